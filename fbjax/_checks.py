@@ -1,0 +1,58 @@
+"""Input checks. Those on values run only on concrete arrays; those on shapes run under `jit` too."""
+
+import difflib
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+PROBABILITY_TOLERANCE = 2e-6
+
+
+def is_concrete(*trees: Any) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def real_arrays(**named: Any) -> list[Any]:
+    """Finite arrays of one float dtype: NumPy where concrete, so that checks compile nothing."""
+    arrays = []
+    for name, value in named.items():
+        try:
+            array = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+        if array.dtype.kind not in "fiu":
+            raise ValueError(f"{name} must hold real numbers, not {array.dtype}.")
+        if is_concrete(array) and not np.isfinite(array).all():
+            where = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
+            raise ValueError(
+                f"{name} holds NaN or infinity at index {where}. Replace or remove that value."
+            )
+        arrays.append(array)
+    # Python numbers and lists carry no precision of their own, so they follow the arrays.
+    typed = [v.dtype for v in named.values() if getattr(v, "dtype", np.dtype(int)).kind == "f"]
+    dtype = np.result_type(*typed, np.float32) if typed else float
+    return [array.astype(jax.dtypes.canonicalize_dtype(dtype)) for array in arrays]
+
+
+def check_order(order: int) -> None:
+    if order not in (1, 2):
+        raise ValueError(f"order must be 1 or 2, not {order!r}.")
+
+
+def check_count(name: str, value: Any, most: float = np.inf, least: int = 1) -> None:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not whole or not least <= value <= most:
+        span = f"of at least {least}" if most == np.inf else f"from {least} to {most:,}"
+        raise ValueError(f"{name} must be a whole number {span}, not {value!r}.")
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+    options = list(choices)
+    if value not in options:
+        near = difflib.get_close_matches(str(value), options, n=1, cutoff=0.4)
+        hint = f" Did you mean {near[0]!r}?" if near else ""
+        raise ValueError(f"Unknown {name} {value!r}.{hint} Choose from: {', '.join(options)}.")

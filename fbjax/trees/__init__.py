@@ -1,0 +1,1 @@
+"""Scenario trees: their shape, their values and what can be done to them."""

@@ -1,0 +1,101 @@
+"""The shape of a tree. It is static under `jit`."""
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbjax._checks import check_count
+
+MAX_PADDED_NODES = 100_000_000
+MAX_STAGES = 10_000
+
+Branching = Iterable[int | Sequence[int] | NDArray[np.integer]]
+
+
+class Topology:
+    """How many children each node has.
+
+    Each stage is one branching factor, or one count for each node of the stage before.
+
+    >>> Topology([3, [3, 4, 3]]).widths
+    (3, 10)
+    """
+
+    def __init__(self, branching: Branching) -> None:
+        if isinstance(branching, str) or not isinstance(branching, Iterable):
+            raise ValueError(
+                f"The branching must list a factor for each stage, such as [3, 3, 2], "
+                f"not {branching!r}."
+            )
+        entries = list(branching)
+        check_count("The number of stages", len(entries), MAX_STAGES)
+        widths = [1]
+        self._counts: list[NDArray[np.int64]] = []
+        for stage, entry in enumerate(entries, 1):
+            counts = _child_counts(entry, stage, widths[-1])
+            widths.append(int(counts.sum()))
+            if widths[-1] * len(entries) > MAX_PADDED_NODES:
+                raise ValueError(
+                    f"The tree is too large: {widths[-1]:,} nodes at stage {stage} of "
+                    f"{len(entries)}, and stages × scenarios is limited to {MAX_PADDED_NODES:,}. "
+                    "Use smaller factors; 1 is allowed."
+                )
+            self._counts.append(counts)
+        self.widths: tuple[int, ...] = tuple(widths[1:])
+        self._key = tuple(int(c[0]) if c.min() == c.max() else c.tobytes() for c in self._counts)
+
+    @property
+    def stages(self) -> int:
+        return len(self.widths)
+
+    @property
+    def scenarios(self) -> int:
+        return self.widths[-1]
+
+    @property
+    def branching(self) -> list[int | list[int]]:
+        """The argument that rebuilds this topology."""
+        pairs = zip(self._key, self._counts, strict=True)
+        return [key if isinstance(key, int) else counts.tolist() for key, counts in pairs]
+
+    @functools.cached_property
+    def pred(self) -> NDArray[np.int32]:
+        """Each scenario's node at each stage, shaped (T, scenarios)."""
+        rows = [np.arange(self.scenarios, dtype=np.int32)]
+        for counts in self._counts[:0:-1]:
+            rows.append(np.repeat(np.arange(len(counts), dtype=np.int32), counts)[rows[-1]])
+        pred = np.stack(rows[::-1])
+        pred.flags.writeable = False
+        return pred
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Topology) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __repr__(self) -> str:
+        pairs = zip(self._key, self._counts, strict=True)
+        parts = (str(k) if isinstance(k, int) else f"{c.min()}..{c.max()}" for k, c in pairs)
+        return f"Topology([{', '.join(parts)}])"
+
+
+def _child_counts(entry: Any, stage: int, parents: int) -> NDArray[np.int64]:
+    if np.ndim(entry) == 0:
+        factor = entry.item() if hasattr(entry, "item") else entry
+        check_count(f"The branching factor of stage {stage}", factor, MAX_PADDED_NODES)
+        return np.broadcast_to(np.int64(factor), parents)
+    counts = np.asarray(entry)
+    if counts.shape != (parents,):
+        raise ValueError(
+            f"Stage {stage} lists {counts.size} child counts, but the stage before has {parents} "
+            "nodes. Give one count a node, or a single factor."
+        )
+    if counts.dtype.kind not in "iu" or counts.min() < 1 or counts.max() > MAX_PADDED_NODES:
+        raise ValueError(
+            f"Stage {stage}: child counts must be whole numbers from 1 to {MAX_PADDED_NODES:,}."
+        )
+    return counts.astype(np.int64)
