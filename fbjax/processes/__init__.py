@@ -1,0 +1,1 @@
+"""Stochastic processes, observed paths, and fitting the one to the other."""

@@ -1,0 +1,89 @@
+"""What every process offers."""
+
+import abc
+import copy
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fbjax._checks import check_count, real_arrays
+
+# (history (t, D), standard normal noise (w, noise_dim)) -> the next w stages (w, D)
+Extend = Callable[[Array, Array], Array]
+
+
+class Process(abc.ABC):
+    """A process of `stages` stages in `dim` dimensions, driven by independent normal noise.
+
+    Processes are pytrees. For one of your own, use `Simulator`.
+    """
+
+    stage_names: tuple[str, ...] | None = None
+    variable_names: tuple[str, ...] | None = None
+    stages: int
+    dim: int
+    _noise_dim: int
+    _leaves: ClassVar[tuple[str, ...]]
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        static = sorted(item for item in vars(self).items() if item[0] not in self._leaves)
+        return [getattr(self, name) for name in self._leaves], tuple(static)
+
+    @classmethod
+    def _unflatten(cls, static: tuple[Any, ...], leaves: Any) -> Self:
+        process = object.__new__(cls)
+        vars(process).update(static, **dict(zip(cls._leaves, leaves, strict=True)))
+        return process
+
+    def _replace(self, **changes: Any) -> Self:
+        process = copy.copy(self)
+        vars(process).update(changes)
+        return process
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> Any: ...
+
+    @abc.abstractmethod
+    def _dynamics(self) -> Extend:
+        """The map from a history and noise to later stages, with any factorisation done once."""
+
+    def sample(self, key: Array, count: int) -> Array:
+        """Independent paths, shaped (count, T, D)."""
+        check_count("count", count)
+        return _sample(self, key, count)
+
+    def _history(self, history: Any) -> Array:
+        (array,) = real_arrays(history=history)
+        array = array[:, None] if array.ndim == 1 and self.dim == 1 else array
+        if array.ndim != 2 or array.shape[1] != self.dim or len(array) >= self.stages:
+            raise ValueError(
+                f"history must be shaped (fewer than {self.stages} stages, {self.dim}), "
+                f"not {array.shape}."
+            )
+        return array.astype(self.dtype)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(stages={self.stages}, dim={self.dim})"
+
+
+def continue_paths(extend: Extend, history: Array, noise: Array) -> Array:
+    """One continuation of `history` for each entry of `noise`: (n, w, D)."""
+    return jax.vmap(extend, (None, 0))(history, noise)
+
+
+def whole_paths(process: Process, noise: Array) -> Array:
+    return continue_paths(process._dynamics(), jnp.zeros((0, process.dim), process.dtype), noise)
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _sample(process: Process, key: Array, count: int) -> Array:
+    shape = (count, process.stages, process._noise_dim)
+    return whole_paths(process, jax.random.normal(key, shape, process.dtype))

@@ -1,0 +1,131 @@
+"""Mixtures of Gaussian processes."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtr
+
+from fbjax._checks import PROBABILITY_TOLERANCE, is_concrete, real_arrays
+from fbjax._numerics import einsum, total, with_tangent_of
+from fbjax.processes.base import Extend, Process
+from fbjax.processes.covariance import cholesky, whitener
+from fbjax.processes.gaussian import Gaussian
+
+
+class GaussianMixture(Process):
+    """A path drawn from one of several `Gaussian` components, which is never observed directly.
+
+    Args:
+        weights: the components' probabilities.
+        components: `Gaussian` processes of equal shape.
+    """
+
+    _leaves = ("weights", "components")
+
+    def __init__(self, weights: Any, components: Any) -> None:
+        self.components: tuple[Gaussian, ...] = tuple(components)
+        gaussian = all(isinstance(part, Gaussian) for part in self.components)
+        if not gaussian or len({part.mean.shape for part in self.components}) != 1:
+            raise ValueError("components must be Gaussian processes of equal stages and dimension.")
+        (weights,) = real_arrays(weights=weights)
+        if weights.shape != (len(self.components),):
+            raise ValueError(
+                f"Give one weight for each of the {len(self.components)} components, not an "
+                f"array shaped {weights.shape}."
+            )
+        if is_concrete(weights) and (
+            weights.min() <= 0 or abs(weights.sum(dtype=np.float64) - 1) > PROBABILITY_TOLERANCE
+        ):
+            raise ValueError(f"The weights must be positive and sum to 1, but are {weights}.")
+        self.stages, self.dim = self.components[0].mean.shape
+        self._noise_dim = self.dim
+        self.weights: Array = jnp.asarray(weights, self.dtype)
+
+    @property
+    def dtype(self) -> Any:
+        return jnp.result_type(*(part.dtype for part in self.components))
+
+    def conditional(self, history: Any) -> "GaussianMixture":
+        """The exact law of the remaining stages: each component conditioned, and Bayes' weights."""
+        history = self._history(history)
+        return self._replace(
+            weights=jax.nn.softmax(_Filter(self).start(history)[0]),
+            components=tuple(part.conditional(history) for part in self.components),
+            stages=self.stages - len(history),
+        )
+
+    def _dynamics(self) -> Extend:
+        return _Filter(self).extend
+
+
+class _Filter:
+    """Draws one coordinate at a time by its conditional quantile.
+
+    Unlike picking a component, that is continuous in the noise and in the weights, so gradients
+    are unbiased and close histories have close futures.
+    """
+
+    def __init__(self, mixture: GaussianMixture) -> None:
+        self.log_weights = jnp.log(mixture.weights)
+        self.means = jnp.stack([part.mean.ravel() for part in mixture.components])
+        self.factors = jax.vmap(cholesky)(jnp.stack([part.cov for part in mixture.components]))
+        self.whiteners = jax.vmap(whitener)(self.factors)
+        self.deviations = jnp.diagonal(self.factors, axis1=1, axis2=2)
+        # A determined coordinate counts as a narrow bell, so that it still tells components apart.
+        largest = lax.stop_gradient(self.deviations.max())
+        narrow = jnp.finfo(self.means.dtype).eps ** 0.5 * jnp.where(largest > 0, largest, 1)
+        self.widths = jnp.where(self.deviations > 0, self.deviations, narrow)
+
+    def start(self, history: Array) -> tuple[Array, Array]:
+        """The components' log weights and mean paths given a history."""
+        known = history.size
+        centred = history.ravel() - self.means[:, :known]
+        innovations = einsum("kij,kj->ki", self.whiteners[:, :known, :known], centred)
+        means = self.means + einsum("kij,kj->ki", self.factors[:, :, :known], innovations)
+        missed = (history.ravel() - means[:, :known]) / self.widths[:, :known]
+        scores = jnp.where(self.deviations[:, :known] > 0, innovations, missed)
+        surprise = (scores**2 / 2 + jnp.log(self.widths[:, :known])).sum(1)
+        return self.log_weights - surprise, means
+
+    def extend(self, history: Array, noise: Array) -> Array:
+        span = slice(history.size, history.size + noise.size)
+
+        def draw(state: tuple[Array, Array], inputs: Any) -> tuple[Any, Array]:
+            (log_weights, means), (j, fresh, deviation, width, column) = state, inputs
+            value = _quantile(jax.nn.softmax(log_weights), means[:, j], deviation, width, fresh)
+            score = (value - means[:, j]) / width
+            log_weights = log_weights - score**2 / 2 - jnp.log(width)
+            return (log_weights, means + column * score[:, None]), value
+
+        log_weights, means = self.start(history)
+        columns = jnp.moveaxis(self.factors[:, span, span], 2, 0)
+        steps = (jnp.arange(noise.size), noise.ravel(), self.deviations.T[span])
+        inputs = (*steps, self.widths.T[span], columns)
+        return lax.scan(draw, (log_weights, means[:, span]), inputs)[1].reshape(noise.shape)
+
+
+def _quantile(weights: Array, means: Array, deviations: Array, widths: Array, z: Array) -> Array:
+    """The quantile of a scalar mixture at the level Φ(z)."""
+    side = jnp.where(z > 0, -1, 1).astype(z.dtype)  # the nearer tail keeps its precision
+    level = ndtr(side * z)
+
+    def newton_step(x: Array) -> Array:
+        scores = (x - means) / widths
+        excess = side * (total(weights * ndtr(side * scores)) - level)
+        density = total(weights * jnp.exp(-(scores**2) / 2) / widths) / (2 * np.pi) ** 0.5
+        return excess / lax.stop_gradient(jnp.maximum(density, 1e-12 / widths.max()))
+
+    def narrow(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, low, high = state
+        step = lax.stop_gradient(newton_step(x))
+        low, high = jnp.where(step < 0, x, low), jnp.where(step < 0, high, x)
+        inside = (low <= x - step) & (x - step <= high)
+        return jnp.where(inside, x - step, (low + high) / 2), low, high
+
+    each = lax.stop_gradient(means + deviations * z)
+    guess = total(lax.stop_gradient(weights) * each)
+    value = lax.fori_loop(0, 12, narrow, (guess, each.min(), each.max()))[0]
+    return with_tangent_of(value, -newton_step(lax.stop_gradient(value)))

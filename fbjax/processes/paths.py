@@ -1,0 +1,84 @@
+"""Observed paths."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+class Paths:
+    """Observed paths, with optional weights and names.
+
+    Attributes:
+        values: (n, T, D), in NumPy.
+        weights: (n,), positive and summing to one.
+        labels: a name for each path, such as its year.
+        notes: what `read_paths` left out or assumed, a sentence each.
+    """
+
+    def __init__(
+        self,
+        values: Any,
+        weights: Any = None,
+        *,
+        labels: Sequence[str] | None = None,
+        stage_names: Sequence[str] | None = None,
+        variable_names: Sequence[str] | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        values = np.asarray(values)
+        values = values[..., None] if values.ndim == 2 else values
+        if values.ndim != 3 or not values.size or values.dtype.kind not in "fiu":
+            raise ValueError(
+                f"Paths must be numbers shaped (n, T) or (n, T, D), not {values.dtype} "
+                f"{values.shape}."
+            )
+        self.values = values if values.dtype == np.float32 else values.astype(float, copy=False)
+        self.labels = _names("labels", labels, values.shape[0])
+        self.stage_names = _names("stage_names", stage_names, values.shape[1])
+        self.variable_names = _names("variable_names", variable_names, values.shape[2])
+        self.notes = tuple(notes)
+        if not np.isfinite(self.values).all():
+            place = self._place(*np.argwhere(~np.isfinite(self.values))[0])
+            raise ValueError(f"The value of {place} is NaN or infinite. Remove that path.")
+        weights = np.ones(len(values)) if weights is None else np.asarray(weights, float)
+        if weights.shape != (len(values),) or not (np.isfinite(weights) & (weights > 0)).all():
+            raise ValueError(f"weights must be {len(values)} positive numbers, one for each path.")
+        self.weights = weights / weights.sum()
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: Any) -> "Paths":
+        """The paths that a slice, a mask or a list of indices selects."""
+        rows = np.atleast_1d(np.arange(len(self))[rows])
+        return Paths(
+            self.values[rows],
+            self.weights[rows],
+            labels=self.labels and [self.labels[row] for row in rows],
+            stage_names=self.stage_names,
+            variable_names=self.variable_names,
+        )
+
+    def _place(self, path: int, stage: int, variable: int) -> str:
+        place = (
+            f"path {self.labels[path] if self.labels else path + 1}, "
+            f"stage {self.stage_names[stage] if self.stage_names else stage + 1}"
+        )
+        if self.values.shape[2] == 1:
+            return place
+        name = self.variable_names[variable] if self.variable_names else variable + 1
+        return f"{place}, variable {name}"
+
+    def __repr__(self) -> str:
+        return "Paths({} paths, {} stages, {} variables)".format(*self.values.shape)
+
+
+def _names(what: str, names: Sequence[str] | None, count: int) -> tuple[str, ...] | None:
+    if names is not None and len(names) != count:
+        raise ValueError(f"{what} must have {count} entries, not {len(names)}.")
+    return None if names is None else tuple(str(name) for name in names)
+
+
+def as_paths(paths: Any) -> Paths:
+    return paths if isinstance(paths, Paths) else Paths(paths)

@@ -1,0 +1,44 @@
+"""Seeds for scrambles and restarts, derived from a JAX key by an integer hash.
+
+Each call into `jax.random` compiles a loop of its own on CPUs, which slows the first call of a
+quantizer. A hash fuses into its user. Monte-Carlo samples still come from `jax.random`.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def _mix(x: Array) -> Array:
+    """MurmurHash3's finaliser: a bijection in which each bit affects every other."""
+    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
+
+
+def derive(seed: Array, label: Any) -> Array:
+    """An unrelated seed for each whole number in `label`."""
+    step = (jnp.asarray(label).astype(jnp.uint32) + 1) * np.uint32(0x9E3779B9)
+    # Without the barrier XLA inlines chains of hashes, and compile time grows exponentially.
+    return lax.optimization_barrier(_mix(seed ^ step))
+
+
+def seed_of(key: Array, purpose: int = 0) -> Array:
+    """Scoring uses another `purpose` than building, so that its samples are fresh for any key."""
+    seed = jnp.uint32(0x7F4A7C15 + purpose)
+    for word in jax.random.key_data(key):
+        seed = derive(seed, word)
+    return seed
+
+
+def split(seed: Array, count: int = 2) -> Array:
+    return derive(seed, jnp.arange(count))
+
+
+def uniforms(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Numbers strictly between 0 and 1."""
+    return ((split(seed, math.prod(shape)) >> 9).astype(dtype).reshape(shape) + 0.5) / 2**23
