@@ -1,0 +1,1 @@
+"""Bicausal couplings of a process with a tree, by partitions of the noise."""

@@ -1,0 +1,1 @@
+"""Single transport problems, solved in batches."""

@@ -1,0 +1,40 @@
+"""Transport problems as linear programs for HiGHS, on the host."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.optimize import linprog
+
+Floats = NDArray[np.floating]
+
+# Stacking small programs spreads the cost of a call; much larger stacks slow the solver.
+_STACKED_CELLS = 8192
+_TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+
+
+def optimal_plans(cost: Floats, a: Floats, b: Floats) -> Floats:
+    """Plans (m, n, batch) for costs (m, n, batch) and marginals (m, batch) and (n, batch)."""
+    m, n, batch = cost.shape
+    parts = np.array_split(np.arange(batch), min(batch, -(-m * n * batch // _STACKED_CELLS)))
+    arrays = [np.moveaxis(np.asarray(x, np.float64), -1, 0) for x in (cost, a, b)]
+    plans = np.concatenate([_stacked(*(x[part] for x in arrays)) for part in parts])
+    return np.moveaxis(plans, 0, -1).astype(cost.dtype)
+
+
+def _stacked(cost: Floats, a: Floats, b: Floats) -> Floats:
+    batch, m, n = cost.shape
+    rows = sparse.kron(sparse.eye(m), np.ones((1, n)))
+    # The last column's constraint is implied, and rounding could make it contradict the others.
+    columns = sparse.kron(np.ones((1, m)), sparse.eye(n - 1, n))
+    a, b = a / a.sum(1, keepdims=True), b / b.sum(1, keepdims=True)
+    scale = np.abs(cost).max((1, 2), keepdims=True)
+    result = linprog(
+        (cost / np.where(scale > 0, scale, 1)).ravel(),
+        A_eq=sparse.kron(sparse.eye(batch), sparse.vstack([rows, columns]), format="csr"),
+        b_eq=np.hstack([a, b[:, :-1]]).ravel(),
+        method="highs-ds",
+        options={**_TOLERANCES, "presolve": False},
+    )
+    if not result.success:
+        raise RuntimeError(f"HiGHS failed on a transport problem: {result.message}")
+    return np.maximum(result.x, 0).reshape(cost.shape)

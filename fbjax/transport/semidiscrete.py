@@ -1,0 +1,91 @@
+"""Transport from a sampled law to a few points with given probabilities."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fbjax._numerics import implicit_solution, matmul, ratio
+from fbjax.transport.cells import Cells
+
+# The final temperature, as a share of the mean margin between the best and the second-best point.
+_COLDEST = 0.015
+
+
+class Partition(NamedTuple):
+    """A sample goes to point i with probability softmax((potentials - costs) / temperature)_i."""
+
+    potentials: Array
+    temperature: Array
+    margin: Array
+    mass_error: Array
+
+
+def two_best(scores: Array) -> tuple[Array, Array, Array]:
+    """The lowest and second-lowest rows of (M, ...) scores, and the margin between them."""
+    rows = jnp.arange(len(scores)).reshape(-1, *[1] * (scores.ndim - 1))
+    best = scores.argmin(0)
+    second = jnp.where(rows == best, jnp.inf, scores).argmin(0)
+    pair = jnp.take_along_axis(scores, jnp.stack([best, second]), 0)
+    return best, second, jnp.where(jnp.isfinite(pair[1]), pair[1] - pair[0], 0)
+
+
+def reduced_costs(costs: Array, potentials: Array, probs: Array) -> Array:
+    """Costs (M, N) less the potentials, infinite for points that may receive nothing."""
+    return jnp.where(probs[:, None] > 0, costs - potentials[:, None], jnp.inf)
+
+
+def partition(costs: Array, probs: Array) -> Partition:
+    """Split equally weighted samples among M points, for costs (M, N).
+
+    Newton's method on the entropic dual, while the temperature falls. The entropy that remains
+    splits ties, which no hard partition could.
+    """
+    costs, probs = lax.stop_gradient((costs, probs))
+    live, tiny = probs > 0, jnp.finfo(costs.dtype).tiny ** 0.5
+    mean_cost = matmul(probs, costs.mean(1))
+    spread = mean_cost - reduced_costs(costs, 0 * probs, probs).min(0).mean()
+    floor = 1e-4 * spread + 256 * jnp.finfo(costs.dtype).eps * jnp.abs(mean_cost) + tiny
+
+    def improve(state: tuple) -> tuple:
+        step, potentials, temperature, *_ = state
+        scores = reduced_costs(costs, potentials, probs)
+        scores = scores - scores.min(0)
+        weights = jnp.exp(-jnp.minimum(scores / temperature, 40))
+        weights = weights / weights.sum(0)
+        mass = weights.mean(1)
+        hessian = jnp.diag(1.001 * mass + 1e-3 * probs + ~live)
+        hessian -= matmul(weights, weights.T) / costs.shape[1]
+        move = jnp.linalg.solve(hessian, jnp.where(live, probs - mass, 0))
+        potentials += temperature * move / jnp.maximum(1, jnp.abs(move).max() / 3)
+        runner_up = jnp.where(scores > 0, scores, jnp.inf).min(0)
+        margin = jnp.where(jnp.isfinite(runner_up), runner_up, 0).mean()
+        error = jnp.abs(mass - probs).sum()
+        coldest = jnp.maximum(_COLDEST * margin, floor)
+        cold = temperature < 1.5 * coldest
+        colder = jnp.maximum(temperature / 2, coldest)
+        temperature = jnp.where(cold | (error > 0.1), temperature, colder)
+        return step + 1, potentials, temperature, margin, error, cold & (error < 2e-4)
+
+    start = (0, 0 * probs, spread / 2 + floor, spread, 1 + 0 * spread, live.sum() < 0)
+    state = lax.while_loop(lambda s: (s[0] < 100) & ~s[-1], improve, start)
+    return Partition(*state[1:5])
+
+
+def differentiable_partition(costs: Array, probs: Array) -> Partition:
+    """`partition`, whose potentials move with the costs and probabilities to keep the masses."""
+    found = partition(costs, probs)
+    unit = jnp.where(found.margin > 0, found.margin, 1)
+
+    def mass_excess(potentials: Array) -> Array:
+        cells = Cells.from_margins(
+            *two_best(reduced_costs(costs, unit * potentials, probs)), len(probs)
+        )
+        return ratio(cells.sizes() / costs.shape[1] - probs, lax.stop_gradient(probs))
+
+    return found._replace(potentials=unit * implicit_solution(mass_excess, found.potentials / unit))
+
+
+def dual_value(costs: Array, potentials: Array, probs: Array) -> Array:
+    """The transport cost that the potentials certify, as a mean over the samples of `costs`."""
+    return reduced_costs(costs, potentials, probs).min(0).mean() + matmul(potentials, probs)

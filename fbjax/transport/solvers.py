@@ -1,0 +1,57 @@
+"""The discrete solvers behind one signature."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fbjax._numerics import total
+from fbjax.transport import simplex, sinkhorn
+
+SOLVERS = ("exact", "sinkhorn", "scipy")
+
+
+class Solver(NamedTuple):
+    name: str
+    tolerance: float = 0.0
+
+    @property
+    def layers(self) -> int:
+        """Sinkhorn carries an upper and a lower value; the others carry one."""
+        return 2 if self.name == "sinkhorn" else 1
+
+    def __call__(self, costs: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
+        """Values (layers, batch), a certificate (batch,) and plans (m, n, batch).
+
+        `costs` is (layers, m, n, batch), and the marginals are (m, batch) and (n, batch).
+        """
+        _, m, n, batch = costs.shape
+        sound = jnp.ones(batch, bool)
+        if min(m, n) == 1:
+            plans = a[:, None] * b
+        elif self.name == "sinkhorn":
+            bracket = functools.partial(sinkhorn.bracket, tolerance=self.tolerance)
+            upper, lower, plans = jax.vmap(bracket, -1, -1)(costs[0], costs[1], a, b)
+            return jnp.stack([upper, lower]), sound, plans
+        elif self.name == "scipy":
+            plans = _host_plans(costs[0], a, b)
+        else:
+            value, _, optimal, cells, flows = simplex.solve(costs[0], a, b)
+            plans = jnp.zeros((m * n, batch), costs.dtype).at[cells, jnp.arange(batch)].add(flows)
+            return value[None], optimal, plans.reshape(m, n, batch)
+        return total((plans * costs).reshape(-1, m * n, batch), 1), sound, plans
+
+
+@jax.custom_jvp
+def _host_plans(cost: Array, a: Array, b: Array) -> Array:
+    from fbjax.transport.highs import optimal_plans
+
+    result = jax.ShapeDtypeStruct(cost.shape, cost.dtype)
+    return jax.pure_callback(optimal_plans, result, cost, a, b, vmap_method="sequential")
+
+
+@_host_plans.defjvp
+def _no_derivative(primals: Any, tangents: Any) -> Any:
+    raise ValueError('solver="scipy" has no gradient. Use "exact" or "sinkhorn".')
