@@ -1,0 +1,1 @@
+"""Turning a process into a tree."""
