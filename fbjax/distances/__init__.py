@@ -1,0 +1,1 @@
+"""Nested distances, their bounds, and path distortion."""

@@ -1,0 +1,163 @@
+"""`nested_distance` and `path_distortion`: the two scores of a tree."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fbjax._checks import check_choice, check_count, check_order, is_concrete
+from fbjax.distances import recursion
+from fbjax.distances.between_trees import check_comparable, tree_to_tree
+from fbjax.distances.gaussian import gaussian_to_gaussian, gaussian_to_tree
+from fbjax.distances.observed import observed_error
+from fbjax.distances.result import Distance, reported
+from fbjax.distances.simulated import coupling_bound, simulated_distortion
+from fbjax.processes.base import Process
+from fbjax.processes.gaussian import Gaussian, log_process
+from fbjax.processes.noise import MAX_POINTS
+from fbjax.processes.paths import Paths
+from fbjax.quantizers.api import quantize
+from fbjax.transport.solvers import SOLVERS
+from fbjax.trees.topology import Topology
+from fbjax.trees.tree import Tree
+
+_SAMPLES = 2**16
+
+
+def nested_distance(
+    a: Tree | Process,
+    b: Tree | Process,
+    *,
+    order: int = 2,
+    solver: str = "exact",
+    key: Array | None = None,
+    samples: int = _SAMPLES,
+    via: int | None = None,
+    log_space: bool = False,
+) -> Distance:
+    """The nested distance (the paper's Definition 1). The result says how exact it is.
+
+    | a, b                     | result                                           |
+    |--------------------------|--------------------------------------------------|
+    | two trees                | exact, or a bracket with `solver="sinkhorn"`     |
+    | Gaussian, tree, order 2  | exact for D = 1, otherwise an estimate           |
+    | any other process, tree  | an upper bound from `samples` simulated paths    |
+    | two Gaussians, order 2   | exact                                            |
+
+    Args:
+        solver: between trees, "exact", "sinkhorn" (within 1%) or "scipy".
+        via: measure from the process's stage-wise tree Q_b with this branching factor instead.
+            The result's range is the triangle inequality's.
+        log_space: for a `LogNormal`, the distance between the logarithms.
+
+    >>> import fbjax as fb
+    >>> walk = fb.random_walk(4)
+    >>> round(float(nested_distance(walk, fb.quantize(walk, [3] * 4, "stagewise"))), 4)
+    1.379
+    """
+    check_order(order)
+    check_choice("solver", solver, SOLVERS)
+    check_count("samples", samples, MAX_POINTS, least=8)
+    if not (isinstance(a, Tree | Process) and isinstance(b, Tree | Process)):
+        raise ValueError(
+            f"nested_distance compares trees and processes, not a {type(a).__name__} and a "
+            f"{type(b).__name__}."
+        )
+    check_comparable(a, b)
+    key = jax.random.key(0) if key is None else key
+    if isinstance(a, Tree):
+        if isinstance(b, Tree):
+            if via is not None or log_space:
+                raise ValueError("via and log_space apply to a process, not to two trees.")
+            return reported(tree_to_tree(a, b, order, solver))
+        a, b = b, a
+    if log_space:
+        a, b = log_process(a), _log_tree(b) if isinstance(b, Tree) else log_process(b)
+    if not isinstance(b, Tree):
+        if not (isinstance(a, Gaussian) and isinstance(b, Gaussian) and order == 2):
+            raise ValueError(
+                "Between two processes, only Gaussians at order 2 have a closed form. Quantize "
+                "both and compare the trees."
+            )
+        result = gaussian_to_gaussian(a, b)
+    elif via is None:
+        result = _process_to_tree(a, b, order, key, samples)
+    else:
+        result = _via_reference(a, b, order, solver, key, samples, via)
+    if log_space:
+        result = dataclasses.replace(result, quantity="nested distance in log space")
+    return reported(result)
+
+
+def _in_precision(tree: Tree, process: Process) -> Tree:
+    return jax.tree.map(lambda x: x.astype(process.dtype), tree)
+
+
+def _process_to_tree(
+    process: Process, tree: Tree, order: int, key: Array, samples: int
+) -> Distance:
+    tree = _in_precision(tree, process)
+    if isinstance(process, Gaussian) and order == 2:
+        return gaussian_to_tree(process, tree, key)
+    return coupling_bound(process, tree, key, order, samples)
+
+
+def _via_reference(
+    process: Process, tree: Tree, order: int, solver: str, key: Array, samples: int, factor: int
+) -> Distance:
+    check_count("via", factor)
+    topology = Topology([factor] * process.stages)
+    recursion.check_size(topology, tree.topology, tree.dim, solver)
+    reference = quantize(process, topology, "stagewise", key=key, order=order)
+    main = tree_to_tree(dataclasses.replace(reference, root=tree.root), tree, order, solver)
+    error = _process_to_tree(process, reference, order, key, samples)
+    return dataclasses.replace(
+        main,
+        lower=jnp.maximum(main.lower - error.upper, 0),
+        upper=main.upper + error.upper,
+        converged=main.converged & error.converged,
+        kind="estimate",
+    )
+
+
+def _log_tree(tree: Tree) -> Tree:
+    if is_concrete(tree) and (np.asarray(tree.values)[tree.mask] <= 0).any():
+        raise ValueError("A distance in log space needs a tree with positive values.")
+    return dataclasses.replace(
+        tree, values=jnp.log(jnp.where(tree.mask[..., None], tree.values, 1))
+    )
+
+
+def path_distortion(
+    source: Process | Paths | Any,
+    tree: Tree,
+    *,
+    order: int = 2,
+    key: Array | None = None,
+    samples: int = _SAMPLES,
+) -> Distance:
+    """The paper's objective (15), as a distance: each path goes to its nearest whole scenario.
+
+    That choice uses the future, so this is a lower bound on the nested distance. The paths are
+    `samples` fresh ones from a process, or observed ones.
+    """
+    check_order(order)
+    if not isinstance(source, Process):
+        return observed_error(source, tree, order, look_ahead=True)
+    check_count("samples", samples, MAX_POINTS, least=8)
+    check_comparable(source, tree)
+    key = jax.random.key(0) if key is None else key
+    return reported(simulated_distortion(source, _in_precision(tree, source), key, order, samples))
+
+
+def tracking_error(paths: Paths | Any, tree: Tree, *, order: int = 2) -> Distance:
+    """The distance of observed paths from the nodes that `tree.locate` gives them.
+
+    Unlike path distortion it never looks ahead. It ignores the tree's probabilities, so it is not
+    the nested distance.
+    """
+    check_order(order)
+    return observed_error(paths, tree, order, look_ahead=False)

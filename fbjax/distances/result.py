@@ -1,0 +1,145 @@
+"""The result types of distances and bounds."""
+
+import dataclasses
+import functools
+import warnings
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fbjax._checks import is_concrete
+from fbjax._numerics import root
+
+Result = TypeVar("Result", "Distance", "Bound")
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["value", "lower", "upper", "stderr", "converged"],
+    meta_fields=["quantity", "kind", "order"],
+)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Distance:
+    """A distance, with what it measures and how exact it is.
+
+    Attributes:
+        value: the distance; the `order`-th root of an expected cost.
+        lower, upper: a range for `quantity`. Sampling error enters as two standard errors.
+        stderr: the standard error of `value`; 0 where nothing was sampled.
+        converged: false if a solver stopped short. Outside `jit` that also warns.
+        quantity: such as "nested distance" or "path distortion".
+        kind: "exact"; "bracket", where `lower` and `upper` are certain; "estimate"; or
+            "upper bound", where `value` bounds the quantity from above.
+    """
+
+    value: Array
+    lower: Array
+    upper: Array
+    stderr: Array
+    converged: Array
+    quantity: str
+    kind: str
+    order: int
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __str__(self) -> str:
+        return _describe(self, self.quantity, self.kind)
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["value", "terms", "weights", "stderr", "converged"],
+    meta_fields=["name", "kind", "order"],
+)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bound:
+    """A bound on the nested distance, with its terms.
+
+    Attributes:
+        terms, weights: for an upper bound or a diagnostic, `value` is Σ weights · terms.
+        stderr, converged: as in `Distance`.
+        kind: "lower bound", "upper bound", or "diagnostic", which bounds nothing.
+    """
+
+    value: Array
+    terms: Array
+    weights: Array
+    stderr: Array
+    converged: Array
+    name: str
+    kind: str
+    order: int
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __str__(self) -> str:
+        return _describe(self, self.name, self.kind)
+
+
+def _describe(result: Distance | Bound, name: str, how: str) -> str:
+    if jnp.ndim(result.value) or not is_concrete(result):
+        return repr(result)
+    if result.stderr > 0:
+        how += f", standard error {float(result.stderr):.2g}"
+    elif isinstance(result, Distance) and result.kind in ("bracket", "estimate"):
+        how += f", from {float(result.lower):.7g} to {float(result.upper):.7g}"
+    if not result.converged:
+        how += ", NOT CONVERGED"
+    return f"{name} of order {result.order}: {float(result.value):.7g} ({how})"
+
+
+def reported(result: Result) -> Result:
+    """Warn of a result that did not converge, where that is known."""
+    if is_concrete(result) and not result.converged:
+        if not np.isfinite(result.value):
+            raise ValueError(
+                "The distance is not finite: the tree or the process holds NaN or infinity."
+            )
+        warnings.warn(
+            f"A solver stopped before it converged: {result}. Between trees, use "
+            'solver="exact"; with float32, try float64.',
+            stacklevel=3,
+        )
+    return result
+
+
+def exact_bound(
+    value: Array, terms: Array, converged: Array, name: str, kind: str, order: int
+) -> Bound:
+    return reported(
+        Bound(value, terms, jnp.ones_like(terms), 0 * value, converged, name, kind, order)
+    )
+
+
+def exact(cost: Array, order: int, quantity: str = "nested distance") -> Distance:
+    value = root(cost, order)
+    return Distance(value, value, value, 0 * value, jnp.isfinite(value), quantity, "exact", order)
+
+
+def sampled(
+    costs: Array,
+    order: int,
+    kind: str,
+    quantity: str = "nested distance",
+    converged: Array | bool = True,
+) -> Distance:
+    """A distance from independent replicates of its expected cost."""
+    error = jax.lax.stop_gradient(costs).std(ddof=1) / len(costs) ** 0.5
+    return estimate(costs.mean(), error, order, kind, quantity, converged)
+
+
+def estimate(
+    cost: Array, error: Array, order: int, kind: str, quantity: str, converged: Array | bool = True
+) -> Distance:
+    """A distance from its expected cost and that cost's standard error."""
+    value = root(cost, order)
+    stderr = jax.lax.stop_gradient(root(cost + error, order) - value)
+    lower = 0 * value if kind == "upper bound" else jnp.maximum(value - 2 * stderr, 0)
+    converged = converged & jnp.isfinite(value)
+    return Distance(value, lower, value + 2 * stderr, stderr, converged, quantity, kind, order)
