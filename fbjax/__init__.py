@@ -5,14 +5,18 @@ so that importing the package, as `fbjax --help` does, imports no JAX.
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "distances.api": "nested_distance path_distortion tracking_error",
+    "api.budget": "Budget",
+    "api.quantize": "quantize",
+    "api.scores": "nested_distance path_distortion tracking_error",
     "distances.between_trees": "optimal_coupling",
     "distances.result": "Bound Distance",
+    "io.mpisppy": "MpiSppyAdapter",
+    "io.node_tables": "node_table read_nodes save_table scenario_table",
     "io.paths": "read_paths",
     "io.tree_file": "load_tree save_tree",
     "plots.tree": "plot_tree",
@@ -22,12 +26,13 @@ _HOMES = {
     "processes.mixture": "GaussianMixture",
     "processes.paths": "Paths",
     "processes.simulator": "Simulator",
-    "quantizers.api": "quantize",
     "quantizers.methods": "ForwardBackward MonteCarlo Nested QuasiMonteCarlo Stagewise",
+    "sweeps.run": "sweep",
+    "sweeps.store": "load_sweep",
     "trees.topology": "Topology",
     "trees.tree": "Tree",
 }
-_MODULES = ("bounds",)
+_MODULES = ("bounds", "inventory")
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 
 __all__ = sorted([*_HOME_OF, *_MODULES])

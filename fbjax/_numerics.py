@@ -51,7 +51,8 @@ def path_cost(difference: Array, order: int) -> Array:
 @jax.custom_jvp
 def with_tangent_of(value: Array, surrogate: Array) -> Array:
     """`value`, differentiated as if it were `surrogate`, which only derivatives evaluate."""
-    return value
+    # XLA drops the surrogate here, but `vmap` must see it, to batch value and derivative alike.
+    return lax.select(True, value, surrogate)
 
 
 @with_tangent_of.defjvp

@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from fbjax._checks import check_choice, check_order, is_concrete
@@ -15,8 +14,7 @@ from fbjax._numerics import root, stage_cost
 from fbjax.distances import recursion
 from fbjax.distances.result import Distance, exact
 from fbjax.transport.solvers import SOLVERS, Solver
-from fbjax.trees.nodes import check_probabilities
-from fbjax.trees.tree import Tree, to_host
+from fbjax.trees.tree import Tree, check_tree
 
 MAX_COUPLING_ENTRIES = 25_000_000
 
@@ -54,13 +52,6 @@ def tree_to_tree(a: Tree, b: Tree, order: int, solver: str, tolerance: float = 0
         warnings.warn("The simplex did not certify its result; solving with HiGHS.", stacklevel=3)
         return tree_to_tree(a, b, order, "scipy")
     return result
-
-
-def check_tree(tree: Tree) -> None:
-    parent, prob, value = to_host(tree).to_nodes()
-    if not (np.isfinite(prob).all() and np.isfinite(value).all()):
-        raise ValueError("The tree holds NaN or infinity. Check the values that built it.")
-    check_probabilities(parent, prob)
 
 
 @functools.partial(jax.jit, static_argnames="order")

@@ -10,6 +10,7 @@ from fbjax._checks import check_order
 from fbjax._numerics import map_chunks, matmul, path_cost, power_of_two, root
 from fbjax.distances.between_trees import check_comparable
 from fbjax.distances.gaussian import MASS_TOLERANCE, REPLICATES
+from fbjax.distances.process_to_tree import in_precision
 from fbjax.distances.result import Bound, reported
 from fbjax.distances.tree_bounds import joint_tree_terms
 from fbjax.processes import seeds
@@ -86,7 +87,7 @@ def _checked_bound(
 
 @functools.partial(jax.jit, static_argnames=("order", "joint"))
 def _bound(process: Gaussian | LogNormal, tree: Tree, key: Array, order: int, joint: bool) -> Bound:
-    tree = jax.tree.map(lambda x: x.astype(process.dtype), tree)
+    tree = in_precision(tree, process)
     growth = _regression_norms(getattr(process, "log", process), joint) + 1
     weights = jnp.append(jnp.cumprod(growth[:0:-1])[::-1], 1)
     extend, seed = process._dynamics(), seeds.seed_of(key, purpose=1)

@@ -142,7 +142,7 @@ def innovation_loadings(process: Gaussian) -> list[Array]:
     return [blocks[s:, :, s] for s in range(stages)]
 
 
-def log_process(process: Process) -> Gaussian:
+def log_process(process: object) -> Gaussian:
     if not isinstance(process, LogNormal):
         raise ValueError(f"log_space is for a LogNormal process, not a {type(process).__name__}.")
     return process.log

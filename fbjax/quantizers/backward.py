@@ -46,21 +46,39 @@ def backward_step(
     order: int,
     method: ForwardBackward,
 ) -> Tree:
-    """Move and recount all subtrees that start at index `t`. They share one stream of noise."""
-    last = _window_end(tree, t, method)
+    """Move and recount all subtrees that start at index `t`, on paths of the process."""
+    paths, histories = functools.partial(continue_paths, extend), node_paths(tree, t - 1)
+    positive = isinstance(process, LogNormal)
+    return refine_stage(
+        tree, t, paths, histories, process._noise_dim, seed, order, method, positive
+    )
+
+
+def refine_stage(
+    tree: Tree,
+    t: int,
+    paths: Callable[[Any, Array], Array],
+    contexts: Any,
+    noise_dim: int,
+    seed: Array,
+    order: int,
+    method: ForwardBackward,
+    positive: bool = False,
+) -> Tree:
+    """The step on `paths(context, noise)`, with a context a subtree and one noise for them all."""
+    last = window_end(tree, t, method)
     groups = Groups(tree.topology, t, last)
 
-    def refine(history: Array, subtree: Subtree) -> tuple[Array, Array]:
-        paths = functools.partial(continue_paths, extend, history)
-        return _refine(subtree, paths, process._noise_dim, seed, order, method)
+    def refine(context: Any, subtree: Subtree) -> tuple[Array, Array]:
+        return refine_subtree(
+            subtree, functools.partial(paths, context), noise_dim, seed, order, method
+        )
 
     scenarios = groups.pad(node_paths(tree, last, t))
     subtrees = Subtree(scenarios, _pred(tree.topology, t, last), groups.live)
     elements = (2048 + 16 * groups.size) * scenarios[0, 0].size
-    shift, counts = map_chunks(refine, node_paths(tree, t - 1), subtrees, elements=elements)
-    return _settle(
-        tree, t, groups.unpad(shift), groups.unpad(counts), isinstance(process, LogNormal)
-    )
+    shift, counts = map_chunks(refine, contexts, subtrees, elements=elements)
+    return _settle(tree, t, groups.unpad(shift), groups.unpad(counts), positive)
 
 
 def _translated_pass(
@@ -76,7 +94,7 @@ def _translated_pass(
     branching = [Groups(topology, t).size for t in range(tree.stages)]
 
     def window(t: int) -> tuple[int, ...]:
-        return tuple(branching[t : _window_end(tree, t, method) + 1])
+        return tuple(branching[t : window_end(tree, t, method) + 1])
 
     for shape, run in itertools.groupby(reversed(range(tree.stages - 1)), window):
         stages, size, width = list(run), math.prod(shape), len(shape)
@@ -93,7 +111,7 @@ def _translated_pass(
                 return matmul(noise.reshape(len(noise), -1), loading.T).reshape(noise.shape)
 
             subtree = Subtree(scenarios, pred, jnp.ones(len(scenarios), bool))
-            shift, counts = _refine(subtree, paths, dim, seed, order, method)
+            shift, counts = refine_subtree(subtree, paths, dim, seed, order, method)
             reached = counts.reshape(len(earlier), -1).sum(1, keepdims=True) > 0
             first = jnp.where(reached, shift[:: len(shift) // len(earlier), 0], 0)
             return first, (shift, counts)
@@ -116,11 +134,11 @@ def _translated_pass(
     return tree
 
 
-def _window_end(tree: Tree, t: int, method: ForwardBackward) -> int:
+def window_end(tree: Tree, t: int, method: ForwardBackward) -> int:
     return tree.stages - 1 if method.window == "full" else t + 1
 
 
-def _refine(
+def refine_subtree(
     subtree: Subtree,
     paths: Callable[[Array], Array],
     noise_dim: int,

@@ -63,3 +63,12 @@ def check_probabilities(parent: Any, prob: Any) -> None:
             f"{sums[wrong.argmax()]:.9g}, not 1. Give each node's probability conditional on "
             "its parent."
         )
+
+
+def node_names(parent: NDArray[np.int64]) -> list[str]:
+    """ROOT, ROOT_0, ROOT_0_1, ... for breadth-first parents: each child adds its rank."""
+    names = ["ROOT"]
+    ranks = np.arange(len(parent)) - np.searchsorted(parent, parent)
+    for above, rank in zip(parent[1:].tolist(), ranks[1:].tolist(), strict=True):
+        names.append(f"{names[above]}_{rank}")
+    return names

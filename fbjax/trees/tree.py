@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -200,6 +200,18 @@ def to_host(tree: Tree) -> Tree:
     return jax.tree.map(np.asarray, tree)
 
 
+def check_tree(tree: Tree) -> None:
+    """Check a concrete tree, whose arrays may have been changed since it was built."""
+    if not isinstance(tree, Tree) or tree.values.ndim != 3:
+        raise ValueError(
+            f"Expected one tree, not {tree!r}. Index a batch of trees with `jax.tree.map`."
+        )
+    parent, prob, value = to_host(tree).to_nodes()
+    if not (np.isfinite(prob).all() and np.isfinite(value).all()):
+        raise ValueError("The tree holds NaN or infinity. Check the values that built it.")
+    check_probabilities(parent, prob)
+
+
 def tree_of_nodes(parent: Any, prob: Any, value: Any) -> Tree:
     """`Tree.from_nodes` for float arrays, which keep their type and precision."""
     topology, order = breadth_first(parent)
@@ -233,6 +245,10 @@ def with_stages(
     return dataclasses.replace(
         tree, values=_padded(values), probs=_padded(probs), topology=topology or tree.topology
     )
+
+
+def map_values(tree: Tree, function: Callable[[Array], Array]) -> Tree:
+    return with_stages(tree, [function(nodes) for nodes in stage_values(tree)], stage_probs(tree))
 
 
 def stage_values(tree: Tree) -> list[Array]:

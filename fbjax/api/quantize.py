@@ -5,16 +5,20 @@ import numpy as np
 from jax import Array
 
 from fbjax._checks import check_order, is_concrete
+from fbjax.api.budget import Budget
 from fbjax.processes.base import Process
+from fbjax.processes.gaussian import Gaussian, log_process
+from fbjax.processes.paths import Paths
 from fbjax.quantizers.build import build
+from fbjax.quantizers.empirical import empirical_tree
 from fbjax.quantizers.methods import Method, resolve_method
 from fbjax.trees.topology import Branching, Topology
 from fbjax.trees.tree import Tree
 
 
 def quantize(
-    process: Process,
-    branching: Branching | Topology,
+    process: Process | Paths,
+    branching: Branching | Topology | Budget,
     method: str | Method = "forward-backward",
     *,
     key: Array | None = None,
@@ -24,8 +28,8 @@ def quantize(
     """Build a scenario tree for a process. It works under `jit`, `vmap` and `grad`.
 
     Args:
-        process: the process to approximate.
-        branching: a factor for each stage, such as [3, 3, 2], or a `Topology`.
+        process: the process to approximate, or observed `Paths` (outside `jit` only).
+        branching: a factor for each stage, such as [3, 3, 2], a `Topology` or a `Budget`.
         method: "monte-carlo", "quasi-monte-carlo", "stagewise", "forward-backward" or "nested",
             or a method's settings, such as `ForwardBackward(window="full")`.
         key: a JAX random key; `jax.random.key(0)` by default. The same key gives the same tree.
@@ -41,16 +45,27 @@ def quantize(
     check_order(order)
     method = resolve_method(method)
     key = jax.random.key(0) if key is None else key
-    if not isinstance(process, Process):
+    if not isinstance(process, Process | Paths):
         raise ValueError(
-            f"quantize needs a process, such as fb.Gaussian, not a {type(process).__name__}."
+            f"quantize needs a process, such as fb.Gaussian, or fb.Paths, not a {type(process).__name__}."
+        )
+    if isinstance(branching, Budget):
+        source = Gaussian.fit(process) if isinstance(process, Paths) else process
+        source = log_process(process) if log_space else source
+        branching = branching.topology(
+            source, "nested" if source is not process else method, key=key, order=order
         )
     topology = branching if isinstance(branching, Topology) else Topology(branching)
-    if topology.stages != process.stages:
+    stages = process.values.shape[1] if isinstance(process, Paths) else process.stages
+    if topology.stages != stages:
         raise ValueError(
-            f"The branching has {topology.stages} stages but the process has {process.stages}. "
+            f"The branching has {topology.stages} stages but the process has {stages}. "
             "Give one factor for each stage; 1 is allowed."
         )
+    if isinstance(process, Paths):
+        if log_space:
+            raise ValueError("log_space is for a LogNormal process, not for observed paths.")
+        return empirical_tree(process, topology, key, order, method)
     tree = build(process, topology, key, order, method, log_space)
     if is_concrete(tree) and not (finite := np.isfinite(tree.values).all((1, 2))).all():
         raise ValueError(

@@ -9,22 +9,21 @@ import numpy as np
 from jax import Array
 
 from fbjax._checks import check_choice, check_count, check_order, is_concrete
+from fbjax.api.quantize import quantize
 from fbjax.distances import recursion
 from fbjax.distances.between_trees import check_comparable, tree_to_tree
-from fbjax.distances.gaussian import gaussian_to_gaussian, gaussian_to_tree
+from fbjax.distances.gaussian import gaussian_to_gaussian
 from fbjax.distances.observed import observed_error
+from fbjax.distances.process_to_tree import SAMPLES, in_precision, process_to_tree
 from fbjax.distances.result import Distance, reported
-from fbjax.distances.simulated import coupling_bound, simulated_distortion
+from fbjax.distances.simulated import simulated_distortion
 from fbjax.processes.base import Process
 from fbjax.processes.gaussian import Gaussian, log_process
 from fbjax.processes.noise import MAX_POINTS
 from fbjax.processes.paths import Paths
-from fbjax.quantizers.api import quantize
 from fbjax.transport.solvers import SOLVERS
 from fbjax.trees.topology import Topology
-from fbjax.trees.tree import Tree
-
-_SAMPLES = 2**16
+from fbjax.trees.tree import Tree, map_values
 
 
 def nested_distance(
@@ -34,7 +33,7 @@ def nested_distance(
     order: int = 2,
     solver: str = "exact",
     key: Array | None = None,
-    samples: int = _SAMPLES,
+    samples: int = SAMPLES,
     via: int | None = None,
     log_space: bool = False,
 ) -> Distance:
@@ -84,25 +83,12 @@ def nested_distance(
             )
         result = gaussian_to_gaussian(a, b)
     elif via is None:
-        result = _process_to_tree(a, b, order, key, samples)
+        result = process_to_tree(a, b, key, order, samples)
     else:
         result = _via_reference(a, b, order, solver, key, samples, via)
     if log_space:
         result = dataclasses.replace(result, quantity="nested distance in log space")
     return reported(result)
-
-
-def _in_precision(tree: Tree, process: Process) -> Tree:
-    return jax.tree.map(lambda x: x.astype(process.dtype), tree)
-
-
-def _process_to_tree(
-    process: Process, tree: Tree, order: int, key: Array, samples: int
-) -> Distance:
-    tree = _in_precision(tree, process)
-    if isinstance(process, Gaussian) and order == 2:
-        return gaussian_to_tree(process, tree, key)
-    return coupling_bound(process, tree, key, order, samples)
 
 
 def _via_reference(
@@ -113,7 +99,7 @@ def _via_reference(
     recursion.check_size(topology, tree.topology, tree.dim, solver)
     reference = quantize(process, topology, "stagewise", key=key, order=order)
     main = tree_to_tree(dataclasses.replace(reference, root=tree.root), tree, order, solver)
-    error = _process_to_tree(process, reference, order, key, samples)
+    error = process_to_tree(process, reference, key, order, samples)
     return dataclasses.replace(
         main,
         lower=jnp.maximum(main.lower - error.upper, 0),
@@ -126,9 +112,7 @@ def _via_reference(
 def _log_tree(tree: Tree) -> Tree:
     if is_concrete(tree) and (np.asarray(tree.values)[tree.mask] <= 0).any():
         raise ValueError("A distance in log space needs a tree with positive values.")
-    return dataclasses.replace(
-        tree, values=jnp.log(jnp.where(tree.mask[..., None], tree.values, 1))
-    )
+    return jax.jit(map_values, static_argnums=1)(tree, jnp.log)
 
 
 def path_distortion(
@@ -137,7 +121,7 @@ def path_distortion(
     *,
     order: int = 2,
     key: Array | None = None,
-    samples: int = _SAMPLES,
+    samples: int = SAMPLES,
 ) -> Distance:
     """The paper's objective (15), as a distance: each path goes to its nearest whole scenario.
 
@@ -150,7 +134,7 @@ def path_distortion(
     check_count("samples", samples, MAX_POINTS, least=8)
     check_comparable(source, tree)
     key = jax.random.key(0) if key is None else key
-    return reported(simulated_distortion(source, _in_precision(tree, source), key, order, samples))
+    return reported(simulated_distortion(source, in_precision(tree, source), key, order, samples))
 
 
 def tracking_error(paths: Paths | Any, tree: Tree, *, order: int = 2) -> Distance:

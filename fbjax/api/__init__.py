@@ -1,0 +1,1 @@
+"""The short calls in front of the core: they check arguments and pick the algorithm."""

@@ -1,0 +1,72 @@
+"""A branching chosen from a number of scenarios."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from jax import Array
+
+from fbjax._checks import check_count, check_order, is_concrete
+from fbjax.distances.process_to_tree import process_to_tree
+from fbjax.processes import seeds
+from fbjax.processes.base import Process
+from fbjax.processes.gaussian import Gaussian
+from fbjax.quantizers.budget import ErrorModel, regular_candidates, uneven_candidate
+from fbjax.quantizers.build import build
+from fbjax.quantizers.methods import Method, resolve_method
+from fbjax.trees.topology import Topology
+
+MAX_BUDGET = 1_000_000
+_REGULAR_CANDIDATES = 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Budget:
+    """At most this many scenarios, spent where they lower the nested distance most.
+
+    >>> import fbjax as fb
+    >>> Budget(scenarios=12).topology(fb.random_walk(2)).branching
+    [5, [2, 3, 3, 2, 2]]
+    """
+
+    scenarios: int
+
+    def __post_init__(self) -> None:
+        check_count("scenarios", self.scenarios, MAX_BUDGET)
+
+    def topology(
+        self,
+        process: Process,
+        method: str | Method = "nested",
+        *,
+        key: Array | None = None,
+        order: int = 2,
+    ) -> Topology:
+        """The branching that `quantize` would use. Under `jit` or `grad`, compute it beforehand.
+
+        For a scalar Gaussian at order 2 the error of each branching is known. Otherwise a Gaussian
+        with the same moments proposes an uneven tree and three regular ones, and each is built
+        with `method` and measured.
+        """
+        check_order(order)
+        key = jax.random.key(0) if key is None else key
+        if not is_concrete(process, key):
+            raise ValueError(
+                "A budget sets the tree's shape, which cannot depend on traced values. Call "
+                "`budget.topology(process)` outside jit, vmap and grad, and pass the result."
+            )
+        if isinstance(process, Gaussian):
+            surrogate = process
+        else:
+            surrogate = Gaussian.fit(np.asarray(process.sample(key, 2**14)), shrinkage=0)
+        model = ErrorModel(surrogate, self.scenarios, seeds.seed_of(key))
+        proposals = [*regular_candidates(model, _REGULAR_CANDIDATES), uneven_candidate(model)]
+        candidates = list(dict.fromkeys(proposals))
+        if surrogate is process and process.dim == 1 and order == 2:
+            return min(candidates, key=model.cost)
+
+        def measured(topology: Topology) -> float:
+            tree = build(process, topology, key, order, resolve_method(method), False)
+            return float(process_to_tree(process, tree, key, order))
+
+        return min(candidates, key=measured)

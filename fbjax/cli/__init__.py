@@ -1,0 +1,38 @@
+"""The command line. Commands import JAX only once they run, so that help is quick."""
+
+import sys
+import warnings
+
+import typer
+
+from fbjax.cli import demo, distance, inventory, quantize, sweep
+from fbjax.cli.console import show_warning
+
+app = typer.Typer(
+    help="Scenario trees for multi-stage stochastic optimization.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (demo.demo, quantize.quantize, distance.distance, inventory.inventory, sweep.sweep):
+    app.command()(command)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = show_warning
+        try:
+            app(arguments, prog_name="fbjax")
+        except OSError as error:
+            sys.exit(
+                f"Error: {error.strerror}: {error.filename}"
+                if error.filename
+                else f"Error: {error}"
+            )
+        except (ValueError, RuntimeError) as error:
+            sys.exit(f"Error: {error}")
+        except MemoryError:
+            sys.exit("Error: out of memory. Use a smaller tree or fewer paths.")

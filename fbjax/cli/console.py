@@ -1,0 +1,97 @@
+"""What all commands print, and how they set JAX up."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+
+def start_jax() -> None:
+    """Compute in float64 and keep compiled code between runs, unless JAX's variables say otherwise."""
+    import jax
+
+    if "JAX_ENABLE_X64" not in os.environ:
+        jax.config.update("jax_enable_x64", True)
+    if jax.config.jax_compilation_cache_dir is None:
+        with contextlib.suppress(OSError, RuntimeError):  # without a home, only speed is lost
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fbjax"
+            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+class Bar:
+    """A progress bar on a terminal; elsewhere, a line for each step."""
+
+    def __init__(self, progress: Progress, total: int) -> None:
+        self._progress, self._task = progress, progress.add_task("Starting", total=total)
+        self._started = 0
+
+    def step(self, description: str) -> None:
+        self._progress.update(self._task, description=description, completed=self._started)
+        self._started += 1
+        if self._progress.disable:
+            print(f"{description}...", file=sys.stderr)
+
+    def count(self, done: int, total: int) -> None:
+        self._progress.update(self._task, description="Cases", completed=done, total=total)
+        if self._progress.disable and 20 * done // total >= self._started:
+            self._started = 20 * done // total + 1
+            print(f"{done:,} of {total:,} cases", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def progress_bar(total: int) -> Iterator[Bar]:
+    console = Console(stderr=True)
+    columns = (
+        TextColumn("{task.description}"),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeElapsedColumn(),
+    )
+    quiet = not console.is_terminal
+    with Progress(
+        *columns,
+        console=console,
+        transient=True,
+        disable=quiet,
+        redirect_stdout=sys.stdout.isatty(),
+    ) as progress:
+        yield Bar(progress, total)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    lines = [list(header), *([str(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    print()
+    for line in lines:
+        print(
+            "  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip()
+        )
+    print()
+
+
+def with_error(result: Any) -> str:
+    error = f" ± {float(result.stderr):.2g}" if result.stderr > 0 else ""
+    return f"{float(result.value):.6g}{error}"
+
+
+def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path] = ()) -> None:
+    """Fail before long work, and never write over an input or another output."""
+    from fbjax._files import check_writable
+
+    taken = {path.resolve() for path in inputs}
+    for path in filter(None, outputs):
+        check_writable(path)
+        if path.resolve() in taken:
+            raise ValueError(f"{path} is already an input or an output. Choose another name.")
+        taken.add(path.resolve())

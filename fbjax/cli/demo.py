@@ -1,0 +1,44 @@
+"""`fbjax demo`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import fbjax as fb
+from fbjax.cli.console import print_table, progress_bar, start_jax, with_error
+
+
+def demo(
+    plot: Annotated[Path, Option(help="Where to save the picture.")] = Path("fbjax-demo.png"),
+) -> None:
+    """Build a tree for the paper's Figure 2 by each method, and compare them."""
+    start_jax()
+    from fbjax.plots.style import METHOD_COLOURS, panels, picture_format, save_figure
+    from fbjax.plots.tree import draw_tree
+    from fbjax.quantizers.methods import METHODS
+
+    picture_format(plot)
+    process = fb.Gaussian([1, 2, 3], [[1, 0.3, 0], [0.3, 0.7, 0.3], [0, 0.3, 0.5]])
+    figure, axes = panels(len(METHODS), 3, (4.2, 3.6))
+    rows = []
+    with progress_bar(len(METHODS)) as bar:
+        for method, ax in zip(METHODS, axes, strict=True):
+            bar.step(f"Quantizing by {method}")
+            tree = fb.quantize(process, [5, 5, 5], method)
+            distance = fb.nested_distance(process, tree)
+            rows.append(
+                [method, with_error(distance), with_error(fb.path_distortion(process, tree))]
+            )
+            draw_tree(ax, tree, colour=METHOD_COLOURS[method])
+            ax.set(
+                title=f"{method}\nnested distance {float(distance):.3f}",
+                ylabel="value",
+                ylim=(-1.5, 5.5),
+            )
+    print("A Gaussian process of 3 stages, with 5 branches a node. Order 2; lower is better.")
+    print_table(["method", "nested distance (exact)", "path distortion (estimate ± s.e.)"], rows)
+    print("Path distortion lets each path see its future, so it is only a lower bound.")
+    figure.suptitle("Line width shows probability")
+    save_figure(figure, plot)
+    print(f"Wrote {plot}")

@@ -1,0 +1,149 @@
+"""`fbjax inventory`."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from typer import Argument, Option
+
+import fbjax as fb
+from fbjax.cli.console import check_outputs, print_table, progress_bar, start_jax
+from fbjax.cli.options import Building, Plot, Reading, option_groups
+
+_BY_STAGE = "One number, or one a stage (1.5,1.3); put ';' between products."
+
+
+@option_groups
+def inventory(
+    building: Building,
+    reading: Reading,
+    files: Annotated[list[Path] | None, Argument(help="Observed demand, a file a product.")] = None,
+    pattern: Annotated[
+        Literal["constant", "rising", "falling", "life-cycle"] | None,
+        Option(help="Instead of files, a demand pattern."),
+    ] = None,
+    stages: Annotated[
+        int | None, Option(min=1, help="A pattern's stages. Default: the branching's, or 6.")
+    ] = None,
+    rapid_price: Annotated[
+        str, Option(help=f"The price of a shortage; an order costs 1. {_BY_STAGE}")
+    ] = "1.5",
+    retention: Annotated[str, Option(help="The share of stock that survives a stage.")] = "0.9",
+    selling_price: Annotated[str | None, Option(help="Report profit at this price.")] = None,
+    capacity: Annotated[str | None, Option(help="The most stock of each product.")] = None,
+    shared_capacity: Annotated[
+        str | None, Option(help="The most stock of all products together.")
+    ] = None,
+    allow_returns: Annotated[
+        bool, Option("--allow-returns", help="Let orders be negative.")
+    ] = False,
+    out: Annotated[Path | None, Option(help="Write each node's decisions here, as CSV.")] = None,
+    plot: Plot = None,
+) -> None:
+    """Plan orders under uncertain demand. Without a branching, the tree has up to 500 scenarios."""
+    start_jax()
+    from fbjax.inventory.patterns import demand_pattern
+    from fbjax.inventory.problem import terms_for
+    from fbjax.plots.plan import plot_plan
+    from fbjax.plots.style import picture_format, save_figure
+
+    if bool(files) == bool(pattern):
+        raise ValueError("Give either demand files or --pattern.")
+    check_outputs([out, plot], files or [])
+    if plot:
+        picture_format(plot)
+    problem = fb.inventory.Problem(
+        _numbers("--rapid-price", rapid_price),
+        _numbers("--retention", retention),
+        _numbers("--capacity", capacity),
+        shared_capacity=_numbers("--shared-capacity", shared_capacity),
+        selling_price=_numbers("--selling-price", selling_price or "0"),
+        allow_returns=allow_returns,
+    )
+    if building.branching is None and building.scenarios is None:
+        building.scenarios = 500
+    if pattern:
+        source = demand_pattern(
+            pattern, stages or getattr(building.shape(), "stages", 6), building.model
+        )
+    else:
+        source = building.fit(reading.read(files or []))
+    shape = (
+        source.values.shape[1:] if building.model == "empirical" else (source.stages, source.dim)
+    )
+    terms_for(problem, shape[0], shape[1], float)
+    with progress_bar(3) as bar:
+        bar.step(f"Quantizing by {building.method}")
+        tree = building.tree(source)
+        bar.step("Solving")
+        plan = fb.inventory.solve(problem, tree)
+        bar.step("Evaluating")
+        _print_plan(tree, plan)
+        _print_values(problem, source, tree, plan, building, profit=selling_price is not None)
+    if out:
+        fb.save_table(_node_decisions(tree, plan), out)
+        print(f"Wrote {out}")
+    if plot:
+        save_figure(plot_plan(tree, plan), plot)
+        print(f"Wrote {plot}")
+
+
+def _numbers(option: str, text: str | None) -> Any:
+    if text is None:
+        return None
+    try:
+        products = [[float(number) for number in product.split(",")] for product in text.split(";")]
+        return list(zip(*products, strict=True))
+    except ValueError:
+        raise ValueError(f"Cannot read {option} {text!r}. {_BY_STAGE}") from None
+
+
+def _products(tree: Any) -> list[str]:
+    return list(tree.variable_names or [f"product {d + 1}" for d in range(tree.dim)])
+
+
+def _print_plan(tree: Any, plan: Any) -> None:
+    from fbjax.io.node_tables import stage_titles
+    from fbjax.plots.plan import plan_by_stage
+
+    summary, products = plan_by_stage(tree, plan), _products(tree)
+    print(f"Expected amounts on a tree of {tree.topology.scenarios:,} scenarios:")
+    rows = [
+        [product, stage, *(f"{amounts[0, t, d]:,.2f}" for amounts in summary.values())]
+        for d, product in enumerate(products)
+        for t, stage in enumerate(stage_titles(tree))
+    ]
+    print_table(["product", "stage", *summary], rows)
+    orders = (
+        f"{order:,.2f} of {name}" for order, name in zip(plan.orders[0], products, strict=True)
+    )
+    print(f"Order today: {', '.join(orders)}")
+
+
+def _print_values(
+    problem: Any, source: Any, tree: Any, plan: Any, building: Building, profit: bool
+) -> None:
+    from fbjax.inventory.closed import closed_form_quietly
+
+    name, sign = ("profit", 1) if profit else ("cost", -1)
+    earned = fb.inventory.evaluate(problem, tree, source, plan=plan, key=building.key())
+    fitted = building.model != "empirical"
+    where = "on fresh paths of the model" if fitted else "on the paths that built the tree"
+    print(f"Expected {name} on the tree (optimistic): {sign * plan.value:,.2f}")
+    print(
+        f"Expected {name} {where}: {sign * earned.value:,.2f} ± {1.96 * earned.stderr:,.2f} (95%)"
+    )
+    if fitted:
+        best = closed_form_quietly(problem, source)
+        found = f"{sign * best.value:,.2f}" if best.applies else f"does not apply, as {best.reason}"
+        print(f"Best possible {name}, in closed form: {found}")
+
+
+def _node_decisions(tree: Any, plan: Any) -> Any:
+    table = fb.node_table(tree)
+    for name, amounts in (
+        ("order", plan.orders),
+        ("stock", plan.stock),
+        ("shortage", plan.shortage),
+    ):
+        table[[f"{name} of {product}" for product in _products(tree)]] = amounts
+    return table

@@ -1,0 +1,111 @@
+"""`fbjax quantize`."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import fbjax as fb
+from fbjax.cli.console import Bar, check_outputs, print_table, progress_bar, start_jax, with_error
+from fbjax.cli.options import Building, Plot, Reading, option_groups
+
+_MODELS = ("empirical", "gaussian", "lognormal")
+
+
+@option_groups
+def quantize(
+    files: Annotated[list[Path], Argument(help="Tables of paths; several give several variables.")],
+    building: Building,
+    reading: Reading,
+    out: Annotated[Path | None, Option(help="Write the tree here, as JSON.")] = None,
+    plot: Plot = None,
+    node_table: Annotated[Path | None, Option(help="Write a CSV with a row a node.")] = None,
+    scenario_table: Annotated[
+        Path | None, Option(help="Write a CSV with a row a scenario.")
+    ] = None,
+    holdout: Annotated[
+        float | None, Option(help="Compare the models on this share of unseen paths.")
+    ] = None,
+) -> None:
+    """Build a scenario tree from observed paths, and score it."""
+    start_jax()
+    from fbjax.plots.style import picture_format, save_figure
+
+    check_outputs([out, plot, node_table, scenario_table], files)
+    if out and out.suffix.lower() in (".csv", ".xlsx", ".parquet"):
+        raise ValueError("--out writes JSON. For CSV, use --node-table or --scenario-table.")
+    if plot:
+        picture_format(plot)
+    building.shape()
+    paths = reading.read(files)
+    source = building.fit(paths)
+    split = None if holdout is None else _split(paths, holdout, building.seed)
+    with progress_bar(2 + (len(_MODELS) if split else 0)) as bar:
+        bar.step(f"Quantizing by {building.method}")
+        tree = building.tree(source)
+        print(
+            f"Built {tree.topology.scenarios:,} scenarios by {building.method} from the {building.model} model."
+        )
+        # The files come before the scores, so that an interruption does not lose the tree.
+        for path, write in (
+            (out, lambda path: fb.save_tree(tree, path)),
+            (node_table, lambda path: fb.save_table(fb.node_table(tree), path)),
+            (scenario_table, lambda path: fb.save_table(fb.scenario_table(tree), path)),
+            (plot, lambda path: save_figure(fb.plot_tree(tree, paths), path)),
+        ):
+            if path:
+                write(path)
+                print(f"Wrote {path}")
+        bar.step("Scoring")
+        _print_scores(source, tree, building)
+        if split:
+            _compare_models(*split, building, bar)
+
+
+def _print_scores(source: Any, tree: Any, building: Building) -> None:
+    order, key = building.order, building.key()
+    if building.model == "empirical":
+        print("On the paths that built it, which flatters the tree (see --holdout):")
+        print(f"  {fb.path_distortion(source, tree, order=order)}")
+        print(f"  {fb.tracking_error(source, tree, order=order)}")
+        return
+    print("Against the fitted process:")
+    print(f"  {fb.path_distortion(source, tree, order=order, key=key)}")
+    print(f"  {fb.nested_distance(source, tree, order=order, key=key)}")
+    if building.model == "lognormal":
+        print(f"  {fb.nested_distance(source, tree, key=key, log_space=True)}")
+
+
+def _split(paths: Any, share: float, seed: int) -> tuple[Any, Any]:
+    import numpy as np
+
+    held = round(share * len(paths)) if 0 < share < 1 else 0
+    if not 2 <= held <= len(paths) - 2:
+        raise ValueError(
+            f"--holdout is a share, such as 0.25, that leaves 2 or more of the {len(paths)} paths on each side."
+        )
+    shuffled = np.random.default_rng(seed).permutation(len(paths))
+    return paths[shuffled[held:]], paths[shuffled[:held]]
+
+
+def _compare_models(seen: Any, unseen: Any, building: Building, bar: Bar) -> None:
+    rows = []
+    for model in _MODELS:
+        bar.step(f"Holding out, {model}")
+        if model == "lognormal" and (seen.values <= 0).any():
+            rows.append([model, "needs positive values", ""])
+            continue
+        log_space = building.log_space and model == "lognormal"
+        candidate = dataclasses.replace(building, model=model, log_space=log_space)  # type: ignore[arg-type]
+        tree = candidate.tree(candidate.fit(seen))
+        scores = (
+            score(unseen, tree, order=building.order)
+            for score in (fb.tracking_error, fb.path_distortion)
+        )
+        rows.append([model, *map(with_error, scores)])
+    print(
+        f"Trees built on {len(seen):,} paths, scored on the other {len(unseen):,} (order {building.order}, ± s.e.):"
+    )
+    print_table(["model", "tracking error", "path distortion"], rows)
+    print("Tracking error follows each path down the tree without looking ahead; lower is better.")

@@ -1,0 +1,9 @@
+"""Multi-stage inventory control: the paper's problem (18)."""
+
+from fbjax.inventory.closed import ClosedForm, closed_form
+from fbjax.inventory.evaluation import Evaluation, evaluate
+from fbjax.inventory.plan import Plan
+from fbjax.inventory.problem import Problem
+from fbjax.inventory.solving import solve
+
+__all__ = ["ClosedForm", "Evaluation", "Plan", "Problem", "closed_form", "evaluate", "solve"]

@@ -1,0 +1,140 @@
+"""The closed forms (19) and (20), and the lognormal one."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtr, ndtri
+from jax.scipy.stats import norm
+
+from fbjax._checks import is_concrete, real_arrays
+from fbjax._numerics import root
+from fbjax.inventory.problem import Problem, Terms, terms_for
+from fbjax.processes.base import whole_paths
+from fbjax.processes.gaussian import Gaussian, LogNormal, innovation_loadings
+from fbjax.processes.noise import sobol_normals
+
+# Expected returns up to this share of demand change the value by about as little, and are ignored.
+_NEGLIGIBLE = 1e-5
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class ClosedForm:
+    """The optimum under the process itself.
+
+    Attributes:
+        value: the optimal value where `applies`, and otherwise NaN.
+        upper_bound: the optimum with returns and with no capacity, which always holds.
+        returned: the share of demand that the policy would send back, by simulation.
+    """
+
+    value: Array
+    upper_bound: Array
+    applies: Array
+    returned: Array
+    problem: Problem
+    process: Gaussian | LogNormal
+
+    @property
+    def reason(self) -> str:
+        """Why the closed form does not apply; empty where it does."""
+        if self.applies:
+            return ""
+        if self.problem.capacity is not None or self.problem.shared_capacity is not None:
+            return "the problem has a capacity"
+        return f"its policy would return {float(self.returned):.3%} of demand, and orders may not be negative"
+
+    def orders(self, paths: Any) -> Array:
+        """The policy's orders (n, T, D) along demand paths. Entry t uses only the stages before t."""
+        (demand,) = real_arrays(paths=getattr(paths, "values", paths))
+        demand = demand[..., None] if demand.ndim == 2 else demand
+        if demand.shape[1:] != (shape := (self.process.stages, self.process.dim)):
+            raise ValueError(
+                f"paths must be shaped (n, {shape[0]}, {shape[1]}), not {demand.shape}."
+            )
+        if isinstance(self.process, LogNormal) and is_concrete(demand) and (demand <= 0).any():
+            raise ValueError("A lognormal's policy needs positive demand.")
+        return _orders(self.problem, self.process, demand)
+
+
+def _parts(problem: Problem, process: Gaussian | LogNormal) -> tuple[Terms, Array, Array]:
+    """The terms, each product's deviation given all history, and the normal quantile of β."""
+    terms = terms_for(problem, process.stages, process.dim, process.dtype)
+    loadings = innovation_loadings(getattr(process, "log", process))
+    deviation = root(jnp.stack([(block[0] ** 2).sum(1) for block in loadings]), 2)
+    # With no storage loss β is 1 and the best stock infinite; this one is as good, to rounding.
+    return (
+        terms,
+        deviation,
+        ndtri(jnp.minimum(terms.service_level, 1 - jnp.finfo(process.dtype).eps)),
+    )
+
+
+@jax.jit
+def optimal_levels(problem: Problem, process: Gaussian | LogNormal, demand: Array) -> Array:
+    """The best stock after delivery (n, T, D): the conditional β-quantile of each demand."""
+    _, deviation, z = _parts(problem, process)
+    extend, zero = process._dynamics(), jnp.zeros((1, process.dim), process.dtype)
+    medians = jax.vmap(
+        lambda path: jnp.concatenate([extend(path[:t], zero) for t in range(len(path))])
+    )(demand)
+    return (
+        medians + deviation * z
+        if isinstance(process, Gaussian)
+        else medians * jnp.exp(deviation * z)
+    )
+
+
+@jax.jit
+def _orders(problem: Problem, process: Gaussian | LogNormal, demand: Array) -> Array:
+    levels = optimal_levels(problem, process, demand)
+    retention = terms_for(problem, process.stages, process.dim, process.dtype).retention
+    kept = retention * jnp.maximum(levels - demand, 0)
+    return levels - jnp.pad(kept[:, :-1], [(0, 0), (1, 0), (0, 0)])
+
+
+@jax.jit
+def closed_form_quietly(problem: Problem, process: Gaussian | LogNormal) -> ClosedForm:
+    terms, deviation, z = _parts(problem, process)
+    margin = terms.rapid_price - terms.retention  # (h - 1) / β
+    if isinstance(process, Gaussian):
+        mean = process.mean
+        cost = mean + margin * deviation * norm.pdf(z)
+    else:
+        mean = jnp.exp(process.log.mean + jnp.diag(process.log.cov).reshape(z.shape) / 2)
+        cost = mean * (terms.rapid_price - margin * ndtr(z - deviation))
+    value = (terms.selling_price * mean - cost).sum()
+
+    demand = whole_paths(process, sobol_normals(jnp.uint32(1), 2**14, z.shape, process.dtype))
+    returns = jnp.maximum(-_orders(problem, process, demand), 0).sum((0, 1))
+    returned = jax.lax.stop_gradient(
+        returns / jnp.maximum(jnp.abs(demand).sum((0, 1)), 1e-30)
+    ).max()
+    applies = (problem.allow_returns | (returned <= _NEGLIGIBLE)) & (not terms.limited)
+    return ClosedForm(
+        value * jnp.where(applies, 1, jnp.nan), value, applies, returned, problem, process
+    )
+
+
+def closed_form(problem: Problem, process: Gaussian | LogNormal) -> ClosedForm:
+    """The optimal value and policy for Gaussian or lognormal demand, of one or several products.
+
+    It applies where there is no capacity and the policy never returns stock, or may. Elsewhere it
+    warns, and its `value` is NaN.
+    """
+    if not isinstance(process, Gaussian | LogNormal):
+        raise ValueError(
+            f"There is no closed form for a {type(process).__name__}. Quantize it and use `solve`."
+        )
+    result = closed_form_quietly(problem, process)
+    if is_concrete(result.applies, result.returned) and not result.applies:
+        warnings.warn(
+            f"The closed form does not apply: {result.reason}. Use its `upper_bound`, or `solve` "
+            "on a tree.",
+            stacklevel=2,
+        )
+    return result

@@ -1,0 +1,130 @@
+"""What a tree's policy earns on demand that the tree has not seen."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fbjax._numerics import ratio, total, weighted_mean
+from fbjax.distances.between_trees import check_comparable
+from fbjax.inventory.closed import closed_form_quietly, optimal_levels
+from fbjax.inventory.plan import Plan
+from fbjax.inventory.problem import Problem, Terms, terms_for
+from fbjax.inventory.solving import solve
+from fbjax.processes.base import Process
+from fbjax.processes.gaussian import Gaussian, LogNormal
+from fbjax.trees.tree import Tree, whole_paths_for
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Evaluation:
+    """A policy's mean value out of sample.
+
+    Attributes:
+        lower, upper: the 95% confidence interval of `value`, by the normal approximation.
+        regret: what the closed form's policy earns more on the same paths; None without one.
+        regret_is_exact: false if the closed form does not apply. Its policy then ignores a limit,
+            and `regret` is an upper bound.
+    """
+
+    value: Array
+    stderr: Array
+    lower: Array
+    upper: Array
+    regret: Array | None = None
+    regret_stderr: Array | None = None
+    regret_is_exact: Array | None = None
+
+
+def evaluate(
+    problem: Problem,
+    tree: Tree,
+    demand: Process | Any,
+    *,
+    plan: Plan | None = None,
+    reference: Gaussian | LogNormal | None = None,
+    key: Array | None = None,
+    samples: int = 100_000,
+) -> Evaluation:
+    """Apply a tree's policy to fresh paths of a process, or to observed paths.
+
+    At each stage the policy finds its node with `tree.locate`, and orders up to that node's stock
+    after delivery, as far as the limits allow.
+
+    Args:
+        plan: the result of `solve`, which is called if this is left out.
+        reference: the process whose closed form gives the regret. By default it is `demand`, if
+            that is Gaussian or lognormal.
+    """
+    plan = solve(problem, tree) if plan is None else plan
+    if plan.orders.shape != (shape := (1 + sum(tree.topology.widths), tree.dim)):
+        raise ValueError(
+            f"The plan is for another tree: it is shaped {plan.orders.shape}, not {shape}."
+        )
+    if isinstance(demand, Process):
+        check_comparable(demand, tree)
+        # The fold keeps these paths apart from a Monte-Carlo tree's, should both get one key.
+        fresh = jax.random.fold_in(jax.random.key(0) if key is None else key, 1)
+        paths, weights = demand.sample(fresh, samples), jnp.full(samples, 1 / samples)
+        if reference is None and isinstance(demand, Gaussian | LogNormal):
+            reference = demand
+    else:
+        paths, weights = whole_paths_for(tree, demand)
+        if (
+            isinstance(reference, LogNormal)
+            and isinstance(paths, np.ndarray)
+            and (paths <= 0).any()
+        ):
+            raise ValueError("A lognormal reference needs positive demand.")
+    if reference is not None:
+        check_comparable(reference, tree)
+    return _evaluate(problem, tree, plan, paths, weights, reference)
+
+
+@jax.jit
+def _evaluate(
+    problem: Problem, tree: Tree, plan: Plan, paths: Array, weights: Array, reference: Any
+) -> Evaluation:
+    terms = terms_for(problem, tree.stages, tree.dim, paths.dtype)
+    weights = weights.astype(paths.dtype)
+    starts = 1 + np.cumsum([0, *tree.topology.widths[:-1]])
+    nodes = jnp.pad((tree.locate(paths) + starts)[:, :-1], [(0, 0), (1, 0)])
+    retention = jnp.roll(
+        terms.retention, 1, axis=0
+    )  # the root's stock is 0, whatever multiplies it
+    levels = (plan.orders[nodes] + retention * plan.stock[nodes]).astype(paths.dtype)
+    earned = earnings(terms, levels, paths, problem.allow_returns) * jnp.where(
+        plan.applies, 1, jnp.nan
+    )
+    value, stderr = weighted_mean(earned, weights)
+    result = Evaluation(value, stderr, value - 1.96 * stderr, value + 1.96 * stderr)
+    if reference is None:
+        return result
+    best_levels = optimal_levels(problem, reference, paths).astype(paths.dtype)
+    best = earnings(terms._replace(shared_capacity=None), best_levels, paths, returns=True)
+    regret, error = weighted_mean(best - earned, weights)
+    exact = closed_form_quietly(problem, reference).applies
+    return dataclasses.replace(result, regret=regret, regret_stderr=error, regret_is_exact=exact)
+
+
+def earnings(terms: Terms, levels: Array, demand: Array, returns: bool) -> Array:
+    """Each path's value when orders aim for `levels` (n, T, D)."""
+
+    def stage(kept: Array, inputs: tuple[Terms, Array, Array]) -> tuple[Array, Array]:
+        now, level, demand = inputs
+        order = level - kept if returns else jnp.maximum(level - kept, 0)
+        if now.shared_capacity is not None and not returns:
+            # One product's excess stock takes room from the others' orders.
+            room = jnp.maximum(now.shared_capacity - total(kept), 0)
+            order *= jnp.minimum(ratio(room, total(order), 1), 1)[:, None]
+        surplus = kept + order - demand
+        income = now.selling_price * demand - order - now.rapid_price * jnp.maximum(-surplus, 0)
+        return now.retention * jnp.maximum(surplus, 0), total(income)
+
+    inputs = (terms, levels.swapaxes(0, 1), demand.swapaxes(0, 1))
+    kept, incomes = lax.scan(stage, jnp.zeros_like(demand[:, 0]), inputs)
+    return total(incomes, 0) + total(kept)

@@ -1,0 +1,26 @@
+"""The solution on a tree."""
+
+import dataclasses
+
+import jax
+from jax import Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    """The best decisions on a tree. Arrays are (nodes, D), in the order of `tree.to_nodes()`.
+
+    Attributes:
+        value: the tree's optimal value. It is optimistic; `evaluate` tells what the plan earns.
+        orders: what each node orders for the next stage. `orders[0]` is today's; leaves have 0.
+        stock, shortage: what is left and what is missing after each node's demand.
+        applies: false only if the quantile solver, under `jit`, met a case outside its reach.
+            `value` is then NaN.
+    """
+
+    value: Array
+    orders: Array
+    stock: Array
+    shortage: Array
+    applies: Array

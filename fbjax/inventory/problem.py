@@ -1,0 +1,118 @@
+"""The inventory problem's data."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from fbjax._checks import is_concrete, real_arrays
+from fbjax.trees.tree import array_module
+
+_FIELDS = ("rapid_price", "retention", "capacity", "shared_capacity", "selling_price")
+_RULES = {
+    "rapid_price": (
+        lambda h: h > 1,
+        "must exceed the regular price, which is 1; otherwise nobody orders ahead",
+    ),
+    "retention": (
+        lambda share: (share >= 0) & (share <= 1),
+        "is the share of stock that survives a stage, so it must lie between 0 and 1",
+    ),
+    "capacity": (lambda c: c >= 0, "must not be negative"),
+    "shared_capacity": (lambda c: c >= 0, "must not be negative"),
+}
+
+
+@jax.tree_util.register_pytree_node_class
+class Problem:
+    """Maximise E[Σ_t (s_t ξ_t - x_(t-1) - h_t M_t) + l_T K_T], summed over the products.
+
+    The order x_(t-1) costs 1 a unit and is placed before the demand ξ_t is seen. Then
+    l_(t-1) K_(t-1) + x_(t-1) - ξ_t = K_t - M_t, with stock K_t ≥ 0 and shortage M_t ≥ 0.
+
+    Each parameter is a number, (T,) by stage, (1, D) by product, or (T, D).
+
+    Args:
+        rapid_price: h > 1, the price of covering a shortage.
+        retention: l in [0, 1], the share of stock that is kept.
+        capacity: a limit on each product's stock after delivery, l_(t-1) K_(t-1) + x_(t-1).
+        shared_capacity: a limit on the sum of that over the products; a number or (T,).
+        selling_price: s. Without it the value is minus the expected cost.
+        allow_returns: let orders be negative.
+    """
+
+    def __init__(
+        self,
+        rapid_price: Any,
+        retention: Any,
+        capacity: Any = None,
+        *,
+        shared_capacity: Any = None,
+        selling_price: Any = 0.0,
+        allow_returns: bool = False,
+    ) -> None:
+        self.rapid_price = _checked("rapid_price", rapid_price)
+        self.retention = _checked("retention", retention)
+        self.selling_price = _checked("selling_price", selling_price)
+        self.capacity, self.shared_capacity = (
+            None if value is None else _checked(name, value)
+            for name, value in (("capacity", capacity), ("shared_capacity", shared_capacity))
+        )
+        self.allow_returns = bool(allow_returns)
+
+    def tree_flatten(self) -> tuple[list[Any], bool]:
+        return [getattr(self, name) for name in _FIELDS], self.allow_returns
+
+    @classmethod
+    def tree_unflatten(cls, allow_returns: bool, leaves: Any) -> "Problem":
+        problem = object.__new__(cls)
+        vars(problem).update(zip(_FIELDS, leaves, strict=True), allow_returns=allow_returns)
+        return problem
+
+    def __repr__(self) -> str:
+        return f"Problem({', '.join(f'{name}={value}' for name, value in vars(self).items())})"
+
+
+def _checked(name: str, value: Any) -> Any:
+    (array,) = real_arrays(**{name: value})
+    if name in _RULES and is_concrete(array):
+        holds, rule = _RULES[name]
+        if not np.all(holds(array)):
+            raise ValueError(f"{name} {rule}. It has the value {array[~holds(array)][0]:g}.")
+    return array
+
+
+class Terms(NamedTuple):
+    """A problem's parameters as (T, D) arrays; the shared capacity is (T, 1)."""
+
+    rapid_price: Any
+    retention: Any
+    capacity: Any
+    shared_capacity: Any
+    selling_price: Any
+
+    @property
+    def limited(self) -> bool:
+        return self.capacity is not None or self.shared_capacity is not None
+
+    @property
+    def service_level(self) -> Any:
+        """β: the quantile of demand that is worth stocking."""
+        return (self.rapid_price - 1) / (self.rapid_price - self.retention)
+
+
+def terms_for(problem: Problem, stages: int, dim: int, dtype: Any) -> Terms:
+    def spread(name: str) -> Any:
+        if (given := getattr(problem, name)) is None:
+            return None
+        width = 1 if name == "shared_capacity" else dim
+        array = given.reshape(-1, 1) if given.ndim < 2 else given
+        if array.ndim > 2 or array.shape[0] not in (1, stages) or array.shape[1] not in (1, width):
+            raise ValueError(
+                f"{name} is shaped {given.shape}, but demand has {stages} stages and {dim} "
+                f"products. Give a number, ({stages},) by stage, (1, {width}) by product, or "
+                f"({stages}, {width})."
+            )
+        return array_module(array).broadcast_to(array.astype(dtype), (stages, width))
+
+    return Terms(*map(spread, _FIELDS))

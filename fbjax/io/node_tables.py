@@ -1,0 +1,152 @@
+"""Trees as tables, out and in."""
+
+import dataclasses
+import re
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from fbjax._checks import PROBABILITY_TOLERANCE
+from fbjax._files import PathLike, replacing
+from fbjax.io.layouts import index_columns
+from fbjax.io.options import Dialect
+from fbjax.io.table import Table, fold, read_table
+from fbjax.trees.nodes import breadth_first, node_names
+from fbjax.trees.tree import Tree, absolute_probs, to_host, tree_of_nodes
+
+_NODE = ("node", "id", "node id")
+_PARENT = ("parent", "pred", "predecessor", "ancestor")
+_PROBABILITY = ("probability", "prob", "conditional probability", "absolute probability")
+_DESCRIPTIVE = ("name", "stage", "stage name")
+_RESERVED = (*_NODE, *_PARENT, *_PROBABILITY, *_DESCRIPTIVE, "scenario")
+# What a spreadsheet would turn into a formula, a number, a date or a truth value.
+_NOT_TEXT = re.compile(
+    r"[=+\-@'\t\r]|[\d\s.,:/%$€£()eE+-]*\d[\d\s.,:/%$€£()eE+-]*(?:[ap]m)?$|(?:true|false)$"
+    r"|(?:\d+\W*)?(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d+.*$"
+    r"|\d+\W*(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*$",
+    re.IGNORECASE,
+)
+
+
+def stage_titles(tree: Tree) -> tuple[str, ...]:
+    return tree.stage_names or tuple(str(t + 1) for t in range(tree.stages))
+
+
+def variable_titles(tree: Tree) -> list[str]:
+    unnamed = ["value"] if tree.dim == 1 else [f"value {d + 1}" for d in range(tree.dim)]
+    return [f"{n} (value)" if fold(n) in _RESERVED else n for n in tree.variable_names or unnamed]
+
+
+def node_table(tree: Tree) -> pd.DataFrame:
+    """A row for each node, in the order of `tree.to_nodes()`. `probability` is conditional."""
+    tree = to_host(tree)
+    parent, prob, value = tree.to_nodes()
+    stage = np.repeat(np.arange(tree.stages + 1), [1, *tree.topology.widths])
+    described = {
+        "node": np.arange(len(parent)),
+        "parent": parent,
+        "name": node_names(parent),
+        "stage": stage,
+        "stage_name": np.array(["", *(tree.stage_names or [""] * tree.stages)])[stage],
+        "probability": prob,
+        "absolute_probability": np.concatenate([prob[:1], *absolute_probs(tree)]),
+    }
+    return pd.concat(
+        [pd.DataFrame(described), pd.DataFrame(value, columns=variable_titles(tree))], axis=1
+    )
+
+
+def scenario_table(tree: Tree) -> pd.DataFrame:
+    """A row for each scenario: its leaf's name, its probability, and its values stage by stage."""
+    tree = to_host(tree)
+    values, probs = tree.scenarios()
+    titles = [f"{name} {stage}" for stage in stage_titles(tree) for name in variable_titles(tree)]
+    table = pd.DataFrame(values.reshape(len(values), -1), columns=titles)
+    table.insert(0, "probability", probs)
+    table.insert(0, "scenario", node_names(tree.to_nodes()[0])[-len(values) :])
+    return table
+
+
+def _as_text(name: Any) -> Any:
+    return f"'{name}" if isinstance(name, str) and _NOT_TEXT.match(name) else name
+
+
+def save_table(table: pd.DataFrame, path: PathLike) -> None:
+    """Write CSV for a spreadsheet. A name that it would not keep as text gets a leading '."""
+    table = table.apply(
+        lambda column: column if column.dtype.kind in "fiub" else column.map(_as_text)
+    )
+    with replacing(path) as temporary:
+        table.rename(columns=_as_text).to_csv(temporary, index=False, encoding="utf-8-sig")
+
+
+def read_nodes(source: Any, **dialect: Any) -> Tree:
+    """Read a tree from a table with a row a node: a file or a DataFrame.
+
+    It needs a parent column and a probability column; the other numeric columns are the values.
+    Without a header they stand in that order. Probabilities may be conditional or absolute. Nodes
+    may count from 0 or 1, or bear any numbers in a `node` column. The root's parent is itself,
+    empty, or no node. `dialect` takes `read_paths`' options for how the file is written.
+    """
+    table = read_table(source, Dialect(**dialect))
+    parents, probs = (table.named(*names) for names in (_PARENT, _PROBABILITY))
+    parents, probs = (parents, probs) if table.header else ([0], [1])
+    used = {*parents, *probs, *table.named(*_RESERVED), *index_columns(table)}
+    columns = [i for i in range(table.width) if i not in used]
+    if not (parents and probs and columns):
+        raise ValueError(
+            f"{table.name} needs the columns parent and probability, and one of values."
+        )
+    numbers = table.numbers([parents[0], probs[0], *columns, *table.named(*_NODE)[:1]])
+    if (gaps := np.isnan(numbers[:, 1:]).any(1)).any():
+        raise ValueError(
+            f"{table.name}, line {table.cells.index[gaps.argmax()]}: a value is missing."
+        )
+    try:
+        parent = _parent_rows(table, numbers[:, 0], numbers[:, -1] if table.named(*_NODE) else None)
+        tree = tree_of_nodes(
+            parent, _conditional(parent, numbers[:, 1]), numbers[:, 2 : 2 + len(columns)]
+        )
+    except ValueError as error:
+        raise ValueError(f"{table.name}, counting rows from 0: {error}") from None
+    titles = tuple(table.title(i).removeprefix("'").removesuffix(" (value)") for i in columns)
+    named = table.header and titles != tuple(variable_titles(tree))
+    tree = dataclasses.replace(tree, variable_names=titles if named else None)
+    if stage_name := table.named("stage name"):
+        firsts = breadth_first(parent)[1][np.cumsum([1, *tree.topology.widths[:-1]])]
+        names = tuple(name.removeprefix("'") for name in table.text(stage_name[0]).iloc[firsts])
+        tree = dataclasses.replace(tree, stage_names=names if any(names) else None)
+    return jax.tree.map(jnp.asarray, tree)
+
+
+def _parent_rows(table: Table, parent: Any, ids: Any) -> Any:
+    rows = np.arange(len(parent))
+    if ids is None:
+        # Every parent but the root's is a node, and the root has a child, so its number shows.
+        from_zero = (parent == -1).any() or np.nanmin(parent[1:], initial=1) == 0
+        ids = rows + (0 if from_zero else 1)
+    if not (index := pd.Index(ids.astype(float))).is_unique:
+        raise ValueError(f"The node number {index[index.duplicated()][0]:g} stands twice.")
+    found = index.get_indexer(parent)
+    found[found == rows] = -1
+    if (roots := np.flatnonzero(found == -1)).size > 1:
+        raise ValueError(f"The parent on line {table.cells.index[roots[1]]} is not a node.")
+    return found
+
+
+def _conditional(parent: Any, prob: Any) -> Any:
+    """Conditional probabilities from either kind. Where both readings fit, they agree."""
+    sums = np.bincount(parent + 1, prob, minlength=len(prob) + 1)[parent + 1]
+    above = np.where(parent >= 0, prob[parent], 1)
+    if np.abs(sums - 1).max() <= np.abs(sums - above).max() or (prob < 0).any():
+        return prob
+    if (wrong := np.abs(sums - above) > PROBABILITY_TOLERANCE).any():
+        raise ValueError(
+            f"The probabilities of node {parent[wrong.argmax()]}'s children sum to "
+            f"{sums[wrong.argmax()]:.9g}: neither to 1 nor to its own, {above[wrong.argmax()]:.9g}."
+        )
+    equal = 1 / np.bincount(parent + 1)[parent + 1]
+    return np.divide(prob, sums, out=equal, where=sums > 0)

@@ -1,0 +1,48 @@
+"""How to read a table, where the file does not settle it."""
+
+import dataclasses
+from collections.abc import Sequence
+
+PERIODS = ("year", "quarter", "month", "week", "day")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Dialect:
+    """How the file is written. None means that it is detected."""
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    day_first: bool | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+        if self.delimiter in ("\\t", "tab"):
+            object.__setattr__(self, "delimiter", "\t")
+        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
+            raise ValueError(f"delimiter must be one character or 'tab', not {self.delimiter!r}.")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Layout:
+    """What the columns mean. Each is given by its name or its position from 1."""
+
+    columns: Sequence[str | int] | None = None
+    label: str | int | None = None
+    stage: str | int | None = None
+    weight: str | int | None = None
+    period: str | None = None
+    window: int | None = None
+
+    def __post_init__(self) -> None:
+        if sum(option is not None for option in (self.stage, self.period, self.window)) > 1:
+            raise ValueError("Give at most one of stage, period and window.")
+        if self.period not in (None, *PERIODS):
+            raise ValueError(f"period must be one of {', '.join(PERIODS)}, not {self.period!r}.")
+        if self.window is not None and (not isinstance(self.window, int) or self.window < 1):
+            raise ValueError(f"window must be a whole number of at least 1, not {self.window!r}.")
+        if isinstance(self.columns, str):
+            object.__setattr__(self, "columns", [self.columns])

@@ -1,0 +1,156 @@
+"""Reading observed paths from one or several sources."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fbjax._checks import check_choice
+from fbjax.io.cells import is_array_file, read_array
+from fbjax.io.layouts import Block, wide_or_long
+from fbjax.io.options import Dialect, Layout
+from fbjax.io.series import cut_series
+from fbjax.io.table import fold, read_table, some
+from fbjax.processes.paths import Paths
+
+
+def read_paths(*sources: Any, **options: Any) -> Paths:
+    """Read paths from CSV, TSV, xlsx, Parquet or npy files, or from DataFrames.
+
+    A source is a wide table (a row a path), a long one (a row a path and stage), or one dated
+    series. Several sources give several variables, and align by label. A path with a missing value
+    is left out. `paths.notes` says what was read, left out and assumed.
+
+    Options name columns by title or by position from 1:
+        columns: the stages of a wide table, or the variables of another, in order.
+        label: the column of path labels or dates, or "none".
+        stage: the stage column of a long table.
+        weight: the column of path weights, or "none".
+        period: cut a series by "year", "quarter", "month", "week" or "day".
+        window: cut a series into paths of this many rows.
+        delimiter, decimal, encoding, header, day_first, sheet: how the file is written. They are
+            detected, and an ambiguous file raises an error that names the one to give.
+    """
+    if not sources:
+        raise ValueError("read_paths needs at least one file or DataFrame.")
+    known = {field.name: kind for kind in (Layout, Dialect) for field in dataclasses.fields(kind)}
+    for name in options:
+        check_choice("option", name, known)
+    layout = Layout(**{name: value for name, value in options.items() if known[name] is Layout})
+    dialect = Dialect(**{name: value for name, value in options.items() if known[name] is Dialect})
+    blocks = [_block(source, layout, dialect) for source in sources]
+    names = [
+        name
+        for source, block in zip(sources, blocks, strict=True)
+        for name in _variables(source, block)
+    ]
+    return _combine(blocks, names)
+
+
+def _block(source: Any, layout: Layout, dialect: Dialect) -> Block:
+    if is_array_file(source):
+        if layout != Layout():
+            raise ValueError(f"{source} holds bare numbers, so options for columns do not apply.")
+        return Block(str(source), np.atleast_3d(read_array(source)))
+    table = read_table(source, dialect)
+    return (
+        cut_series(table, layout) if layout.period or layout.window else wide_or_long(table, layout)
+    )
+
+
+def _variables(source: Any, block: Block) -> list[str]:
+    stem, dim = (
+        Path(source).stem if isinstance(source, str | Path) else "value",
+        block.values.shape[2],
+    )
+    return block.variable_names or ([stem] if dim == 1 else [f"{stem} {i + 1}" for i in range(dim)])
+
+
+def _combine(blocks: list[Block], names: list[str]) -> Paths:
+    notes = [note for block in blocks for note in block.notes]
+    labels, rows = _align_paths(blocks, notes)
+    first = next((block for block in blocks if block.stage_names), blocks[0])
+    parts, weights = [], None
+    keep = np.ones(len(rows[0]), bool)
+    for block, index in zip(blocks, rows, strict=True):
+        parts.append(block.values[index][:, _align_stages(first, block, notes)])
+        parts[-1][index < 0] = np.nan
+    gaps = np.stack([np.isnan(part).any((1, 2)) for part in parts], axis=1)
+    shown = np.array(labels or [f"path {i + 1}" for i in range(len(keep))], dtype=object)
+    keep &= ~gaps.any(1)
+    if not keep.all():
+        files = some(block.name for block, hit in zip(blocks, gaps.any(0), strict=True) if hit)
+        notes.append(f"Left out {some(shown[~keep])}: values are missing in {files}.")
+    for block, index in zip(blocks, rows, strict=True):
+        if block.weights is not None and keep.any():
+            own = block.weights[index] / (block.weights[index][keep].sum() or 1)
+            if weights is not None and not np.allclose(own[keep], weights[keep], atol=0):
+                raise ValueError(
+                    f"{block.name} weights the paths differently from an earlier file."
+                )
+            weights = own
+    if weights is not None and (unweighted := keep & (weights == 0)).any():
+        notes.append(f"Left out {some(shown[unweighted])}: the weight is 0.")
+        keep &= ~unweighted
+    if not keep.any():
+        raise ValueError(
+            f"No complete path is left. {notes[-1]} Choose full columns with --columns."
+        )
+    if len(set(names)) < len(names):
+        names = [f"{name} {i + 1}" for i, name in enumerate(names)]
+    label_column = next((block.label_column for block in blocks if block.label_column), None)
+    summary = (
+        f"Read {keep.sum():,} paths of {parts[0].shape[1]} stages; variables: {some(names)}; "
+        f"label column: {label_column or 'none'}."
+    )
+    return Paths(
+        np.concatenate(parts, axis=2)[keep],
+        None if weights is None else weights[keep],
+        labels=labels and list(shown[keep]),
+        stage_names=first.stage_names,
+        variable_names=names,
+        notes=[summary, *notes],
+    )
+
+
+def _align_paths(blocks: list[Block], notes: list[str]) -> tuple[list[str] | None, list[Any]]:
+    """All labels, and each block's row for each of them, or -1."""
+    if all(block.labels for block in blocks):
+        spelled: dict[str, str] = {}
+        places = []
+        for block in blocks:
+            places.append({label.lower(): row for row, label in enumerate(block.labels or [])})
+            for label in block.labels or []:
+                spelled.setdefault(label.lower(), label)
+        return list(spelled.values()), [
+            np.array([p.get(key, -1) for key in spelled]) for p in places
+        ]
+    if any(block.labels for block in blocks) or len({len(block.values) for block in blocks}) > 1:
+        bare = next(block for block in blocks if not block.labels)
+        raise ValueError(
+            f"{bare.name} has no labels, so its paths cannot be matched with the other files'. Add "
+            "a label column, or for files with equal rows in one order, pass --label none."
+        )
+    if len(blocks) > 1:
+        notes.append("The files have no labels, so their paths were matched by position.")
+    return None, [np.arange(len(block.values)) for block in blocks]
+
+
+def _align_stages(first: Block, block: Block, notes: list[str]) -> Any:
+    if (stages := block.values.shape[1]) != first.values.shape[1]:
+        raise ValueError(
+            f"{first.name} has {first.values.shape[1]} stages and {block.name} has {stages}. Pick "
+            "the same ones with --columns."
+        )
+    ours, theirs = ([fold(name) for name in b.stage_names or []] for b in (first, block))
+    if theirs and theirs != ours:
+        if sorted(theirs) == sorted(ours) and len(set(ours)) == len(ours):
+            return [theirs.index(name) for name in ours]
+        if any(a != b and a in theirs for a, b in zip(ours, theirs, strict=True)):
+            raise ValueError(
+                f"{first.name} and {block.name} cover different stages: {some(ours)} and "
+                f"{some(theirs)}. Pick the same ones with --columns."
+            )
+        notes.append(f"{block.name} names its stages differently; they were matched by position.")
+    return slice(None)

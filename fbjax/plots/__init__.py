@@ -1,0 +1,1 @@
+"""Pictures of trees and plans. They use no global matplotlib state."""

@@ -1,0 +1,71 @@
+"""One look for every picture."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
+from fbjax._files import PathLike, check_writable, replacing
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+)
+GREY, INK = "#999999", "#222222"
+METHOD_COLOURS = {
+    "monte-carlo": ORANGE,
+    "quasi-monte-carlo": SKY,
+    "stagewise": BLUE,
+    "forward-backward": VERMILION,
+    "nested": GREEN,
+    "stochastic-approximation": PURPLE,
+}
+
+
+def panels(
+    count: int, columns: int, size: tuple[float, float] = (5.2, 3.7)
+) -> tuple[Figure, list[Axes]]:
+    columns = min(count, columns)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.grid(axis="y", color="#e6e6e6", linewidth=0.6)
+        ax.set_axisbelow(True)
+    return figure, axes
+
+
+def literal(name: str) -> str:
+    """A user's name, kept from being typeset as mathematics."""
+    return name.replace("$", r"\$")
+
+
+def label_stages(ax: Axes, stages: int, names: Sequence[str] | None) -> None:
+    ticks = range(1, stages + 1, -(-stages // 12))
+    labels = [literal(names[t - 1]) if names else str(t) for t in ticks]
+    slanted: dict[str, Any] = {"rotation": 45, "ha": "right"} if sum(map(len, labels)) > 44 else {}
+    ax.set_xticks(ticks, labels, fontsize=9, **slanted)
+    ax.set_xlabel("stage")
+
+
+def picture_format(path: PathLike) -> str:
+    check_writable(path)
+    kind = Path(path).suffix[1:].lower() or "png"
+    if kind not in FigureCanvasBase.get_supported_filetypes():
+        raise ValueError(f"Cannot draw {path}: end the name in .png, .svg or .pdf.")
+    return kind
+
+
+def save_figure(figure: Figure, path: PathLike, dpi: int = 130) -> None:
+    kind = picture_format(path)
+    with replacing(path) as temporary:
+        figure.savefig(temporary, format=kind, dpi=dpi)

@@ -1,0 +1,77 @@
+"""Drawing a tree over observed paths."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import StrMethodFormatter
+
+from fbjax.plots.style import BLUE, GREY, label_stages, literal, panels
+from fbjax.trees.tree import Tree, absolute_probs, to_host, whole_paths_for
+
+_MOST_PATHS = 300
+_MOST_EDGES = 20_000
+
+
+def _width(probability: Any) -> Any:
+    return 0.2 + 14 * probability
+
+
+def draw_tree(ax: Axes, tree: Tree, variable: int = 0, colour: str = BLUE) -> None:
+    """Edges from stage 1 on, with a width that grows in step with their absolute probability."""
+    tree = to_host(tree)
+    parent, _, value = tree.to_nodes()
+    reach = np.concatenate([[1], *absolute_probs(tree)])
+    stage = np.repeat(np.arange(tree.stages + 1), [1, *tree.topology.widths])
+    points = np.column_stack([stage, value[:, variable]])
+    shown = np.flatnonzero(parent > 0)
+    shown = shown[np.argsort(-reach[shown], kind="stable")[:_MOST_EDGES]]
+    edges: Any = np.stack([points[parent[shown]], points[shown]], axis=1)
+    widths = _width(reach[shown])
+    ax.add_collection(
+        LineCollection(edges, linewidths=widths, colors=colour, alpha=0.7, capstyle="round")
+    )
+    ax.scatter(*points[stage == 1].T, s=12 + _width(reach[stage == 1]) ** 2, color=colour, zorder=3)
+    ax.autoscale_view()
+    label_stages(ax, tree.stages, tree.stage_names)
+
+
+def plot_tree(tree: Tree, paths: Any = None) -> Figure:
+    """A matplotlib figure with a panel a variable. Line width shows probability.
+
+    At most 300 of the observed `paths`, and the tree's 20,000 likeliest edges, are drawn.
+    """
+    figure, axes = panels(
+        tree.dim, 2 if tree.dim < 7 else 3, (6.4, 3.9) if tree.dim > 1 else (8.5, 5)
+    )
+    legend = [
+        Line2D([], [], color=BLUE, lw=_width(p), label=f"probability {p:.0%}")
+        for p in (0.25, 0.05, 0.01)
+    ]
+    if paths is not None:
+        observed = np.asarray(whole_paths_for(tree, paths)[0])
+        drawn = observed[:: -(-len(observed) // _MOST_PATHS)]
+        count = f"{len(drawn):,}" + (f" of {len(observed):,}" if len(drawn) < len(observed) else "")
+        legend.append(Line2D([], [], color=GREY, lw=0.8, label=f"{count} observed paths"))
+    for variable, ax in enumerate(axes):
+        if paths is not None:
+            ax.plot(
+                np.arange(1, tree.stages + 1),
+                drawn[..., variable].T,
+                color=GREY,
+                lw=0.5,
+                alpha=0.45,
+                zorder=1,
+            )
+        draw_tree(ax, tree, variable)
+        unnamed = "value" if tree.dim == 1 else f"variable {variable + 1}"
+        ax.set_ylabel(literal(tree.variable_names[variable]) if tree.variable_names else unnamed)
+        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
+    figure.suptitle(
+        f"Scenario tree: {tree.topology.scenarios:,} scenarios over {tree.stages} stages"
+    )
+    figure.legend(handles=legend, loc="outside lower center", ncols=len(legend), frameon=False)
+    return figure

@@ -1,0 +1,152 @@
+"""Spending a number of scenarios on the branching of a Gaussian process.
+
+The squared distance of the best tree is Σ_nodes P(node) · e_t(children), where e_t(b) is the error
+of b points for stage t's innovation, in the metric of the whole future.
+"""
+
+import functools
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from fbjax.processes.gaussian import Gaussian
+from fbjax.quantizers.gaussian import innovation_metrics, quantize_innovations
+from fbjax.quantizers.lloyd_max import lloyd_max
+from fbjax.quantizers.methods import Nested
+from fbjax.trees.groups import Groups
+from fbjax.trees.topology import Topology
+
+Floats = NDArray[np.float64]
+
+# The sizes whose quantizers are computed. Errors between and beyond them are interpolated.
+_SCALAR_SIZES = (*range(1, 129), 181, 256, 512, 1024)
+_VECTOR_SIZES = (1, 2, 3, 4, 5, 6, 7, 8, 9, 12, 16)
+_LOG_PRICES = np.linspace(-45, 2, 1500)
+
+
+class ErrorModel:
+    """The errors e_t(b), and the children's probabilities, for up to `most` scenarios."""
+
+    def __init__(self, process: Gaussian, most: int, seed: Array) -> None:
+        self.stages, self.most = process.stages, most
+        sizes = _SCALAR_SIZES if process.dim == 1 else _VECTOR_SIZES
+        self.sizes = np.array([size for size in sizes if size <= most])
+        metrics = np.asarray(innovation_metrics(process, whole_future=True), np.float64)
+        if process.dim == 1:
+            table = [[lloyd_max(int(size), 2) for size in self.sizes]] * self.stages
+        else:
+            solved = jax.device_get(_quantize_all(process, seed, tuple(self.sizes.tolist())))
+            table = [
+                [(z[:size], p[:size]) for z, p, size in zip(*stage, self.sizes, strict=True)]
+                for stage in zip(*solved, strict=True)
+            ]
+        # A quantizer and its mirror image are equally good, and the final tree may get either.
+        self.probs = [[(p + p[::-1]) / 2 for _, p in stage] for stage in table]
+        self._errors = np.array(
+            [
+                [
+                    np.trace(g) - p @ ((z.reshape(len(p), -1) @ g) * z.reshape(len(p), -1)).sum(1)
+                    for z, p in stage
+                ]
+                for g, stage in zip(metrics, table, strict=True)
+            ]
+        )
+        self._errors = np.maximum(self._errors / max(self._errors.max(), 1e-300), 1e-30)
+        self._decay = 2 / process.dim
+
+    def error(self, t: int, counts: NDArray[np.int64]) -> Floats:
+        known = np.interp(np.log(counts), np.log(self.sizes), np.log(self._errors[t]))
+        return np.exp(known) * np.minimum(self.sizes[-1] / counts, 1) ** self._decay
+
+    def child_probs(self, t: int, counts: NDArray[np.int64]) -> Floats:
+        return np.concatenate([self.probs[t][i] for i in np.searchsorted(self.sizes, counts)])
+
+    def cost(self, topology: Topology) -> float:
+        cost, reach = 0.0, np.ones(1)
+        for t in range(self.stages):
+            counts = Groups(topology, t).sizes
+            if counts.min() == counts.max() and counts[0] not in self.sizes:
+                shares = np.full(counts.sum(), 1 / counts[0])  # only a regular tree gets here
+            else:
+                shares = (
+                    self.child_probs(t, counts) if t < self.stages - 1 else np.ones(counts.sum())
+                )
+            cost += reach @ self.error(t, counts)
+            reach = reach.repeat(counts) * shares
+        return cost
+
+
+@functools.partial(jax.jit, static_argnames="sizes")
+def _quantize_all(process: Gaussian, seed: Array, sizes: tuple[int, ...]) -> tuple[Array, Array]:
+    metrics = innovation_metrics(process, whole_future=True).repeat(len(sizes), 0)
+    solved = quantize_innovations(
+        metrics, list(sizes) * process.stages, seed, 2, Nested(samples=4096)
+    )
+    return jax.tree.map(lambda x: x.reshape(process.stages, len(sizes), *x.shape[1:]), solved)
+
+
+def regular_candidates(model: ErrorModel, count: int) -> list[Topology]:
+    """The `count` best choices of one factor a stage, by dynamic programming."""
+
+    @functools.cache
+    def best(t: int, budget: int) -> list[tuple[float, tuple[int, ...]]]:
+        if t == model.stages - 1 or budget == 1:
+            factors = (budget,) + (1,) * (model.stages - 1 - t)
+            return [(sum(model.error(s, np.array(b)) for s, b in enumerate(factors, t)), factors)]
+        # Of the factors that leave the same budget, only the largest can be best.
+        low = np.arange(1, int(budget**0.5) + 2)
+        sizes = np.unique(
+            np.maximum(budget // np.concatenate([low, np.maximum(budget // low, 1)]), 1)
+        )
+        return sorted(
+            (error + later, (size, *rest))
+            for size, error in zip(sizes.tolist(), model.error(t, sizes), strict=True)
+            for later, rest in best(t + 1, budget // size)
+        )[:count]
+
+    for t in reversed(range(model.stages)):  # from the end, so that the recursion stays shallow
+        best(t, model.most)
+    return [Topology(factors) for _, factors in best(0, model.most)]
+
+
+def uneven_candidate(model: ErrorModel) -> Topology:
+    """Put a price on a scenario, let each node buy what pays, and set the price to fit the budget.
+
+    A node of probability P sees the price divided by P, so likely nodes get more children.
+    """
+    choices, later = [], np.zeros_like(_LOG_PRICES)
+    for t in reversed(range(model.stages)):
+        costs = model.error(t, model.sizes)[:, None] + np.outer(
+            model.sizes - 1, np.exp(_LOG_PRICES)
+        )
+        for row, probs in zip(costs, model.probs[t], strict=True):
+            row += probs @ np.interp(_LOG_PRICES - np.log(probs)[:, None], _LOG_PRICES, later)
+        choices.insert(0, model.sizes[costs.argmin(0)])
+        later = costs.min(0)
+
+    def buy(log_price: float) -> tuple[list[NDArray[np.int64]], Floats] | None:
+        """Child counts and the last parents' probabilities, unless they pass the budget."""
+        branching: list[NDArray[np.int64]] = []
+        reach = np.ones(1)
+        for t, choice in enumerate(choices):
+            if t:
+                reach = reach.repeat(branching[-1]) * model.child_probs(t - 1, branching[-1])
+            branching.append(choice[np.searchsorted(_LOG_PRICES[:-1], log_price - np.log(reach))])
+            if branching[-1].sum() > model.most:
+                return None
+        return branching, reach
+
+    cheap, dear = _LOG_PRICES[0], _LOG_PRICES[-1]
+    for _ in range(24):
+        middle = (cheap + dear) / 2
+        cheap, dear = (cheap, middle) if buy(middle) else (middle, dear)
+    bought = buy(dear)
+    assert bought, "at the highest price every node has one child"
+    branching, reach = bought
+    counts, last = branching[-1], model.stages - 1
+    while (left := model.most - counts.sum()) > 0:
+        gain = reach * (model.error(last, counts) - model.error(last, counts + 1))
+        counts[np.argsort(-gain)[: min(left, len(counts) // 4 + 1)]] += 1
+    return Topology(branching)

@@ -1,0 +1,116 @@
+"""What a sweep computes for a case, and the compiled programs that do it for a batch.
+
+Building and each metric are separate programs, so that all methods share a shape's metrics.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from fbjax import bounds, inventory
+from fbjax.api.quantize import quantize
+from fbjax.api.scores import nested_distance, path_distortion
+from fbjax.processes.gaussian import Gaussian, LogNormal
+from fbjax.quantizers.approximation import approximated_tree
+from fbjax.quantizers.methods import ForwardBackward
+from fbjax.sweeps.instances import Instance
+from fbjax.sweeps.spec import Case
+from fbjax.trees.topology import Topology
+from fbjax.trees.tree import Tree, map_values
+
+AXIS = "cases"
+_SCORING_SAMPLES = 2**15
+
+
+class Recipe(NamedTuple):
+    """The parameters of a case that change the program that builds its tree."""
+
+    branching: int
+    method: str
+    order: int
+    samples: int | None
+    window: str
+    lognormal: bool
+
+    @classmethod
+    def of(cls, case: Case) -> "Recipe":
+        stochastic = case.method in ("forward-backward", "stochastic-approximation")
+        window = case.window if case.method == "forward-backward" else "pair"
+        samples = case.samples if stochastic else None
+        return cls(
+            case.branching, case.method, case.order, samples, window, case.model == "lognormal"
+        )
+
+
+def _key(instance: Instance) -> Array:
+    return jax.random.wrap_key_data(instance.key, impl="threefry2x32")
+
+
+def build_case(recipe: Recipe, instance: Instance) -> Tree:
+    process = (LogNormal if recipe.lognormal else Gaussian)(instance.mean, instance.cov)
+    topology, method = Topology([recipe.branching] * process.stages), recipe.method
+    if method == "stochastic-approximation":
+        return approximated_tree(
+            process, topology, _key(instance), recipe.order, recipe.samples or 1
+        )
+    settings = ForwardBackward(samples=recipe.samples, window=recipe.window)
+    chosen = settings if method == "forward-backward" else method
+    return quantize(process, topology, chosen, key=_key(instance), order=recipe.order)
+
+
+def score_case(
+    metric: str, model: str, order: int, instance: Instance, tree: Tree
+) -> dict[str, Array]:
+    """A metric's columns, with `<metric>_converged`."""
+    process = (Gaussian if model == "gaussian" else LogNormal)(instance.mean, instance.cov)
+    tree, key = map_values(tree, jnp.exp) if model == "lognormal-exp" else tree, _key(instance)
+    if metric == "inventory":
+        problem = inventory.Problem(instance.rapid_price, instance.retention)
+        plan, optimum = inventory.solve(problem, tree), inventory.closed_form(problem, process)
+        earned: Any = inventory.evaluate(
+            problem, tree, process, plan=plan, key=key, samples=_SCORING_SAMPLES
+        )
+        return {
+            "tree_value": plan.value,
+            "closed_form": optimum.value,
+            "order_error": jnp.abs(
+                plan.orders[0] - optimum.orders(process.sample(key, 1))[0, 0]
+            ).sum(),
+            "regret": earned.regret,
+            "regret_stderr": earned.regret_stderr,
+            "inventory_converged": plan.applies & optimum.applies,
+        }
+    if metric == "lipschitz_bound":
+        result: Any = bounds.lipschitz(process, tree, order=order, key=key)
+    else:
+        score = nested_distance if metric == "nested_distance" else path_distortion
+        result = score(process, tree, order=order, key=key, samples=_SCORING_SAMPLES)
+    return {
+        metric: result.value,
+        f"{metric}_stderr": result.stderr,
+        f"{metric}_converged": result.converged,
+    }
+
+
+def exactness(metric: str, case: Case) -> dict[str, str]:
+    """The column that says how exact a metric is for this case."""
+    if metric == "nested_distance" and (case.model, case.order) != ("gaussian", 2):
+        return {"nested_distance_kind": "upper bound"}
+    if metric == "nested_distance":
+        return {"nested_distance_kind": "exact" if 1 in (case.dim, case.branching) else "estimate"}
+    if metric == "lipschitz_bound":
+        return {"lipschitz_bound_kind": "upper bound" if case.model == "gaussian" else "diagnostic"}
+    return {}
+
+
+@functools.cache
+def batched(mesh: Mesh, function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
+    """`function` over a sharded batch. Each device runs its own loops and waits for no other."""
+    cases = PartitionSpec(AXIS)
+    each = jax.vmap(functools.partial(function, *static))
+    return jax.jit(jax.shard_map(each, mesh=mesh, in_specs=cases, out_specs=cases, check_vma=False))

@@ -1,0 +1,145 @@
+"""The backward step beside a compiled one-sample loop; cold time; a million scenarios."""
+
+import functools
+import sys
+
+import jax
+import jax.numpy as jnp
+import numba
+import numpy as np
+from timing import header, in_fresh_process, row, timed
+
+import fbjax as fb
+from fbjax.quantizers.backward import backward_step
+
+SUBTREES, SAMPLES = 100, 20_000
+
+
+@numba.njit(fastmath=True)
+def one_sample_loop(
+    first: np.ndarray,
+    second: np.ndarray,
+    means: np.ndarray,
+    factor: np.ndarray,
+    steps: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Algorithm 1 on two stages, then a count on fresh samples.
+
+    It stores each node once, shares first-stage distances among siblings, and reads its steps
+    from a table.
+    """
+    subtrees, branches, dim = first.shape
+    counts = np.zeros((subtrees, branches, branches))
+    noise, x = np.empty(2 * dim, np.float32), np.empty(2 * dim, np.float32)
+    for s in range(subtrees):
+        for k in range(2 * len(steps)):
+            for d in range(2 * dim):
+                noise[d] = rng.standard_normal()
+                value = means[s, d]
+                for e in range(d + 1):
+                    value += factor[d, e] * noise[e]
+                x[d] = value
+            least, node, leaf = np.float32(1e30), 0, 0
+            for i in range(branches):
+                shared = np.float32(0)
+                for d in range(dim):
+                    shared += (first[s, i, d] - x[d]) ** 2
+                for j in range(branches):
+                    cost = shared
+                    for d in range(dim):
+                        cost += (second[s, i, j, d] - x[dim + d]) ** 2
+                    if cost < least:
+                        least, node, leaf = cost, i, j
+            if k >= len(steps):
+                counts[s, node, leaf] += 1
+                continue
+            for d in range(dim):
+                first[s, node, d] -= steps[k] / branches * (first[s, node, d] - x[d])
+                second[s, node, leaf, d] -= steps[k] * (second[s, node, leaf, d] - x[dim + d])
+    return counts
+
+
+def distortion(
+    first: np.ndarray, second: np.ndarray, means: np.ndarray, fresh: np.ndarray
+) -> float:
+    """The window's path distortion over all subtrees, on the same fresh samples for each method."""
+    firsts = np.broadcast_to(first[:, :, None], second.shape)
+    points = np.concatenate([firsts, second], -1).reshape(SUBTREES, -1, means.shape[1])
+    costs = [((z**2).sum(1) - 2 * fresh @ z.T).min(1).mean() for z in points - means[:, None]]
+    return float(np.sqrt(np.mean(costs) + (fresh**2).sum(1).mean()))
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def step(process: fb.Gaussian, tree: fb.Tree, method: fb.ForwardBackward) -> fb.Tree:
+    # This is the general step: it refines each subtree, and takes no shortcut for Gaussians.
+    return backward_step(process, process._dynamics(), tree, jnp.uint32(1), 1, 2, method)
+
+
+def compare(branches: int, dim: int) -> None:
+    process = fb.random_walk(3, noise_cov=np.ones(dim))
+    tree = fb.quantize(process, [SUBTREES, branches, branches], fb.Stagewise(restarts=2))
+    means = np.tile(tree.values[0, :SUBTREES], 2)
+    factor = np.linalg.cholesky(np.asarray(process.cov)[: 2 * dim, : 2 * dim])
+    fresh = np.random.default_rng(1).normal(size=(50_000, 2 * dim)) @ factor.T
+
+    def window(tree: fb.Tree) -> tuple[np.ndarray, np.ndarray]:
+        first = np.array(tree.values[1, : SUBTREES * branches]).reshape(SUBTREES, branches, dim)
+        return first, np.array(tree.values[2]).reshape(SUBTREES, branches, branches, dim)
+
+    def loop(damping: int) -> tuple[np.ndarray, np.ndarray]:
+        nodes = window(tree)
+        steps = ((np.arange(1, SAMPLES + 1) + damping) ** -0.75).astype(np.float32)
+        one_sample_loop(*nodes, means, factor, steps, np.random.default_rng(0))
+        return nodes
+
+    theirs = timed(lambda: loop(100))
+    ours = timed(lambda: step(process, tree, fb.ForwardBackward(samples=SAMPLES)))
+    scores = [distortion(*z, means, fresh) for z in (loop(0), theirs.result, window(ours.result))]
+    times = (theirs.warm, ours.cold, ours.warm, theirs.warm / ours.warm)
+    row(f"{branches}, {dim}", *times, *(f"{score:.4f}" for score in scores))
+
+
+def beside_numba() -> None:
+    columns = ("loop s", "cold s", "warm s", "ratio")
+    header("b, D", *columns, "path distortion: paper's loop", "damped loop", "fbjax")
+    for shape in [(3, 1), (5, 3), (2, 9), (10, 1)]:
+        compare(*shape)
+
+
+def cold() -> None:
+    header("program", "s in a fresh process")
+    row("import jax", in_fresh_process("import jax")[1])
+    code = "import fbjax as fb; fb.quantize(fb.random_walk(4), [3] * 4, 'forward-backward')"
+    row("random walk, T = 4, b = 3", in_fresh_process(code)[1])
+
+
+def large() -> None:
+    header("process, b = 10", "T", "cold s", "warm s", "warm µs a node", "peak GB")
+    for name, process, heights in [
+        ("random walk", "fb.random_walk({})", (4, 5, 6)),
+        ("lognormal, direct", "fb.geometric_brownian_motion({}, 0.1)", (4, 5)),
+    ]:
+        for stages in heights:
+            code = (
+                f"import sys; sys.path.insert(0, {sys.path[0]!r})\n"
+                "import fbjax as fb, timing\n"
+                f"p = {process.format(stages)}\n"
+                f"t = timing.timed(lambda: fb.quantize(p, [10] * {stages}, 'forward-backward'), 1)\n"
+                "print(t.cold, t.warm)"
+            )
+            output, _, peak = in_fresh_process(code)
+            first, warm = map(float, output.split())
+            row(
+                name,
+                stages,
+                first,
+                warm,
+                1e6 * warm / sum(10**t for t in range(1, stages + 1)),
+                peak,
+            )
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ["beside_numba", "cold", "large"]:
+        globals()[part]()

@@ -1,0 +1,66 @@
+"""Every process with every method."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import fbjax as fb
+from fbjax.quantizers.methods import METHODS
+from tests.support import EXAMPLE_1, KEY, on_host, pull_back
+
+COV = np.float32([[0.04, 0.03], [0.03, 0.06]])
+PROCESSES = {
+    "gaussian": fb.Gaussian(np.float32([[1, 2], [3, 4]]), np.kron(COV, COV * 25)),
+    "lognormal": fb.LogNormal(np.float32([0, 1]), COV),
+    "mixture": fb.GaussianMixture([0.4, 0.6], [fb.Gaussian(np.float32([m, m]), COV) for m in (0, 1)]),
+    "simulator": fb.Simulator(pull_back, 2, args=(0.5,), dtype=np.float32),
+}
+
+
+@pytest.mark.parametrize("order", [2, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", PROCESSES)
+def test_every_process_with_every_method(name, method, order):
+    process = PROCESSES[name]
+    tree = on_host(fb.quantize(process, EXAMPLE_1, method, order=order))
+    assert tree.topology == EXAMPLE_1 and tree.values.dtype == tree.probs.dtype == np.float32
+    assert (tree.probs[tree.mask] > 0).all() and not tree.probs[~tree.mask].any()
+    fb.Tree.from_nodes(*tree.to_nodes())  # checks that siblings sum to one
+    values, probs = tree.scenarios()
+    paths = np.asarray(process.sample(KEY, 50_000))
+    error = np.abs(np.tensordot(probs, values, 1) - paths.mean(0)) / paths.std(0)
+    assert error.max() < (2 if "monte-carlo" in method else 0.03 if order == 2 else 0.15)
+    if "monte-carlo" not in method:
+        residual = ((paths[:5000, None] - values) ** 2).sum((2, 3)).min(1).mean()
+        assert residual < 0.4 * paths.var(0).sum()
+
+
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        (fb.Gaussian, "forward-backward"),
+        (fb.LogNormal, "stagewise"),
+        pytest.param(fb.LogNormal, "nested", marks=pytest.mark.slow),
+        pytest.param(fb.LogNormal, "forward-backward", marks=pytest.mark.slow),
+    ],
+)
+def test_a_known_first_value(model, method):
+    process = model(np.float32([0.7, 1]), np.float32([[0, 0], [0, 0.04]]))
+    tree = on_host(fb.quantize(process, EXAMPLE_1, method))
+    assert_allclose(tree.values[0, :3, 0], 0.7 if model is fb.Gaussian else np.exp(0.7), rtol=1e-6)
+    assert tree.probs[tree.mask].min() > 0.01
+    assert fb.nested_distance(process, tree, log_space=model is fb.LogNormal).value < 0.1
+
+
+def test_vmap_equals_separate_calls_and_traces_once():
+    import chex
+
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def batch(pulls):
+        return jax.vmap(lambda a: fb.quantize(fb.Simulator(pull_back, 2, args=(a,)), [2, 2], "quasi-monte-carlo"))(pulls)
+
+    batch(np.array([0.1, 0.2]))
+    alone = fb.quantize(fb.Simulator(pull_back, 2, args=(0.9,)), [2, 2], "quasi-monte-carlo")
+    assert_allclose(batch(np.array([0.5, 0.9])).values[1], alone.values)
