@@ -1,4 +1,4 @@
-"""Input checks. Those on values run only on concrete arrays; those on shapes run under `jit` too."""
+"""Input checks. Values are checked where they are concrete; shapes under `jit` too."""
 
 import difflib
 import numbers

@@ -47,7 +47,8 @@ def quantize(
     key = jax.random.key(0) if key is None else key
     if not isinstance(process, Process | Paths):
         raise ValueError(
-            f"quantize needs a process, such as fb.Gaussian, or fb.Paths, not a {type(process).__name__}."
+            "quantize needs a process, such as fb.Gaussian, or fb.Paths, not a "
+            f"{type(process).__name__}."
         )
     if isinstance(branching, Budget):
         source = Gaussian.fit(process) if isinstance(process, Paths) else process

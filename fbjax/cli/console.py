@@ -12,7 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 
 def start_jax() -> None:
-    """Compute in float64 and keep compiled code between runs, unless JAX's variables say otherwise."""
+    """Compute in float64 and cache compiled code, unless JAX's variables say otherwise."""
     import jax
 
     if "JAX_ENABLE_X64" not in os.environ:

@@ -30,11 +30,11 @@ def demo(
             rows.append(
                 [method, with_error(distance), with_error(fb.path_distortion(process, tree))]
             )
+            ax.sharey(axes[0])
             draw_tree(ax, tree, colour=METHOD_COLOURS[method])
             ax.set(
                 title=f"{method}\nnested distance {float(distance):.3f}",
                 ylabel="value",
-                ylim=(-1.5, 5.5),
             )
     print("A Gaussian process of 3 stages, with 5 branches a node. Order 2; lower is better.")
     print_table(["method", "nested distance (exact)", "path distortion (estimate ± s.e.)"], rows)

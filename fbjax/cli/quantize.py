@@ -45,7 +45,8 @@ def quantize(
         bar.step(f"Quantizing by {building.method}")
         tree = building.tree(source)
         print(
-            f"Built {tree.topology.scenarios:,} scenarios by {building.method} from the {building.model} model."
+            f"Built {tree.topology.scenarios:,} scenarios by {building.method} from the "
+            f"{building.model} model."
         )
         # The files come before the scores, so that an interruption does not lose the tree.
         for path, write in (
@@ -83,7 +84,8 @@ def _split(paths: Any, share: float, seed: int) -> tuple[Any, Any]:
     held = round(share * len(paths)) if 0 < share < 1 else 0
     if not 2 <= held <= len(paths) - 2:
         raise ValueError(
-            f"--holdout is a share, such as 0.25, that leaves 2 or more of the {len(paths)} paths on each side."
+            "--holdout is a share, such as 0.25, that leaves 2 or more of the "
+            f"{len(paths)} paths on each side."
         )
     shuffled = np.random.default_rng(seed).permutation(len(paths))
     return paths[shuffled[held:]], paths[shuffled[:held]]
@@ -105,7 +107,8 @@ def _compare_models(seen: Any, unseen: Any, building: Building, bar: Bar) -> Non
         )
         rows.append([model, *map(with_error, scores)])
     print(
-        f"Trees built on {len(seen):,} paths, scored on the other {len(unseen):,} (order {building.order}, ± s.e.):"
+        f"Trees built on {len(seen):,} paths, scored on the other {len(unseen):,} (order "
+        f"{building.order}, ± s.e.):"
     )
     print_table(["model", "tracking error", "path distortion"], rows)
     print("Tracking error follows each path down the tree without looking ahead; lower is better.")

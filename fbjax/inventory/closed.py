@@ -46,10 +46,13 @@ class ClosedForm:
             return ""
         if self.problem.capacity is not None or self.problem.shared_capacity is not None:
             return "the problem has a capacity"
-        return f"its policy would return {float(self.returned):.3%} of demand, and orders may not be negative"
+        return (
+            f"its policy would return {float(self.returned):.3%} of demand, and orders "
+            "may not be negative"
+        )
 
     def orders(self, paths: Any) -> Array:
-        """The policy's orders (n, T, D) along demand paths. Entry t uses only the stages before t."""
+        """The policy's orders (n, T, D) along demand paths. Each uses only earlier stages."""
         (demand,) = real_arrays(paths=getattr(paths, "values", paths))
         demand = demand[..., None] if demand.ndim == 2 else demand
         if demand.shape[1:] != (shape := (self.process.stages, self.process.dim)):

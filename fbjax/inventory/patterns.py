@@ -14,7 +14,7 @@ _SHAPES = {
 
 
 def demand_pattern(name: str, stages: int, model: str = "gaussian") -> Gaussian | LogNormal:
-    """Demand around 100 whose variance equals its mean, with correlation 0.5 from stage to stage."""
+    """Demand around 100 whose variance equals its mean, with correlation 0.5 between stages."""
     check_choice("pattern", name, _SHAPES)
     check_choice("model for a pattern", model, ("gaussian", "lognormal"))
     check_count("stages", stages, 1000)

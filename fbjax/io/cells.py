@@ -98,7 +98,7 @@ def _rows(name: str, text: str, delimiter: str) -> Iterator[tuple[int, list[str]
 
 
 def _delimiter(name: str, text: str) -> str:
-    """The first candidate that splits most lines alike. Commas come late, as they may be decimal."""
+    """The first candidate that splits most lines alike. Commas, maybe decimal, come late."""
     head = text[:1_000_000]
     for candidate in "\t;|, ":
         try:
@@ -111,7 +111,8 @@ def _delimiter(name: str, text: str) -> str:
         if candidate in ", " and widths[0] == 1 and common == 2 and widths.count(1) == 1:
             raise ValueError(
                 f"{name}: line 1 has one cell and the others two. For one column of numbers pass "
-                f"--delimiter ';', and for two columns under a title pass --delimiter '{candidate}'."
+                "--delimiter ';', and for two columns under a title pass --delimiter "
+                f"'{candidate}'."
             )
         return candidate
     return ";" if re.search(r"\d,\d", head) else ","

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fbjax.io.dates import look_like_dates, read_dates
 from fbjax.io.numbers import is_missing, is_number
 from fbjax.io.options import Layout
-from fbjax.io.table import Table, fold, some
+from fbjax.io.table import Table, fold, label_key, some
 
 _LABELS = ("path", "scenario", "label", "id", "path id", "scenario id", "sample", "run", "name")
 _LABELS += ("year", "ano", "año", "année", "jahr", "date", "datum", "day", "week")
@@ -63,6 +63,11 @@ def wide_or_long(table: Table, layout: Layout) -> Block:
         return _long(table, block, label, stage)
     if label is not None:
         block.labels = _wide_labels(table, label, len(columns))
+    places = [_CALENDAR.get(fold(title), np.nan) for title in titles or []]
+    if (np.diff(places) < 0).sum() > 1:
+        block.notes.append(
+            f"Stages follow the columns of {table.name}, not the calendar (--columns)."
+        )
     return dataclasses.replace(block, stage_names=titles)
 
 
@@ -99,13 +104,13 @@ def _label_column(table: Table, layout: Layout, taken: set[int | None]) -> int |
     if (np.abs(np.diff(numbers)) == 1).all() and len(set(numbers)) == len(numbers):
         return first
     years = ((numbers >= 1800) & (numbers <= 2200)).all()
-    if (np.diff(numbers) >= 0).all() or (years and len(set(numbers)) == len(numbers)):
-        if numbers[0] != numbers[-1]:
-            raise ValueError(
-                f"{table.name}, from line {text.index[0]}: column {table.title(first)} "
-                f"({some(text.head(3))}, ...) could be labels or a stage. Pass --label "
-                f"{first + 1} or --label none."
-            )
+    rising = (np.diff(numbers) >= 0).all() and numbers[0] != numbers[-1]
+    if rising or (years and len(set(numbers)) == len(numbers)):
+        raise ValueError(
+            f"{table.name}, from line {text.index[0]}: column {table.title(first)} "
+            f"({some(text.head(3))}, ...) could be labels or a stage. Pass --label "
+            f"{first + 1} or --label none."
+        )
     return index[0] if index else None
 
 
@@ -118,11 +123,12 @@ def value_columns(table: Table, layout: Layout, taken: set[int | None]) -> list[
         rest = [i for i in range(table.width) if i not in taken]
         skipped = set(table.named("total", "sum", "mean", "average"))
         skipped |= set(index_columns(table)) if layout.label != "none" else set()
-        skipped |= {i for i in rest if is_missing(table.column(i)).all()}
+        skipped |= {i for i in rest if table.holds_text(i)}
         columns = [i for i in rest if i not in skipped]
         if unused := [table.title(i) for i in rest if i in skipped]:
             table.notes.append(
-                f"Left out column {some(unused)} of {table.name}: row numbers, a total or empty (--columns)."
+                f"Left out column {some(unused)} of {table.name}: row numbers, a total, text or "
+                "empty (--columns)."
             )
     if not columns:
         raise ValueError(f"{table.name} has no column of values. Check --delimiter and --columns.")
@@ -135,9 +141,10 @@ def _wide_labels(table: Table, label: int, stages: int) -> list[str]:
         raise ValueError(
             f"{table.name} is a dated series. Cut it into paths with --period or --window."
         )
-    if (again := text.str.lower().duplicated() & (text != "")).any():
+    if (again := text.map(label_key).duplicated() & (text != "")).any():
         raise ValueError(
-            f"{table.name}, line {again.idxmax()}: the label {text[again.idxmax()]!r} stands twice. "
+            f"{table.name}, line {again.idxmax()}: the label {text[again.idxmax()]!r} "
+            "stands twice. "
             "Remove one row, or if rows are stages, name the stage column with --stage."
         )
     return [name or f"line {line}" for line, name in zip(text.index, text.tolist(), strict=True)]
@@ -150,8 +157,9 @@ def _codes(table: Table, index: int) -> tuple[NDArray[np.intp], pd.Series]:
         raise ValueError(
             f"{table.name}, line {(text == '').idxmax()}: {table.title(index)} is empty."
         )
-    keys = text.str.lower()
-    return pd.factorize(keys)[0], text[~keys.duplicated()]
+    spelling, spellings = pd.factorize(text)
+    codes = pd.factorize(spellings.map(label_key))[0][spelling]
+    return codes, text.iloc[np.unique(codes, return_index=True)[1]]
 
 
 def _long(table: Table, block: Block, label: int, stage: int) -> Block:
@@ -175,7 +183,7 @@ def _long(table: Table, block: Block, label: int, stage: int) -> Block:
 
 
 def _stage_keys(table: Table, names: pd.Series, path: Any, step: Any) -> Any:
-    """What puts the stages in order: their numbers, dates, or else the order of each path's rows."""
+    """What puts the stages in order: their numbers, dates, or each path's row order."""
     if is_number(names).all():
         return dataclasses.replace(table, cells=names.to_frame(), header=None).numbers([0])[:, 0]
     if look_like_dates(names):
@@ -196,7 +204,8 @@ def _stage_keys(table: Table, names: pd.Series, path: Any, step: Any) -> Any:
         return numbered[1].astype(int).to_numpy()
     if backward.any():
         raise ValueError(
-            f"{table.name}, line {table.cells.index[rank[backward.argmax() + 1]]}: paths list their "
+            f"{table.name}, line {table.cells.index[rank[backward.argmax() + 1]]}: paths "
+            "list their "
             "stages in different orders. Number the stages, and name that column with --stage."
         )
     return place
@@ -211,7 +220,8 @@ def scatter(table: Table, path: Any, stage: Any, rows: Any, paths: int, stages: 
         )
     if (again := pd.Series(path * stages + stage).duplicated()).any():
         raise ValueError(
-            f"{table.name}, line {table.cells.index[again.idxmax()]} repeats an earlier line's path "
+            f"{table.name}, line {table.cells.index[again.idxmax()]} repeats an earlier "
+            "line's path "
             "and stage, or date. Remove one of them."
         )
     values = np.full((paths, stages, rows.shape[1]), np.nan)

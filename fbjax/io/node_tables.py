@@ -95,7 +95,7 @@ def read_nodes(source: Any, **dialect: Any) -> Tree:
     parents, probs = (table.named(*names) for names in (_PARENT, _PROBABILITY))
     parents, probs = (parents, probs) if table.header else ([0], [1])
     used = {*parents, *probs, *table.named(*_RESERVED), *index_columns(table)}
-    columns = [i for i in range(table.width) if i not in used]
+    columns = [i for i in range(table.width) if i not in used and not table.holds_text(i)]
     if not (parents and probs and columns):
         raise ValueError(
             f"{table.name} needs the columns parent and probability, and one of values."

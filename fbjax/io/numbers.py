@@ -47,7 +47,7 @@ def is_missing(column: pd.Series) -> NDArray[np.bool_]:
 
 def _plain(column: pd.Series) -> pd.Series:
     """Without currency signs, and with the usual minus."""
-    if not column.str.contains(r"[^0-9.,eE+-]").any():
+    if not column.str.contains(r"[^0-9.,eE+-]|\d-$").any():
         return column
     column = column.str.replace("[ \u00a0]?[$€£¥][ \u00a0]?", "", regex=True).str.replace("−", "-")
     column = column.str.replace(r'^(?:="(.*)"|\'(.*))$', r"\1\2", regex=True)
@@ -58,6 +58,13 @@ def is_number(column: pd.Series) -> NDArray[np.bool_]:
     """Whether each cell is a number under either decimal mark."""
     found = column.notna() if is_typed(column) else _plain(column).str.fullmatch(f"(?:{_EITHER})")
     return found.to_numpy(bool)
+
+
+def is_prose(column: pd.Series) -> NDArray[np.bool_]:
+    """Whether each cell is text that is neither missing nor a mistyped number."""
+    if is_typed(column):
+        return np.zeros(len(column), bool)
+    return ~is_missing(column) & ~column.str.contains(r"^\W*\d|^#").to_numpy(bool)
 
 
 def read_numbers(

@@ -11,7 +11,7 @@ from fbjax.io.cells import is_array_file, read_array
 from fbjax.io.layouts import Block, wide_or_long
 from fbjax.io.options import Dialect, Layout
 from fbjax.io.series import cut_series
-from fbjax.io.table import fold, read_table, some
+from fbjax.io.table import fold, label_key, read_table, some
 from fbjax.processes.paths import Paths
 
 
@@ -120,9 +120,9 @@ def _align_paths(blocks: list[Block], notes: list[str]) -> tuple[list[str] | Non
         spelled: dict[str, str] = {}
         places = []
         for block in blocks:
-            places.append({label.lower(): row for row, label in enumerate(block.labels or [])})
+            places.append({label_key(label): row for row, label in enumerate(block.labels or [])})
             for label in block.labels or []:
-                spelled.setdefault(label.lower(), label)
+                spelled.setdefault(label_key(label), label)
         return list(spelled.values()), [
             np.array([p.get(key, -1) for key in spelled]) for p in places
         ]

@@ -97,7 +97,7 @@ def _windows(table: Table, block: Block, dates: Any, window: int) -> Block:
     block.values = block.values[rows]
     if dates is not None:
         step, gaps = _step(dates), np.diff(dates.to_numpy()[rows], axis=1)
-        trading_days = step == _DAY and (dates.dayofweek < 5).all()
+        trading_days = step == _DAY and (dates.day_of_week < 5).all()
         block.values[(gaps > (4 if trading_days else 1.5) * step).any(1)] = np.nan
         block.labels = [str(date).removesuffix(" 00:00:00") for date in dates[rows[:, 0]]]
     return block

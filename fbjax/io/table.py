@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,20 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from fbjax.io.cells import TEXT, Grid, read_grid
-from fbjax.io.numbers import is_missing, is_number, is_typed, read_numbers
+from fbjax.io.numbers import is_missing, is_number, is_prose, is_typed, read_numbers
 from fbjax.io.options import Dialect
 
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
+def label_key(label: str) -> str:
+    """A label, whatever its letter case and however its accents are encoded."""
+    return unicodedata.normalize("NFKC", label).casefold()
+
+
 def fold(name: str) -> str:
     """A name in the form in which names are compared."""
-    return " ".join(name.replace("_", " ").casefold().split())
+    return " ".join(label_key(name).replace("_", " ").split())
 
 
 def some(items: Any) -> str:
@@ -52,6 +58,12 @@ class Table:
     def numbers(self, indices: list[int]) -> NDArray[np.float64]:
         columns = [self.column(i) for i in indices]
         return read_numbers(self.name, columns, self.dialect.decimal, self.usual_decimal)
+
+    def holds_text(self, index: int) -> bool:
+        """Whether a column is all remarks or empty."""
+        column = self.column(index)
+        parts = (column.head(20), column)  # the first rows settle it for nearly every column
+        return all((is_prose(part) | is_missing(part)).all() for part in parts)
 
     def named(self, *names: str) -> list[int]:
         """The columns that bear one of these names, in the order of the names."""
@@ -101,8 +113,22 @@ def _untyped(grid: Grid, dialect: Dialect) -> tuple[list[str] | None, pd.DataFra
         )
     repeated = (cells == header).all(axis=1)
     summary = cells.iloc[:, 0].str.lower().str.rstrip(":").isin(_SUMMARIES)
-    _note_lines(grid, cells.index[repeated | summary], "a total or a repeated header")
-    return header, cells[~(repeated | summary)]
+    skipped = (repeated | summary).to_numpy(bool, copy=True)
+    if len(cells) > 1:
+        skipped[0] |= _is_second_header(cells.iloc[0], cells.iloc[1])
+    _note_lines(grid, cells.index[skipped], "a total or a further header")
+    return header, cells[~skipped]
+
+
+def _is_second_header(row: pd.Series, below: pd.Series) -> bool:
+    """Whether a row has only words, such as units, where the next has numbers."""
+    above_numbers = row[is_number(below)]
+    return (
+        not is_number(row).any()
+        and is_prose(above_numbers).sum() > 0
+        and len(row) > 1
+        and (is_prose(above_numbers) | (above_numbers == "")).all()
+    )
 
 
 def _without_surroundings(grid: Grid, cells: pd.DataFrame) -> pd.DataFrame:

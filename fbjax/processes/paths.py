@@ -71,7 +71,8 @@ class Paths:
         return f"{place}, variable {name}"
 
     def __repr__(self) -> str:
-        return "Paths({} paths, {} stages, {} variables)".format(*self.values.shape)
+        shape = "Paths({} paths, {} stages, {} variables)".format(*self.values.shape)
+        return "\n  ".join([shape, *self.notes])
 
 
 def _names(what: str, names: Sequence[str] | None, count: int) -> tuple[str, ...] | None:

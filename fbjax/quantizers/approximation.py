@@ -1,4 +1,4 @@
-"""A stage-wise tree by stochastic approximation: the unconverged baseline that sweeps compare with."""
+"""A stage-wise tree by stochastic approximation: the unconverged baseline of sweeps."""
 
 import functools
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from fbjax._numerics import path_cost, ratio, root, total, with_tangent_of
 from fbjax.quantizers.methods import ForwardBackward
-from fbjax.transport.cells import Cells, assign
+from fbjax.transport.cells import Cells, fixed_cells, moving_cells, nearest
 
 # (index of the first sample, count) -> samples (count, W, D)
 Draw = Callable[[Array | int, int], Array]
@@ -86,11 +86,11 @@ def descend(
     sharing = _node_sizes(pred, live, start.dtype)
     radius = _cell_radius(subtree, draw) if order == 1 else 1.0
 
-    def update(z: Array, samples: Array, first: Array, count: int, softening: Any) -> Array:
+    def update(z: Array, samples: Array, first: Array, count: int, smooth: bool) -> Array:
         """One step for `count` samples, of which `samples` may be a part."""
-        cells = assign(z, samples, order, live)
+        cells = (moving_cells if smooth else fixed_cells)(z, samples, order, live)
         hits = lax.stop_gradient(cells.sizes())[:, None, None] * jnp.ones_like(sharing)
-        gradient = _gradient(z, samples, cells, order, softening)
+        gradient = _gradient(z, samples, cells, order, 0.15 * radius if smooth else 0.0)
         projected = project(jnp.concatenate([gradient, hits], -1), pred, live) * (
             count / len(samples)
         )
@@ -109,9 +109,9 @@ def descend(
         samples = draw(batch * batch_size, batch_size)
         if optimiser is None:
             return lax.stop_gradient(
-                update(z, samples, batch * batch_size, batch_size, 0.0)
+                update(z, samples, batch * batch_size, batch_size, False)
             ), memory
-        gradient = _gradient(z, samples, assign(z, samples, order, live), order, 0.0)
+        gradient = _gradient(z, samples, fixed_cells(z, samples, order, live), order, 0.0)
         change, memory = optimiser.update(project(gradient / batch_size, pred, live), memory, z)
         change = jnp.where(moving, project(change.astype(z.dtype), pred, live), 0)
         return lax.stop_gradient((z + change, memory))
@@ -121,7 +121,7 @@ def descend(
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def smooth_step(z: Array, first: Array) -> Array:
         samples = draw(first, _SEGMENT_SAMPLES)
-        return update(z, samples, first, per_segment * batch_size, 0.15 * radius)
+        return update(z, samples, first, per_segment * batch_size, True)
 
     def segment(state: tuple[Array, Any], first: Array) -> tuple[Any, None]:
         last = jnp.minimum(first + per_segment, batches)
@@ -140,7 +140,7 @@ def _node_sizes(pred: Array, live: Array, dtype: Any) -> Array:
 
 def _cell_radius(subtree: Subtree, draw: Draw) -> Array:
     samples = draw(0, _SEGMENT_SAMPLES)
-    best = assign(subtree.scenarios, samples, 2, subtree.live).best
+    best = nearest(subtree.scenarios, samples, 2, subtree.live)
     return root(path_cost(subtree.scenarios[best] - samples, 2).mean() / len(subtree.pred), 2)
 
 
@@ -151,7 +151,7 @@ def count_cells(subtree: Subtree, draw: Draw, samples: int, order: int) -> Array
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def add(counts: Array, first: Array) -> tuple[Array, None]:
-        return counts + assign(
+        return counts + moving_cells(
             subtree.scenarios, draw(first, size), order, subtree.live
         ).sizes(), None
 

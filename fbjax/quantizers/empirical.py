@@ -82,7 +82,7 @@ class _Splitter:
             self.centred = (paths.values - mean).reshape(len(paths), -1)
 
     def features(self, t: int) -> Floats:
-        """What paths are clustered by: their value and, for `nested`, a forecast from their past."""
+        """What splits paths: their value and, for `nested`, a forecast from their past."""
         now = self.paths.values[:, t : t + 1]
         if not self.looks_ahead:
             return now

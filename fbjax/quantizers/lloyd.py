@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from fbjax._numerics import implicit_solution, path_cost, ratio, root, total
 from fbjax.processes import seeds
-from fbjax.transport.cells import Cells, assign, cells_at, counted_probs, nearest
+from fbjax.transport.cells import Cells, fixed_cells, cells_at, counted_probs, nearest
 
 _MAX_ITERATIONS = 1000
 _TOLERANCE = 1e-4  # of the samples' spread
@@ -43,7 +43,7 @@ def _solve(samples: Array, seed: Array, live: Array, order: int, restarts: int) 
         points = lax.fori_loop(
             0,
             _TRIAL_ITERATIONS,
-            lambda _, z: z + _RELAXATION * _move(z, few, order, assign(z, few, order, live)),
+            lambda _, z: z + _RELAXATION * _move(z, few, order, fixed_cells(z, few, order, live)),
             _scatter(seed, few, len(live)),
         )
         chosen = points[nearest(points, samples, order, live)]
@@ -51,7 +51,7 @@ def _solve(samples: Array, seed: Array, live: Array, order: int, restarts: int) 
 
     def iterate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         step, points, _ = state
-        move = _move(points, samples, order, assign(points, samples, order, live))
+        move = _move(points, samples, order, fixed_cells(points, samples, order, live))
         done = jnp.abs(move).max() < _TOLERANCE
         done |= step == _MAX_ITERATIONS
         return step + 1, points + jnp.where(done, move, _RELAXATION * move), done
@@ -60,14 +60,15 @@ def _solve(samples: Array, seed: Array, live: Array, order: int, restarts: int) 
     start = (jnp.int32(0), trials[costs.argmin()], jnp.bool_(False))
     points = lax.while_loop(lambda state: ~state[2], iterate, start)[1]
     points = points[jnp.argsort(jnp.where(live, points[:, 0, 0], jnp.inf))]
-    return points, _probs(assign(points, samples, order, live), live)
+    return points, _probs(fixed_cells(points, samples, order, live), live)
 
 
 @_solve.defjvp
 def _solve_jvp(order: int, restarts: int, primals: Any, tangents: Any) -> Any:
     samples, seed, live = primals
     points, probs = _solve(samples, seed, live, order, restarts)
-    best, second, *_ = assign(points, samples, order, live)
+    best = nearest(points, samples, order, live)
+    second = nearest(points, samples, order, live, but=best)
 
     def solution(samples: Array) -> tuple[Array, Array]:
         def cells(z: Array) -> Cells:
@@ -105,5 +106,5 @@ def _move(points: Array, samples: Array, order: int, cells: Cells) -> Array:
 
 
 def _probs(cells: Cells, live: Array) -> Array:
-    prior = live.astype(cells.flow.dtype)
+    prior = live.astype(cells.dtype)
     return counted_probs(cells.sizes(), prior / prior.sum())

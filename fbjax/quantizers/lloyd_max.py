@@ -14,7 +14,7 @@ def _density(x: NDArray[np.float64]) -> NDArray[np.float64]:
 
 @functools.cache
 def lloyd_max(count: int, order: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Increasing points and their probabilities, by Newton's method on the optimality conditions."""
+    """Increasing points and their probabilities, by Newton's method."""
     # Many optimal points spread like a normal law of variance order + 1.
     points = np.sqrt(order + 1) * ndtri((np.arange(count) + 1.0) / (count + 1))
     for _ in range(100):

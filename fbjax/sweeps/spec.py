@@ -80,7 +80,7 @@ def read_spec(source: Mapping[str, Any] | PathLike) -> Spec:
     if isinstance(source, Mapping):
         return _spec(source)
     try:
-        return _spec(tomllib.loads(decode(source, read_bytes(source))[0]))
+        return _spec(tomllib.loads("\n".join(decode(source, read_bytes(source))[0].splitlines())))
     except (ValueError, RecursionError) as error:
         raise ValueError(f"In the spec {source}: {error}") from None
 
@@ -91,6 +91,8 @@ def _spec(fields: Mapping[str, Any]) -> Spec:
             raise ValueError(f"The parameter {name!r} belongs under [grid] or [random].")
         check_choice("key", name, (field.name for field in dataclasses.fields(Spec)))
     grid, random = (_section(fields, name) for name in ("grid", "random"))
+    if not grid and not random:
+        raise ValueError("The spec has no parameters. List some under [grid] or [random].")
     if both := sorted(grid.keys() & random.keys()):
         raise ValueError(f"{both[0]!r} stands under both [grid] and [random]. Keep one.")
     spec = Spec(
@@ -149,7 +151,8 @@ def _axis(name: str, values: Any) -> list[Any]:
 def _law(name: str, law: Any) -> dict[str, list[Any]]:
     if not isinstance(law, Mapping) or len(law) != 1:
         raise ValueError(
-            f"Write {name} as {{choice = [...]}}, {{integers = [low, high]}} or {{uniform = [low, high]}}."
+            f"Write {name} as {{choice = [...]}}, {{integers = [low, high]}} or "
+            f"{{uniform = [low, high]}}."
         )
     ((kind, values),) = law.items()
     ranged = {int: ["integers"], float: ["uniform"]}.get(type(Case._field_defaults[name]), [])

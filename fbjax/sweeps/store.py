@@ -22,7 +22,7 @@ MANIFEST, JOURNAL, RESULTS = "sweep.json", "journal.jsonl", "results.csv"
 
 
 class Store:
-    """The only writer of a folder. A batch is one line, so it is either recorded whole or redone."""
+    """The only writer of a folder. A batch is one line, so it is recorded whole or redone."""
 
     def __init__(self, folder: PathLike, spec: Spec) -> None:
         self.folder, self._cases = Path(folder), len(spec)

@@ -5,7 +5,7 @@ assignment. Derivatives add the mass that crosses a boundary, estimated from the
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -64,12 +64,13 @@ def crossing_rate(margin: Array, bandwidth: Array) -> Array:
 
 
 class Cells(NamedTuple):
-    """Each sample's cell, its runner-up, and the flow from the one to the other."""
+    """Each sample's cell and, for derivatives, its runner-up and the flow between the two."""
 
     best: Array
-    second: Array
-    flow: Array
     cells: int
+    dtype: Any
+    second: Array | None = None
+    flow: Array | None = None
 
     @classmethod
     def from_margins(cls, best: Array, second: Array, margin: Array, cells: int) -> "Cells":
@@ -77,22 +78,30 @@ class Cells(NamedTuple):
         size = jax.ops.segment_sum(jnp.ones_like(margin), best, cells)
         typical = (jax.ops.segment_sum(margin, best, cells) + 32 * margin.mean()) / (size + 32)
         # Both sides of a boundary estimate its flow, so each counts half.
-        return cls(best, second, crossing_rate(margin, BANDWIDTH * typical[best]) / 2, cells)
+        flow = crossing_rate(margin, BANDWIDTH * typical[best]) / 2
+        return cls(best, cells, margin.dtype, second, flow)
 
     def sum(self, feature: Callable[[Array], Array]) -> Array:
         """The sum over each cell of `feature(cell)`, which gives a row for each sample."""
         own = feature(self.best)
+        hard = jax.ops.segment_sum(own, self.best, self.cells)
+        if self.second is None or self.flow is None:
+            return hard
         flow = self.flow.reshape(-1, *[1] * (own.ndim - 1))
-        hard = jax.ops.segment_sum(lax.stop_gradient(own), self.best, self.cells)
         gained = jax.ops.segment_sum(own + flow * lax.stop_gradient(own), self.best, self.cells)
         lost = flow * lax.stop_gradient(feature(self.second))
         return with_tangent_of(hard, gained - jax.ops.segment_sum(lost, self.second, self.cells))
 
     def sizes(self) -> Array:
-        return self.sum(lambda _: jnp.ones_like(self.flow))
+        return self.sum(lambda _: jnp.ones(len(self.best), self.dtype))
 
 
-def assign(points: Array, samples: Array, order: int, live: Array | None = None) -> Cells:
+def fixed_cells(points: Array, samples: Array, order: int, live: Array) -> Cells:
+    """Cells without their boundary flow, for loops that are never differentiated."""
+    return Cells(nearest(points, samples, order, live), len(points), samples.dtype)
+
+
+def moving_cells(points: Array, samples: Array, order: int, live: Array) -> Cells:
     best = nearest(points, samples, order, live)
     second = nearest(points, samples, order, live, but=best)
     return cells_at(points, samples, order, best, second)

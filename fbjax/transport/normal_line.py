@@ -11,7 +11,7 @@ _FAR = 12.0  # stands for infinity: no mass lies beyond it at any precision used
 
 
 def cell_edges(probs: Array) -> Array:
-    """Where the standard normal line is cut into cells of these masses (last axis), ends included."""
+    """The edges that cut the standard normal law into cells of these masses (last axis)."""
     below = jnp.cumsum(jnp.pad(probs, [(0, 0)] * (probs.ndim - 1) + [(1, 0)]), -1)
     above = jnp.cumsum(jnp.pad(probs[..., ::-1], [(0, 0)] * (probs.ndim - 1) + [(1, 0)]), -1)
     above = above[..., ::-1]

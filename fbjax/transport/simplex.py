@@ -140,8 +140,8 @@ def _optimise(cost: Array, start: _Basis, tolerance: Array, limit: int, patience
     def price(potentials: Array, stalled: Array) -> Array:
         """The entering cell, or -1 at the optimum.
 
-        It is the steepest one. After `patience` degenerate pivots in a row it is the first, which with
-        the leaving rule below is Bland's rule and cannot cycle.
+        It is the steepest one. After `patience` degenerate pivots in a row it is the first,
+        which with the leaving rule below is Bland's rule and cannot cycle.
         """
         gain = potentials[:m, None] - potentials[m:] - cost
         steepness = lax.bitcast_convert_type(jnp.where(stalled > patience, 1, gain), integer)

@@ -125,7 +125,8 @@ def large() -> None:
                 f"import sys; sys.path.insert(0, {sys.path[0]!r})\n"
                 "import fbjax as fb, timing\n"
                 f"p = {process.format(stages)}\n"
-                f"t = timing.timed(lambda: fb.quantize(p, [10] * {stages}, 'forward-backward'), 1)\n"
+                f"t = timing.timed(lambda: fb.quantize(p, [10] * {stages}, "
+                "'forward-backward'), 1)\n"
                 "print(t.cold, t.warm)"
             )
             output, _, peak = in_fresh_process(code)

@@ -18,13 +18,16 @@ SOLVERS = [("exact", 1e-6), ("scipy", 1e-6), pytest.param("sinkhorn", 1e-2, mark
 
 
 def pair(seed, dim=2):
-    return tuple(random_tree(2 * seed + i, t, dim, awkward=seed % 2) for i, t in enumerate([UNEVEN_A, UNEVEN_B]))
+    return tuple(
+        random_tree(2 * seed + i, t, dim, awkward=seed % 2)
+        for i, t in enumerate([UNEVEN_A, UNEVEN_B])
+    )
 
 
 def definition_1(a, b, order):
     """One linear program over joint scenario probabilities, with every conditional constraint."""
     a, b = on_host(a), on_host(b)
-    (x, p), (y, q) = a.scenarios(), b.scenarios()
+    x, y = a.scenarios()[0], b.scenarios()[0]
     cost = (np.linalg.norm(x[:, None] - y, axis=3) ** order).sum(2)
     preds = [np.vstack([np.zeros_like(t.pred[0]), t.pred]) for t in (a, b)]
     rows = []
@@ -44,7 +47,11 @@ def definition_1(a, b, order):
 @pytest.mark.parametrize(("solver", "rtol"), SOLVERS)
 @pytest.mark.parametrize(("order", "distance"), [(1, 10.08776), (2, 41.16344**0.5)])
 def test_pichler_and_weinhardt(solver, rtol, order, distance):
-    a = fb.Tree.from_nodes([-1, 0, 1, 1, 2, 2, 3, 3], [1, 1, 0.66, 0.34, 0.24, 0.76, 0.46, 0.54], [10, 10, 8, 12, 9, 6, 10, 13])
+    a = fb.Tree.from_nodes(
+        [-1, 0, 1, 1, 2, 2, 3, 3],
+        [1, 1, 0.66, 0.34, 0.24, 0.76, 0.46, 0.54],
+        [10, 10, 8, 12, 9, 6, 10, 13],
+    )
     b = fb.Tree.from_nodes(
         [-1, 0, 0, 1, 1, 2, 2, 3, 3, 3, 4, 4, 5, 5, 6, 6],
         np.array([10, 3, 7, 2, 8, 1, 9, 5, 1, 4, 6, 4, 4, 6, 3, 7]) / 10,
@@ -69,21 +76,36 @@ def test_example_2(solver, rtol, stage, distance):
     assert_allclose(result.value, distance, rtol=rtol, atol=1e-9)
 
 
-@pytest.mark.parametrize(("dim", "order"), [(2, 2), pytest.param(2, 1, marks=slow), pytest.param(1, 1, marks=slow), pytest.param(1, 2, marks=slow)])
+@pytest.mark.parametrize(
+    ("dim", "order"),
+    [
+        (2, 2),
+        pytest.param(2, 1, marks=slow),
+        pytest.param(1, 1, marks=slow),
+        pytest.param(1, 2, marks=slow),
+    ],
+)
 def test_solvers_agree_with_definition_1(dim, order):
     for seed in range(12):
         a, b = pair(seed, dim)
         truth = definition_1(a, b, order)[0]
         for solver in ("exact", "scipy"):
-            assert_allclose(fb.nested_distance(a, b, order=order, solver=solver).value, truth, rtol=1e-8)
+            assert_allclose(
+                fb.nested_distance(a, b, order=order, solver=solver).value, truth, rtol=1e-8
+            )
         bracket = fb.nested_distance(a, b, order=order, solver="sinkhorn")
-        assert bracket.lower <= truth * (1 + 1e-12) and truth * (1 - 1e-12) <= bracket.upper <= 1.01 * truth
+        assert (
+            bracket.lower <= truth * (1 + 1e-12)
+            and truth * (1 - 1e-12) <= bracket.upper <= 1.01 * truth
+        )
 
 
 def test_symmetry_and_the_triangle_inequality():
     for seed in range(12):
         a, b, c = (random_tree(3 * seed + i, EXAMPLE_1, 1, awkward=seed % 2) for i in range(3))
-        ab, ba, bc, ac = (float(fb.nested_distance(*two)) for two in [(a, b), (b, a), (b, c), (a, c)])
+        ab, ba, bc, ac = (
+            float(fb.nested_distance(*two)) for two in [(a, b), (b, a), (b, c), (a, c)]
+        )
         assert_allclose(ab, ba)
         assert ac <= ab + bc + 1e-12
         assert fb.nested_distance(a, a).value == 0
@@ -110,7 +132,11 @@ def test_bounds_lie_on_their_sides(order):
 
         paths = ot.emd2(on_host(a).scenarios()[1], on_host(b).scenarios()[1], cost)
         assert_allclose(chain[0], (paths + roots) ** (1 / order))
-        uppers = [fb.bounds.stagewise, fb.bounds.two_stage, functools.partial(fb.bounds.split, stage=2)]
+        uppers = [
+            fb.bounds.stagewise,
+            fb.bounds.two_stage,
+            functools.partial(fb.bounds.split, stage=2),
+        ]
         for bound in (upper(a, b, order=order) for upper in uppers):
             assert bound.kind == "upper bound" and bound.value >= distance - 1e-12
             assert_allclose(np.sum(bound.terms), bound.value)
@@ -119,7 +145,10 @@ def test_bounds_lie_on_their_sides(order):
 def test_bound_terms_are_the_worst_subtree_distances():
     a, b = (on_host(tree) for tree in pair(0))
     below = [
-        definition_1(*(dataclasses.replace(s, root=0 * s.root) for s in (a.subtree(2, i), b.subtree(2, j))), 2)[0]
+        definition_1(
+            *(dataclasses.replace(s, root=0 * s.root) for s in (a.subtree(2, i), b.subtree(2, j))),
+            2,
+        )[0]
         for i in range(4)
         for j in range(6)
     ]
@@ -130,7 +159,14 @@ def test_bound_terms_are_the_worst_subtree_distances():
     assert_allclose(np.hypot(*joint.terms[:2]), fb.bounds.wasserstein(a, b).value)
 
 
-@pytest.mark.parametrize(("solver", "dim", "rtol"), [("exact", 1, 1e-4), pytest.param("exact", 2, 1e-4, marks=slow), pytest.param("sinkhorn", 2, 0.05, marks=slow)])
+@pytest.mark.parametrize(
+    ("solver", "dim", "rtol"),
+    [
+        ("exact", 1, 1e-4),
+        pytest.param("exact", 2, 1e-4, marks=slow),
+        pytest.param("sinkhorn", 2, 0.05, marks=slow),
+    ],
+)
 def test_gradients_in_values_and_probabilities(solver, dim, rtol):
     a, b, c = (on_host(random_tree(seed, EXAMPLE_1, dim)) for seed in range(3))
 
@@ -138,7 +174,9 @@ def test_gradients_in_values_and_probabilities(solver, dim, rtol):
     @jax.value_and_grad
     def along(steps, target):
         values, probs = a.values + steps[0] * c.values, a.probs + steps[1] * (c.probs - a.probs)
-        return fb.nested_distance(dataclasses.replace(a, values=values, probs=probs), target, solver=solver).value
+        return fb.nested_distance(
+            dataclasses.replace(a, values=values, probs=probs), target, solver=solver
+        ).value
 
     def exact(steps):
         values, probs = a.values + steps[0] * c.values, a.probs + steps[1] * (c.probs - a.probs)
@@ -155,10 +193,15 @@ def test_tiles_give_the_same_answer_as_pot():
     a, b = (on_host(random_tree(seed, fb.Topology([n, 9]), 2)) for seed, n in [(0, 31), (1, 29)])
     assert recursion._TILE_CELLS["cpu"] < 31 * 29 * 81
     later = [
-        [ot.emd2(p, q, ot.dist(x, y)) for y, q in zip(b.values[1].reshape(29, 9, 2), b.probs[1].reshape(29, 9), strict=True)]
+        [
+            ot.emd2(p, q, ot.dist(x, y))
+            for y, q in zip(b.values[1].reshape(29, 9, 2), b.probs[1].reshape(29, 9), strict=True)
+        ]
         for x, p in zip(a.values[1].reshape(31, 9, 2), a.probs[1].reshape(31, 9), strict=True)
     ]
-    cost = ot.emd2(a.probs[0, :31], b.probs[0, :29], ot.dist(a.values[0, :31], b.values[0, :29]) + later)
+    cost = ot.emd2(
+        a.probs[0, :31], b.probs[0, :29], ot.dist(a.values[0, :31], b.values[0, :29]) + later
+    )
     assert_allclose(fb.nested_distance(a, b).value ** 2, cost + ((a.root - b.root) ** 2).sum())
 
 

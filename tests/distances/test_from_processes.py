@@ -4,12 +4,24 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fbjax as fb
-from tests.support import EXAMPLE_1, KEY, figure_2, on_host, pull_back, random_gaussian, random_tree, walk
+from tests.support import (
+    EXAMPLE_1,
+    KEY,
+    figure_2,
+    on_host,
+    pull_back,
+    random_gaussian,
+    random_tree,
+    walk,
+)
 
 
 @pytest.mark.parametrize(
     ("left", "right", "squared"),
-    [([[1, 0, 0], [1, 1, 0], [1, 1, 1]], [[1, 0, 0], [2, 1, 0], [2, 1, 2]], 3), ([[1, 0], [2, 1]], [[1, 0], [-1, 1]], 5)],
+    [
+        ([[1, 0, 0], [1, 1, 0], [1, 1, 1]], [[1, 0, 0], [2, 1, 0], [2, 1, 2]], 3),
+        ([[1, 0], [2, 1]], [[1, 0], [-1, 1]], 5),
+    ],
 )
 def test_two_gaussians(left, right, squared):
     a, b = (fb.Gaussian(np.zeros(len(f)), np.array(f) @ np.array(f).T) for f in (left, right))
@@ -36,15 +48,22 @@ def test_vector_estimate_covers_a_scalar_problem_in_disguise():
     process, tree = random_gaussian(0, 2, 1), on_host(random_tree(0, EXAMPLE_1, 1))
     # A second, independent noise that the tree ignores adds exactly its variance.
     turn = np.array([0.6, 0.8])
-    cov = np.kron(process.cov, np.outer(turn, turn)) + np.kron(np.eye(2), np.eye(2) - np.outer(turn, turn))
+    cov = np.kron(process.cov, np.outer(turn, turn)) + np.kron(
+        np.eye(2), np.eye(2) - np.outer(turn, turn)
+    )
     parent, prob, value = tree.to_nodes()
-    result = fb.nested_distance(fb.Gaussian(process.mean * turn, cov), fb.Tree.from_nodes(parent, prob, value * turn))
+    result = fb.nested_distance(
+        fb.Gaussian(process.mean * turn, cov), fb.Tree.from_nodes(parent, prob, value * turn)
+    )
     truth = np.sqrt(fb.nested_distance(process, tree).value ** 2 + 2)
     assert 0 < result.stderr < 1e-3 and abs(result.value - truth) < 4 * result.stderr
 
 
 def test_simulated_bound_is_tight_for_a_gaussian_simulator():
-    gaussian, simulator = fb.Gaussian([0, 0], [[1, -0.8], [-0.8, 1.64]]), fb.Simulator(pull_back, 2, args=(-0.8,))
+    gaussian, simulator = (
+        fb.Gaussian([0, 0], [[1, -0.8], [-0.8, 1.64]]),
+        fb.Simulator(pull_back, 2, args=(-0.8,)),
+    )
     for seed in range(4):
         tree = random_tree(seed, EXAMPLE_1, 1, awkward=seed % 2)
         bound = fb.nested_distance(simulator, tree)
@@ -55,7 +74,10 @@ def test_simulated_bound_is_tight_for_a_gaussian_simulator():
 @pytest.mark.slow
 def test_order_1_bound_and_reference_tree_agree():
     process, tree = walk(2), random_tree(0, EXAMPLE_1, 1)
-    bound, reference = fb.nested_distance(process, tree, order=1), fb.nested_distance(process, tree, order=1, via=60)
+    bound, reference = (
+        fb.nested_distance(process, tree, order=1),
+        fb.nested_distance(process, tree, order=1, via=60),
+    )
     assert reference.lower <= bound.value <= fb.bounds.lipschitz(process, tree, order=1).value
     assert_allclose(bound.value, reference.value, rtol=0.01)
 
@@ -80,7 +102,9 @@ def test_lipschitz_constants_are_regression_norms():
 def test_bound_7_on_a_stagewise_tree():
     process = figure_2()
     bound = fb.bounds.lipschitz(process, fb.quantize(process, [2] * 3, "stagewise"))
-    assert_allclose(bound.terms, np.diag(np.linalg.cholesky(process.cov)) * 0.36338023**0.5, rtol=1e-7)
+    assert_allclose(
+        bound.terms, np.diag(np.linalg.cholesky(process.cov)) * 0.36338023**0.5, rtol=1e-7
+    )
     _, k2, k3 = np.asarray(fb.bounds.lipschitz_constants(process))
     assert_allclose(bound.weights, [(k2 + 1) * (k3 + 1), k3 + 1, 1])
 
@@ -88,7 +112,10 @@ def test_bound_7_on_a_stagewise_tree():
 @pytest.mark.parametrize("dim", [1, 2])
 def test_bound_7_is_above_the_distance_and_sees_probabilities(dim):
     for seed in range(6):
-        process, tree = random_gaussian(seed, 2, dim), random_tree(seed, EXAMPLE_1, dim, awkward=seed % 2)
+        process, tree = (
+            random_gaussian(seed, 2, dim),
+            random_tree(seed, EXAMPLE_1, dim, awkward=seed % 2),
+        )
         assert fb.bounds.lipschitz(process, tree).value > fb.nested_distance(process, tree).value
     import ot
 
@@ -105,5 +132,9 @@ def test_joint_terms_start_with_the_wasserstein_distance():
     process, tree = random_gaussian(0, 2, 1), random_tree(0, EXAMPLE_1, 1)
     joint = jax.tree.map(np.asarray, fb.bounds.joint_terms(process, tree))
     assert joint.kind == "diagnostic"
-    assert fb.path_distortion(process, tree).value < joint.terms[0] < fb.nested_distance(process, tree).value
+    assert (
+        fb.path_distortion(process, tree).value
+        < joint.terms[0]
+        < fb.nested_distance(process, tree).value
+    )
     assert_allclose(joint.terms[-1], fb.bounds.lipschitz(process, tree).terms[-1])

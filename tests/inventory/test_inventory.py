@@ -33,7 +33,9 @@ def test_values_on_stagewise_trees(factor, value):
     assert_allclose(solve(PROBLEM, tree).value, value, atol=1e-4)
 
 
-@pytest.mark.parametrize(("problem", "process"), [(PROBLEM, GAUSSIAN), (PROBLEM, LOGNORMAL), (PRODUCT_PROBLEM, PRODUCTS)])
+@pytest.mark.parametrize(
+    ("problem", "process"), [(PROBLEM, GAUSSIAN), (PROBLEM, LOGNORMAL), (PRODUCT_PROBLEM, PRODUCTS)]
+)
 def test_simulating_the_closed_form_policy_gives_its_value(problem, process):
     best, demand = closed_form(problem, process), np.asarray(process.sample(KEY, 200_000))
     orders = np.asarray(best.orders(demand))
@@ -52,7 +54,10 @@ def test_simulating_the_closed_form_policy_gives_its_value(problem, process):
 
 @pytest.mark.parametrize(
     ("problem", "process", "factors", "options"),
-    [(PROBLEM, LOGNORMAL, (2, 20), {"log_space": True}), pytest.param(PRODUCT_PROBLEM, PRODUCTS, (4, 60), {}, marks=pytest.mark.slow)],
+    [
+        (PROBLEM, LOGNORMAL, (2, 20), {"log_space": True}),
+        pytest.param(PRODUCT_PROBLEM, PRODUCTS, (4, 60), {}, marks=pytest.mark.slow),
+    ],
 )
 def test_tree_values_converge(problem, process, factors, options):
     best = closed_form(problem, process).value
@@ -74,7 +79,10 @@ def test_quantiles_equal_the_linear_program(returns):
 
 
 def test_each_fast_path_knows_where_it_stops():
-    tree, problem = shifted(demand_tree(0), -9.5), Problem(np.full((3, 2), 3), np.full((3, 2), 0.9), selling_price=2)
+    tree, problem = (
+        shifted(demand_tree(0), -9.5),
+        Problem(np.full((3, 2), 3), np.full((3, 2), 0.9), selling_price=2),
+    )
     with pytest.raises(ValueError, match="more stock than it wants"):
         solve(problem, tree, solver="quantile")
     traced = jax.jit(solve)(problem, tree)
@@ -127,7 +135,9 @@ def test_gradient_approaches_the_closed_forms():
             return closed_form(PROBLEM, process).value
         return solve(PROBLEM, fb.quantize(process, [factor] * 3, "stagewise")).value
 
-    truth, coarse, fine = (jax.jit(jax.grad(value), static_argnums=1)(1.0, b) for b in (None, 2, 30))
+    truth, coarse, fine = (
+        jax.jit(jax.grad(value), static_argnums=1)(1.0, b) for b in (None, 2, 30)
+    )
     assert_allclose(truth, -3.722817 / 2, rtol=1e-6)
     assert abs(fine - truth) < 0.005 * abs(truth) < abs(coarse - truth)
 
@@ -141,7 +151,10 @@ def test_out_of_sample_value_and_regret():
 
 
 def test_a_trees_own_scenarios_earn_its_value():
-    tree, problem = demand_tree(1), Problem([1.5, 3, 2], [0.9, 0.5, 0.7], shared_capacity=20, selling_price=3)
+    tree, problem = (
+        demand_tree(1),
+        Problem([1.5, 3, 2], [0.9, 0.5, 0.7], shared_capacity=20, selling_price=3),
+    )
     result = evaluate(problem, tree, fb.Paths(*tree.scenarios()))
     assert_allclose(result.value, solve(problem, tree).value)
     assert result.regret is None

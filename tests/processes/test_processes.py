@@ -69,12 +69,20 @@ def test_mixture_has_bayes_conditionals_and_samples_its_law():
     parts = [random_gaussian(seed, 2, 2) for seed in (3, 4)]
     mixture, history = fb.GaussianMixture([0.3, 0.7], parts), np.array([[0.5, -0.2]])
     means, covs = np.array([np.ravel(p.mean) for p in parts]), np.array([p.cov for p in parts])
-    odds = [stats.multivariate_normal(m[:2], c[:2, :2]).pdf(history[0]) for m, c in zip(means, covs, strict=True)]
+    odds = [
+        stats.multivariate_normal(m[:2], c[:2, :2]).pdf(history[0])
+        for m, c in zip(means, covs, strict=True)
+    ]
     odds = np.array([0.3, 0.7]) * odds
-    assert_allclose(jax.jit(fb.GaussianMixture.conditional)(mixture, history).weights, odds / odds.sum())
+    assert_allclose(
+        jax.jit(fb.GaussianMixture.conditional)(mixture, history).weights, odds / odds.sum()
+    )
 
     direction = np.array([1, -2, 0.5, 1])
-    a, b = (stats.norm(m @ direction, np.sqrt(direction @ c @ direction)) for m, c in zip(means, covs, strict=True))
+    a, b = (
+        stats.norm(m @ direction, np.sqrt(direction @ c @ direction))
+        for m, c in zip(means, covs, strict=True)
+    )
     projected = np.asarray(mixture.sample(KEY, 50_000)).reshape(-1, 4) @ direction
     assert stats.kstest(projected, lambda x: 0.3 * a.cdf(x) + 0.7 * b.cdf(x)).pvalue > 0.001
 
@@ -96,7 +104,9 @@ def test_vector_autoregression_matches_its_recursion():
 
 
 def test_geometric_brownian_motion_grows_at_its_drift():
-    process = fb.geometric_brownian_motion(3, [0.2, 0.4], drift=0.1, start=[5, 7], correlation=[[1, 0.5], [0.5, 1]], dt=0.5)
+    process = fb.geometric_brownian_motion(
+        3, [0.2, 0.4], drift=0.1, start=[5, 7], correlation=[[1, 0.5], [0.5, 1]], dt=0.5
+    )
     mean = np.exp(process.log.mean + np.diag(process.log.cov).reshape(3, 2) / 2)
     assert_allclose(mean, np.outer(np.exp(0.05 * np.arange(1, 4)), [5, 7]))
     assert_allclose(process.log.cov[4, 3], 2 * 0.5 * 0.5 * 0.2 * 0.4)

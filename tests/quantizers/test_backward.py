@@ -13,7 +13,9 @@ from tests.support import EXAMPLE_1, UNEVEN_B, figure_2, on_host, random_gaussia
 
 def test_projection_is_the_dense_projector_of_example_1():
     pred = EXAMPLE_1.pred
-    a = np.array([np.eye(10)[i] - np.eye(10)[i + 1] for i in range(9) if pred[0, i] == pred[0, i + 1]])
+    a = np.array(
+        [np.eye(10)[i] - np.eye(10)[i + 1] for i in range(9) if pred[0, i] == pred[0, i + 1]]
+    )
     dense = np.eye(10) - a.T @ np.linalg.inv(a @ a.T) @ a
     rows = np.random.default_rng(0).normal(size=(10, 2, 3))
     projected = jax.jit(project)(rows, pred, np.ones(10, bool))
@@ -25,7 +27,12 @@ def algorithm_1(z, pred, samples, order, step, moving):
     """The paper's iteration, a sample and a scenario at a time."""
     z = z.copy()
     for k, xi in enumerate(samples, 1):
-        i = np.argmin([sum(np.linalg.norm(u - v) ** order for u, v in zip(path, xi, strict=True)) for path in z])
+        i = np.argmin(
+            [
+                sum(np.linalg.norm(u - v) ** order for u, v in zip(path, xi, strict=True))
+                for path in z
+            ]
+        )
         gradient = np.array([2 * d if order == 2 else d / np.linalg.norm(d) for d in z[i] - xi])
         for t in range(moving):
             sharing = [j for j in range(len(z)) if pred[t, j] == pred[t, i]]
@@ -53,16 +60,24 @@ def test_batch_size_one_is_the_papers_iteration(order, window, rule, step):
 
     @jax.jit
     def run(samples):
-        subtree = Subtree(start, tree.pred, np.ones(10, bool))
-        return descend(subtree, lambda k, n: jax.lax.dynamic_slice_in_dim(samples, k, n), 203, 1, order, method)
+        subtree = Subtree(jnp.asarray(start), tree.pred, np.ones(10, bool))
+        return descend(
+            subtree, lambda k, n: jax.lax.dynamic_slice_in_dim(samples, k, n), 203, 1, order, method
+        )
 
-    expected = algorithm_1(start, tree.pred, samples[:203], order, step, 1 if window == "stage" else 3)
+    expected = algorithm_1(
+        start, tree.pred, samples[:203], order, step, 1 if window == "stage" else 3
+    )
     assert_allclose(run(samples), expected, atol=1e-9)
 
 
 @pytest.mark.parametrize(
     ("window", "branching"),
-    [("pair", [2, 2, 2]), pytest.param("pair", [3, 2, 2, 2], marks=pytest.mark.slow), pytest.param("full", [2, 3, 2], marks=pytest.mark.slow)],
+    [
+        ("pair", [2, 2, 2]),
+        pytest.param("pair", [3, 2, 2, 2], marks=pytest.mark.slow),
+        pytest.param("full", [2, 3, 2], marks=pytest.mark.slow),
+    ],
 )
 def test_one_subtree_of_a_gaussian_stands_for_all(window, branching):
     process = random_gaussian(0, len(branching), 2)
@@ -85,17 +100,21 @@ def test_one_subtree_of_a_gaussian_stands_for_all(window, branching):
 
 @pytest.mark.parametrize(
     ("process", "branching", "order"),
-    [(figure_2(), [5] * 3, 2), (random_gaussian(5, 2, 2), EXAMPLE_1, 1)],
+    [(walk(3), [5] * 3, 2), (random_gaussian(5, 2, 2), EXAMPLE_1, 1)],
 )
 def test_path_distortion_falls_on_fresh_samples(process, branching, order):
-    trees = [fb.quantize(process, branching, m, order=order) for m in ("stagewise", "forward-backward")]
+    trees = [
+        fb.quantize(process, branching, m, order=order) for m in ("stagewise", "forward-backward")
+    ]
     before, after = (fb.path_distortion(process, tree, order=order) for tree in trees)
     assert after.upper < before.lower
 
 
 def test_nested_distance_rises_and_the_key_decides_the_tree():
     process = figure_2()
-    a, b, c = (fb.quantize(process, [5] * 3, "forward-backward", key=jax.random.key(k)) for k in (1, 1, 2))
+    a, b, c = (
+        fb.quantize(process, [5] * 3, "forward-backward", key=jax.random.key(k)) for k in (1, 1, 2)
+    )
     assert_array_equal(a.values, b.values)
     assert not np.array_equal(a.values, c.values)
     assert 0.419369 < fb.nested_distance(process, a).value < 0.45

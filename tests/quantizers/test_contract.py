@@ -13,7 +13,9 @@ COV = np.float32([[0.04, 0.03], [0.03, 0.06]])
 PROCESSES = {
     "gaussian": fb.Gaussian(np.float32([[1, 2], [3, 4]]), np.kron(COV, COV * 25)),
     "lognormal": fb.LogNormal(np.float32([0, 1]), COV),
-    "mixture": fb.GaussianMixture([0.4, 0.6], [fb.Gaussian(np.float32([m, m]), COV) for m in (0, 1)]),
+    "mixture": fb.GaussianMixture(
+        [0.4, 0.6], [fb.Gaussian(np.float32([m, m]), COV) for m in (0, 1)]
+    ),
     "simulator": fb.Simulator(pull_back, 2, args=(0.5,), dtype=np.float32),
 }
 
@@ -59,7 +61,11 @@ def test_vmap_equals_separate_calls_and_traces_once():
     @jax.jit
     @chex.assert_max_traces(n=1)
     def batch(pulls):
-        return jax.vmap(lambda a: fb.quantize(fb.Simulator(pull_back, 2, args=(a,)), [2, 2], "quasi-monte-carlo"))(pulls)
+        return jax.vmap(
+            lambda a: fb.quantize(
+                fb.Simulator(pull_back, 2, args=(a,)), [2, 2], "quasi-monte-carlo"
+            )
+        )(pulls)
 
     batch(np.array([0.1, 0.2]))
     alone = fb.quantize(fb.Simulator(pull_back, 2, args=(0.9,)), [2, 2], "quasi-monte-carlo")

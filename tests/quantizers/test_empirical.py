@@ -19,7 +19,10 @@ def test_many_paths_give_the_process_tree(method):
 
 
 def test_backward_step_lowers_path_distortion():
-    before, after = (fb.path_distortion(WALKS, fb.quantize(WALKS, [3, 3], m)) for m in ("stagewise", "forward-backward"))
+    before, after = (
+        fb.path_distortion(WALKS, fb.quantize(WALKS, [3, 3], m))
+        for m in ("stagewise", "forward-backward")
+    )
     assert after.value < before.value
 
 

@@ -10,7 +10,9 @@ from fbjax.quantizers.lloyd_max import lloyd_max
 from tests.support import figure_2, on_host, walk
 
 
-@pytest.mark.parametrize(("count", "error"), [(2, 0.36338023), (4, 0.11748185), (8, 0.03454776), (16, 0.00950101)])
+@pytest.mark.parametrize(
+    ("count", "error"), [(2, 0.36338023), (4, 0.11748185), (8, 0.03454776), (16, 0.00950101)]
+)
 def test_lloyd_max_errors(count, error):
     points, probs = lloyd_max(count, 2)
     assert_allclose(1 - probs @ points**2, error, atol=1e-8)
@@ -71,7 +73,9 @@ def test_lognormal_both_ways():
     assert_allclose(probs @ values[..., 0], np.exp([1 / 8, 2 / 8]), rtol=2e-3)
     points = direct.values[0, :3, 0]
     edges = [0, *(points[1:] + points[:-1]) / 2, np.inf]
-    centres = [stats.lognorm(0.5).expect(lb=edges[i], ub=edges[i + 1], conditional=True) for i in range(3)]
+    centres = [
+        stats.lognorm(0.5).expect(lb=edges[i], ub=edges[i + 1], conditional=True) for i in range(3)
+    ]
     assert_allclose(points, centres, rtol=5e-3)
     in_logs = fb.nested_distance(process, paper, log_space=True)
     assert "log space" in str(in_logs)

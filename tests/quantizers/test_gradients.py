@@ -66,7 +66,9 @@ def test_gradients_match_seed_averaged_differences(family, at, branching, method
     both = jax.jit(lambda r, key: jax.jvp(lambda r: outputs(r, key), (r,), (1.0,)))
     keys, step = jax.random.split(KEY, 100 if family is scalar else 24), 0.03
     gradient = np.mean([both(at, key)[1] for key in keys], axis=0)
-    above, below = (np.mean([both(r, key)[0] for key in keys], axis=0) for r in (at + step, at - step))
+    above, below = (
+        np.mean([both(r, key)[0] for key in keys], axis=0) for r in (at + step, at - step)
+    )
     assert_allclose(gradient, (above - below) / (2 * step), rtol=0.05)
 
 
@@ -88,7 +90,9 @@ def test_reverse_gradient_of_a_sampled_distance(family):
 def test_memory_does_not_grow_with_the_iterations():
     def memory(samples):
         method = fb.ForwardBackward(samples=samples, batch_size=64)
-        gradient = jax.jit(jax.grad(lambda r: (fb.quantize(scalar(r), [3, 3], method).probs ** 2).sum()))
+        gradient = jax.jit(
+            jax.grad(lambda r: (fb.quantize(scalar(r), [3, 3], method).probs ** 2).sum())
+        )
         return gradient.lower(0.5).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(1_024_000) < 1.1 * memory(10_240)

@@ -32,7 +32,10 @@ def test_two_dimensional_example_as_a_simulator():
 @pytest.mark.slow
 def test_lognormal_example():
     process = fb.LogNormal(np.zeros(4), np.asarray(walk(4).cov) / 4)
-    trees = [fb.quantize(process, [5] * 4, "stagewise", log_space=True), fb.quantize(process, [5] * 4, "nested")]
+    trees = [
+        fb.quantize(process, [5] * 4, "stagewise", log_space=True),
+        fb.quantize(process, [5] * 4, "nested"),
+    ]
     paper, ours = (fb.nested_distance(process, tree, samples=2**22) for tree in trees)
     assert paper.kind == "upper bound"
     assert_allclose(paper.value, 1.242, rtol=0.01)
@@ -61,7 +64,9 @@ def optimal_cost(process, topology):
 def test_budget_is_never_worse_than_any_regular_tree(seed, budget):
     process = random_gaussian(seed, 3, 1)
     chosen = fb.Budget(scenarios=budget).topology(process)
-    pairs = [(a, b) for a, b in itertools.product(range(1, budget + 1), repeat=2) if a * b <= budget]
+    pairs = [
+        (a, b) for a, b in itertools.product(range(1, budget + 1), repeat=2) if a * b <= budget
+    ]
     best = min(optimal_cost(process, fb.Topology([a, b, budget // (a * b)])) for a, b in pairs)
     assert chosen.scenarios <= budget
     assert optimal_cost(process, chosen) <= best * (1 + 1e-12)
@@ -74,7 +79,9 @@ def test_budget_in_two_dimensions():
     def distance(branching):
         return fb.nested_distance(process, fb.quantize(process, branching, "nested")).value
 
-    assert distance(fb.Budget(scenarios=12)) <= min(distance([b, 12 // b]) for b in (2, 3, 4, 6, 12))
+    assert distance(fb.Budget(scenarios=12)) <= min(
+        distance([b, 12 // b]) for b in (2, 3, 4, 6, 12)
+    )
 
 
 def test_budget_under_jit_says_what_to_do():

@@ -28,7 +28,9 @@ def by_pot(cost, a, b):
     return [ot.emd2(p / p.sum(), q / q.sum(), c) for c, p, q in zip(cost, a, b, strict=True)]
 
 
-@pytest.mark.parametrize(("m", "n", "dtype", "atol"), [(6, 6, np.float64, 1e-13), (4, 35, np.float32, 1e-5)])
+@pytest.mark.parametrize(
+    ("m", "n", "dtype", "atol"), [(6, 6, np.float64, 1e-13), (4, 35, np.float32, 1e-5)]
+)
 @pytest.mark.parametrize("patience", [200, -2], ids=["dantzig", "bland"])
 def test_simplex_equals_pot_and_certifies_it(m, n, dtype, atol, patience):
     cost, a, b = problems(m, n, 300, dtype)

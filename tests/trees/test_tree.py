@@ -113,7 +113,14 @@ def test_rounding_in_probabilities_is_fine():
 
 @pytest.mark.parametrize(
     ("branching", "cause"),
-    [([1000] * 9, "too large"), ([2, 0], "stage 2"), ([2.5], "whole"), ([2, [1]], "2 nodes"), (3, "list"), ([], "stages")],
+    [
+        ([1000] * 9, "too large"),
+        ([2, 0], "stage 2"),
+        ([2.5], "whole"),
+        ([2, [1]], "2 nodes"),
+        (3, "list"),
+        ([], "stages"),
+    ],
 )
 def test_bad_topologies(branching, cause):
     with pytest.raises(ValueError, match=cause):

@@ -1,0 +1,53 @@
+"""python -m experiments [FIGURE...] [--quick] --out DIR"""
+
+import argparse
+import importlib
+import time
+from pathlib import Path
+
+FIGURES = (2, 3, 4, *range(7, 24))
+
+
+def figure_number(text: str) -> int:
+    number = text.removeprefix("fig")
+    if not number.isdecimal() or int(number) not in FIGURES:
+        raise argparse.ArgumentTypeError(f"there is no figure {text}; choose from 2-4 and 7-23")
+    return int(number)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        "python -m experiments", description="Redraw the paper's figures."
+    )
+    parser.add_argument(
+        "figures", nargs="*", type=figure_number, metavar="FIGURE", help="default: all"
+    )
+    parser.add_argument(
+        "--quick", action="store_true", help="tiny cases, only to check that all runs"
+    )
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR")
+    arguments = parser.parse_args()
+
+    import fbjax as fb
+    from experiments.common import Run
+    from fbjax.cli.console import start_jax
+    from fbjax.plots.style import save_figure
+
+    start_jax()
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    for number in arguments.figures or FIGURES:
+        started, name = time.perf_counter(), f"fig{number:02d}"
+        script = importlib.import_module(f"experiments.{name}")
+        figure, numbers = script.make(Run(arguments.out, arguments.quick))
+        title = str(script.__doc__).splitlines()[0].rstrip(".")
+        figure.suptitle(title + (" (quick run, reduced cases)" if arguments.quick else ""))
+        save_figure(figure, arguments.out / f"{name}.png", dpi=100)
+        fb.save_table(numbers, arguments.out / f"{name}.csv")
+        print(
+            f"Wrote {arguments.out / name}.png and .csv in {time.perf_counter() - started:.0f} s",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,50 @@
+"""Figure 7: two-stage quantization with and without a tree structure.
+
+A standard bivariate Gaussian with correlation 0.7, and 16 points. Area shows probability.
+"""
+
+import jax
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+import fbjax as fb
+from experiments.common import Run
+from fbjax.plots.style import GREY, INK, METHOD_COLOURS, panels
+
+
+def make(run: Run) -> tuple[Figure, pd.DataFrame]:
+    cov, b = [[1, 0.7], [0.7, 1]], run.pick(4, 2)
+    process, joint = fb.Gaussian([0, 0], cov), fb.Gaussian([[0, 0]], cov)
+    samples = np.asarray(process.sample(jax.random.key(0), 3000))[..., 0]
+    figure, axes = panels(2, 2, (5.2, 5))
+    layers = [
+        (axes[0], m, process, fb.quantize(process, [b, b], m))
+        for m in ("nested", "forward-backward")
+    ]
+    layers.append((axes[1], "no structure", joint, fb.quantize(joint, [b * b], "stagewise")))
+    for ax, title in zip(axes, ("a. with a tree structure", "b. without"), strict=True):
+        ax.scatter(*samples.T, s=2, color=GREY, alpha=0.4)
+        ax.set(
+            title=title, xlabel="stage t", ylabel="stage t + 1", xlim=(-3.5, 3.5), ylim=(-3.5, 3.5)
+        )
+    tables = []
+    for ax, name, source, tree in layers:
+        points, probs = map(np.asarray, tree.scenarios())
+        x, y = points.reshape(-1, 2).T
+        distortion = float(fb.path_distortion(source, tree))
+        label = f"{name}: path distortion {distortion:.3f}"
+        ax.scatter(x, y, s=900 * probs, color=METHOD_COLOURS.get(name, INK), alpha=0.8, label=label)
+        ax.legend(frameon=False, fontsize=8, loc="upper left")
+        tables.append(
+            pd.DataFrame(
+                {
+                    "method": name,
+                    "x": x,
+                    "y": y,
+                    "probability": probs,
+                    "path_distortion": distortion,
+                }
+            )
+        )
+    return figure, pd.concat(tables)

@@ -1,0 +1,38 @@
+"""Time and memory of reading, at a usual size and at ten times it."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from timing import header, in_fresh_process, row
+
+import fbjax as fb
+
+
+def measure(task: str, size: int, code: str) -> None:
+    program = (
+        "import time, fbjax as fb; fb.read_paths, fb.load_tree, fb.quantize\n"
+        f"start = time.perf_counter(); {code}; print(time.perf_counter() - start)"
+    )
+    seconds, _, peak = in_fresh_process(program)
+    row(task, f"{size:,}", float(seconds), peak)
+
+
+if __name__ == "__main__":
+    header("task", "paths or scenarios", "s, without imports", "peak GB")
+    with tempfile.TemporaryDirectory() as folder:
+        wide, long, tree = (
+            str(Path(folder) / name) for name in ("wide.csv", "long.csv", "tree.json")
+        )
+        for paths, stages in [(10_000, 5), (100_000, 6)]:
+            walks = 100 + np.random.default_rng(0).normal(size=(paths, 24)).cumsum(1).round(4)
+            frame = pd.DataFrame(walks).rename_axis(index="path", columns="stage")
+            frame.to_csv(wide)
+            frame.stack().rename("value").to_csv(long)
+            fb.save_tree(fb.quantize(fb.random_walk(stages), [10] * stages, "stagewise"), tree)
+            measure("read a wide CSV of 24 stages", paths, f"fb.read_paths({wide!r})")
+            measure("read a long CSV of 24 stages", paths, f"fb.read_paths({long!r})")
+            quantize = f"fb.quantize(fb.read_paths({wide!r}), [3] * 4 + [1] * 20)"
+            measure("read and quantize, empirical", paths, quantize)
+            measure("load a tree file", 10**stages, f"fb.load_tree({tree!r})")
