@@ -30,7 +30,7 @@ def root(x: Array, order: int) -> Array:
     return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
 
 
-def ratio(top: Array, bottom: Array, otherwise: Array | float = 0) -> Array:
+def ratio(top: Array | float, bottom: Array, otherwise: Array | float = 0) -> Array:
     """`top / bottom` where `bottom` is positive, with no NaN in value or gradient elsewhere."""
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), otherwise)
 

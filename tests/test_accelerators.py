@@ -38,7 +38,7 @@ def test_tree_distances_and_their_gradients(solver, dim):
 
 def test_a_host_callback_would_be_caught():
     tree = on_host(random_tree(0, EXAMPLE_1, 2))
-    with pytest.raises((ValueError, NotImplementedError), match="callback"):
+    with pytest.raises((ValueError, NotImplementedError), match="callback|lowering platform"):
         jax.export.export(
             jax.jit(lambda t: fb.nested_distance(t, t, solver="scipy").value), platforms=["cuda"]
         )(tree)

@@ -26,7 +26,7 @@ class Budget:
 
     >>> import fbjax as fb
     >>> Budget(scenarios=12).topology(fb.random_walk(2)).branching
-    [5, [2, 3, 3, 2, 2]]
+    [4, 3]
     """
 
     scenarios: int

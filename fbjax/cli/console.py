@@ -17,7 +17,7 @@ def start_jax() -> None:
 
     if "JAX_ENABLE_X64" not in os.environ:
         jax.config.update("jax_enable_x64", True)
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         with contextlib.suppress(OSError, RuntimeError):  # without a home, only speed is lost
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fbjax"
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)

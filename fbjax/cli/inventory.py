@@ -39,7 +39,7 @@ def inventory(
     out: Annotated[Path | None, Option(help="Write each node's decisions here, as CSV.")] = None,
     plot: Plot = None,
 ) -> None:
-    """Plan orders under uncertain demand. Without a branching, the tree has up to 500 scenarios."""
+    """Plan orders under uncertain demand. By default all stages branch alike."""
     start_jax()
     from fbjax.inventory.patterns import demand_pattern
     from fbjax.inventory.problem import terms_for
@@ -59,18 +59,19 @@ def inventory(
         selling_price=_numbers("--selling-price", selling_price or "0"),
         allow_returns=allow_returns,
     )
-    if building.branching is None and building.scenarios is None:
-        building.scenarios = 500
+    unshaped = building.branching is None and building.scenarios is None
+    source: Any
     if pattern:
-        source = demand_pattern(
-            pattern, stages or getattr(building.shape(), "stages", 6), building.model
-        )
+        height = stages or (building.shape().stages if building.branching else 6)
+        source = demand_pattern(pattern, height, building.model)
     else:
         source = building.fit(reading.read(files or []))
     shape = (
         source.values.shape[1:] if building.model == "empirical" else (source.stages, source.dim)
     )
     terms_for(problem, shape[0], shape[1], float)
+    if unshaped:
+        building.branching = _even_branching(shape[0])
     with progress_bar(3) as bar:
         bar.step(f"Quantizing by {building.method}")
         tree = building.tree(source)
@@ -85,6 +86,12 @@ def inventory(
     if plot:
         save_figure(plot_plan(tree, plan), plot)
         print(f"Wrote {plot}")
+
+
+def _even_branching(stages: int) -> str:
+    """At most 4,096 scenarios. Each stage needs branches, or it would hold no safety stock."""
+    factor = max([2, *(b for b in range(3, 11) if b**stages <= 4096)])
+    return ",".join(str(factor if t < 12 else 1) for t in range(stages))
 
 
 def _numbers(option: str, text: str | None) -> Any:

@@ -46,9 +46,9 @@ class Building:
 
         if (self.branching is None) == (self.scenarios is None):
             raise ValueError("Give either --branching, such as 4,3,2, or --scenarios.")
-        if self.branching is None:
+        if self.scenarios is not None:
             return fb.Budget(scenarios=self.scenarios)
-        factors = self.branching.replace(",", " ").split()
+        factors = str(self.branching).replace(",", " ").split()
         if not all(factor.isdecimal() for factor in factors):
             raise ValueError(
                 f"--branching takes whole numbers, such as 4,3,2, not {self.branching!r}."

@@ -111,7 +111,10 @@ class _Coupling:
         mass = jnp.cumsum(jnp.exp((scores.min() - scores) / node.cells.temperature))
         child = (mass <= tie * mass[-1]).sum()
         child = jnp.where(child < len(mass), child, scores.argmin())
-        return child, crossing_rate(two_best(scores)[2], BANDWIDTH * node.cells.margin)
+        best, _, margin = two_best(scores)
+        # Right at a boundary the draw may fall on the runner-up, whose margin is the negative.
+        margin = jnp.where(child == best, margin, -margin)
+        return child, crossing_rate(margin, BANDWIDTH * node.cells.margin)
 
     def _futures_above(self, t: int, futures: Array, ties: Array) -> Array:
         def follow(node: _Node, futures: Array) -> Array:

@@ -16,7 +16,7 @@ from fbjax.distances.tree_bounds import joint_tree_terms
 from fbjax.processes import seeds
 from fbjax.processes.base import Extend, Process, continue_paths
 from fbjax.processes.covariance import cholesky, whitener
-from fbjax.processes.gaussian import Gaussian, LogNormal
+from fbjax.processes.gaussian import Gaussian, LogNormal, underlying_gaussian
 from fbjax.processes.noise import balanced_normals
 from fbjax.transport.normal_line import normal_transport_cost
 from fbjax.transport.semidiscrete import dual_value, partition
@@ -88,7 +88,7 @@ def _checked_bound(
 @functools.partial(jax.jit, static_argnames=("order", "joint"))
 def _bound(process: Gaussian | LogNormal, tree: Tree, key: Array, order: int, joint: bool) -> Bound:
     tree = in_precision(tree, process)
-    growth = _regression_norms(getattr(process, "log", process), joint) + 1
+    growth = _regression_norms(underlying_gaussian(process), joint) + 1
     weights = jnp.append(jnp.cumprod(growth[:0:-1])[::-1], 1)
     extend, seed = process._dynamics(), seeds.seed_of(key, purpose=1)
     reach = [jnp.ones(1), *absolute_probs(tree)]

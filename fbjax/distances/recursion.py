@@ -92,7 +92,7 @@ def solve_stage(a: Level, b: Level, later: Costs | None, order: int, solver: Sol
     if later is None and len(a.values) == 1 and solver.name == "exact":
 
         def sorted_coupling(x: tuple, y: tuple) -> Costs:
-            return Costs(line_costs(*x, *y, order)[None], jnp.bool_(True))
+            return Costs(line_costs(x[0], x[1], y[0], y[1], order)[None], jnp.bool_(True))
 
         cells = len(a.probs) * len(b.probs)
         return _tiled(sorted_coupling, _on_line(a), _on_line(b), 1, 64 * tile_cells // cells)

@@ -14,7 +14,7 @@ from fbjax._checks import is_concrete, real_arrays
 from fbjax._numerics import root
 from fbjax.inventory.problem import Problem, Terms, terms_for
 from fbjax.processes.base import whole_paths
-from fbjax.processes.gaussian import Gaussian, LogNormal, innovation_loadings
+from fbjax.processes.gaussian import Gaussian, LogNormal, innovation_loadings, underlying_gaussian
 from fbjax.processes.noise import sobol_normals
 
 # Expected returns up to this share of demand change the value by about as little, and are ignored.
@@ -67,7 +67,7 @@ class ClosedForm:
 def _parts(problem: Problem, process: Gaussian | LogNormal) -> tuple[Terms, Array, Array]:
     """The terms, each product's deviation given all history, and the normal quantile of β."""
     terms = terms_for(problem, process.stages, process.dim, process.dtype)
-    loadings = innovation_loadings(getattr(process, "log", process))
+    loadings = innovation_loadings(underlying_gaussian(process))
     deviation = root(jnp.stack([(block[0] ** 2).sum(1) for block in loadings]), 2)
     # With no storage loss β is 1 and the best stock infinite; this one is as good, to rounding.
     return (

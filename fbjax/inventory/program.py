@@ -30,9 +30,9 @@ def assemble(problem: Problem, tree: Tree) -> Program:
     kept = np.asarray(terms.retention)[stage]
 
     # Stock after delivery at each parent: its order, plus what it kept unless it is the root.
-    carried = sparse.eye_array(parents * dim, nodes * dim, k=-dim) @ sparse.diags_array(
-        kept.ravel()
-    )
+    inner = np.arange((parents - 1) * dim)
+    entries = (kept.ravel()[inner], (inner + dim, inner))
+    carried = sparse.csr_array(entries, shape=(parents * dim, nodes * dim))
     level = sparse.hstack(
         [sparse.eye_array(parents * dim), carried, sparse.csr_array(carried.shape)]
     )

@@ -56,7 +56,8 @@ def _check_cells(name: str, count: int) -> None:
 
 def _from_rows(name: str, rows: Iterable[tuple[int, list[str]]]) -> pd.DataFrame:
     """Rows move into compact columns a batch at a time, so that few Python strings live at once."""
-    frames, rows, height, width = [], iter(rows), 0, 1
+    frames: list[pd.DataFrame] = []
+    rows, height, width = iter(rows), 0, 1
     while batch := list(itertools.islice(rows, max(1, _BATCH_CELLS // width) if frames else 100)):
         height, width = height + len(batch), max(width, *(len(row) for _, row in batch))
         _check_cells(name, height * width)

@@ -13,8 +13,26 @@ from fbjax.io.numbers import is_missing, is_number
 from fbjax.io.options import Layout
 from fbjax.io.table import Table, fold, label_key, some
 
-_LABELS = ("path", "scenario", "label", "id", "path id", "scenario id", "sample", "run", "name")
-_LABELS += ("year", "ano", "año", "année", "jahr", "date", "datum", "day", "week")
+_LABELS = (
+    "path",
+    "scenario",
+    "label",
+    "id",
+    "path id",
+    "scenario id",
+    "sample",
+    "run",
+    "name",
+    "year",
+    "ano",
+    "año",
+    "année",
+    "jahr",
+    "date",
+    "datum",
+    "day",
+    "week",
+)
 _INDEXES = ("", "index", "unnamed: 0", "#", "no", "no.", "row")
 _STAGES = ("stage", "step", "t", "period", "time", "hour", "month", "quarter", "week", "day")
 _WEIGHTS = ("weight", "weights", "probability", "prob")

@@ -29,7 +29,7 @@ class MpiSppyAdapter:
 
     def __init__(self, tree: Tree) -> None:
         tree = to_host(tree)
-        self._parent, prob, self._value = tree.to_nodes()
+        self._parent, prob, self._value = map(np.asarray, tree.to_nodes())
         # float32 probabilities would miss mpi-sppy's check that they sum to one.
         self._prob = prob / np.bincount(self._parent + 1, prob)[self._parent + 1]
         self._names = node_names(self._parent)

@@ -76,7 +76,7 @@ def _combine(blocks: list[Block], names: list[str]) -> Paths:
     for block, index in zip(blocks, rows, strict=True):
         parts.append(block.values[index][:, _align_stages(first, block, notes)])
         parts[-1][index < 0] = np.nan
-    gaps = np.stack([np.isnan(part).any((1, 2)) for part in parts], axis=1)
+    gaps: Any = np.stack([np.isnan(part).any((1, 2)) for part in parts], axis=1)
     shown = np.array(labels or [f"path {i + 1}" for i in range(len(keep))], dtype=object)
     keep &= ~gaps.any(1)
     if not keep.all():

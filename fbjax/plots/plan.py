@@ -16,7 +16,8 @@ def plan_by_stage(tree: Tree, plan: Plan) -> dict[str, Any]:
     An order stands at the stage whose demand it serves.
     """
     tree = to_host(tree)
-    reach, cuts = [np.ones(1), *absolute_probs(tree)], np.cumsum([1, *tree.topology.widths[:-1]])
+    reach: list[Any] = [np.ones(1), *absolute_probs(tree)]
+    cuts = np.cumsum([1, *tree.topology.widths[:-1]])
 
     def summary(nodes: Any, stages: slice) -> Any:
         rows = []

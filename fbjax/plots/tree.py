@@ -34,7 +34,10 @@ def draw_tree(ax: Axes, tree: Tree, variable: int = 0, colour: str = BLUE) -> No
     ax.add_collection(
         LineCollection(edges, linewidths=widths, colors=colour, alpha=0.7, capstyle="round")
     )
-    ax.scatter(*points[stage == 1].T, s=12 + _width(reach[stage == 1]) ** 2, color=colour, zorder=3)
+    first = points[stage == 1]
+    ax.scatter(
+        first[:, 0], first[:, 1], s=12 + _width(reach[stage == 1]) ** 2, color=colour, zorder=3
+    )
     ax.autoscale_view()
     label_stages(ax, tree.stages, tree.stage_names)
 

@@ -17,7 +17,7 @@ def moments(values: Floats, weights: Floats, shrinkage: float | None) -> tuple[F
     centred = flat - flat[0]
     shift = weights @ centred
     centred -= shift
-    concentration = weights @ weights
+    concentration = float(weights @ weights)
     cov = (centred.T * weights) @ centred / (1 - concentration)
     if shrinkage is None:
         shrinkage = _shrinkage(centred, weights, concentration)

@@ -23,7 +23,7 @@ class Gaussian(Process):
 
     >>> process = Gaussian([0.0, 0.0], [[1.0, 0.5], [0.5, 1.0]])
     >>> future = process.conditional([2.0])
-    >>> float(future.mean[0, 0]), float(future.cov[0, 0])
+    >>> float(future.mean[0, 0]), round(float(future.cov[0, 0]), 6)
     (1.0, 0.75)
     """
 
@@ -140,6 +140,10 @@ def innovation_loadings(process: Gaussian) -> list[Array]:
     stages, dim = process.stages, process.dim
     blocks = cholesky(process.cov).reshape(stages, dim, stages, dim)
     return [blocks[s:, :, s] for s in range(stages)]
+
+
+def underlying_gaussian(process: Gaussian | LogNormal) -> Gaussian:
+    return process.log if isinstance(process, LogNormal) else process
 
 
 def log_process(process: object) -> Gaussian:

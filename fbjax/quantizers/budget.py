@@ -73,7 +73,7 @@ class ErrorModel:
                 shares = (
                     self.child_probs(t, counts) if t < self.stages - 1 else np.ones(counts.sum())
                 )
-            cost += reach @ self.error(t, counts)
+            cost += float(reach @ self.error(t, counts))
             reach = reach.repeat(counts) * shares
         return cost
 
@@ -94,7 +94,9 @@ def regular_candidates(model: ErrorModel, count: int) -> list[Topology]:
     def best(t: int, budget: int) -> list[tuple[float, tuple[int, ...]]]:
         if t == model.stages - 1 or budget == 1:
             factors = (budget,) + (1,) * (model.stages - 1 - t)
-            return [(sum(model.error(s, np.array(b)) for s, b in enumerate(factors, t)), factors)]
+            return [
+                (sum(float(model.error(s, np.array(b))) for s, b in enumerate(factors, t)), factors)
+            ]
         # Of the factors that leave the same budget, only the largest can be best.
         low = np.arange(1, int(budget**0.5) + 2)
         sizes = np.unique(
@@ -116,7 +118,8 @@ def uneven_candidate(model: ErrorModel) -> Topology:
 
     A node of probability P sees the price divided by P, so likely nodes get more children.
     """
-    choices, later = [], np.zeros_like(_LOG_PRICES)
+    choices: list[NDArray[np.int64]] = []
+    later = np.zeros_like(_LOG_PRICES)
     for t in reversed(range(model.stages)):
         costs = model.error(t, model.sizes)[:, None] + np.outer(
             model.sizes - 1, np.exp(_LOG_PRICES)

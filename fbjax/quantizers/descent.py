@@ -150,10 +150,8 @@ def count_cells(subtree: Subtree, draw: Draw, samples: int, order: int) -> Array
     size = min(samples, 1024)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def add(counts: Array, first: Array) -> tuple[Array, None]:
-        return counts + moving_cells(
-            subtree.scenarios, draw(first, size), order, subtree.live
-        ).sizes(), None
+    def count(first: Array) -> Array:
+        return moving_cells(subtree.scenarios, draw(first, size), order, subtree.live).sizes()
 
     empty = jnp.zeros_like(subtree.scenarios[:, 0, 0])
-    return lax.scan(add, empty, size * jnp.arange(batches))[0]
+    return lax.fori_loop(0, batches, lambda i, counts: counts + count(i * size), empty)

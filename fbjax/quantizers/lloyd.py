@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from fbjax._numerics import implicit_solution, path_cost, ratio, root, total
 from fbjax.processes import seeds
-from fbjax.transport.cells import Cells, fixed_cells, cells_at, counted_probs, nearest
+from fbjax.transport.cells import Cells, cells_at, counted_probs, fixed_cells, nearest
 
 _MAX_ITERATIONS = 1000
 _TOLERANCE = 1e-4  # of the samples' spread

@@ -150,7 +150,7 @@ def _compute(instances: list[Instance], case: Case, spec: Spec, mesh: Mesh) -> d
 
     inputs = jax.tree.map(shard, *padded)
     trees = batched(mesh, build_case, Recipe.of(case))(inputs)
-    columns = {}
+    columns: dict[str, Any] = {}
     for metric in spec.metrics:
         columns |= batched(mesh, score_case, metric, case.model, case.order)(inputs, trees)
     if jax.process_count() > 1:

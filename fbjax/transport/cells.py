@@ -14,7 +14,7 @@ from jax import Array, lax
 from fbjax._numerics import path_cost, ratio, stage_cost, total, with_tangent_of
 
 # Samples whose margin is below this share of the mean margin count as near a boundary.
-BANDWIDTH = 0.5
+BANDWIDTH = 0.2
 
 
 def nearest(

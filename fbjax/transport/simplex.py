@@ -143,7 +143,9 @@ def _optimise(cost: Array, start: _Basis, tolerance: Array, limit: int, patience
         It is the steepest one. After `patience` degenerate pivots in a row it is the first,
         which with the leaving rule below is Bland's rule and cannot cycle.
         """
-        gain = potentials[:m, None] - potentials[m:] - cost
+        # A gain within the rounding of its potentials is none, or a cell could enter for ever.
+        rounding = 2 * jnp.finfo(cost.dtype).eps * jnp.abs(potentials)
+        gain = (potentials - rounding)[:m, None] - (potentials + rounding)[m:] - cost
         steepness = lax.bitcast_convert_type(jnp.where(stalled > patience, 1, gain), integer)
         key = jnp.where(gain > tolerance, (~steepness & ~cell_mask) | cell_index, 0)
         key = _smallest(key.reshape(m * n, batch))
@@ -162,11 +164,12 @@ def _optimise(cost: Array, start: _Basis, tolerance: Array, limit: int, patience
         reduced = _pick(cost.reshape(m * n, batch), cell) - _pick(potentials, row)
         reduced = lax.optimization_barrier(reduced + _pick(potentials, column))
         far_side = jnp.where(_contains(cut, cells // n), ~cut, cut)
+        shift = jnp.where(_contains(cut, _index(m + n)), reduced, 0)
         basis = _Basis(
             jnp.where(leaves, cell, cells),
             jnp.where(leaves, step, flows - jnp.where(loses, step, jnp.where(gains, -step, 0))),
             jnp.where((loses | gains) & ~leaves, sides ^ far_side, sides),
-            potentials + jnp.where(_contains(cut, _index(m + n)), reduced, 0),
+            potentials + (shift - shift[0]),  # node 0 stays at 0, to limit rounding
         )
         stalled = jnp.where(step > 0, 0, stalled + 1)
         return count + 1, basis, price(basis.potentials, stalled), stalled

@@ -15,7 +15,8 @@ def breadth_first(parent: Any) -> tuple[Topology, NDArray[np.int64]]:
     by_parent = np.argsort(parent, kind="stable")
     counts = np.bincount(parent[parent >= 0], minlength=len(parent))
     first_child = 1 + np.cumsum(counts) - counts
-    levels, branching = [by_parent[:1]], []
+    levels = [by_parent[:1]]
+    branching: list[NDArray[np.int64]] = []
     while (sizes := counts[levels[-1]]).any() and len(branching) <= MAX_STAGES:
         if not sizes.all():
             raise ValueError(

@@ -94,14 +94,22 @@ def compare(branches: int, dim: int) -> None:
         return nodes
 
     theirs = timed(lambda: loop(100))
-    ours = timed(lambda: step(process, tree, fb.ForwardBackward(samples=SAMPLES)))
-    scores = [distortion(*z, means, fresh) for z in (loop(0), theirs.result, window(ours.result))]
-    times = (theirs.warm, ours.cold, ours.warm, theirs.warm / ours.warm)
-    row(f"{branches}, {dim}", *times, *(f"{score:.4f}" for score in scores))
+    baselines = [distortion(*nodes, means, fresh) for nodes in (loop(0), theirs.result)]
+    for name, rule in (("default", "damped"), ("longer", longer_steps)):
+        method = fb.ForwardBackward(samples=SAMPLES, step=rule)
+        ours = timed(lambda method=method: step(process, tree, method))
+        scores = [*baselines, distortion(*window(ours.result), means, fresh)]
+        times = (theirs.warm, ours.cold, ours.warm, theirs.warm / ours.warm)
+        row(f"{branches}, {dim}", name, *times, *(f"{score:.4f}" for score in scores))
+
+
+def longer_steps(count: jax.Array) -> jax.Array:
+    """Six times the paper's step, damped for longer. Batches average out the extra noise."""
+    return 3 * (count + 1000) ** -0.75
 
 
 def beside_numba() -> None:
-    columns = ("loop s", "cold s", "warm s", "ratio")
+    columns = ("steps", "loop s", "cold s", "warm s", "ratio")
     header("b, D", *columns, "path distortion: paper's loop", "damped loop", "fbjax")
     for shape in [(3, 1), (5, 3), (2, 9), (10, 1)]:
         compare(*shape)

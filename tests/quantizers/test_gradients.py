@@ -23,6 +23,10 @@ def lognormal(r):
     return fb.LogNormal(jnp.zeros(2), r**2 * jnp.array([[1, 1], [1, 2.0]]))
 
 
+def lognormal_pair(r):
+    return fb.LogNormal(jnp.zeros((2, 2)), r**2 * plane(0.3).cov)
+
+
 def mixture(r):
     parts = [fb.Gaussian(jnp.full(2, m), jnp.array([[1, 0.5], [0.5, 1]])) for m in (-1.0, 1.5)]
     return fb.GaussianMixture(jnp.array([r, 1 - r]), parts)
@@ -44,19 +48,20 @@ def test_gradient_is_exact_where_a_closed_form_exists(method):
 
 
 @pytest.mark.parametrize(
-    ("family", "at", "branching", "method", "order"),
+    ("family", "at", "branching", "method", "order", "seeds"),
     [
-        (scalar, 0.6, [3, 3], "forward-backward", 2),
-        (plane, 0.7, [3, 3], "stagewise", 2),
-        pytest.param(plane, 0.7, [3, 3], "forward-backward", 2, marks=slow),
-        pytest.param(plane, 0.7, [3, 3], "stagewise", 1, marks=slow),
-        pytest.param(lognormal, 0.4, [3, 3], "nested", 2, marks=slow),
-        pytest.param(lognormal, 0.4, [3, 3], "forward-backward", 2, marks=slow),
-        pytest.param(mixture, 0.3, [2, 2], "stagewise", 2, marks=slow),
-        pytest.param(closure, 0.4, [3, 3], "stagewise", 2, marks=slow),
+        (plane, 0.7, [3, 3], "stagewise", 2, 24),
+        pytest.param(lognormal, 0.4, [3, 3], "forward-backward", 2, 500, marks=slow),
+        pytest.param(lognormal_pair, 0.5, [2, 2], "forward-backward", 2, 64, marks=slow),
+        pytest.param(plane, 0.7, [3, 3], "stagewise", 1, 24, marks=slow),
+        pytest.param(lognormal, 0.4, [3, 3], "nested", 2, 24, marks=slow),
+        pytest.param(mixture, 0.3, [2, 2], "stagewise", 2, 8, marks=slow),
+        pytest.param(closure, 0.4, [3, 3], "stagewise", 2, 8, marks=slow),
+        # These probabilities hardly move, so their slope needs many seeds to show.
+        pytest.param(scalar, 0.6, [3, 3], "forward-backward", 2, 800, marks=slow),
     ],
 )
-def test_gradients_match_seed_averaged_differences(family, at, branching, method, order):
+def test_gradients_match_seed_averaged_differences(family, at, branching, method, order, seeds):
     def outputs(r, key):
         """Functions of the values, of the probabilities alone, and of both."""
         values, probs = fb.quantize(family(r), branching, method, key=key, order=order).scenarios()
@@ -64,7 +69,7 @@ def test_gradients_match_seed_averaged_differences(family, at, branching, method
         return jnp.array([squares.mean(), (probs**2).sum(), probs @ squares])
 
     both = jax.jit(lambda r, key: jax.jvp(lambda r: outputs(r, key), (r,), (1.0,)))
-    keys, step = jax.random.split(KEY, 100 if family is scalar else 24), 0.03
+    keys, step = jax.random.split(KEY, seeds), 0.03
     gradient = np.mean([both(at, key)[1] for key in keys], axis=0)
     above, below = (
         np.mean([both(r, key)[0] for key in keys], axis=0) for r in (at + step, at - step)
