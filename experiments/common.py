@@ -57,11 +57,10 @@ class Run:
 
 
 def _shrunk(spec: dict[str, Any]) -> dict[str, Any]:
-    """The smallest shape, with two values on one axis at most: compiling is what takes the time."""
+    """The smallest shape, with two branching factors at most: compiling is what takes the time."""
     grid = spec["grid"] | _SMALLEST | {"seed": [0, 1]}
-    varied = [name for name in ("branching", "stages") if isinstance(spec["grid"].get(name), list)]
-    if varied and grid.get("model", "gaussian") == "gaussian":
-        grid[varied[0]] = [grid[varied[0]], grid[varied[0]] + 1]
+    if isinstance(spec["grid"].get("branching"), list) and "model" not in grid:
+        grid["branching"] = [2, 3]
     if "samples" in grid:
         grid["samples"] = 20_480
     random = {name: law for name, law in spec.get("random", {}).items() if name not in _SMALLEST}

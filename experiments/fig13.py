@@ -24,7 +24,7 @@ def make(run: Run) -> tuple[Figure, pd.DataFrame]:
         improved: fb.ForwardBackward(start=fb.MonteCarlo())
     }
     rows, shares = [], []
-    for key in run.seeded(8):
+    for key in run.seeded():
         trees = {
             name: fb.quantize(process, shape, method, key=key) for name, method in methods.items()
         }

@@ -45,7 +45,7 @@ def test_a_host_callback_would_be_caught():
 
 
 @pytest.mark.parametrize(
-    "method", ["forward-backward", pytest.param("nested", marks=pytest.mark.slow)]
+    "method", ["nested", pytest.param("forward-backward", marks=pytest.mark.slow)]
 )
 def test_float32_agrees_with_float64(method):
     wide = random_gaussian(0, 2, 2)

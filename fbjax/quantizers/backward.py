@@ -24,6 +24,8 @@ from fbjax.trees.groups import Groups, at_stage
 from fbjax.trees.topology import Topology
 from fbjax.trees.tree import Tree, node_paths, stage_probs, stage_values, with_stages
 
+MAX_COMPARISONS = 10**11
+
 
 def backward_pass(
     process: Process, tree: Tree, seed: Array, order: int, method: ForwardBackward
@@ -149,6 +151,11 @@ def refine_subtree(
     """How far descent moves each scenario, and how many fresh samples it then attracts."""
     size, width, _ = subtree.scenarios.shape
     samples = method.samples or min(max(20_480, 128 * size), 2**20)
+    if size * samples > MAX_COMPARISONS:
+        raise ValueError(
+            f"A window of {size:,} scenarios with {samples:,} samples is above the limit of "
+            f'{MAX_COMPARISONS:,} comparisons. Use window="pair", fewer samples or smaller factors.'
+        )
     batch_size = min(samples, method.batch_size or min(256, power_of_two(-(-samples // 64))))
     # Working around the subtree's own position keeps small steps above float32's rounding.
     origin = subtree.scenarios[0]

@@ -20,9 +20,10 @@ from fbjax.transport.cells import Cells, fixed_cells, moving_cells, nearest
 Draw = Callable[[Array | int, int], Array]
 
 DAMPING = 100
-# Derivatives follow at most this many steps of the smoothed iteration, which bounds their memory.
-_SEGMENTS = 40
+# Derivatives follow at most this many smoothed steps and counting batches, to bound their memory.
+_SEGMENTS = 20
 _SEGMENT_SAMPLES = 256
+_COUNTED_BATCHES = 64
 
 
 class Subtree(NamedTuple):
@@ -91,9 +92,8 @@ def descend(
         cells = (moving_cells if smooth else fixed_cells)(z, samples, order, live)
         hits = lax.stop_gradient(cells.sizes())[:, None, None] * jnp.ones_like(sharing)
         gradient = _gradient(z, samples, cells, order, 0.15 * radius if smooth else 0.0)
-        projected = project(jnp.concatenate([gradient, hits], -1), pred, live) * (
-            count / len(samples)
-        )
+        projected = project(jnp.concatenate([gradient, hits], -1), pred, live)
+        projected *= count / len(samples)
         step = _mean_step(rule, first, count, z.dtype)
         if rule == "polyak":
             squared = 4 * path_cost(z[cells.best] - samples, 2).mean() if order == 2 else len(pred)
@@ -108,9 +108,8 @@ def descend(
         z, memory = state
         samples = draw(batch * batch_size, batch_size)
         if optimiser is None:
-            return lax.stop_gradient(
-                update(z, samples, batch * batch_size, batch_size, False)
-            ), memory
+            z = update(z, samples, batch * batch_size, batch_size, smooth=False)
+            return lax.stop_gradient(z), memory
         gradient = _gradient(z, samples, fixed_cells(z, samples, order, live), order, 0.0)
         change, memory = optimiser.update(project(gradient / batch_size, pred, live), memory, z)
         change = jnp.where(moving, project(change.astype(z.dtype), pred, live), 0)
@@ -121,7 +120,7 @@ def descend(
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def smooth_step(z: Array, first: Array) -> Array:
         samples = draw(first, _SEGMENT_SAMPLES)
-        return update(z, samples, first, per_segment * batch_size, True)
+        return update(z, samples, first, per_segment * batch_size, smooth=True)
 
     def segment(state: tuple[Array, Any], first: Array) -> tuple[Any, None]:
         last = jnp.minimum(first + per_segment, batches)
@@ -153,5 +152,11 @@ def count_cells(subtree: Subtree, draw: Draw, samples: int, order: int) -> Array
     def count(first: Array) -> Array:
         return moving_cells(subtree.scenarios, draw(first, size), order, subtree.live).sizes()
 
-    empty = jnp.zeros_like(subtree.scenarios[:, 0, 0])
-    return lax.fori_loop(0, batches, lambda i, counts: counts + count(i * size), empty)
+    def counted(batches: int) -> Array:
+        empty = jnp.zeros_like(subtree.scenarios[:, 0, 0])
+        return lax.fori_loop(0, batches, lambda i, counts: counts + count(i * size), empty)
+
+    if batches <= _COUNTED_BATCHES:
+        return counted(batches)
+    part = counted(_COUNTED_BATCHES) * (batches / _COUNTED_BATCHES)
+    return with_tangent_of(lax.stop_gradient(counted(batches)), part)

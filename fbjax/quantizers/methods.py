@@ -39,8 +39,9 @@ class _LloydSettings:
 class Stagewise(_LloydSettings):
     """The optimal quantizer of each node's conditional law.
 
-    A scalar Gaussian gets the exact Lloyd–Max points. Other laws run Lloyd's iteration to
-    convergence on `samples` quasi-random points, from the best of `restarts` starts.
+    A scalar Gaussian gets the exact Lloyd–Max points. Other laws run Lloyd's iteration on
+    `samples` quasi-random points, from the best of `restarts` starts. It stops when no point moves
+    by 1e-4 of the law's spread, or after 1,000 steps.
     """
 
 

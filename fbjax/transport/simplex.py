@@ -8,6 +8,7 @@ bit set an edge, the side of the edge's row, and a pivot updates it with an excl
 
 from typing import NamedTuple
 
+import chex
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -41,6 +42,7 @@ def solve(
     The derivative is the envelope theorem's: the plan for the costs, the duals for the marginals.
     """
     m, n, batch = cost.shape
+    chex.assert_shape([a, b], [(m, batch), (n, batch)])
     fixed, fixed_a, fixed_b = lax.optimization_barrier(lax.stop_gradient((cost, a, b)))
     scale = _largest(jnp.abs(fixed).reshape(m * n, batch))
     eps = jnp.finfo(cost.dtype).eps

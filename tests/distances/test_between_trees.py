@@ -4,6 +4,7 @@ import itertools
 
 import jax
 import numpy as np
+import ot
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
@@ -128,8 +129,6 @@ def test_bounds_lie_on_their_sides(order):
         assert (np.diff(chain) >= -1e-12).all()
         assert_allclose(chain[-1], distance)
         _, _, cost, roots = definition_1(a, b, order)
-        import ot
-
         paths = ot.emd2(on_host(a).scenarios()[1], on_host(b).scenarios()[1], cost)
         assert_allclose(chain[0], (paths + roots) ** (1 / order))
         uppers = [
@@ -188,8 +187,6 @@ def test_gradients_in_values_and_probabilities(solver, dim, rtol):
 
 
 def test_tiles_give_the_same_answer_as_pot():
-    import ot
-
     a, b = (on_host(random_tree(seed, fb.Topology([n, 9]), 2)) for seed, n in [(0, 31), (1, 29)])
     assert recursion._TILE_CELLS["cpu"] < 31 * 29 * 81
     later = [

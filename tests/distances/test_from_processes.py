@@ -1,7 +1,9 @@
 import jax
 import numpy as np
+import ot
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import qmc
 
 import fbjax as fb
 from tests.support import (
@@ -117,11 +119,7 @@ def test_bound_7_is_above_the_distance_and_sees_probabilities(dim):
             random_tree(seed, EXAMPLE_1, dim, awkward=seed % 2),
         )
         assert fb.bounds.lipschitz(process, tree).value > fb.nested_distance(process, tree).value
-    import ot
-
     process, tree = random_gaussian(0, 2, dim), on_host(random_tree(0, EXAMPLE_1, dim))
-    from scipy.stats import qmc
-
     first = qmc.MultivariateNormalQMC(process.mean[0], process.cov[:dim, :dim], rng=0).random(8192)
     cost = ot.emd2(ot.unif(8192), tree.probs[0, :3], ot.dist(first, tree.values[0, :3]))
     assert_allclose(fb.bounds.lipschitz(process, tree).terms[0], cost**0.5, rtol=3e-3)

@@ -1,5 +1,6 @@
 """Every process with every method."""
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -56,8 +57,6 @@ def test_a_known_first_value(model, method):
 
 
 def test_vmap_equals_separate_calls_and_traces_once():
-    import chex
-
     @jax.jit
     @chex.assert_max_traces(n=1)
     def batch(pulls):

@@ -97,6 +97,8 @@ def test_bad_arguments():
         fb.quantize(figure_2(), [2] * 3, "stage-wise")
     with pytest.raises(ValueError, match="order must be 1 or 2"):
         fb.quantize(figure_2(), [2] * 3, order=3)
+    with pytest.raises(ValueError, match="comparisons"):
+        fb.quantize(walk(2), [400, 400], "forward-backward")
     with pytest.raises(ValueError, match="Unknown window"):
         fb.ForwardBackward(window="all")
     with pytest.raises(ValueError, match="NaN or infinite values at stage 1"):

@@ -100,7 +100,7 @@ def test_memory_does_not_grow_with_the_iterations():
         )
         return gradient.lower(0.5).compile().memory_analysis().temp_size_in_bytes
 
-    assert memory(1_024_000) < 1.1 * memory(10_240)
+    assert memory(4_096_000) < 1.1 * memory(102_400)
 
 
 @pytest.mark.parametrize("order", [2, pytest.param(1, marks=slow)])

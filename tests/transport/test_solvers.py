@@ -3,6 +3,7 @@ import numpy as np
 import ot
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import ndtri
 
 from fbjax.transport import simplex
 from fbjax.transport.line import cumulative, line_costs
@@ -60,8 +61,6 @@ def test_sorted_coupling_equals_pot(m, n):
 
 @pytest.mark.parametrize("order", [1, 2])
 def test_normal_transport_equals_a_fine_grid(order):
-    from scipy.special import ndtri
-
     points, probs = np.array([1.0, -2, 0.3, 5]), np.array([0.2, 0.5, 0.3, 0])
     grid = 1.5 * ndtri((np.arange(200_000) + 0.5) / 200_000)
     ours = jax.jit(normal_transport_cost, static_argnums=3)(1.5, points, probs, order)
