@@ -19,7 +19,7 @@ from fbjax.trees.tree import Tree
 def quantize(
     process: Process | Paths,
     branching: Branching | Topology | Budget,
-    method: str | Method = "forward-backward",
+    method: str | Method = "nested",
     *,
     key: Array | None = None,
     order: int = 2,

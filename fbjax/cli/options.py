@@ -28,8 +28,8 @@ class Building:
     ] = "gaussian"
     method: Annotated[
         Literal["monte-carlo", "quasi-monte-carlo", "stagewise", "forward-backward", "nested"],
-        Option(help="The quantizer.", metavar="NAME", show_choices=True),
-    ] = "forward-backward"
+        Option(help="The quantizer."),
+    ] = "nested"
     order: Order = 2
     log_space: Annotated[bool, Option("--log-space", help="Quantize a lognormal's logarithm.")] = (
         False
