@@ -24,6 +24,13 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if "slow" not in item.keywords]
 
 
+@pytest.fixture(autouse=True)
+def room_for_compiled_code():
+    from fbjax.sweeps.programs import release_compiled_code
+
+    release_compiled_code()
+
+
 @pytest.fixture
 def inflows():
     files = sorted((Path(__file__).parent.parent / "shared/data/inflows").glob("hist_?.csv"))

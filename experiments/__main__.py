@@ -32,10 +32,12 @@ def main() -> None:
     from experiments.common import Run
     from fbjax.cli.console import start_jax
     from fbjax.plots.style import save_figure
+    from fbjax.sweeps.programs import release_compiled_code
 
     start_jax()
     arguments.out.mkdir(parents=True, exist_ok=True)
     for number in arguments.figures or FIGURES:
+        release_compiled_code()
         started, name = time.perf_counter(), f"fig{number:02d}"
         script = importlib.import_module(f"experiments.{name}")
         figure, numbers = script.make(Run(arguments.out, arguments.quick))

@@ -3,8 +3,11 @@
 Building and each metric are separate programs, so that all methods share a shape's metrics.
 """
 
+import contextlib
 import functools
+import gc
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -33,7 +36,7 @@ class Recipe(NamedTuple):
     branching: int
     method: str
     order: int
-    samples: int | None
+    samples: int
     window: str
     lognormal: bool
 
@@ -41,7 +44,7 @@ class Recipe(NamedTuple):
     def of(cls, case: Case) -> "Recipe":
         stochastic = case.method in ("forward-backward", "stochastic-approximation")
         window = case.window if case.method == "forward-backward" else "pair"
-        samples = case.samples if stochastic else None
+        samples = case.samples if stochastic else 1
         return cls(
             case.branching, case.method, case.order, samples, window, case.model == "lognormal"
         )
@@ -55,9 +58,7 @@ def build_case(recipe: Recipe, instance: Instance) -> Tree:
     process = (LogNormal if recipe.lognormal else Gaussian)(instance.mean, instance.cov)
     topology, method = Topology([recipe.branching] * process.stages), recipe.method
     if method == "stochastic-approximation":
-        return approximated_tree(
-            process, topology, _key(instance), recipe.order, recipe.samples or 1
-        )
+        return approximated_tree(process, topology, _key(instance), recipe.order, recipe.samples)
     settings = ForwardBackward(samples=recipe.samples, window=recipe.window)
     chosen = settings if method == "forward-backward" else method
     return quantize(process, topology, chosen, key=_key(instance), order=recipe.order)
@@ -106,6 +107,18 @@ def exactness(metric: str, case: Case) -> dict[str, str]:
     if metric == "lipschitz_bound":
         return {"lipschitz_bound_kind": "upper bound" if case.model == "gaussian" else "diagnostic"}
     return {}
+
+
+def release_compiled_code() -> None:
+    """Drop JAX's compiled programs before they use up the process's memory mappings.
+
+    On a CPU each program holds hundreds, and at Linux's limit the compiler crashes.
+    """
+    with contextlib.suppress(OSError):
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > 0.6 * limit:
+            jax.clear_caches()
+            gc.collect()
 
 
 @functools.cache

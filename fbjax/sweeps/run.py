@@ -16,7 +16,15 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import fbjax
 from fbjax._files import PathLike
 from fbjax.sweeps.instances import Instance, instance
-from fbjax.sweeps.programs import AXIS, Recipe, batched, build_case, exactness, score_case
+from fbjax.sweeps.programs import (
+    AXIS,
+    Recipe,
+    batched,
+    build_case,
+    exactness,
+    release_compiled_code,
+    score_case,
+)
 from fbjax.sweeps.spec import Case, Spec, read_spec
 from fbjax.sweeps.store import VERSION, Store, load_sweep
 
@@ -98,15 +106,15 @@ def _origin(spec: Spec) -> dict[str, Any]:
 
 
 def _batches(spec: Spec, done: Any, size: int) -> Iterator[Batch]:
-    """Unfinished cases of one shape at a time. At most one batch a shape waits in memory."""
-    waiting: dict[Any, Batch] = collections.defaultdict(dict)
-    for index, case in enumerate(spec):
-        if not done[index]:
-            shape = (case.dim, case.stages, case.model, Recipe.of(case))
-            waiting[shape][index] = case
-            if len(waiting[shape]) == size:
-                yield waiting.pop(shape)
-    yield from waiting.values()
+    """Unfinished cases, a shape at a time, so that a program is never needed again later."""
+    shapes: dict[Any, list[int]] = collections.defaultdict(list)
+    for index in np.flatnonzero(~done).tolist():
+        case = spec[index]
+        shapes[case.dim, case.stages, Recipe.of(case), case.model].append(index)
+    for _, indices in sorted(shapes.items()):
+        release_compiled_code()
+        for start in range(0, len(indices), size):
+            yield {index: spec[index] for index in indices[start : start + size]}
 
 
 def _run_batch(batch: Batch, spec: Spec, mesh: Mesh) -> dict[int, dict[str, Any]]:

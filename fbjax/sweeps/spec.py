@@ -1,11 +1,10 @@
 """A sweep's specification, and the cases that it stands for."""
 
 import dataclasses
-import itertools
 import math
 import numbers
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,12 +59,15 @@ class Spec:
     def __len__(self) -> int:
         return self.draws * math.prod(map(len, self.grid.values()))
 
-    def __iter__(self) -> Iterator[Case]:
+    def __getitem__(self, index: int) -> Case:
         """Each draw meets every grid point, so that comparisons along the grid are paired."""
-        for draw in range(self.draws):
-            drawn = {name: self._draw(name, draw) for name in self.random}
-            for point in itertools.product(*self.grid.values()):
-                yield Case(**drawn, **dict(zip(self.grid, point, strict=True)), draw=draw)
+        if not 0 <= index < len(self):
+            raise IndexError(index)
+        point = {}
+        for name, values in reversed(self.grid.items()):
+            index, position = divmod(index, len(values))
+            point[name] = values[position]
+        return Case(**point, **{name: self._draw(name, index) for name in self.random}, draw=index)
 
     def _draw(self, name: str, draw: int) -> Any:
         rng = np.random.default_rng([self.draw_seed, draw, *name.encode()])

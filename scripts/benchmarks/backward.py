@@ -126,7 +126,7 @@ def large() -> None:
     header("process, b = 10", "T", "cold s", "warm s", "warm µs a node", "peak GB")
     for name, process, heights in [
         ("random walk", "fb.random_walk({})", (4, 5, 6)),
-        ("lognormal, direct", "fb.geometric_brownian_motion({}, 0.1)", (4, 5)),
+        ("lognormal, direct", "fb.geometric_brownian_motion({}, 0.1)", (3, 4)),
     ]:
         for stages in heights:
             code = (

@@ -137,3 +137,22 @@ def test_a_changed_spec_never_reuses_results(spec, expected):
 def test_bad_specs(fields, message):
     with pytest.raises(ValueError, match=message):
         read_spec(fields)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit on mappings is Linux's")
+def test_compiled_code_is_released_when_mappings_run_short():
+    code = """
+import pathlib, jax
+from fbjax.sweeps import programs
+count = lambda: len(open("/proc/self/maps").readlines())
+mesh = jax.sharding.Mesh(jax.devices()[:1], ("cases",))
+kept = [programs.batched(mesh, jax.numpy.add, i) for i in range(20)]
+[f(jax.numpy.ones(2)).block_until_ready() for f in kept]
+before = count()
+programs.release_compiled_code()
+assert count() > before - 40
+pathlib.Path.read_text = lambda _: str(before)
+programs.release_compiled_code()
+assert count() <= before - 40, (before, count())
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
