@@ -53,7 +53,9 @@ class Run:
             json.dumps([fb.__version__, spec], sort_keys=True).encode()
         ).hexdigest()
         results = fb.sweep(spec, self.out / "sweeps" / name[:12])
-        return results[results["status"] == "ok"]
+        if (failed := results["status"] == "failed").any():  # leaving them out would bias a figure
+            raise RuntimeError(f"A case failed: {results[failed].iloc[0].to_dict()}")
+        return results
 
 
 def _shrunk(spec: dict[str, Any]) -> dict[str, Any]:

@@ -134,17 +134,15 @@ def _run_batch(batch: Batch, spec: Spec, mesh: Mesh) -> dict[int, dict[str, Any]
         return results | {index: {"status": "failed", "error": str(error)} for index in instances}
     for position, index in enumerate(instances):
         row = {name: column[position].item() for name, column in columns.items()}
-        faults = [_fault(metric) for metric in spec.metrics if not row.pop(f"{metric}_converged")]
+        faults = [
+            f"{metric} is not finite or did not converge."
+            for metric in spec.metrics
+            if not row.pop(f"{metric}_converged")
+        ]
         results[index] = {"status": "failed" if faults else "ok", "error": " ".join(faults), **row}
         for metric in spec.metrics:
             results[index] |= exactness(metric, case)
     return results
-
-
-def _fault(metric: str) -> str:
-    if metric == "inventory":
-        return "The quantile solution or the closed form would need negative orders."
-    return f"{metric} is not finite or did not converge."
 
 
 def _compute(instances: list[Instance], case: Case, spec: Spec, mesh: Mesh) -> dict[str, Any]:
