@@ -53,6 +53,8 @@ class SobolNoise:
 
 @functools.partial(jax.jit, static_argnames="dtype")
 def _scrambled_normals(index: Array, directions: Array, scramble: Array, dtype: Any) -> Array:
+    # Tied to the scramble, the points cannot be hoisted out of a loop over seeds and all stored.
+    index, scramble = lax.optimization_barrier((index, scramble))
     bits = (index >> jnp.arange(len(directions), dtype=jnp.uint32)[:, None]) & 1
     x = lax.reduce(bits[..., None] * directions[:, None], np.uint32(0), lax.bitwise_xor, (0,))
     # In each step a bit depends only on lower ones, which after reversal are the leading digits.

@@ -148,15 +148,16 @@ def count_cells(subtree: Subtree, draw: Draw, samples: int, order: int) -> Array
     batches = -(-samples // 1024)
     size = min(samples, 1024)
 
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def count(first: Array) -> Array:
-        return moving_cells(subtree.scenarios, draw(first, size), order, subtree.live).sizes()
+    def counted(cells: Callable[..., Cells], first: int, last: int) -> Array:
+        def sizes(start: Array) -> Array:
+            return cells(subtree.scenarios, draw(start, size), order, subtree.live).sizes()
 
-    def counted(batches: int) -> Array:
+        batch = sizes if cells is fixed_cells else jax.checkpoint(sizes, prevent_cse=False)
         empty = jnp.zeros_like(subtree.scenarios[:, 0, 0])
-        return lax.fori_loop(0, batches, lambda i, counts: counts + count(i * size), empty)
+        return lax.fori_loop(first, last, lambda i, counts: counts + batch(i * size), empty)
 
+    part = counted(moving_cells, 0, min(batches, _COUNTED_BATCHES))
     if batches <= _COUNTED_BATCHES:
-        return counted(batches)
-    part = counted(_COUNTED_BATCHES) * (batches / _COUNTED_BATCHES)
-    return with_tangent_of(lax.stop_gradient(counted(batches)), part)
+        return part
+    whole = part + counted(fixed_cells, _COUNTED_BATCHES, batches)
+    return with_tangent_of(whole, part * (batches / _COUNTED_BATCHES))
