@@ -81,7 +81,9 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 
 def with_error(result: Any) -> str:
-    error = f" ± {float(result.stderr):.2g}" if result.stderr > 0 else ""
+    from fbjax.distances.result import rounded_error
+
+    error = f" ± {rounded_error(result.stderr)}" if result.stderr > 0 else ""
     return f"{float(result.value):.6g}{error}"
 
 

@@ -82,11 +82,16 @@ class Bound:
         return _describe(self, self.name, self.kind)
 
 
+def rounded_error(stderr: Array) -> str:
+    """Two digits, and no exponent for a large error."""
+    return f"{float(f'{float(stderr):.2g}'):g}"
+
+
 def _describe(result: Distance | Bound, name: str, how: str) -> str:
     if jnp.ndim(result.value) or not is_concrete(result):
         return repr(result)
     if result.stderr > 0:
-        how += f", standard error {float(result.stderr):.2g}"
+        how += f", standard error {rounded_error(result.stderr)}"
     elif isinstance(result, Distance) and result.kind in ("bracket", "estimate"):
         how += f", from {float(result.lower):.7g} to {float(result.upper):.7g}"
     if not result.converged:

@@ -44,17 +44,17 @@ class SobolNoise:
         self._seeds = seeds.split(seed, 2 * int(np.prod(shape))).reshape(2, -1)
 
     def take(self, start: Array | int, count: int) -> Array:
-        index = jnp.asarray(start, jnp.uint32) + jnp.arange(count, dtype=jnp.uint32)
+        # Tied to the seeds, the indices cannot be hoisted out of a loop over seeds and all stored.
+        start, scramble = lax.optimization_barrier((jnp.asarray(start, jnp.uint32), self._seeds))
+        index = start + jnp.arange(count, dtype=jnp.uint32)
         directions = _directions(self._seeds.shape[1], self._bits)
-        return _scrambled_normals(index, directions, self._seeds, self._dtype).reshape(
+        return _scrambled_normals(index, directions, scramble, self._dtype).reshape(
             count, *self._shape
         )
 
 
 @functools.partial(jax.jit, static_argnames="dtype")
 def _scrambled_normals(index: Array, directions: Array, scramble: Array, dtype: Any) -> Array:
-    # Tied to the scramble, the points cannot be hoisted out of a loop over seeds and all stored.
-    index, scramble = lax.optimization_barrier((index, scramble))
     bits = (index >> jnp.arange(len(directions), dtype=jnp.uint32)[:, None]) & 1
     x = lax.reduce(bits[..., None] * directions[:, None], np.uint32(0), lax.bitwise_xor, (0,))
     # In each step a bit depends only on lower ones, which after reversal are the leading digits.

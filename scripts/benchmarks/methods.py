@@ -56,7 +56,7 @@ def distances(*inflow_files: str) -> None:
             row(name, method, value, score.kind, built.cold, built.warm)
 
 
-def gradients() -> None:
+def gradients(*only: str) -> None:
     header("process", "method", "forward s", "gradient s", "ratio", "gradient's cold s")
     for name, method, family in [
         ("Gaussian, D = 1", "forward-backward", lambda r: fb.autoregression(3, r)),
@@ -69,6 +69,8 @@ def gradients() -> None:
         ("lognormal", "stagewise", lambda r: fb.geometric_brownian_motion(3, r / 2)),
         ("lognormal", "nested", lambda r: fb.geometric_brownian_motion(3, r / 2)),
     ]:
+        if only and method not in only:
+            continue
 
         def moment(r: float, family: type = family, method: str = method) -> jax.Array:
             values, probs = fb.quantize(family(r), [4] * 3, method).scenarios()
