@@ -64,9 +64,9 @@ def _distance(costs: recursion.Costs, a: Tree, b: Tree, order: int, tolerance: f
             result, lower=lower, converged=result.converged & costs.certified
         )
     upper, lower = root(cost, order)
-    # Between equal trees no relative accuracy is possible, so rounding sets a floor.
+    # Between equal trees no relative accuracy is possible, so the trees' spread sets a floor.
     spread = stage_cost(jnp.where(a.mask[..., None], a.values - a.values[:, :1], 0), order)
-    floor = 1024 * jnp.finfo(cost.dtype).eps * spread.max(1).sum()
+    floor = max(1e-5, 1024 * float(jnp.finfo(cost.dtype).eps)) * spread.max(1).sum()
     converged = (upper <= (1 + tolerance) * lower) | (cost[0] <= floor)
     return Distance(upper, lower, upper, 0 * upper, converged, "nested distance", "bracket", order)
 

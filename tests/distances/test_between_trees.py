@@ -74,7 +74,8 @@ def test_information_matters(solver, rtol):
 def test_example_2(solver, rtol, stage, distance):
     tree = example_2()
     result = fb.nested_distance(tree, tree.clairvoyant(stage), order=1, solver=solver)
-    assert_allclose(result.value, distance, rtol=rtol, atol=1e-9)
+    # At distance 0, Sinkhorn's stated accuracy is 1e-5 of the tree's range, which is about 100.
+    assert_allclose(result.value, distance, rtol=rtol, atol=1e-3 if solver == "sinkhorn" else 1e-9)
 
 
 @pytest.mark.parametrize(
