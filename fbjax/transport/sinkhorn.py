@@ -1,5 +1,7 @@
 """Sinkhorn's algorithm from ott-jax, with a bracket that holds however far it got."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -34,7 +36,7 @@ def bracket(upper_cost: Array, lower_cost: Array, a: Array, b: Array, tolerance:
         use_danskin=True,
     )
 
-    def refine(state: tuple) -> tuple:
+    def refine(tolerance: float, state: tuple) -> tuple:
         count, epsilon, potentials, *_ = state
         problem = LinearProblem(Geometry(cost, epsilon=epsilon), solved_a, solved_b)
         output = solver(problem, init=potentials)
@@ -51,12 +53,19 @@ def bracket(upper_cost: Array, lower_cost: Array, a: Array, b: Array, tolerance:
 
     zero = (jnp.zeros_like(fixed_a), jnp.zeros_like(fixed_b))
     start = (0, jnp.asarray(0.05, cost.dtype), zero, jnp.zeros_like(cost), zero[0], False)
-    *_, plan, u, _ = lax.while_loop(lambda s: (s[0] < _ROUNDS) & ~s[-1], refine, start)
-    u, v = _feasible_duals(lax.stop_gradient(lower_cost), scale * u)
-    primal, dual = (plan * upper_cost).sum(), (u * a).sum() + (v * b).sum()
+
+    def solved(state: tuple, tolerance: float) -> tuple[tuple, Array, Array]:
+        step = functools.partial(refine, tolerance)
+        state = lax.while_loop(lambda s: (s[0] < _ROUNDS) & ~s[-1], step, state)
+        u, v = _feasible_duals(lax.stop_gradient(lower_cost), scale * state[4])
+        return state, (state[3] * upper_cost).sum(), (u * a).sum() + (v * b).sum()
+
+    state, primal, dual = solved(start, tolerance)
+    # Duals settle later than the value, so derivatives, and only they, go on to a smaller gap.
+    _, fine_primal, fine_dual = solved((0, *state[1:-1], False), tolerance / 100)
     rounding = 4 * eps * lax.stop_gradient(upper_cost).max()
-    upper = with_tangent_of(primal + rounding, primal + dual)
-    return upper, lax.stop_gradient(jnp.maximum(dual - rounding, 0)), plan
+    upper = with_tangent_of(primal + rounding, fine_primal + fine_dual)
+    return upper, lax.stop_gradient(jnp.maximum(dual - rounding, 0)), state[3]
 
 
 def _feasible_duals(cost: Array, u: Array) -> tuple[Array, Array]:
