@@ -62,7 +62,7 @@ def wide_or_long(table: Table, layout: Layout) -> Block:
     weight = _weight_column(table, layout)
     stage = None if layout.stage is None else table.find(layout.stage)
     label = _label_column(table, layout, taken={weight, stage})
-    if stage is None and label is not None and table.text(label).duplicated().any():
+    if stage is None and label is not None and _repeats(table.text(label)):
         stage = next((i for i in table.named(*_STAGES) if i != label), None)
     columns = value_columns(table, layout, {label, stage, weight})
     numbers = table.numbers(columns + ([] if weight is None else [weight]))
@@ -87,6 +87,10 @@ def wide_or_long(table: Table, layout: Layout) -> Block:
             f"Stages follow the columns of {table.name}, not the calendar (--columns)."
         )
     return dataclasses.replace(block, stage_names=titles)
+
+
+def _repeats(labels: pd.Series) -> bool:
+    return len({label_key(label) for label in labels.unique()}) < len(labels)
 
 
 def _weight_column(table: Table, layout: Layout) -> int | None:

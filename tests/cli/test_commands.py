@@ -73,6 +73,7 @@ def test_inflows(run, inflows):
     assert fb.load_tree("t.json").values.shape == (12, 192, 4)
 
 
+@pytest.mark.slow
 def test_distance_with_bounds(run):
     fb.save_tree(example_2(), "a.json")
     fb.save_tree(example_2().clairvoyant(2), "b.json")

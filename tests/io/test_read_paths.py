@@ -127,7 +127,7 @@ def test_frames_and_arrays(tmp_path):
 
 def test_files_align_by_label_and_stage_name(read):
     paths = read(SAMPLE.to_csv(), (2 * SAMPLE).iloc[:0:-1, ::-1].to_csv().lower())
-    assert paths.labels == ("2002", "2003", "2004", "2005") and "Left out 2001" in paths.notes[1]
+    assert paths.labels == ("2002", "2003", "2004", "2005") and "Left out 2001" in paths.notes[-1]
     assert_array_equal(paths.values[..., 1], 2 * paths.values[..., 0])
 
 

@@ -100,7 +100,10 @@ def test_one_subtree_of_a_gaussian_stands_for_all(window, branching):
 
 @pytest.mark.parametrize(
     ("process", "branching", "order"),
-    [(walk(3), [5] * 3, 2), (random_gaussian(5, 2, 2), EXAMPLE_1, 1)],
+    [
+        (walk(3), [5] * 3, 2),
+        pytest.param(random_gaussian(5, 2, 2), EXAMPLE_1, 1, marks=pytest.mark.slow),
+    ],
 )
 def test_path_distortion_falls_on_fresh_samples(process, branching, order):
     trees = [

@@ -1,5 +1,7 @@
 """Every process with every method."""
 
+import itertools
+
 import chex
 import jax
 import numpy as np
@@ -20,10 +22,15 @@ PROCESSES = {
     "simulator": fb.Simulator(pull_back, 2, args=(0.5,), dtype=np.float32),
 }
 
+SLOW = set(itertools.product(["mixture", "simulator"], ["forward-backward", "nested"]))
+PAIRS = [
+    pytest.param(*pair, marks=[pytest.mark.slow] * (pair in SLOW))
+    for pair in itertools.product(PROCESSES, METHODS)
+]
+
 
 @pytest.mark.parametrize("order", [2, pytest.param(1, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("name", PROCESSES)
+@pytest.mark.parametrize(("name", "method"), PAIRS)
 def test_every_process_with_every_method(name, method, order):
     process = PROCESSES[name]
     tree = on_host(fb.quantize(process, EXAMPLE_1, method, order=order))
