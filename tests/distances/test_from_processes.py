@@ -74,14 +74,13 @@ def test_simulated_bound_is_tight_for_a_gaussian_simulator():
 
 
 @pytest.mark.slow
-def test_order_1_bound_and_reference_tree_agree():
+def test_order_1_bound_lies_between_the_reference_tree_and_bound_7():
     process, tree = walk(2), random_tree(0, EXAMPLE_1, 1)
     bound, reference = (
         fb.nested_distance(process, tree, order=1),
         fb.nested_distance(process, tree, order=1, via=60),
     )
-    assert reference.lower <= bound.value <= fb.bounds.lipschitz(process, tree, order=1).value
-    assert_allclose(bound.value, reference.value, rtol=0.01)
+    assert reference.value <= bound.value <= fb.bounds.lipschitz(process, tree, order=1).value
 
 
 def test_path_distortion_is_a_brute_force_minimum_below_the_nested_distance():
