@@ -17,6 +17,18 @@ from fbjax._numerics import path_cost, ratio, stage_cost, total, with_tangent_of
 BANDWIDTH = 0.2
 
 
+def _costs(point: Array, columns: Array, order: int) -> Array:
+    """The path cost from one point (W, D) to each of the samples (W, D, N)."""
+    if not 8 < point.size <= 40 or point.shape[1] == 1:
+        return total(stage_cost(point[..., None] - columns, order, axis=1), 0)
+    # Taken apart before the subtraction, the coordinates fuse into one pass with no temporary.
+    stages = [
+        sum((z - x) ** 2 for z, x in zip(jnp.unstack(zs), jnp.unstack(xs), strict=True))
+        for zs, xs in zip(point, columns, strict=True)
+    ]
+    return sum(stages if order == 2 else map(jnp.sqrt, stages))
+
+
 def nearest(
     points: Array, samples: Array, order: int, live: Array | None = None, but: Array | None = None
 ) -> Array:
@@ -31,7 +43,7 @@ def nearest(
 
     def closer(best: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[tuple, None]:
         point, index, alive = item
-        cost = total(stage_cost(point[..., None] - columns, order, axis=1), 0)
+        cost = _costs(point, columns, order)
         cost = jnp.where(alive if but is None else alive & (but != index), cost, jnp.inf)
         # Non-negative floats sort like their bits, so one minimum can carry the index too.
         bits = lax.bitcast_convert_type(cost, integer)
