@@ -1,5 +1,6 @@
 """Turning any supported source into a grid of trimmed cells."""
 
+import array
 import csv
 import dataclasses
 import datetime
@@ -15,6 +16,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import compute
 
 from fbjax._files import check_size, decode, read_bytes
 from fbjax.io.options import Dialect
@@ -22,7 +25,7 @@ from fbjax.io.options import Dialect
 TEXT = "string[pyarrow]"
 MAX_CELLS = 200_000_000
 _BLANKS = " \t\r\n\u00a0\u202f\u2009\u200b\ufeff"
-_BATCH_CELLS = 200_000
+_BATCH_ROWS = 256  # so few that they are gone before the garbage collector has to visit them
 
 
 @dataclasses.dataclass
@@ -56,17 +59,24 @@ def _check_cells(name: str, count: int) -> None:
 
 def _from_rows(name: str, rows: Iterable[tuple[int, list[str]]]) -> pd.DataFrame:
     """Rows move into compact columns a batch at a time, so that few Python strings live at once."""
-    frames: list[pd.DataFrame] = []
-    rows, height, width = iter(rows), 0, 1
-    while batch := list(itertools.islice(rows, max(1, _BATCH_CELLS // width) if frames else 100)):
-        height, width = height + len(batch), max(width, *(len(row) for _, row in batch))
-        _check_cells(name, height * width)
-        lines, cells = zip(*batch, strict=True)
-        columns = dict(enumerate(itertools.zip_longest(*cells, fillvalue="")))
-        frames.append(pd.DataFrame(columns, index=list(lines), dtype=TEXT))
-    if not frames:
+    lines, batches = array.array("q"), []
+    rows, width = iter(rows), 1
+    while batch := list(itertools.islice(rows, _BATCH_ROWS)):
+        numbers, cells = zip(*batch, strict=True)
+        lines.extend(numbers)
+        width = max(width, *map(len, cells))
+        _check_cells(name, len(lines) * width)
+        columns = itertools.zip_longest(*cells, fillvalue="")
+        batches.append((len(batch), [pa.array(column, pa.large_string()) for column in columns]))
+    if not batches:
         raise ValueError(f"{name} is empty.")
-    return pd.concat(frames).fillna("").apply(lambda column: column.str.strip(_BLANKS))
+
+    def column(i: int) -> Any:
+        blank = pa.scalar("", pa.large_string())
+        parts = [found[i] if i < len(found) else pa.repeat(blank, n) for n, found in batches]
+        return pd.array(compute.utf8_trim(pa.concat_arrays(parts), _BLANKS), dtype=TEXT)
+
+    return pd.DataFrame({i: column(i) for i in range(width)}, index=np.asarray(lines))
 
 
 def _text_grid(name: str, data: bytes, dialect: Dialect) -> Grid:
@@ -84,7 +94,7 @@ def _text_grid(name: str, data: bytes, dialect: Dialect) -> Grid:
 
 
 def _rows(name: str, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    lines = (line[0] for line in re.finditer(r"[^\n]*\n|[^\n]+", text))
+    lines: Iterable[str] = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="\n")
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -160,7 +170,6 @@ def _workbook_grid(name: str, data: bytes, sheet: str | None) -> Grid:
 
 
 def _parquet_grid(name: str, data: bytes) -> Grid:
-    import pyarrow as pa
     from pyarrow import parquet
 
     try:

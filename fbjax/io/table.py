@@ -137,10 +137,12 @@ def _without_surroundings(grid: Grid, cells: pd.DataFrame) -> pd.DataFrame:
     filled = (cells != "").sum(axis=1).to_numpy()
     usual = np.median(filled[len(filled) // 3 :])
     first = cells.iloc[:, 0]
-    numbers = sum(is_number(cells.iloc[:, i]).astype(int) for i in range(min(cells.shape[1], 3)))
-    prose = (filled <= usual / 2) & ~is_number(first) & ((numbers == 0) | (filled <= usual / 4))
+    prose = filled <= usual / 2
+    short = cells[prose]
+    numbers = [is_number(short.iloc[:, i]) for i in range(min(cells.shape[1], 3))]
+    prose[prose] = ~numbers[0] & (~np.any(numbers, axis=0) | (filled[prose] <= usual / 4))
     around = np.logical_and.accumulate(prose) | np.logical_and.accumulate(prose[::-1])[::-1]
-    comment = first.str.match(r"#(?:\s|$)").to_numpy(bool) & ((filled < usual) | (filled > usual))
+    comment = first.str.match(r"[#*](?:\s|$)").to_numpy(bool) & (filled != usual)
     if usual <= 2:  # a short header, such as ",value", must not pass for a title
         around &= (first != "").to_numpy(bool)
     _note_lines(grid, cells.index[around | comment], "text around the table")
