@@ -1,6 +1,7 @@
 """Examples that several test files share."""
 
 import dataclasses
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 
 import fbjax as fb
 
+FIXTURES = Path(__file__).parent / "fixtures"
 KEY = jax.random.key(0)
 EXAMPLE_1 = fb.Topology([3, [3, 4, 3]])
 UNEVEN_A = fb.Topology([2, [3, 1], [2, 1, 3, 2]])

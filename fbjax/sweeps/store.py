@@ -1,9 +1,11 @@
 """A sweep's folder: its spec, a journal of finished batches, and the final table."""
 
+import codecs
 import dataclasses
 import json
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,7 @@ from numpy.typing import NDArray
 
 import fbjax
 from fbjax._files import PathLike, replacing
-from fbjax.sweeps.spec import Spec
+from fbjax.sweeps.spec import MAX_CASES, Spec
 
 FORMAT = "fbjax-sweep"
 VERSION = 1
@@ -34,7 +36,7 @@ class Store:
             "spec": dataclasses.asdict(spec),
         }
         if (self.folder / MANIFEST).exists():
-            if _manifest(self.folder) != manifest:
+            if _manifest(self.folder)[0] != manifest:
                 raise ValueError(
                     f"{folder} holds the results of another spec or fbjax version. They are left "
                     "as they are: choose a new folder."
@@ -58,11 +60,13 @@ class Store:
 
     def finished(self) -> NDArray[np.bool_]:
         """Which cases are recorded. A line that an interruption cut short is dropped."""
-        done, length = np.zeros(self._cases, bool), 0
-        for rows, size in _batches(self.folder):
+        done, length, ended = np.zeros(self._cases, bool), 0, True
+        for rows, line in _batches(self.folder, self._cases):
             done[[row["case"] for row in rows]] = True
-            length += size
+            length, ended = length + len(line), line.endswith(b"\n")
         self._journal.truncate(length)
+        if not ended:  # an editor may have stripped it
+            self._journal.write(b"\n")
         return done
 
     def record(self, rows: list[dict[str, Any]]) -> None:
@@ -78,51 +82,75 @@ class Store:
         self._journal.close()
 
 
-def _manifest(folder: Path) -> dict[str, Any]:
+def _manifest(folder: Path) -> tuple[dict[str, Any], int]:
+    """The manifest, and the number of cases in its spec."""
     try:
         manifest = json.loads((folder / MANIFEST).read_bytes())
         known, newer = manifest["format"] == FORMAT, manifest["version"] > VERSION
-    except (ValueError, KeyError, TypeError, RecursionError, FileNotFoundError):
-        known = newer = False
+        cases = 0 if newer else len(Spec(**manifest["spec"]))
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError, FileNotFoundError):
+        known = False
     if not known:
         raise ValueError(f"{folder} is not a sweep's folder: its {MANIFEST} is missing or damaged.")
     if newer:
         raise ValueError(
             f"{folder} has format version {manifest['version']}, above {VERSION}. Upgrade fbjax."
         )
-    return manifest
+    return manifest, cases
 
 
-def _batches(folder: Path) -> Iterator[tuple[list[dict[str, Any]], int]]:
+def _batches(folder: Path, cases: int) -> Iterator[tuple[list[dict[str, Any]], bytes]]:
+    seen = np.zeros(min(cases, MAX_CASES), bool)
     with (folder / JOURNAL).open("rb") as journal:
         for number, line in enumerate(journal, 1):
-            if not line.endswith(b"\n"):
-                return
-            try:
-                rows = json.loads(line)
-                sound = all(type(row["case"]) is int for row in rows)
-            except (ValueError, KeyError, TypeError, RecursionError):
-                sound = not line.strip()
-                rows = []
-            if not sound:
+            wide = number == 1 and line.strip(b"\0") and b"\0" in line[:4]  # UTF-16 or UTF-32
+            if wide or b"\r" in line.strip():
                 raise ValueError(
-                    f"{folder / JOURNAL}, line {number} is damaged. Delete that line, and run the "
-                    "sweep again to redo its cases."
+                    f"{folder / JOURNAL} has another encoding or line end than it was written "
+                    "with. Save it as UTF-8, with Unix or Windows line ends."
                 )
-            yield rows, len(line)
+            rows = _rows(line, seen)
+            if rows is None and line.endswith(b"\n"):
+                raise ValueError(
+                    f"{folder / JOURNAL}, line {number} is damaged or repeats a case. Delete that "
+                    "line, and run the sweep again to redo any missing cases."
+                )
+            if rows is not None:
+                yield rows, line
+
+
+def _rows(line: bytes, seen: NDArray[np.bool_]) -> list[dict[str, Any]] | None:
+    """A line's rows, which are marked as seen; None unless each is a new case of the sweep."""
+    try:
+        rows = json.loads(line) if line.removeprefix(codecs.BOM_UTF8).strip() else []
+        cases = [row["case"] for row in rows if row["status"] in ("ok", "failed")]
+    except (ValueError, KeyError, TypeError, RecursionError):
+        return None
+    new = {case for case in cases if type(case) is int and 0 <= case < len(seen) and not seen[case]}
+    if not isinstance(rows, list) or len(new) < len(rows):
+        return None
+    seen[cases] = True
+    return rows
 
 
 def load_sweep(folder: PathLike) -> pd.DataFrame:
     """The table of a sweep, a row a case. For an unfinished sweep, the rows so far."""
     folder = Path(folder)
-    _manifest(folder)
+    _, cases = _manifest(folder)
+    finished = (folder / RESULTS).exists()
     frames, rows = [], []
-    for batch, _ in _batches(folder):
+    for batch, _ in _batches(folder, cases):
         rows += batch
         if len(rows) >= 1000:  # columns take far less memory than dictionaries
             frames.append(pd.DataFrame(rows))
             rows = []
     frames += [pd.DataFrame(rows)] if rows else []
+    if finished and (found := sum(map(len, frames))) < cases:
+        warnings.warn(
+            f"The sweep in {folder} had finished, but its {JOURNAL} holds only {found:,} of "
+            f"{cases:,} cases. Run the sweep again to redo the others.",
+            stacklevel=2,
+        )
     if not frames:
         return pd.DataFrame({"case": []})
     return pd.concat(frames).sort_values("case", ignore_index=True)

@@ -1,6 +1,5 @@
 import dataclasses
 import json
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,9 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fbjax as fb
 from fbjax._files import replacing
-from tests.support import UNEVEN_B, on_host, random_tree, shifted
+from tests.support import FIXTURES, UNEVEN_B, on_host, random_tree, shifted
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 TREE = dataclasses.replace(
     on_host(random_tree(0, UNEVEN_B, 2)),
     stage_names=("Mär", "2024-01", "=1+1"),
@@ -120,6 +118,12 @@ def test_other_programs_node_tables(tmp_path, absolute, base, root, header):
     assert tree.topology == TREE.topology
     assert_allclose(tree.probs, TREE.probs)
     assert_array_equal(np.asarray(tree.values)[..., 0], TREE.values[..., 1])
+
+
+def test_a_node_table_under_a_starred_comment(tmp_path):
+    (tmp_path / "nodes.dat").write_text("* PRED PROB RAND1\n1 1.0 42.5\n1 0.2 39\n1 0.8 45.5\n")
+    values, probs = on_host(fb.read_nodes(tmp_path / "nodes.dat")).scenarios()
+    assert values.ravel().tolist() == [39, 45.5] and probs.tolist() == [0.2, 0.8]
 
 
 def test_bad_node_tables():
