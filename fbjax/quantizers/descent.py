@@ -20,10 +20,9 @@ from fbjax.transport.cells import Cells, fixed_cells, moving_cells, nearest
 Draw = Callable[[Array | int, int], Array]
 
 DAMPING = 100
-# Derivatives follow at most this many smoothed steps and counting batches, to bound their memory.
+# Derivatives follow at most this many smoothed steps, to bound their memory.
 _SEGMENTS = 20
 _SEGMENT_SAMPLES = 256
-_COUNTED_BATCHES = 64
 
 
 class Subtree(NamedTuple):
@@ -76,6 +75,23 @@ def _mean_step(rule: Any, first: Array, count: int, dtype: Any) -> Array:
     return jnp.mean((k + (DAMPING if rule == "damped" else 0)) ** -0.75) / 2
 
 
+def _optimise(
+    optimiser: Any, memory: Any, subtree: Subtree, samples: Array, order: int
+) -> tuple[Array, Any]:
+    """One update by optax. The cost goes along for line searches and Polyak's rule."""
+    import optax
+
+    z, pred, live = subtree
+    cells = fixed_cells(z, samples, order, live)
+    gradient = project(_gradient(z, samples, cells, order, 0.0) / len(samples), pred, live)
+
+    def cost(z: Array) -> Array:
+        return path_cost(z[cells.best] - samples, order).mean()
+
+    update = optax.with_extra_args_support(optimiser).update
+    return update(gradient, memory, z, value=cost(z), grad=gradient, value_fn=cost)
+
+
 def descend(
     subtree: Subtree, draw: Draw, batches: int, batch_size: int, order: int, method: ForwardBackward
 ) -> Array:
@@ -110,8 +126,7 @@ def descend(
         if optimiser is None:
             z = update(z, samples, batch * batch_size, batch_size, smooth=False)
             return lax.stop_gradient(z), memory
-        gradient = _gradient(z, samples, fixed_cells(z, samples, order, live), order, 0.0)
-        change, memory = optimiser.update(project(gradient / batch_size, pred, live), memory, z)
+        change, memory = _optimise(optimiser, memory, subtree._replace(scenarios=z), samples, order)
         change = jnp.where(moving, project(change.astype(z.dtype), pred, live), 0)
         return lax.stop_gradient((z + change, memory))
 
@@ -148,16 +163,11 @@ def count_cells(subtree: Subtree, draw: Draw, samples: int, order: int) -> Array
     batches = -(-samples // 1024)
     size = min(samples, 1024)
 
-    def counted(cells: Callable[..., Cells], first: int, last: int) -> Array:
-        def sizes(start: Array) -> Array:
-            return cells(subtree.scenarios, draw(start, size), order, subtree.live).sizes()
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def sizes(batch: Array) -> Array:
+        return moving_cells(
+            subtree.scenarios, draw(batch * size, size), order, subtree.live
+        ).sizes()
 
-        batch = sizes if cells is fixed_cells else jax.checkpoint(sizes, prevent_cse=False)
-        empty = jnp.zeros_like(subtree.scenarios[:, 0, 0])
-        return lax.fori_loop(first, last, lambda i, counts: counts + batch(i * size), empty)
-
-    part = counted(moving_cells, 0, min(batches, _COUNTED_BATCHES))
-    if batches <= _COUNTED_BATCHES:
-        return part
-    whole = part + counted(fixed_cells, _COUNTED_BATCHES, batches)
-    return with_tangent_of(whole, part * (batches / _COUNTED_BATCHES))
+    empty = jnp.zeros_like(subtree.scenarios[:, 0, 0])
+    return lax.fori_loop(0, batches, lambda batch, counts: counts + sizes(batch), empty)

@@ -130,3 +130,24 @@ def test_cells_without_samples_stay_alive():
     assert probs.min() > 0 and np.isclose(probs.sum(), 1)
     untouched = tree.values[1, :, 0] == start.values[1, :, 0]
     assert untouched.sum() >= 32
+
+
+@pytest.mark.parametrize(
+    "optimiser",
+    [optax.polyak_sgd(0.2), pytest.param(optax.lbfgs(), marks=pytest.mark.slow)],
+    ids=["polyak", "lbfgs"],
+)
+def test_optimisers_that_need_the_cost(optimiser):
+    tree = on_host(random_tree(0, EXAMPLE_1, 2))
+    start, samples = tree.scenarios()[0], np.random.default_rng(1).normal(size=(256, 2, 2))
+    subtree = Subtree(start, tree.pred, np.ones(10, bool))
+    method = fb.ForwardBackward(step=optimiser)
+    moved = jax.jit(lambda s: descend(s, lambda *_: jnp.asarray(samples), 40, 256, 2, method))(
+        subtree
+    )
+
+    def cost(z):
+        return ((samples[:, None] - np.asarray(z)) ** 2).sum((2, 3)).min(1).mean()
+
+    assert cost(moved) < 0.8 * cost(start)
+    assert_allclose(moved[:3, 0], np.tile(moved[0, 0], (3, 1)))
