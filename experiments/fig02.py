@@ -21,6 +21,6 @@ def make(run: Run) -> tuple[Figure, pd.DataFrame]:
         distance = float(fb.nested_distance(process, tree))
         ax.sharey(axes[0])
         draw_tree(ax, tree, colour=METHOD_COLOURS[method])
-        ax.set(title=f"{method}: nested distance {distance:.3f}", ylabel="value")
+        ax.set(title=f"{method}: nested distance {distance:.3f} (exact)", ylabel="value")
         tables.append(fb.node_table(tree).assign(method=method, nested_distance=distance))
     return figure, pd.concat(tables)

@@ -32,19 +32,12 @@ def make(run: Run) -> tuple[Figure, pd.DataFrame]:
     for ax, name, source, tree in layers:
         points, probs = map(np.asarray, tree.scenarios())
         x, y = points.reshape(-1, 2).T
-        distortion = float(fb.path_distortion(source, tree))
-        label = f"{name}: path distortion {distortion:.3f}"
+        distortion = fb.path_distortion(source, tree)
+        label = f"{name}: path distortion {float(distortion):.3f} (estimate)"
         ax.scatter(x, y, s=900 * probs, color=METHOD_COLOURS.get(name, INK), alpha=0.8, label=label)
         ax.legend(frameon=False, fontsize=8, loc="upper left")
+        table = pd.DataFrame({"method": name, "x": x, "y": y, "probability": probs})
         tables.append(
-            pd.DataFrame(
-                {
-                    "method": name,
-                    "x": x,
-                    "y": y,
-                    "probability": probs,
-                    "path_distortion": distortion,
-                }
-            )
+            table.assign(path_distortion=float(distortion), stderr=float(distortion.stderr))
         )
     return figure, pd.concat(tables)

@@ -33,7 +33,7 @@ def demo(
             ax.sharey(axes[0])
             draw_tree(ax, tree, colour=METHOD_COLOURS[method])
             ax.set(
-                title=f"{method}\nnested distance {float(distance):.3f}",
+                title=f"{method}\nnested distance {float(distance):.3f} ({distance.kind})",
                 ylabel="value",
             )
     print("A Gaussian process of 3 stages, with 5 branches a node. Order 2; lower is better.")
