@@ -4,6 +4,7 @@ Points are shaped (M, W, D) and samples (N, W, D), for W stages. Values always c
 assignment. Derivatives add the mass that crosses a boundary, estimated from the samples near it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,11 +23,11 @@ def _costs(point: Array, columns: Array, order: int) -> Array:
     if not 8 < point.size <= 40 or point.shape[1] == 1:
         return total(stage_cost(point[..., None] - columns, order, axis=1), 0)
     # Taken apart before the subtraction, the coordinates fuse into one pass with no temporary.
-    stages = [
+    squares: list[Any] = [
         sum((z - x) ** 2 for z, x in zip(jnp.unstack(zs), jnp.unstack(xs), strict=True))
         for zs, xs in zip(point, columns, strict=True)
     ]
-    return sum(stages if order == 2 else map(jnp.sqrt, stages))
+    return functools.reduce(jnp.add, squares if order == 2 else map(jnp.sqrt, squares))
 
 
 def nearest(
