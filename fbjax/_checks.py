@@ -43,6 +43,30 @@ def check_order(order: int) -> None:
         raise ValueError(f"order must be 1 or 2, not {order!r}.")
 
 
+def checked_key(key: Any) -> jax.Array:
+    """One JAX random key, typed or raw; `jax.random.key(0)` for None."""
+    if key is None:
+        return jax.random.key(0)
+    dtype, shape = getattr(key, "dtype", None), np.shape(key)
+    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (shape == () if typed else dtype == np.uint32 and len(shape) == 1):
+        raise ValueError(
+            f"key must be one JAX random key, such as jax.random.key(0), not {key!r}. For several "
+            "keys, use jax.vmap."
+        )
+    return key
+
+
+def check_variable_order(a: Any, b: Any) -> None:
+    """Trees, processes and paths that name the same variables must list them alike."""
+    ours, theirs = (getattr(x, "variable_names", None) for x in (a, b))
+    if ours and theirs and ours != theirs and sorted(ours) == sorted(theirs):
+        raise ValueError(
+            f"The variables come in different orders: {ours} and {theirs}. Build both from "
+            "columns or files in one order."
+        )
+
+
 def check_count(name: str, value: Any, most: float = np.inf, least: int = 1) -> None:
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not whole or not least <= value <= most:

@@ -2,11 +2,10 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 from jax import Array
 
-from fbjax._checks import check_count, check_order, is_concrete
+from fbjax._checks import check_count, check_order, checked_key, is_concrete
 from fbjax.distances.process_to_tree import process_to_tree
 from fbjax.processes import seeds
 from fbjax.processes.base import Process
@@ -49,7 +48,7 @@ class Budget:
         with `method` and measured.
         """
         check_order(order)
-        key = jax.random.key(0) if key is None else key
+        key = checked_key(key)
         if not is_concrete(process, key):
             raise ValueError(
                 "A budget sets the tree's shape, which cannot depend on traced values. Call "

@@ -1,10 +1,9 @@
 """`quantize`, the one call in front of every method."""
 
-import jax
 import numpy as np
 from jax import Array
 
-from fbjax._checks import check_order, is_concrete
+from fbjax._checks import check_order, checked_key, is_concrete
 from fbjax.api.budget import Budget
 from fbjax.processes.base import Process
 from fbjax.processes.gaussian import Gaussian, log_process
@@ -44,7 +43,7 @@ def quantize(
     """
     check_order(order)
     method = resolve_method(method)
-    key = jax.random.key(0) if key is None else key
+    key = checked_key(key)
     if not isinstance(process, Process | Paths):
         raise ValueError(
             "quantize needs a process, such as fb.Gaussian, or fb.Paths, not a "

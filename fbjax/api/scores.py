@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax._checks import check_choice, check_count, check_order, is_concrete
+from fbjax._checks import check_choice, check_count, check_order, checked_key, is_concrete
 from fbjax.api.quantize import quantize
 from fbjax.distances import recursion
 from fbjax.distances.between_trees import check_comparable, tree_to_tree
@@ -66,7 +66,7 @@ def nested_distance(
             f"{type(b).__name__}."
         )
     check_comparable(a, b)
-    key = jax.random.key(0) if key is None else key
+    key = checked_key(key)
     if isinstance(a, Tree):
         if isinstance(b, Tree):
             if via is not None or log_space:
@@ -133,7 +133,7 @@ def path_distortion(
         return observed_error(source, tree, order, look_ahead=True)
     check_count("samples", samples, MAX_POINTS, least=8)
     check_comparable(source, tree)
-    key = jax.random.key(0) if key is None else key
+    key = checked_key(key)
     return reported(simulated_distortion(source, in_precision(tree, source), key, order, samples))
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fbjax._checks import check_choice, check_order, is_concrete
+from fbjax._checks import check_choice, check_order, check_variable_order, is_concrete
 from fbjax._numerics import root, stage_cost
 from fbjax.distances import recursion
 from fbjax.distances.result import Distance, exact
@@ -17,6 +17,7 @@ from fbjax.transport.solvers import SOLVERS, Solver
 from fbjax.trees.tree import Tree, check_tree
 
 MAX_COUPLING_ENTRIES = 25_000_000
+SINKHORN_TOLERANCE = 0.01
 
 
 def check_comparable(a: Any, b: Any) -> None:
@@ -27,12 +28,7 @@ def check_comparable(a: Any, b: Any) -> None:
         )
     if a.dim != b.dim:
         raise ValueError(f"The dimensions differ: {a.dim} and {b.dim} variables a stage.")
-    names = (a.variable_names, b.variable_names)
-    if all(names) and names[0] != names[1] and sorted(names[0]) == sorted(names[1]):
-        raise ValueError(
-            f"The variables come in different orders: {names[0]} and {names[1]}. Build both from "
-            "columns or files in one order."
-        )
+    check_variable_order(a, b)
 
 
 def common_precision(a: Tree, b: Tree) -> tuple[Tree, Tree]:
@@ -40,10 +36,17 @@ def common_precision(a: Tree, b: Tree) -> tuple[Tree, Tree]:
     return jax.tree.map(lambda x: x if x.dtype == dtype else x.astype(dtype), (a, b))
 
 
-def tree_to_tree(a: Tree, b: Tree, order: int, solver: str, tolerance: float = 0.01) -> Distance:
+def _solver(name: str, stages: int, tolerance: float = SINKHORN_TOLERANCE) -> Solver:
+    """The stages' errors add up, so each gets its share of the tolerance."""
+    return Solver(name, tolerance / stages if name == "sinkhorn" else 0.0)
+
+
+def tree_to_tree(
+    a: Tree, b: Tree, order: int, solver: str, tolerance: float = SINKHORN_TOLERANCE
+) -> Distance:
     recursion.check_size(a.topology, b.topology, a.dim, solver)
     a, b = common_precision(a, b)
-    method = Solver(solver, tolerance / a.stages if solver == "sinkhorn" else 0.0)
+    method = _solver(solver, a.stages, tolerance)
     costs = recursion.root_cost(recursion.levels(a), recursion.levels(b), order, method)
     result = _distance(costs, a, b, order, tolerance)
     if solver == "exact" and is_concrete(result) and not result.converged:
@@ -85,8 +88,7 @@ def optimal_coupling(a: Tree, b: Tree, *, order: int = 2, solver: str = "exact")
             f"{MAX_COUPLING_ENTRIES:,}. Couple the first stages with `tree.cut`."
         )
     recursion.check_size(a.topology, b.topology, dim=0, solver=solver)
-    method = Solver(solver, 0.01 / a.stages if solver == "sinkhorn" else 0.0)
-    coupling, certified = _coupling(*common_precision(a, b), order, method)
+    coupling, certified = _coupling(*common_precision(a, b), order, _solver(solver, a.stages))
     if is_concrete(certified) and not certified:
         check_tree(a)
         check_tree(b)

@@ -10,7 +10,8 @@ from jax import Array
 from fbjax._numerics import path_cost, weighted_mean
 from fbjax.distances.result import Distance, estimate
 from fbjax.distances.simulated import nearest_scenario_costs
-from fbjax.trees.tree import Tree, whole_paths_for
+from fbjax.trees.observed import whole_paths_for
+from fbjax.trees.tree import Tree
 
 
 def observed_error(paths: Any, tree: Tree, order: int, look_ahead: bool) -> Distance:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fbjax._checks import check_order
+from fbjax._checks import check_order, checked_key
 from fbjax._numerics import map_chunks, matmul, path_cost, power_of_two, root
 from fbjax.distances.between_trees import check_comparable
 from fbjax.distances.gaussian import MASS_TOLERANCE, REPLICATES
@@ -82,7 +82,7 @@ def _checked_bound(
             "`nested_distance(process, tree)` gives an upper bound."
         )
     check_comparable(process, tree)
-    return reported(_bound(process, tree, jax.random.key(0) if key is None else key, order, joint))
+    return reported(_bound(process, tree, checked_key(key), order, joint))
 
 
 @functools.partial(jax.jit, static_argnames=("order", "joint"))
@@ -96,10 +96,8 @@ def _bound(process: Gaussian | LogNormal, tree: Tree, key: Array, order: int, jo
     for t in range(tree.stages):
         last = tree.stages - 1 if joint else t
         groups = Groups(tree.topology, t, last)
-        points, probs = (
-            groups.pad(node_paths(tree, last, t)),
-            groups.pad_probs(path_probs(tree, t, last)),
-        )
+        points = groups.pad(node_paths(tree, last, t))
+        probs = groups.pad_probs(path_probs(tree, t, last))
         if isinstance(process, Gaussian) and points[0, 0].size == 1:
             means = jax.vmap(extend, (0, None))(
                 node_paths(tree, t - 1), jnp.zeros_like(points[0, 0])

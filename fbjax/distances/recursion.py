@@ -67,10 +67,8 @@ def levels(tree: Tree) -> list[Level]:
         zip(expected_futures(tree), stage_probs(tree), strict=True)
     ):
         groups = Groups(tree.topology, t)
-        nodes, weights = (
-            groups.pad(jnp.arange(len(probs), dtype=jnp.int32)),
-            groups.pad_probs(probs),
-        )
+        nodes = groups.pad(jnp.arange(len(probs), dtype=jnp.int32))
+        weights = groups.pad_probs(probs)
         if groups.size > 1:
             rank = jnp.argsort(groups.pad(lax.stop_gradient(future).sum((1, 2))), axis=1)
             nodes, weights = (jnp.take_along_axis(x, rank, 1) for x in (nodes, weights))

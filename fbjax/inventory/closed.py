@@ -10,12 +10,13 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 from jax.scipy.stats import norm
 
-from fbjax._checks import is_concrete, real_arrays
+from fbjax._checks import is_concrete
 from fbjax._numerics import root
-from fbjax.inventory.problem import Problem, Terms, terms_for
+from fbjax.inventory.problem import Problem, Terms, has_capacity, terms_for
 from fbjax.processes.base import whole_paths
 from fbjax.processes.gaussian import Gaussian, LogNormal, innovation_loadings, underlying_gaussian
 from fbjax.processes.noise import sobol_normals
+from fbjax.trees.observed import whole_paths_for
 
 # Expected returns up to this share of demand change the value by about as little, and are ignored.
 _NEGLIGIBLE = 1e-5
@@ -44,7 +45,7 @@ class ClosedForm:
         """Why the closed form does not apply; empty where it does."""
         if self.applies:
             return ""
-        if self.problem.capacity is not None or self.problem.shared_capacity is not None:
+        if has_capacity(self.problem):
             return "the problem has a capacity"
         return (
             f"its policy would return {float(self.returned):.3%} of demand, and orders "
@@ -53,12 +54,7 @@ class ClosedForm:
 
     def orders(self, paths: Any) -> Array:
         """The policy's orders (n, T, D) along demand paths. Each uses only earlier stages."""
-        (demand,) = real_arrays(paths=getattr(paths, "values", paths))
-        demand = demand[..., None] if demand.ndim == 2 else demand
-        if demand.shape[1:] != (shape := (self.process.stages, self.process.dim)):
-            raise ValueError(
-                f"paths must be shaped (n, {shape[0]}, {shape[1]}), not {demand.shape}."
-            )
+        demand, _ = whole_paths_for(self.process, paths)
         if isinstance(self.process, LogNormal) and is_concrete(demand) and (demand <= 0).any():
             raise ValueError("A lognormal's policy needs positive demand.")
         return _orders(self.problem, self.process, demand)
@@ -70,11 +66,8 @@ def _parts(problem: Problem, process: Gaussian | LogNormal) -> tuple[Terms, Arra
     loadings = innovation_loadings(underlying_gaussian(process))
     deviation = root(jnp.stack([(block[0] ** 2).sum(1) for block in loadings]), 2)
     # With no storage loss β is 1 and the best stock infinite; this one is as good, to rounding.
-    return (
-        terms,
-        deviation,
-        ndtri(jnp.minimum(terms.service_level, 1 - jnp.finfo(process.dtype).eps)),
-    )
+    level = jnp.minimum(terms.service_level, 1 - jnp.finfo(process.dtype).eps)
+    return terms, deviation, ndtri(level)
 
 
 @jax.jit
@@ -117,7 +110,7 @@ def closed_form_quietly(problem: Problem, process: Gaussian | LogNormal) -> Clos
     returned = jax.lax.stop_gradient(
         returns / jnp.maximum(jnp.abs(demand).sum((0, 1)), 1e-30)
     ).max()
-    applies = (problem.allow_returns | (returned <= _NEGLIGIBLE)) & (not terms.limited)
+    applies = (problem.allow_returns | (returned <= _NEGLIGIBLE)) & (not has_capacity(problem))
     return ClosedForm(
         value * jnp.where(applies, 1, jnp.nan), value, applies, returned, problem, process
     )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fbjax._checks import checked_key
 from fbjax._numerics import ratio, total, weighted_mean
 from fbjax.distances.between_trees import check_comparable
 from fbjax.inventory.closed import closed_form_quietly, optimal_levels
@@ -16,7 +17,9 @@ from fbjax.inventory.problem import Problem, Terms, terms_for
 from fbjax.inventory.solving import solve
 from fbjax.processes.base import Process
 from fbjax.processes.gaussian import Gaussian, LogNormal
-from fbjax.trees.tree import Tree, whole_paths_for
+from fbjax.trees.nodes import first_nodes
+from fbjax.trees.observed import whole_paths_for
+from fbjax.trees.tree import Tree
 
 
 @jax.tree_util.register_dataclass
@@ -68,7 +71,7 @@ def evaluate(
     if isinstance(demand, Process):
         check_comparable(demand, tree)
         # The fold keeps these paths apart from a Monte-Carlo tree's, should both get one key.
-        fresh = jax.random.fold_in(jax.random.key(0) if key is None else key, 1)
+        fresh = jax.random.fold_in(checked_key(key), 1)
         paths, weights = demand.sample(fresh, samples), jnp.full(samples, 1 / samples)
         if reference is None and isinstance(demand, Gaussian | LogNormal):
             reference = demand
@@ -91,15 +94,12 @@ def _evaluate(
 ) -> Evaluation:
     terms = terms_for(problem, tree.stages, tree.dim, paths.dtype)
     weights = weights.astype(paths.dtype)
-    starts = 1 + np.cumsum([0, *tree.topology.widths[:-1]])
-    nodes = jnp.pad((tree.locate(paths) + starts)[:, :-1], [(0, 0), (1, 0)])
-    retention = jnp.roll(
-        terms.retention, 1, axis=0
-    )  # the root's stock is 0, whatever multiplies it
+    nodes = jnp.pad((tree.locate(paths) + first_nodes(tree.topology))[:, :-1], [(0, 0), (1, 0)])
+    # The root's stock is 0, whatever multiplies it.
+    retention = jnp.roll(terms.retention, 1, axis=0)
     levels = (plan.orders[nodes] + retention * plan.stock[nodes]).astype(paths.dtype)
-    earned = earnings(terms, levels, paths, problem.allow_returns) * jnp.where(
-        plan.applies, 1, jnp.nan
-    )
+    earned = earnings(terms, levels, paths, problem.allow_returns)
+    earned *= jnp.where(plan.applies, 1, jnp.nan)
     value, stderr = weighted_mean(earned, weights)
     result = Evaluation(value, stderr, value - 1.96 * stderr, value + 1.96 * stderr)
     if reference is None:

@@ -23,7 +23,6 @@ _RULES = {
 }
 
 
-@jax.tree_util.register_pytree_node_class
 class Problem:
     """Maximise E[Σ_t (s_t ξ_t - x_(t-1) - h_t M_t) + l_T K_T], summed over the products.
 
@@ -60,17 +59,25 @@ class Problem:
         )
         self.allow_returns = bool(allow_returns)
 
-    def tree_flatten(self) -> tuple[list[Any], bool]:
-        return [getattr(self, name) for name in _FIELDS], self.allow_returns
-
-    @classmethod
-    def tree_unflatten(cls, allow_returns: bool, leaves: Any) -> "Problem":
-        problem = object.__new__(cls)
-        vars(problem).update(zip(_FIELDS, leaves, strict=True), allow_returns=allow_returns)
-        return problem
-
     def __repr__(self) -> str:
         return f"Problem({', '.join(f'{name}={value}' for name, value in vars(self).items())})"
+
+
+def _flatten(problem: Problem) -> tuple[list[Any], bool]:
+    return [getattr(problem, name) for name in _FIELDS], problem.allow_returns
+
+
+def _unflatten(allow_returns: bool, leaves: Any) -> Problem:
+    problem = object.__new__(Problem)
+    vars(problem).update(zip(_FIELDS, leaves, strict=True), allow_returns=allow_returns)
+    return problem
+
+
+jax.tree_util.register_pytree_node(Problem, _flatten, _unflatten)
+
+
+def has_capacity(problem: Problem) -> bool:
+    return problem.capacity is not None or problem.shared_capacity is not None
 
 
 def _checked(name: str, value: Any) -> Any:
@@ -90,10 +97,6 @@ class Terms(NamedTuple):
     capacity: Any
     shared_capacity: Any
     selling_price: Any
-
-    @property
-    def limited(self) -> bool:
-        return self.capacity is not None or self.shared_capacity is not None
 
     @property
     def service_level(self) -> Any:

@@ -7,7 +7,8 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from fbjax.inventory.plan import Plan
-from fbjax.inventory.problem import Problem, terms_for
+from fbjax.inventory.problem import Problem, has_capacity, terms_for
+from fbjax.trees.nodes import node_stages
 from fbjax.trees.tree import Tree, absolute_probs, to_host
 
 
@@ -24,7 +25,7 @@ def assemble(problem: Problem, tree: Tree) -> Program:
     terms = terms_for(problem, tree.stages, tree.dim, np.float64)
     parent, _, value = tree.to_nodes()
     parent, demand, dim = parent[1:], value[1:].astype(np.float64), tree.dim
-    stage = np.repeat(np.arange(tree.stages), tree.topology.widths)
+    stage = node_stages(tree.topology)[1:] - 1
     reach = np.concatenate(absolute_probs(tree), dtype=np.float64)[:, None]
     nodes, parents = len(parent), len(parent) + 1 - tree.topology.scenarios
     kept = np.asarray(terms.retention)[stage]
@@ -54,7 +55,7 @@ def assemble(problem: Problem, tree: Tree) -> Program:
         "b_eq": demand.ravel(),
         "bounds": np.column_stack([lowest, np.full_like(lowest, np.inf)]),
     }
-    if terms.limited:
+    if has_capacity(problem):
         ordered_for = np.append(0, stage[: parents - 1] + 1)
         all_products = sparse.kron(sparse.eye_array(parents), np.ones((1, dim)))
         limits = [(level, terms.capacity), (all_products @ level, terms.shared_capacity)]

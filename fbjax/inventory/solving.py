@@ -2,7 +2,7 @@
 
 from fbjax._checks import check_choice, is_concrete
 from fbjax.inventory.plan import Plan
-from fbjax.inventory.problem import Problem
+from fbjax.inventory.problem import Problem, has_capacity
 from fbjax.inventory.program import assemble, solve_program
 from fbjax.inventory.quantiles import solve_by_quantiles
 from fbjax.trees.tree import Tree, check_tree
@@ -29,7 +29,7 @@ def solve(problem: Problem, tree: Tree, *, solver: str | None = None) -> Plan:
             raise ValueError('HiGHS cannot run under jit, vmap or grad. Use solver="quantile".')
         check_tree(tree)
         return solve_program(assemble(problem, tree), tree)
-    if problem.capacity is not None or problem.shared_capacity is not None:
+    if has_capacity(problem):
         raise ValueError(
             'Quantiles do not solve a problem with a capacity. Use solver="highs", outside jit, '
             "vmap and grad."

@@ -165,9 +165,8 @@ def _wide_labels(table: Table, label: int, stages: int) -> list[str]:
         )
     if (again := text.map(label_key).duplicated() & (text != "")).any():
         raise ValueError(
-            f"{table.name}, line {again.idxmax()}: the label {text[again.idxmax()]!r} "
-            "stands twice. "
-            "Remove one row, or if rows are stages, name the stage column with --stage."
+            f"{table.name}, line {again.idxmax()}: the label {text[again.idxmax()]!r} stands "
+            "twice. Remove one row, or if rows are stages, name the stage column with --stage."
         )
     return [name or f"line {line}" for line, name in zip(text.index, text.tolist(), strict=True)]
 
@@ -226,9 +225,8 @@ def _stage_keys(table: Table, names: pd.Series, path: Any, step: Any) -> Any:
         return numbered[1].astype(int).to_numpy()
     if backward.any():
         raise ValueError(
-            f"{table.name}, line {table.cells.index[rank[backward.argmax() + 1]]}: paths "
-            "list their "
-            "stages in different orders. Number the stages, and name that column with --stage."
+            f"{table.name}, line {table.cells.index[rank[backward.argmax() + 1]]}: paths list "
+            "their stages in different orders. Number them, and name that column with --stage."
         )
     return place
 
@@ -243,8 +241,7 @@ def scatter(table: Table, path: Any, stage: Any, rows: Any, paths: int, stages: 
     if (again := pd.Series(path * stages + stage).duplicated()).any():
         raise ValueError(
             f"{table.name}, line {table.cells.index[again.idxmax()]} repeats an earlier "
-            "line's path "
-            "and stage, or date. Remove one of them."
+            "line's path and stage, or date. Remove one of them."
         )
     values = np.full((paths, stages, rows.shape[1]), np.nan)
     values[path, stage] = rows

@@ -14,7 +14,7 @@ from fbjax._files import PathLike, replacing
 from fbjax.io.layouts import index_columns
 from fbjax.io.options import Dialect
 from fbjax.io.table import Table, fold, read_table
-from fbjax.trees.nodes import breadth_first, node_names
+from fbjax.trees.nodes import breadth_first, first_nodes, node_names, node_stages
 from fbjax.trees.tree import Tree, absolute_probs, to_host, tree_of_nodes
 
 _NODE = ("node", "id", "node id")
@@ -44,7 +44,7 @@ def node_table(tree: Tree) -> pd.DataFrame:
     """A row for each node, in the order of `tree.to_nodes()`. `probability` is conditional."""
     tree = to_host(tree)
     parent, prob, value = tree.to_nodes()
-    stage = np.repeat(np.arange(tree.stages + 1), [1, *tree.topology.widths])
+    stage = node_stages(tree.topology)
     described = {
         "node": np.arange(len(parent)),
         "parent": parent,
@@ -116,7 +116,7 @@ def read_nodes(source: Any, **dialect: Any) -> Tree:
     named = table.header and titles != tuple(variable_titles(tree))
     tree = dataclasses.replace(tree, variable_names=titles if named else None)
     if stage_name := table.named("stage name"):
-        firsts = breadth_first(parent)[1][np.cumsum([1, *tree.topology.widths[:-1]])]
+        firsts = breadth_first(parent)[1][first_nodes(tree.topology)]
         names = tuple(name.removeprefix("'") for name in table.text(stage_name[0]).iloc[firsts])
         tree = dataclasses.replace(tree, stage_names=names if any(names) else None)
     return jax.tree.map(jnp.asarray, tree)

@@ -60,10 +60,8 @@ def _block(source: Any, layout: Layout, dialect: Dialect) -> Block:
 
 
 def _variables(source: Any, block: Block) -> list[str]:
-    stem, dim = (
-        Path(source).stem if isinstance(source, str | Path) else "value",
-        block.values.shape[2],
-    )
+    stem = Path(source).stem if isinstance(source, str | Path) else "value"
+    dim = block.values.shape[2]
     return block.variable_names or ([stem] if dim == 1 else [f"{stem} {i + 1}" for i in range(dim)])
 
 

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from fbjax.inventory import Plan
 from fbjax.plots.style import BLUE, GREEN, INK, label_stages, literal, panels
+from fbjax.trees.nodes import first_nodes
 from fbjax.trees.tree import Tree, absolute_probs, to_host
 
 
@@ -17,7 +18,7 @@ def plan_by_stage(tree: Tree, plan: Plan) -> dict[str, Any]:
     """
     tree = to_host(tree)
     reach: list[Any] = [np.ones(1), *absolute_probs(tree)]
-    cuts = np.cumsum([1, *tree.topology.widths[:-1]])
+    cuts = first_nodes(tree.topology)
 
     def summary(nodes: Any, stages: slice) -> Any:
         rows = []

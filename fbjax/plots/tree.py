@@ -10,7 +10,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import StrMethodFormatter
 
 from fbjax.plots.style import BLUE, GREY, label_stages, literal, panels
-from fbjax.trees.tree import Tree, absolute_probs, to_host, whole_paths_for
+from fbjax.trees.nodes import node_stages
+from fbjax.trees.observed import whole_paths_for
+from fbjax.trees.tree import Tree, absolute_probs, to_host
 
 _MOST_PATHS = 300
 _MOST_EDGES = 20_000
@@ -25,7 +27,7 @@ def draw_tree(ax: Axes, tree: Tree, variable: int = 0, colour: str = BLUE) -> No
     tree = to_host(tree)
     parent, _, value = tree.to_nodes()
     reach = np.concatenate([[1], *absolute_probs(tree)])
-    stage = np.repeat(np.arange(tree.stages + 1), [1, *tree.topology.widths])
+    stage = node_stages(tree.topology)
     points = np.column_stack([stage, value[:, variable]])
     shown = np.flatnonzero(parent > 0)
     shown = shown[np.argsort(-reach[shown], kind="stable")[:_MOST_EDGES]]

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fbjax._checks import check_count, real_arrays
+from fbjax._checks import check_count, checked_key, real_arrays
 
 # (history (t, D), standard normal noise (w, noise_dim)) -> the next w stages (w, D)
 Extend = Callable[[Array, Array], Array]
@@ -58,7 +58,7 @@ class Process(abc.ABC):
     def sample(self, key: Array, count: int) -> Array:
         """Independent paths, shaped (count, T, D)."""
         check_count("count", count)
-        return _sample(self, key, count)
+        return _sample(self, checked_key(key), count)
 
     def _history(self, history: Any) -> Array:
         (array,) = real_arrays(history=history)

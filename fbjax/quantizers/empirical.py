@@ -68,13 +68,8 @@ def empirical_tree(
 
 class _Splitter:
     def __init__(self, paths: Paths, method: Any, order: int, seed: Array, dtype: Any) -> None:
-        self.paths, self.method, self.order, self.seed, self.dtype = (
-            paths,
-            method,
-            order,
-            seed,
-            dtype,
-        )
+        self.paths, self.method, self.order = paths, method, order
+        self.seed, self.dtype = seed, dtype
         self.rng = np.random.default_rng(int(seed))
         self.looks_ahead = isinstance(method, Nested) and len(paths) > 1
         if self.looks_ahead:
@@ -136,13 +131,10 @@ class _Splitter:
         # Resampling to one size lets all nodes share one compiled solver.
         size = max(size, 4)
         picks = _systematic(weights, self.method.samples or max(2048, 256 * size), self.rng)
-        samples, live = (
-            cloud[self.rng.permutation(picks)].astype(self.dtype),
-            np.arange(size) < count,
-        )
-        return np.asarray(lloyd(self.seed, samples, live, self.order, self.method.restarts)[0])[
-            :count
-        ]
+        samples = cloud[self.rng.permutation(picks)].astype(self.dtype)
+        live = np.arange(size) < count
+        points, _ = lloyd(self.seed, samples, live, self.order, self.method.restarts)
+        return np.asarray(points)[:count]
 
 
 def _systematic(weights: Floats, count: int, rng: np.random.Generator) -> Rows:

@@ -40,9 +40,8 @@ def quantize_innovations(
     size, dim, dtype = max(counts), metrics.shape[-1], metrics.dtype
     if dim == 1 or size == 1:
         exact = np.stack([np.pad(lloyd_max(n, order), [(0, 0), (0, size - n)]) for n in counts])
-        return jnp.asarray(exact[:, 0, :, None].repeat(dim, 2), dtype), jnp.asarray(
-            exact[:, 1], dtype
-        )
+        points, probs = exact[:, 0, :, None].repeat(dim, 2), exact[:, 1]
+        return jnp.asarray(points, dtype), jnp.asarray(probs, dtype)
     noise_seed, start_seed = seeds.split(seed)
     samples = max(2, method.samples or power_of_two(max(16384, 512 * size)))
     noise = balanced_normals(noise_seed, samples, (dim,), dtype)

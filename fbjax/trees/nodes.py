@@ -66,6 +66,16 @@ def check_probabilities(parent: Any, prob: Any) -> None:
         )
 
 
+def first_nodes(topology: Topology) -> NDArray[np.int64]:
+    """Where stages 1..T begin in the breadth-first list of nodes."""
+    return np.cumsum([1, *topology.widths[:-1]])
+
+
+def node_stages(topology: Topology) -> NDArray[np.int64]:
+    """The stage of each node in that list; the root's is 0."""
+    return np.repeat(np.arange(topology.stages + 1), [1, *topology.widths])
+
+
 def node_names(parent: NDArray[np.int64]) -> list[str]:
     """ROOT, ROOT_0, ROOT_0_1, ... for breadth-first parents: each child adds its rank."""
     names = ["ROOT"]

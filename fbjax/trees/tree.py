@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from fbjax._checks import check_count, is_concrete, real_arrays
 from fbjax._numerics import map_chunks, stage_cost
 from fbjax.trees.groups import Groups, at_stage
-from fbjax.trees.nodes import breadth_first, check_probabilities
+from fbjax.trees.nodes import breadth_first, check_probabilities, first_nodes
+from fbjax.trees.observed import paths_for
 from fbjax.trees.topology import Topology
 
 Names = tuple[str, ...] | None
@@ -79,7 +80,7 @@ class Tree:
 
     def to_nodes(self) -> tuple[NDArray[np.int64], Array, Array]:
         """Parents, conditional probabilities and values (nodes, D): breadth-first, root first."""
-        starts = np.cumsum([0, 1, *self.topology.widths])
+        starts = [0, *first_nodes(self.topology)]
         parents = [starts[t] + Groups(self.topology, t).owner for t in range(self.stages)]
         xp = array_module(self.values, self.probs, self.root)
         prob = xp.concatenate([xp.ones(1, self.probs.dtype), self.probs[self.mask]])
@@ -154,27 +155,6 @@ def _scenarios(tree: Tree) -> tuple[Array, Array]:
 _jitted_scenarios = jax.jit(_scenarios)
 
 
-def paths_for(tree: Tree, paths: Any) -> Any:
-    """Observed paths as an array (n, t, D) that fits the tree."""
-    (array,) = real_arrays(paths=getattr(paths, "values", paths))
-    array = array[..., None] if array.ndim == 2 and tree.dim == 1 else array
-    fits = array.ndim == 3 and array.size and array.shape[2] == tree.dim
-    if not fits or array.shape[1] > tree.stages:
-        raise ValueError(
-            f"paths must be shaped (n, up to {tree.stages} stages, {tree.dim}) for this tree, "
-            f"not {array.shape}."
-        )
-    return array
-
-
-def whole_paths_for(tree: Tree, paths: Any) -> tuple[Any, Any]:
-    """Observed paths of the tree's full height, and their weights."""
-    array = paths_for(tree, paths)
-    if array.shape[1] != tree.stages:
-        raise ValueError(f"The paths have {array.shape[1]} stages, but the tree has {tree.stages}.")
-    return array, getattr(paths, "weights", np.full(len(array), 1 / len(array)))
-
-
 @jax.jit
 def _locate(tree: Tree, paths: Array) -> Array:
     groups = [Groups(tree.topology, t) for t in range(paths.shape[1])]
@@ -223,7 +203,7 @@ def tree_of_nodes(parent: Any, prob: Any, value: Any) -> Tree:
         )
     if is_concrete(prob):
         check_probabilities(parent, prob)
-    levels = np.split(order, np.cumsum([1, *topology.widths[:-1]]))[1:]
+    levels = np.split(order, first_nodes(topology))[1:]
     values, probs = _padded([value[i] for i in levels]), _padded([prob[i] for i in levels])
     return Tree(values, probs, value[order[0]], topology)
 

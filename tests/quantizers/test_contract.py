@@ -76,3 +76,15 @@ def test_vmap_equals_separate_calls_and_traces_once():
     batch(np.array([0.1, 0.2]))
     alone = fb.quantize(fb.Simulator(pull_back, 2, args=(0.9,)), [2, 2], "quasi-monte-carlo")
     assert_allclose(batch(np.array([0.5, 0.9])).values[1], alone.values)
+
+
+@pytest.mark.parametrize("key", [0, "seed", np.zeros(2), jax.random.split(jax.random.key(0))])
+def test_a_wrong_key_is_named(key):
+    with pytest.raises(ValueError, match="one JAX random key"):
+        fb.quantize(fb.Gaussian([0], [[1]]), [2], key=key)
+
+
+def test_raw_keys_give_the_tree_of_typed_ones():
+    process, keys = fb.Gaussian([0], [[1]]), (jax.random.PRNGKey(3), jax.random.key(3))
+    raw, typed = (fb.quantize(process, [2], "monte-carlo", key=key).values for key in keys)
+    assert np.array_equal(raw, typed)

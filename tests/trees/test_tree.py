@@ -131,3 +131,11 @@ def test_dtype_follows_the_input():
     tree = fb.Tree.from_nodes([-1, 0], [1, 1], np.float32([0, 1]))
     assert tree.values.dtype == tree.probs.dtype == jnp.float32
     assert dataclasses.replace(tree).topology == fb.Topology([[1]])
+
+
+def test_paths_must_list_the_variables_in_the_trees_order():
+    tree = dataclasses.replace(random_tree(0, UNEVEN_B, 2), variable_names=("wind", "sun"))
+    paths = fb.Paths(np.ones((4, 3, 2)), variable_names=("sun", "wind"))
+    for use in (tree.locate, lambda p: fb.tracking_error(p, tree), lambda p: fb.plot_tree(tree, p)):
+        with pytest.raises(ValueError, match="different orders"):
+            use(paths)

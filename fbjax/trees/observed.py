@@ -1,0 +1,32 @@
+"""Checking observed paths against the tree or process that they are to meet."""
+
+from typing import Any
+
+import numpy as np
+
+from fbjax._checks import check_variable_order, real_arrays
+
+
+def paths_for(model: Any, paths: Any) -> Any:
+    """The paths as an array (n, t, D), which may stop before the model's last stage."""
+    (array,) = real_arrays(paths=getattr(paths, "values", paths))
+    array = array[..., None] if array.ndim == 2 and model.dim == 1 else array
+    fits = array.ndim == 3 and array.size and array.shape[2] == model.dim
+    if not fits or array.shape[1] > model.stages:
+        raise ValueError(
+            f"paths must be shaped (n, up to {model.stages} stages, {model.dim}) for this "
+            f"{type(model).__name__}, not {array.shape}."
+        )
+    check_variable_order(model, paths)
+    return array
+
+
+def whole_paths_for(model: Any, paths: Any) -> tuple[Any, Any]:
+    """Paths of the model's full height, and their weights."""
+    array = paths_for(model, paths)
+    if array.shape[1] != model.stages:
+        raise ValueError(
+            f"The paths have {array.shape[1]} stages, but the {type(model).__name__} has "
+            f"{model.stages}. Give whole paths."
+        )
+    return array, getattr(paths, "weights", np.full(len(array), 1 / len(array)))
