@@ -74,6 +74,11 @@ def check_count(name: str, value: Any, most: float = np.inf, least: int = 1) -> 
         raise ValueError(f"{name} must be a whole number {span}, not {value!r}.")
 
 
+def check_kind(name: str, value: Any, kind: Any, wanted: str) -> None:
+    if not isinstance(value, kind):
+        raise ValueError(f"{name} must be {wanted}, not a {type(value).__name__}.")
+
+
 def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
     options = list(choices)
     if value not in options:

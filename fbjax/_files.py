@@ -29,6 +29,8 @@ def check_size(name: PathLike, size: int) -> None:
 
 
 def read_bytes(path: PathLike) -> bytes:
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"Expected a file name, not a {type(path).__name__}.")
     check_size(path, os.stat(path).st_size)
     with open(path, "rb") as file:
         data = file.read(MAX_FILE_BYTES + 1)  # a pipe has no size to check beforehand

@@ -10,6 +10,7 @@ from fbjax.distances.process_to_tree import process_to_tree
 from fbjax.processes import seeds
 from fbjax.processes.base import Process
 from fbjax.processes.gaussian import Gaussian
+from fbjax.processes.paths import Paths, require_source
 from fbjax.quantizers.budget import ErrorModel, regular_candidates, uneven_candidate
 from fbjax.quantizers.build import build
 from fbjax.quantizers.methods import Method, resolve_method
@@ -35,7 +36,7 @@ class Budget:
 
     def topology(
         self,
-        process: Process,
+        process: Process | Paths,
         method: str | Method = "nested",
         *,
         key: Array | None = None,
@@ -45,9 +46,12 @@ class Budget:
 
         For a scalar Gaussian at order 2 the error of each branching is known. Otherwise a Gaussian
         with the same moments proposes an uneven tree and three regular ones, and each is built
-        with `method` and measured.
+        with `method` and measured. For `Paths`, the fitted Gaussian decides.
         """
         check_order(order)
+        require_source(process)
+        if isinstance(process, Paths):
+            process, method = Gaussian.fit(process), "nested"
         key = checked_key(key)
         if not is_concrete(process, key):
             raise ValueError(

@@ -6,8 +6,8 @@ from jax import Array
 from fbjax._checks import check_order, checked_key, is_concrete
 from fbjax.api.budget import Budget
 from fbjax.processes.base import Process
-from fbjax.processes.gaussian import Gaussian, log_process
-from fbjax.processes.paths import Paths
+from fbjax.processes.gaussian import log_process
+from fbjax.processes.paths import Paths, require_source
 from fbjax.quantizers.build import build
 from fbjax.quantizers.empirical import empirical_tree
 from fbjax.quantizers.methods import Method, resolve_method
@@ -44,17 +44,10 @@ def quantize(
     check_order(order)
     method = resolve_method(method)
     key = checked_key(key)
-    if not isinstance(process, Process | Paths):
-        raise ValueError(
-            "quantize needs a process, such as fb.Gaussian, or fb.Paths, not a "
-            f"{type(process).__name__}."
-        )
+    require_source(process)
     if isinstance(branching, Budget):
-        source = Gaussian.fit(process) if isinstance(process, Paths) else process
-        source = log_process(process) if log_space else source
-        branching = branching.topology(
-            source, "nested" if source is not process else method, key=key, order=order
-        )
+        source, trial = (log_process(process), "nested") if log_space else (process, method)
+        branching = branching.topology(source, trial, key=key, order=order)
     topology = branching if isinstance(branching, Topology) else Topology(branching)
     stages = process.values.shape[1] if isinstance(process, Paths) else process.stages
     if topology.stages != stages:

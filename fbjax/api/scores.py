@@ -23,7 +23,7 @@ from fbjax.processes.noise import MAX_POINTS
 from fbjax.processes.paths import Paths
 from fbjax.transport.solvers import SOLVERS
 from fbjax.trees.topology import Topology
-from fbjax.trees.tree import Tree, map_values
+from fbjax.trees.tree import Tree, map_values, require_tree
 
 
 def nested_distance(
@@ -131,6 +131,7 @@ def path_distortion(
     check_order(order)
     if not isinstance(source, Process):
         return observed_error(source, tree, order, look_ahead=True)
+    require_tree(tree)
     check_count("samples", samples, MAX_POINTS, least=8)
     check_comparable(source, tree)
     key = checked_key(key)

@@ -87,12 +87,20 @@ def with_error(result: Any) -> str:
     return f"{float(result.value):.6g}{error}"
 
 
-def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[Path] = ()) -> None:
+def check_outputs(
+    inputs: Sequence[Path], plot: Path | None, tables: Sequence[Path | None], *others: Path | None
+) -> None:
     """Fail before long work, and never write over an input or another output."""
     from fbjax._files import check_writable
+    from fbjax.io.node_tables import table_separator
+    from fbjax.plots.style import picture_format
 
+    if plot:
+        picture_format(plot)
+    for path in filter(None, tables):
+        table_separator(path)
     taken = {path.resolve() for path in inputs}
-    for path in filter(None, outputs):
+    for path in filter(None, [*others, plot, *tables]):
         check_writable(path)
         if path.resolve() in taken:
             raise ValueError(f"{path} is already an input or an output. Choose another name.")

@@ -44,13 +44,11 @@ def inventory(
     from fbjax.inventory.patterns import demand_pattern
     from fbjax.inventory.problem import terms_for
     from fbjax.plots.plan import plot_plan
-    from fbjax.plots.style import picture_format, save_figure
+    from fbjax.plots.style import save_figure
 
     if bool(files) == bool(pattern):
         raise ValueError("Give either demand files or --pattern.")
-    check_outputs([out, plot], files or [])
-    if plot:
-        picture_format(plot)
+    check_outputs(files or [], plot, [out])
     problem = fb.inventory.Problem(
         _numbers("--rapid-price", rapid_price),
         _numbers("--retention", retention),

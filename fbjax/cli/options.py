@@ -97,7 +97,7 @@ class Dialect:
 class Reading(Dialect):
     columns: Annotated[str | None, _text("The value columns, by name or position: JAN,FEB.")] = None
     label: Annotated[str | None, _text("The column of path labels or dates, or 'none'.")] = None
-    stage: Annotated[str | None, _text("The stage column of a long table.")] = None
+    stage: Annotated[str | None, _text("The stage column, where a row is a stage.")] = None
     weight: Annotated[str | None, _text("The column of path weights, or 'none'.")] = None
     period: Annotated[str | None, _text("Cut a series by year, quarter, month, week or day.")] = (
         None

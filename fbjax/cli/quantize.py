@@ -30,13 +30,11 @@ def quantize(
 ) -> None:
     """Build a scenario tree from observed paths, and score it."""
     start_jax()
-    from fbjax.plots.style import picture_format, save_figure
+    from fbjax.plots.style import save_figure
 
-    check_outputs([out, plot, node_table, scenario_table], files)
+    check_outputs(files, plot, [node_table, scenario_table], out)
     if out and out.suffix.lower() in (".csv", ".xlsx", ".parquet"):
         raise ValueError("--out writes JSON. For CSV, use --node-table or --scenario-table.")
-    if plot:
-        picture_format(plot)
     building.shape()
     paths = reading.read(files)
     source = building.fit(paths)

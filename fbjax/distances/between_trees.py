@@ -14,7 +14,7 @@ from fbjax._numerics import root, stage_cost
 from fbjax.distances import recursion
 from fbjax.distances.result import Distance, exact
 from fbjax.transport.solvers import SOLVERS, Solver
-from fbjax.trees.tree import Tree, check_tree
+from fbjax.trees.tree import Tree, check_tree, require_tree
 
 MAX_COUPLING_ENTRIES = 25_000_000
 SINKHORN_TOLERANCE = 0.01
@@ -81,6 +81,7 @@ def optimal_coupling(a: Tree, b: Tree, *, order: int = 2, solver: str = "exact")
     """
     check_order(order)
     check_choice("solver", solver, SOLVERS)
+    require_tree(a, b)
     check_comparable(a, b)
     if (size := a.topology.scenarios * b.topology.scenarios) > MAX_COUPLING_ENTRIES:
         raise ValueError(

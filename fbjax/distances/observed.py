@@ -11,10 +11,11 @@ from fbjax._numerics import path_cost, weighted_mean
 from fbjax.distances.result import Distance, estimate
 from fbjax.distances.simulated import nearest_scenario_costs
 from fbjax.trees.observed import whole_paths_for
-from fbjax.trees.tree import Tree
+from fbjax.trees.tree import Tree, require_tree
 
 
 def observed_error(paths: Any, tree: Tree, order: int, look_ahead: bool) -> Distance:
+    require_tree(tree)
     return _error(*whole_paths_for(tree, paths), tree, order, look_ahead)
 
 

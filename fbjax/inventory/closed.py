@@ -12,7 +12,7 @@ from jax.scipy.stats import norm
 
 from fbjax._checks import is_concrete
 from fbjax._numerics import root
-from fbjax.inventory.problem import Problem, Terms, has_capacity, terms_for
+from fbjax.inventory.problem import Problem, Terms, has_capacity, require_problem, terms_for
 from fbjax.processes.base import whole_paths
 from fbjax.processes.gaussian import Gaussian, LogNormal, innovation_loadings, underlying_gaussian
 from fbjax.processes.noise import sobol_normals
@@ -122,6 +122,7 @@ def closed_form(problem: Problem, process: Gaussian | LogNormal) -> ClosedForm:
     It applies where there is no capacity and the policy never returns stock, or may. Elsewhere it
     warns, and its `value` is NaN.
     """
+    require_problem(problem)
     if not isinstance(process, Gaussian | LogNormal):
         raise ValueError(
             f"There is no closed form for a {type(process).__name__}. Quantize it and use `solve`."

@@ -13,13 +13,13 @@ from fbjax._numerics import ratio, total, weighted_mean
 from fbjax.distances.between_trees import check_comparable
 from fbjax.inventory.closed import closed_form_quietly, optimal_levels
 from fbjax.inventory.plan import Plan
-from fbjax.inventory.problem import Problem, Terms, terms_for
+from fbjax.inventory.problem import Problem, Terms, require_problem, terms_for
 from fbjax.inventory.solving import solve
 from fbjax.processes.base import Process
 from fbjax.processes.gaussian import Gaussian, LogNormal
 from fbjax.trees.nodes import first_nodes
 from fbjax.trees.observed import whole_paths_for
-from fbjax.trees.tree import Tree
+from fbjax.trees.tree import Tree, require_tree
 
 
 @jax.tree_util.register_dataclass
@@ -63,6 +63,8 @@ def evaluate(
         reference: the process whose closed form gives the regret. By default it is `demand`, if
             that is Gaussian or lognormal.
     """
+    require_problem(problem)
+    require_tree(tree)
     plan = solve(problem, tree) if plan is None else plan
     if plan.orders.shape != (shape := (1 + sum(tree.topology.widths), tree.dim)):
         raise ValueError(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from fbjax._checks import is_concrete, real_arrays
+from fbjax._checks import check_kind, is_concrete, real_arrays
 from fbjax.trees.tree import array_module
 
 _FIELDS = ("rapid_price", "retention", "capacity", "shared_capacity", "selling_price")
@@ -74,6 +74,10 @@ def _unflatten(allow_returns: bool, leaves: Any) -> Problem:
 
 
 jax.tree_util.register_pytree_node(Problem, _flatten, _unflatten)
+
+
+def require_problem(problem: Any) -> None:
+    check_kind("The first argument", problem, Problem, "an inventory.Problem")
 
 
 def has_capacity(problem: Problem) -> bool:

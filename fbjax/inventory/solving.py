@@ -2,10 +2,10 @@
 
 from fbjax._checks import check_choice, is_concrete
 from fbjax.inventory.plan import Plan
-from fbjax.inventory.problem import Problem, has_capacity
+from fbjax.inventory.problem import Problem, has_capacity, require_problem
 from fbjax.inventory.program import assemble, solve_program
 from fbjax.inventory.quantiles import solve_by_quantiles
-from fbjax.trees.tree import Tree, check_tree
+from fbjax.trees.tree import Tree, check_tree, require_tree
 
 
 def solve(problem: Problem, tree: Tree, *, solver: str | None = None) -> Plan:
@@ -21,6 +21,8 @@ def solve(problem: Problem, tree: Tree, *, solver: str | None = None) -> Plan:
     >>> float(plan.orders[0, 0]), float(plan.value)
     (20.0, -17.5)
     """
+    require_problem(problem)
+    require_tree(tree)
     concrete = is_concrete(problem, tree)
     solver = solver or ("highs" if concrete else "quantile")
     check_choice("solver", solver, ("highs", "quantile"))

@@ -6,6 +6,7 @@ import dataclasses
 import datetime
 import io
 import itertools
+import os
 import re
 import warnings
 import zipfile
@@ -42,7 +43,14 @@ class Grid:
 def read_grid(source: Any, dialect: Dialect) -> Grid:
     if isinstance(source, pd.DataFrame | pd.Series):
         return _frame_grid("the DataFrame", pd.DataFrame(source))
+    if not isinstance(source, str | os.PathLike):
+        raise ValueError(
+            f"A source is a file name or a DataFrame, not a {type(source).__name__}. Pass several "
+            "files as separate arguments, and for an array use fb.Paths(array)."
+        )
     name, data = str(source), read_bytes(source)
+    if data.startswith((b"\x1f\x8b", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")):
+        raise ValueError(f"{name} is compressed. Unpack it first.")
     if data.startswith(b"PK\x03\x04"):
         return _workbook_grid(name, data, dialect.sheet)
     if data.startswith(b"PAR1"):
@@ -165,7 +173,9 @@ def _workbook_grid(name: str, data: bytes, sheet: str | None) -> Grid:
     except ValueError:
         raise
     except Exception as error:  # a damaged archive fails in many ways
-        raise ValueError(f"{name} is damaged or not an xlsx workbook ({error}).") from None
+        raise ValueError(
+            f"{name} is damaged or not an xlsx workbook ({error}). Unpack any other archive first."
+        ) from None
     return Grid(name, cells, usual_decimal=".")
 
 

@@ -1,6 +1,5 @@
-"""Paths from a wide or a long table."""
+"""Paths from a wide, a long or a transposed table."""
 
-import calendar
 import dataclasses
 from typing import Any
 
@@ -8,39 +7,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from fbjax.io.columns import column_roles, repeats
 from fbjax.io.dates import look_like_dates, read_dates
-from fbjax.io.numbers import is_missing, is_number
+from fbjax.io.numbers import is_number
 from fbjax.io.options import Layout
-from fbjax.io.table import Table, fold, label_key, some
+from fbjax.io.table import Table
+from fbjax.io.titles import CALENDAR, fold, label_key
 
-_LABELS = (
-    "path",
-    "scenario",
-    "label",
-    "id",
-    "path id",
-    "scenario id",
-    "sample",
-    "run",
-    "name",
-    "year",
-    "ano",
-    "año",
-    "année",
-    "jahr",
-    "date",
-    "datum",
-    "day",
-    "week",
-)
-_INDEXES = ("", "index", "unnamed: 0", "#", "no", "no.", "row")
-_STAGES = ("stage", "step", "t", "period", "time", "hour", "month", "quarter", "week", "day")
-_WEIGHTS = ("weight", "weights", "probability", "prob")
-_CALENDAR = {
-    name.lower(): number
-    for names in (calendar.month_name, calendar.month_abbr, calendar.day_name, calendar.day_abbr)
-    for number, name in enumerate(names)
-}
 MAX_VALUES = 200_000_000
 
 
@@ -55,16 +28,12 @@ class Block:
     variable_names: list[str] | None = None
     weights: NDArray[np.floating] | None = None
     label_column: str | None = None
+    stage_column: str | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
 
 
 def wide_or_long(table: Table, layout: Layout) -> Block:
-    weight = _weight_column(table, layout)
-    stage = None if layout.stage is None else table.find(layout.stage)
-    label = _label_column(table, layout, taken={weight, stage})
-    if stage is None and label is not None and _repeats(table.text(label)):
-        stage = next((i for i in table.named(*_STAGES) if i != label), None)
-    columns = value_columns(table, layout, {label, stage, weight})
+    label, stage, weight, columns = column_roles(table, layout)
     numbers = table.numbers(columns + ([] if weight is None else [weight]))
     values, weights = (numbers, None) if weight is None else (numbers[:, :-1], numbers[:, -1])
     if weights is not None and not (weights >= 0).all():
@@ -75,86 +44,19 @@ def wide_or_long(table: Table, layout: Layout) -> Block:
     if label is not None:
         block.label_column = table.title(label)
     if stage is not None:
+        block.stage_column = table.title(stage)
         if label is None:
-            raise ValueError(f"{table.name}: name the column that tells paths apart with --label.")
+            return _transposed(table, block, stage, titles)
         block.variable_names = titles
         return _long(table, block, label, stage)
     if label is not None:
         block.labels = _wide_labels(table, label, len(columns))
-    places = [_CALENDAR.get(fold(title), np.nan) for title in titles or []]
+    places = [CALENDAR.get(fold(title), np.nan) for title in titles or []]
     if (np.diff(places) < 0).sum() > 1:
         block.notes.append(
             f"Stages follow the columns of {table.name}, not the calendar (--columns)."
         )
     return dataclasses.replace(block, stage_names=titles)
-
-
-def _repeats(labels: pd.Series) -> bool:
-    return len({label_key(label) for label in labels.unique()}) < len(labels)
-
-
-def _weight_column(table: Table, layout: Layout) -> int | None:
-    if layout.weight is not None:
-        return None if layout.weight == "none" else table.find(layout.weight)
-    chosen = [table.find(column) for column in layout.columns or []]
-    if found := [i for i in table.named(*_WEIGHTS) if i not in chosen]:
-        table.notes.append(f"The column {table.title(found[0])} gives the weights (--weight none).")
-    return found[0] if found else None
-
-
-def index_columns(table: Table) -> list[int]:
-    """Leading columns with no real name, as pandas and R write their row numbers."""
-    return [i for i in table.named(*_INDEXES) if i == 0 and table.width > 1]
-
-
-def _label_column(table: Table, layout: Layout, taken: set[int | None]) -> int | None:
-    if layout.label is not None:
-        return None if layout.label == "none" else table.find(layout.label)
-    taken = taken | {table.find(column) for column in layout.columns or []}
-    index = [i for i in index_columns(table) if i not in taken]
-    if named := [i for i in table.named(*_LABELS) if i not in taken]:
-        return named[0]
-    first = len(index)
-    if first >= table.width - 1 or first in taken:
-        return index[0] if index else None
-    column, text = table.column(first), table.text(first)
-    if (~is_number(column) & ~is_missing(column)).mean() > 0.5:
-        return first
-    if len(text) < 3 or not text.str.fullmatch(r"\d{1,15}").all():
-        return index[0] if index else None
-    numbers = text.astype("int64").to_numpy()
-    if (np.abs(np.diff(numbers)) == 1).all() and len(set(numbers)) == len(numbers):
-        return first
-    years = ((numbers >= 1800) & (numbers <= 2200)).all()
-    rising = (np.diff(numbers) >= 0).all() and numbers[0] != numbers[-1]
-    if rising or (years and len(set(numbers)) == len(numbers)):
-        raise ValueError(
-            f"{table.name}, from line {text.index[0]}: column {table.title(first)} "
-            f"({some(text.head(3))}, ...) could be labels or a stage. Pass --label "
-            f"{first + 1} or --label none."
-        )
-    return index[0] if index else None
-
-
-def value_columns(table: Table, layout: Layout, taken: set[int | None]) -> list[int]:
-    if layout.columns is not None:
-        columns = [table.find(column) for column in layout.columns]
-        if len(set(columns) - taken) < len(columns):
-            raise ValueError("columns names a column twice, or the label, stage or weight column.")
-    else:
-        rest = [i for i in range(table.width) if i not in taken]
-        skipped = set(table.named("total", "sum", "mean", "average"))
-        skipped |= set(index_columns(table)) if layout.label != "none" else set()
-        skipped |= {i for i in rest if table.holds_text(i)}
-        columns = [i for i in rest if i not in skipped]
-        if unused := [table.title(i) for i in rest if i in skipped]:
-            table.notes.append(
-                f"Left out column {some(unused)} of {table.name}: row numbers, a total, text or "
-                "empty (--columns)."
-            )
-    if not columns:
-        raise ValueError(f"{table.name} has no column of values. Check --delimiter and --columns.")
-    return columns
 
 
 def _wide_labels(table: Table, label: int, stages: int) -> list[str]:
@@ -181,6 +83,21 @@ def _codes(table: Table, index: int) -> tuple[NDArray[np.intp], pd.Series]:
     spelling, spellings = pd.factorize(text)
     codes = pd.factorize(spellings.map(label_key))[0][spelling]
     return codes, text.iloc[np.unique(codes, return_index=True)[1]]
+
+
+def _transposed(table: Table, block: Block, stage: int, titles: list[str] | None) -> Block:
+    """A row a stage and a column a path."""
+    if repeats(table.text(stage)):
+        raise ValueError(f"{table.name}: name the column that tells paths apart with --label.")
+    if block.weights is not None or (titles and repeats(pd.Series(titles))):
+        raise ValueError(
+            f"{table.name}: where each column is a path, titles must differ and there are no "
+            "weights. Choose the paths with --columns, or pass --weight none."
+        )
+    step, names = _codes(table, stage)
+    order = np.argsort(_stage_keys(table, names, np.zeros_like(step), step), kind="stable")
+    values, stage_names = block.values[order].swapaxes(0, 1), names.iloc[order].tolist()
+    return dataclasses.replace(block, values=values, labels=titles, stage_names=stage_names)
 
 
 def _long(table: Table, block: Block, label: int, stage: int) -> Block:
@@ -218,8 +135,8 @@ def _stage_keys(table: Table, names: pd.Series, path: Any, step: Any) -> Any:
     # Rows in one order for all paths give the order, unless a sort by name explains it.
     if not backward.any() and in_order != sorted(in_order):
         return place
-    if all(fold(name) in _CALENDAR for name in names):
-        return [_CALENDAR[fold(name)] for name in names]
+    if all(fold(name) in CALENDAR for name in names):
+        return [CALENDAR[fold(name)] for name in names]
     numbered = names.str.extract(r"^(\D*)(\d+)(\D*)$")
     if numbered.notna().all(axis=None) and (numbered[[0, 2]].nunique() == 1).all():
         return numbered[1].astype(int).to_numpy()
@@ -241,7 +158,8 @@ def scatter(table: Table, path: Any, stage: Any, rows: Any, paths: int, stages: 
     if (again := pd.Series(path * stages + stage).duplicated()).any():
         raise ValueError(
             f"{table.name}, line {table.cells.index[again.idxmax()]} repeats an earlier "
-            "line's path and stage, or date. Remove one of them."
+            "line's path and stage, or date. Remove one of them, or if they hold different "
+            "variables, give each variable a column."
         )
     values = np.full((paths, stages, rows.shape[1]), np.nan)
     values[path, stage] = rows

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fbjax.trees.nodes import node_names
-from fbjax.trees.tree import Tree, to_host
+from fbjax.trees.tree import Tree, checked_on_host
 
 
 class Scenario(NamedTuple):
@@ -28,7 +28,7 @@ class MpiSppyAdapter:
     """
 
     def __init__(self, tree: Tree) -> None:
-        tree = to_host(tree)
+        tree = checked_on_host(tree)
         self._parent, prob, self._value = map(np.asarray, tree.to_nodes())
         # float32 probabilities would miss mpi-sppy's check that they sum to one.
         self._prob = prob / np.bincount(self._parent + 1, prob)[self._parent + 1]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -9,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from fbjax._checks import PROBABILITY_TOLERANCE
+from fbjax._checks import PROBABILITY_TOLERANCE, check_kind
 from fbjax._files import PathLike, replacing
-from fbjax.io.layouts import index_columns
-from fbjax.io.options import Dialect
-from fbjax.io.table import Table, fold, read_table
+from fbjax.io.columns import index_columns
+from fbjax.io.options import Dialect, read_options
+from fbjax.io.table import Table, read_table
+from fbjax.io.titles import fold
 from fbjax.trees.nodes import breadth_first, first_nodes, node_names, node_stages
-from fbjax.trees.tree import Tree, absolute_probs, to_host, tree_of_nodes
+from fbjax.trees.tree import Tree, absolute_probs, checked_on_host, tree_of_nodes
 
 _NODE = ("node", "id", "node id")
 _PARENT = ("parent", "pred", "predecessor", "ancestor")
@@ -42,7 +44,7 @@ def variable_titles(tree: Tree) -> list[str]:
 
 def node_table(tree: Tree) -> pd.DataFrame:
     """A row for each node, in the order of `tree.to_nodes()`. `probability` is conditional."""
-    tree = to_host(tree)
+    tree = checked_on_host(tree)
     parent, prob, value = tree.to_nodes()
     stage = node_stages(tree.topology)
     described = {
@@ -61,7 +63,7 @@ def node_table(tree: Tree) -> pd.DataFrame:
 
 def scenario_table(tree: Tree) -> pd.DataFrame:
     """A row for each scenario: its leaf's name, its probability, and its values stage by stage."""
-    tree = to_host(tree)
+    tree = checked_on_host(tree)
     values, probs = tree.scenarios()
     titles = [f"{name} {stage}" for stage in stage_titles(tree) for name in variable_titles(tree)]
     table = pd.DataFrame(values.reshape(len(values), -1), columns=titles)
@@ -74,13 +76,24 @@ def _as_text(name: Any) -> Any:
     return f"'{name}" if isinstance(name, str) and _NOT_TEXT.match(name) else name
 
 
+def table_separator(path: PathLike) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix in (".xlsx", ".xls", ".ods", ".parquet", ".json", ".npy", ".gz", ".zip"):
+        raise ValueError(f"Cannot write {path}: tables are text, so end the name in .csv or .tsv.")
+    return "\t" if suffix == ".tsv" else ","
+
+
 def save_table(table: pd.DataFrame, path: PathLike) -> None:
     """Write CSV for a spreadsheet. A name that it would not keep as text gets a leading '."""
+    check_kind("table", table, pd.DataFrame, "a DataFrame, such as node_table(tree)")
+    separator = table_separator(path)
+    table = table.reset_index() if any(table.index.names) else table
     table = table.apply(
         lambda column: column if column.dtype.kind in "fiub" else column.map(_as_text)
     )
     with replacing(path) as temporary:
-        table.rename(columns=_as_text).to_csv(temporary, index=False, encoding="utf-8-sig")
+        named = table.rename(columns=_as_text)
+        named.to_csv(temporary, sep=separator, index=False, encoding="utf-8-sig")
 
 
 def read_nodes(source: Any, **dialect: Any) -> Tree:
@@ -91,7 +104,7 @@ def read_nodes(source: Any, **dialect: Any) -> Tree:
     may count from 0 or 1, or bear any numbers in a `node` column. The root's parent is itself,
     empty, or no node. `dialect` takes `read_paths`' options for how the file is written.
     """
-    table = read_table(source, Dialect(**dialect))
+    table = read_table(source, *read_options(dialect, Dialect))
     parents, probs = (table.named(*names) for names in (_PARENT, _PROBABILITY))
     parents, probs = (parents, probs) if table.header else ([0], [1])
     used = {*parents, *probs, *table.named(*_RESERVED), *index_columns(table)}

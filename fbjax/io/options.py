@@ -1,7 +1,10 @@
 """How to read a table, where the file does not settle it."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from fbjax._checks import check_choice
 
 PERIODS = ("year", "quarter", "month", "week", "day")
 
@@ -46,3 +49,11 @@ class Layout:
             raise ValueError(f"window must be a whole number of at least 1, not {self.window!r}.")
         if isinstance(self.columns, str):
             object.__setattr__(self, "columns", [self.columns])
+
+
+def read_options(options: Mapping[str, Any], *groups: type) -> list[Any]:
+    """Keyword arguments, dealt out to the groups that have them as fields."""
+    owner = {field.name: group for group in groups for field in dataclasses.fields(group)}
+    for name in options:
+        check_choice("option", name, owner)
+    return [group(**{k: v for k, v in options.items() if owner[k] is group}) for group in groups]

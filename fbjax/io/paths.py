@@ -1,17 +1,16 @@
 """Reading observed paths from one or several sources."""
 
-import dataclasses
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fbjax._checks import check_choice
 from fbjax.io.cells import is_array_file, read_array
 from fbjax.io.layouts import Block, wide_or_long
-from fbjax.io.options import Dialect, Layout
+from fbjax.io.options import Dialect, Layout, read_options
 from fbjax.io.series import cut_series
-from fbjax.io.table import fold, label_key, read_table, some
+from fbjax.io.table import read_table
+from fbjax.io.titles import fold, label_key, some
 from fbjax.processes.paths import Paths
 
 
@@ -25,7 +24,7 @@ def read_paths(*sources: Any, **options: Any) -> Paths:
     Options name columns by title or by position from 1:
         columns: the stages of a wide table, or the variables of another, in order.
         label: the column of path labels or dates, or "none".
-        stage: the stage column of a long table.
+        stage: the stage column of a long table, or of one with a column a path.
         weight: the column of path weights, or "none".
         period: cut a series by "year", "quarter", "month", "week" or "day".
         window: cut a series into paths of this many rows.
@@ -34,11 +33,7 @@ def read_paths(*sources: Any, **options: Any) -> Paths:
     """
     if not sources:
         raise ValueError("read_paths needs at least one file or DataFrame.")
-    known = {field.name: kind for kind in (Layout, Dialect) for field in dataclasses.fields(kind)}
-    for name in options:
-        check_choice("option", name, known)
-    layout = Layout(**{name: value for name, value in options.items() if known[name] is Layout})
-    dialect = Dialect(**{name: value for name, value in options.items() if known[name] is Dialect})
+    layout, dialect = read_options(options, Layout, Dialect)
     blocks = [_block(source, layout, dialect) for source in sources]
     names = [
         name
@@ -98,9 +93,11 @@ def _combine(blocks: list[Block], names: list[str]) -> Paths:
     if len(set(names)) < len(names):
         names = [f"{name} {i + 1}" for i, name in enumerate(names)]
     label_column = next((block.label_column for block in blocks if block.label_column), None)
+    stage_column = next((block.stage_column for block in blocks if block.stage_column), None)
     summary = (
         f"Read {keep.sum():,} paths of {parts[0].shape[1]} stages; variables: {some(names)}; "
-        f"label column: {label_column or 'none'}."
+        f"label column: {label_column or 'none'}"
+        + (f"; stage column: {stage_column}." if stage_column else ".")
     )
     return Paths(
         np.concatenate(parts, axis=2)[keep],

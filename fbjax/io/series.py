@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fbjax.io.columns import value_columns
 from fbjax.io.dates import look_like_dates, read_dates
-from fbjax.io.layouts import Block, scatter, value_columns
+from fbjax.io.layouts import Block, scatter
 from fbjax.io.options import Layout
 from fbjax.io.table import Table
+from fbjax.io.titles import DATES
 
 _FREQUENCIES = {"year": "Y", "quarter": "Q", "month": "M", "week": "W", "day": "D"}
 _SHORTEST_DAYS = {"year": 365, "quarter": 90, "month": 28, "week": 7, "day": 1}
@@ -21,7 +23,7 @@ def cut_series(table: Table, layout: Layout) -> Block:
     if layout.weight is not None:
         raise ValueError("A series has no path weights. Leave out --weight.")
     date = _date_column(table, layout)
-    columns = value_columns(table, layout, {date})
+    columns = value_columns(table, layout, {date}, rows_are_stages=True)
     titles = [table.title(i) for i in columns] if table.header else None
     block = Block(table.name, table.numbers(columns), variable_names=titles, notes=table.notes)
     if date is None:
@@ -44,7 +46,7 @@ def _date_column(table: Table, layout: Layout) -> int | None:
     if layout.label is not None:
         return None if layout.label == "none" else table.find(layout.label)
     dated = [i for i in range(table.width) if look_like_dates(table.text(i))]
-    named = table.named("date", "datetime", "timestamp", "time", "datum", "month", "day", "year")
+    named = table.named(*DATES)
     return next(iter(dated + named), None)
 
 
@@ -92,6 +94,11 @@ def _windows(table: Table, block: Block, dates: Any, window: int) -> Block:
         raise ValueError(f"{table.name} has {spare} rows, fewer than a window of {window}.")
     if spare:
         table.notes.append(f"Left out the last {spare} rows of {table.name}: they fill no window.")
+    if dates is None and (skips := np.diff(table.cells.index) > 1).any():
+        table.notes.append(
+            f"{table.name} skips a line after line {table.cells.index[skips.argmax()]}. If that "
+            "is a missing value, write NA there, or later windows are shifted."
+        )
     order = np.arange(len(block.values)) if dates is None else np.argsort(dates)
     rows = order[: count * window].reshape(count, window)
     block.values = block.values[rows]

@@ -2,7 +2,6 @@
 
 import dataclasses
 import difflib
-import unicodedata
 from typing import Any
 
 import numpy as np
@@ -10,25 +9,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from fbjax.io.cells import TEXT, Grid, read_grid
+from fbjax.io.header import has_header
 from fbjax.io.numbers import is_missing, is_number, is_prose, is_typed, read_numbers
 from fbjax.io.options import Dialect
-
-_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
-
-
-def label_key(label: str) -> str:
-    """A label, whatever its letter case and however its accents are encoded."""
-    return unicodedata.normalize("NFKC", label).casefold()
-
-
-def fold(name: str) -> str:
-    """A name in the form in which names are compared."""
-    return " ".join(label_key(name).replace("_", " ").split())
-
-
-def some(items: Any) -> str:
-    items = [str(item) for item in items]
-    return ", ".join(items[:8]) + (f" and {len(items) - 8:,} more" if len(items) > 8 else "")
+from fbjax.io.titles import SUMMARIES, fold, some
 
 
 @dataclasses.dataclass
@@ -100,7 +84,7 @@ def _untyped(grid: Grid, dialect: Dialect) -> tuple[list[str] | None, pd.DataFra
     cells = grid.cells[(grid.cells != "").any(axis=1)]
     cells = _without_surroundings(grid, cells) if len(cells) else cells
     cells = cells.loc[:, (cells != "").any()]
-    if cells.empty or not (_has_header(grid, cells) if dialect.header is None else dialect.header):
+    if cells.empty or not (has_header(grid, cells) if dialect.header is None else dialect.header):
         return None, cells
     header, cells = cells.iloc[0].tolist(), cells.iloc[1:]
     named = max((i for i, title in enumerate(header) if title), default=len(header)) + 1
@@ -112,7 +96,7 @@ def _untyped(grid: Grid, dialect: Dialect) -> tuple[list[str] | None, pd.DataFra
             "for a stray separator or an unquoted comma, or pass --delimiter."
         )
     repeated = (cells == header).all(axis=1)
-    summary = cells.iloc[:, 0].str.lower().str.rstrip(":").isin(_SUMMARIES)
+    summary = cells.iloc[:, 0].str.lower().str.rstrip(":").isin(SUMMARIES)
     skipped = (repeated | summary).to_numpy(bool, copy=True)
     if len(cells) > 1:
         skipped[0] |= _is_second_header(cells.iloc[0], cells.iloc[1])
@@ -152,38 +136,3 @@ def _without_surroundings(grid: Grid, cells: pd.DataFrame) -> pd.DataFrame:
 def _note_lines(grid: Grid, lines: Any, reason: str) -> None:
     if len(lines):
         grid.notes.append(f"Left out line {some(lines)} of {grid.name}: {reason}.")
-
-
-def _has_header(grid: Grid, cells: pd.DataFrame) -> bool:
-    top, body = cells.iloc[0], cells.iloc[1:200]
-    numeric_below = np.array([is_number(body[c]).sum() > len(body) / 2 for c in body])
-    words = ~is_number(top) & ~is_missing(top)
-    if not len(body):
-        return bool(words[1:].any())
-    if words[numeric_below].any():
-        # One word among numbers that do not count stages is more likely a typing error.
-        return (
-            bool(words[0] and numeric_below[0])
-            or words[numeric_below].mean() >= 0.5
-            or _counts(top[~words])
-        )
-    if not numeric_below.any():
-        return True
-    if not _counts(top[numeric_below & (top != "").to_numpy(bool)]):
-        return False
-    below = body.loc[:, numeric_below].stack()
-    if top.iloc[0] != "" and not below.str.contains(r"[.,]\d").any():
-        raise ValueError(
-            f"{grid.name}, line {top.name} ({some(top)}) could be stage numbers or data. Pass "
-            "--header or --no-header."
-        )
-    grid.notes.append(f"Line {top.name} of {grid.name} was taken as the header (--no-header).")
-    return True
-
-
-def _counts(cells: pd.Series) -> bool:
-    """Whether the cells are whole numbers that rise in equal steps."""
-    if len(cells) < 2 or not cells.str.fullmatch(r"\d{1,9}").all():
-        return False
-    steps = np.diff(cells.astype(int).to_numpy())
-    return bool((steps == steps[0]).all() and (steps[0] == 1 or (steps[0] > 0 and len(steps) > 1)))

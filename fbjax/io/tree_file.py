@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from fbjax._files import PathLike, check_size, decode, read_bytes, replacing
-from fbjax.trees.tree import Tree, check_tree, to_host, tree_of_nodes
+from fbjax.trees.tree import Tree, checked_on_host, tree_of_nodes
 
 FORMAT = "fbjax-tree"
 VERSION = 1
@@ -19,8 +19,7 @@ MAX_NESTING = 32
 
 def save_tree(tree: Tree, path: PathLike) -> None:
     """Write a tree as JSON, which reloads bit for bit. The file is complete or left untouched."""
-    check_tree(tree)
-    parent, prob, value = to_host(tree).to_nodes()
+    parent, prob, value = checked_on_host(tree).to_nodes()
     fields = {
         "format": FORMAT,
         "version": VERSION,

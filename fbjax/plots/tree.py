@@ -12,7 +12,7 @@ from matplotlib.ticker import StrMethodFormatter
 from fbjax.plots.style import BLUE, GREY, label_stages, literal, panels
 from fbjax.trees.nodes import node_stages
 from fbjax.trees.observed import whole_paths_for
-from fbjax.trees.tree import Tree, absolute_probs, to_host
+from fbjax.trees.tree import Tree, absolute_probs, check_tree, to_host
 
 _MOST_PATHS = 300
 _MOST_EDGES = 20_000
@@ -49,6 +49,7 @@ def plot_tree(tree: Tree, paths: Any = None) -> Figure:
 
     At most 300 of the observed `paths`, and the tree's 20,000 likeliest edges, are drawn.
     """
+    check_tree(tree)
     figure, axes = panels(
         tree.dim, 2 if tree.dim < 7 else 3, (6.4, 3.9) if tree.dim > 1 else (8.5, 5)
     )

@@ -1,5 +1,6 @@
 """Mixtures of Gaussian processes."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from fbjax._checks import PROBABILITY_TOLERANCE, is_concrete, real_arrays
+from fbjax._checks import PROBABILITY_TOLERANCE, check_kind, is_concrete, real_arrays
 from fbjax._numerics import einsum, total, with_tangent_of
 from fbjax.processes.base import Extend, Process
 from fbjax.processes.covariance import cholesky, whitener
@@ -26,6 +27,7 @@ class GaussianMixture(Process):
     _leaves = ("weights", "components")
 
     def __init__(self, weights: Any, components: Any) -> None:
+        check_kind("components", components, Iterable, "a list of Gaussian processes")
         self.components: tuple[Gaussian, ...] = tuple(components)
         gaussian = all(isinstance(part, Gaussian) for part in self.components)
         if not gaussian or len({part.mean.shape for part in self.components}) != 1:

@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from fbjax._checks import check_kind
+from fbjax.processes.base import Process
+
 
 class Paths:
     """Observed paths, with optional weights and names.
@@ -79,6 +82,10 @@ def _names(what: str, names: Sequence[str] | None, count: int) -> tuple[str, ...
     if names is not None and len(names) != count:
         raise ValueError(f"{what} must have {count} entries, not {len(names)}.")
     return None if names is None else tuple(str(name) for name in names)
+
+
+def require_source(source: Any) -> None:
+    check_kind("process", source, Process | Paths, "a process, such as fb.Gaussian, or fb.Paths")
 
 
 def as_paths(paths: Any) -> Paths:

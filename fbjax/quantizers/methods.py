@@ -32,7 +32,8 @@ class _LloydSettings:
     restarts: int = 8
 
     def __post_init__(self) -> None:
-        _check_counts(self, "samples", "restarts")
+        check_count("restarts", self.restarts, MAX_POINTS)
+        _check_counts(self, "samples")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -56,7 +57,8 @@ class Nested(_LloydSettings):
     paths: int | None = None
 
     def __post_init__(self) -> None:
-        _check_counts(self, "samples", "restarts", "paths")
+        super().__post_init__()
+        _check_counts(self, "paths")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -29,4 +29,5 @@ def whole_paths_for(model: Any, paths: Any) -> tuple[Any, Any]:
             f"The paths have {array.shape[1]} stages, but the {type(model).__name__} has "
             f"{model.stages}. Give whole paths."
         )
-    return array, getattr(paths, "weights", np.full(len(array), 1 / len(array)))
+    weights = getattr(paths, "weights", None)  # a DataFrame answers with its column of that name
+    return array, weights if isinstance(weights, np.ndarray) else np.ones(len(array)) / len(array)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from fbjax._checks import check_count, is_concrete, real_arrays
+from fbjax._checks import check_count, check_kind, is_concrete, real_arrays
 from fbjax._numerics import map_chunks, stage_cost
 from fbjax.trees.groups import Groups, at_stage
 from fbjax.trees.nodes import breadth_first, check_probabilities, first_nodes
@@ -180,16 +180,31 @@ def to_host(tree: Tree) -> Tree:
     return jax.tree.map(np.asarray, tree)
 
 
+def require_tree(*trees: Any) -> None:
+    for tree in trees:
+        check_kind("The tree", tree, Tree, "a Tree, such as the result of `quantize`")
+        if tree.values.ndim != 3:
+            raise ValueError(f"Expected one tree, not {tree!r}. Index a batch with `jax.tree.map`.")
+
+
 def check_tree(tree: Tree) -> None:
-    """Check a concrete tree, whose arrays may have been changed since it was built."""
-    if not isinstance(tree, Tree) or tree.values.ndim != 3:
-        raise ValueError(
-            f"Expected one tree, not {tree!r}. Index a batch of trees with `jax.tree.map`."
-        )
+    """Check a concrete tree, whose fields may have been changed since it was built."""
+    require_tree(tree)
     parent, prob, value = to_host(tree).to_nodes()
     if not (np.isfinite(prob).all() and np.isfinite(value).all()):
         raise ValueError("The tree holds NaN or infinity. Check the values that built it.")
     check_probabilities(parent, prob)
+    for field, count in (("stage_names", tree.stages), ("variable_names", tree.dim)):
+        names = getattr(tree, field)
+        listed = isinstance(names, tuple | list) and all(isinstance(name, str) for name in names)
+        if names is not None and not (listed and len(names) == count):
+            raise ValueError(f"The tree's {field} must be None or {count} texts, not {names!r}.")
+
+
+def checked_on_host(tree: Tree) -> Tree:
+    """The tree as it leaves the library: checked, and in NumPy arrays."""
+    check_tree(tree)
+    return to_host(tree)
 
 
 def tree_of_nodes(parent: Any, prob: Any, value: Any) -> Tree:

@@ -104,6 +104,7 @@ def test_inventory(run):
         ("quantize demand.csv --branching 2,2 --node-table demand.csv", "already an input"),
         ("quantize demand.csv --branching 2,2 --out no/t.json", "create the folder"),
         ("quantize demand.csv --branching 2,2 --plot t.doc", "end the name in"),
+        ("quantize demand.csv --branching 2,2 --node-table n.xlsx", "end the name in .csv"),
         ("quantize demand.csv --branching 2,2 --holdout 25", "a share"),
         ("inventory --pattern rising --rapid-price 0.9", "must exceed"),
         ("inventory", "--pattern"),

@@ -1,3 +1,4 @@
+import gzip
 import io
 import os
 
@@ -72,6 +73,7 @@ FORMS = {
         .sort_values("Stage", ascending=False, kind="stable")
         .to_csv()
     ),
+    "a column a path": lambda f: (f.T.rename_axis("month").to_csv(), {"stage": "month"}),
     "xlsx": lambda f: binary(lambda b: f.to_excel(b, startrow=2, startcol=1)),
     "parquet": lambda f: binary(f.to_parquet),
     "iso dates": lambda f: (dated(f, "%Y-%m-%d"), {"period": "year"}),
@@ -158,6 +160,11 @@ def test_columns_and_weights(read):
             {"window": 2, "day_first": True},
             1,
         ),
+        ("m,a,b\nJan,1.5,2\nFeb,3,4\n", "line 2.*--stage 1.*--label 1", {"label": 1}, 1.5),
+        ("t,a,b\n3,1.5,2\n2,3,4\n1,5,6\n", "line 2.*--stage 1", {"stage": 1}, 5),
+        ("k,stage,x\n7,1,5.5\n7,2,6\n3,1,7\n3,2,8\n", "--stage 2.*--label", {"label": 1}, 5.5),
+        ("2020,2025,2035\n1.5,2,3\n4,5,6\n", "line 1.*--header", {"header": True}, 1.5),
+        ("0.25,0.5,1\n" + "99.5,98,97\n101,103,99\n" * 3, "--header", {"header": True}, 99.5),
         ("x\n1,5\n2,5\n", "line 1.*--delimiter", {"delimiter": ";"}, 1.5),
     ],
 )
@@ -184,6 +191,8 @@ def test_ambiguity_names_the_line_and_the_option(read, content, message, option,
         ("d,x\n2024-02-30,1\n2024-03-01,2\n", {"window": 2}, "line 2.*not a date"),
         ("a,b\n1.5,2\n", {"colums": "a"}, "Did you mean 'columns'"),
         (b"PK\x03\x04junk", {}, "damaged"),
+        (gzip.compress(b"a,b\n1,2\n", mtime=0), {}, "Unpack"),
+        ("stage,x\n1,5.5\n2,6\n1,7\n2,8\n", {"stage": 1}, "tells paths apart"),
         (b"PAR1junk", {}, "damaged"),
         (bytes(range(256)), {}, "not UTF-8"),
     ],
@@ -191,6 +200,40 @@ def test_ambiguity_names_the_line_and_the_option(read, content, message, option,
 def test_bad_files(read, content, options, message):
     with pytest.raises(ValueError, match=message):
         read(content, **options)
+
+
+@pytest.mark.parametrize("header", ["week,day", "month,day", "quarter,week", "day,hour"])
+def test_the_longer_calendar_unit_is_the_path(read, header):
+    paths = read(f"{header},x\n1,1,5\n1,2,6\n2,1,7\n2,2,8\n")
+    assert paths.values[..., 0].tolist() == [[5, 6], [7, 8]]
+    assert "label column: {}; stage column: {}.".format(*header.split(",")) in paths.notes[0]
+
+
+@pytest.mark.parametrize("corner", ["Scenario", ""])
+def test_a_header_of_uneven_numbers_is_no_path(read, corner):
+    paths = read(f"{corner},1,3,12\ndry,5.5,6,7\nwet,8,9,4\n")
+    assert paths.labels == ("dry", "wet") and paths.stage_names == ("1", "3", "12")
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        (",2020,2025\n0,5,6\n1,7,8\n", {}),
+        (",2020,2.5\n0,5,6\n1,7,8\n", {}),
+        ("scenario,year,a,b\nx,2001,5,6\ny,2002,7,8\n", {}),
+        ("scenario,Probability (%),a,b\nx,25,5,6\ny,75,7,8\n", {}),
+        ("scenario,year,x\na,2040,6\na,2030,5\nb,2030,7\nb,2040,8\n", {}),
+        ("path,date,x\n1,2024-01-01,5\n1,2024-02-01,6\n2,2024-01-01,7\n2,2024-02-01,8\n", {}),
+        ("path,stage,year,month,T\n1,1,1999,4,5\n1,2,1999,5,6\n2,1,1999,4,7\n2,2,1999,5,8\n", {}),
+        ("k,x\n1,5\n2,6\n3,7\n4,8\n", {"window": 2}),
+    ],
+)
+def test_labels_times_and_weights_are_not_values(read, content, options):
+    assert read(content, **options).values.tolist() == [[[5], [6]], [[7], [8]]]
+
+
+def test_an_empty_line_in_an_undated_series_is_noted(read):
+    assert "skips a line after line 2" in read("x\n1.5\n\n3\n4\n5\n", window=2).notes[-1]
 
 
 def test_a_window_never_spans_a_gap(read):

@@ -94,6 +94,32 @@ def test_node_table_reads_back_and_names_stay_text(tmp_path):
     assert_same(fb.read_nodes(fb.node_table(TREE)), TREE)
 
 
+def test_tables_follow_their_ending_and_keep_a_named_index(tmp_path):
+    fb.save_table(fb.node_table(TREE).set_index("name"), tmp_path / "nodes.tsv")
+    assert (tmp_path / "nodes.tsv").read_text("utf-8-sig").startswith("name\tnode\t")
+    assert_same(fb.read_nodes(tmp_path / "nodes.tsv"), TREE)
+    with pytest.raises(ValueError, match="end the name in .csv"):
+        fb.save_table(fb.node_table(TREE), tmp_path / "nodes.xlsx")
+
+
+@pytest.mark.parametrize(
+    "hand_over",
+    [fb.node_table, fb.scenario_table, fb.MpiSppyAdapter, fb.plot_tree, fb.save_tree],
+)
+@pytest.mark.parametrize(
+    ("tree", "message"),
+    [
+        (shifted(TREE, np.nan), "NaN"),
+        (dataclasses.replace(TREE, stage_names=("one",)), "3 texts"),
+        (dataclasses.replace(TREE, variable_names=(1, 2)), "2 texts"),
+        ("tree.json", "must be a Tree"),
+    ],
+)
+def test_no_broken_tree_is_handed_over(tmp_path, hand_over, tree, message):
+    with pytest.raises(ValueError, match=message):
+        hand_over(tree, *[tmp_path / "t.json"] * (hand_over is fb.save_tree))
+
+
 def test_scenario_table():
     table, (values, probs) = fb.scenario_table(TREE), TREE.scenarios()
     assert table["scenario"][2] == "ROOT_1_0_1"

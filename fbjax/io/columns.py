@@ -1,0 +1,142 @@
+"""Which columns of a table hold labels, stages, weights and values."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fbjax.io import titles
+from fbjax.io.numbers import is_missing, is_number
+from fbjax.io.options import Layout
+from fbjax.io.table import Table
+from fbjax.io.titles import fold, label_key, some
+
+
+class Roles(NamedTuple):
+    label: int | None
+    stage: int | None
+    weight: int | None
+    values: list[int]
+
+
+def column_roles(table: Table, layout: Layout) -> Roles:
+    weight = _weight_column(table, layout)
+    stage = None if layout.stage is None else table.find(layout.stage)
+    label = _label_column(table, layout, taken={weight, stage})
+    if stage is None and label is not None and repeats(table.text(label)):
+        stage = next((i for i in table.named(*titles.STAGES, *titles.DATES) if i != label), None)
+        if stage is not None and layout.label is None:
+            label, stage = _longer_first(table, label, stage)
+    values = value_columns(table, layout, {label, stage, weight}, stage is not None)
+    if stage is None:
+        _check_wide(table, layout, label, values)
+    return Roles(label, stage, weight, values)
+
+
+def repeats(labels: pd.Series) -> bool:
+    return len({label_key(label) for label in labels.unique()}) < len(labels)
+
+
+def _longer_first(table: Table, label: int, stage: int) -> tuple[int, int]:
+    """Of two calendar units, the longer is the path and the shorter the stage."""
+    units = [i for i in table.named(*titles.LONGEST_FIRST) if i in (label, stage)]
+    return (units[0], units[1]) if len(units) == 2 else (label, stage)
+
+
+def _check_wide(table: Table, layout: Layout, label: int | None, values: list[int]) -> None:
+    """Refuse to take rows for paths where the table suggests that they are stages."""
+    if layout.columns is None and (
+        found := [i for i in table.named(*titles.STAGES) if i in values]
+    ):
+        raise ValueError(
+            f"{table.name}: the column {table.title(found[0])} suggests a row for each stage. If "
+            f"so, pass --stage {found[0] + 1}, and name the paths' column with --label. If not, "
+            "choose the values with --columns."
+        )
+    if layout.label is None and label is not None:
+        named = label in table.named("stage", "step", "t", "hour")
+        if named or all(fold(text) in titles.CALENDAR for text in table.text(label).head(50)):
+            raise ValueError(
+                f"{table.name}, from line {table.cells.index[0]}: the rows "
+                f"({some(table.text(label).head(3))}, ...) could be stages or paths. Pass --stage "
+                f"{label + 1} if each column is a path, or --label {label + 1} if each row is."
+            )
+
+
+def _weight_column(table: Table, layout: Layout) -> int | None:
+    if layout.weight is not None:
+        return None if layout.weight == "none" else table.find(layout.weight)
+    chosen = [table.find(column) for column in layout.columns or []]
+    named = table.named(*titles.WEIGHTS, *(f"{name} (%)" for name in titles.WEIGHTS))
+    if found := [i for i in named if i not in chosen]:
+        table.notes.append(f"The column {table.title(found[0])} gives the weights (--weight none).")
+    return found[0] if found else None
+
+
+def index_columns(table: Table) -> list[int]:
+    """Leading columns with no real name, as pandas and R write their row numbers."""
+    return [i for i in table.named(*titles.INDEXES) if i == 0 and table.width > 1]
+
+
+def _label_column(table: Table, layout: Layout, taken: set[int | None]) -> int | None:
+    if layout.label is not None:
+        return None if layout.label == "none" else table.find(layout.label)
+    taken = taken | {table.find(column) for column in layout.columns or []}
+    index = [i for i in index_columns(table) if i not in taken]
+    if named := [i for i in table.named(*titles.LABELS) if i not in taken]:
+        return named[0]
+    first = len(index)
+    if first >= table.width - 1 or first in taken:
+        return index[0] if index else None
+    column, text = table.column(first), table.text(first)
+    if (~is_number(column) & ~is_missing(column)).mean() > 0.5 or _counts_rows(table, first):
+        return first
+    if len(text) < 3 or not text.str.fullmatch(r"\d{1,15}").all():
+        return index[0] if index else None
+    numbers = text.astype("int64").to_numpy()
+    years = ((numbers >= 1800) & (numbers <= 2200)).all()
+    rising = (np.diff(numbers) >= 0).all() and numbers[0] != numbers[-1]
+    if rising or (years and len(set(numbers)) == len(numbers)):
+        raise ValueError(
+            f"{table.name}, from line {text.index[0]}: column {table.title(first)} "
+            f"({some(text.head(3))}, ...) could be labels or a stage. Pass --label "
+            f"{first + 1} or --label none."
+        )
+    return index[0] if index else None
+
+
+def _counts_rows(table: Table, index: int) -> bool:
+    text = table.text(index)
+    if len(text) < 3 or not text.str.fullmatch(r"\d{1,15}").all():
+        return False
+    steps = np.diff(text.astype("int64").to_numpy())
+    return bool(abs(steps[0]) == 1 and (steps == steps[0]).all())
+
+
+def value_columns(
+    table: Table, layout: Layout, taken: set[int | None], rows_are_stages: bool
+) -> list[int]:
+    if layout.columns is not None:
+        columns = [table.find(column) for column in layout.columns]
+        if len(set(columns) - taken) < len(columns):
+            raise ValueError("columns names a column twice, or the label, stage or weight column.")
+    else:
+        rest = [i for i in range(table.width) if i not in taken]
+        skipped = set(table.named(*titles.SUMMARIES))
+        if layout.label != "none":
+            skipped |= {*index_columns(table), *table.named(*titles.LABELS)}
+        if rows_are_stages:
+            # Among variables, T is more often a temperature than the time.
+            skipped |= set(table.named(*titles.STAGES)) - set(table.named("t"))
+            if layout.window and taken == {None} and layout.label is None and len(rest) > 1:
+                skipped |= {0} if _counts_rows(table, 0) else set()
+        skipped |= {i for i in rest if table.holds_text(i)}
+        columns = [i for i in rest if i not in skipped]
+        if unused := [table.title(i) for i in rest if i in skipped]:
+            table.notes.append(
+                f"Left out column {some(unused)} of {table.name}: labels, a total, text or "
+                "empty (--columns)."
+            )
+    if not columns:
+        raise ValueError(f"{table.name} has no column of values. Check --delimiter and --columns.")
+    return columns

@@ -1,0 +1,63 @@
+"""Telling a header from a first row of data."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fbjax.io.cells import Grid
+from fbjax.io.numbers import is_missing, is_number
+from fbjax.io.titles import LABELS, STAGES, fold, some
+
+
+def has_header(grid: Grid, cells: pd.DataFrame) -> bool:
+    top, body = cells.iloc[0], cells.iloc[1:200]
+    numeric_below = np.array([is_number(body[c]).sum() > len(body) / 2 for c in body])
+    words = ~is_number(top) & ~is_missing(top)
+    if not len(body):
+        return bool(words[1:].any())
+    if words[numeric_below].any():
+        # One word among numbers that do not count stages is more likely a typing error.
+        return (
+            bool(words[0] and numeric_below[0])
+            or words[numeric_below].mean() >= 0.5
+            or _counts(top[~words])
+        )
+    corner, first = fold(top.iloc[0]), body.iloc[:, 0]
+    over_labels = (not numeric_below[0] and (first != "").all()) or _counts(first)
+    if not numeric_below.any() or (over_labels and corner in ("", *LABELS, *STAGES)):
+        return True
+    counting = _counts(top[is_number(top)])
+    below = body.loc[:, numeric_below]
+    if counting and (corner == "" or below.stack().str.contains(r"[.,]\d").any()):
+        grid.notes.append(f"Line {top.name} of {grid.name} was taken as the header (--no-header).")
+        return True
+    if counting or _stands_apart(top[numeric_below], below):
+        raise ValueError(
+            f"{grid.name}, line {top.name} ({some(top)}) could be stage numbers or data. Pass "
+            "--header or --no-header."
+        )
+    return False
+
+
+def _counts(cells: pd.Series) -> bool:
+    """Whether the cells are whole numbers that rise in equal steps."""
+    if len(cells) < 2 or not cells.str.fullmatch(r"\d{1,9}").all():
+        return False
+    steps = np.diff(cells.astype(int).to_numpy())
+    return bool((steps == steps[0]).all() and (steps[0] == 1 or (steps[0] > 0 and len(steps) > 1)))
+
+
+def _stands_apart(top: pd.Series, below: pd.DataFrame) -> bool:
+    """Whether a row rises as times do, and is unlike the rows below it."""
+
+    def roughly(cells: Any) -> Any:
+        return pd.to_numeric(cells.str.replace(",", "."), errors="coerce").astype(float)
+
+    row, rest = roughly(top), below.apply(roughly)
+    if len(row) < 2 or not (np.diff(row) > 0).all():
+        return False
+    if top.str.fullmatch(r"(?:19|20|21)\d\d").all() and not rest.stack().between(1500, 2500).all():
+        return True
+    reach = 3 * (rest.max() - rest.min())
+    return len(rest) >= 5 and bool(((row - rest.median()).abs() > reach).mean() > 0.5)
