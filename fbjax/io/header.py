@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fbjax.io.cells import Grid
-from fbjax.io.numbers import is_missing, is_number
+from fbjax.io.numbers import is_missing, is_number, is_prose
 from fbjax.io.titles import LABELS, STAGES, fold, some
 
 
@@ -38,6 +38,16 @@ def has_header(grid: Grid, cells: pd.DataFrame) -> bool:
             "--header or --no-header."
         )
     return False
+
+
+def is_second_header(row: pd.Series, below: pd.Series) -> bool:
+    """Whether a row has only words or dashes, such as units, where the next has numbers."""
+    if len(row) == 1 or is_number(row).any() or row.str.match(r"\d").any():
+        return False
+    above_numbers = row[is_number(below)]
+    units = is_prose(above_numbers) | above_numbers.isin(("-", "–")).to_numpy(bool)
+    named_path = row.iloc[0] not in ("", "-", "–") and not is_prose(above_numbers).any()
+    return bool(units.any() and (units | (above_numbers == "")).all() and not named_path)
 
 
 def _counts(cells: pd.Series) -> bool:

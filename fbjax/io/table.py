@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from fbjax.io.cells import TEXT, Grid, read_grid
-from fbjax.io.header import has_header
+from fbjax.io.header import has_header, is_second_header
 from fbjax.io.numbers import is_missing, is_number, is_prose, is_typed, read_numbers
 from fbjax.io.options import Dialect
 from fbjax.io.titles import SUMMARIES, fold, some
@@ -99,20 +99,9 @@ def _untyped(grid: Grid, dialect: Dialect) -> tuple[list[str] | None, pd.DataFra
     summary = cells.iloc[:, 0].str.lower().str.rstrip(":").isin(SUMMARIES)
     skipped = (repeated | summary).to_numpy(bool, copy=True)
     if len(cells) > 1:
-        skipped[0] |= _is_second_header(cells.iloc[0], cells.iloc[1])
+        skipped[0] |= is_second_header(cells.iloc[0], cells.iloc[1])
     _note_lines(grid, cells.index[skipped], "a total or a further header")
     return header, cells[~skipped]
-
-
-def _is_second_header(row: pd.Series, below: pd.Series) -> bool:
-    """Whether a row has only words, such as units, where the next has numbers."""
-    above_numbers = row[is_number(below)]
-    return (
-        not is_number(row).any()
-        and is_prose(above_numbers).sum() > 0
-        and len(row) > 1
-        and (is_prose(above_numbers) | (above_numbers == "")).all()
-    )
 
 
 def _without_surroundings(grid: Grid, cells: pd.DataFrame) -> pd.DataFrame:
