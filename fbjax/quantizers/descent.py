@@ -20,9 +20,10 @@ from fbjax.transport.cells import Cells, fixed_cells, moving_cells, nearest
 Draw = Callable[[Array | int, int], Array]
 
 DAMPING = 100
-# Derivatives follow at most this many smoothed steps, to bound their memory.
+# Derivatives follow at most this many smoothed steps and counting batches, to bound their memory.
 _SEGMENTS = 20
 _SEGMENT_SAMPLES = 256
+_COUNTED_BATCHES = 64
 
 
 class Subtree(NamedTuple):
@@ -163,11 +164,17 @@ def count_cells(subtree: Subtree, draw: Draw, samples: int, order: int) -> Array
     batches = -(-samples // 1024)
     size = min(samples, 1024)
 
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def sizes(batch: Array) -> Array:
-        return moving_cells(
-            subtree.scenarios, draw(batch * size, size), order, subtree.live
-        ).sizes()
+    def counted(cells: Callable[..., Cells], first: int, last: int) -> Array:
+        def sizes(start: Array) -> Array:
+            return cells(subtree.scenarios, draw(start, size), order, subtree.live).sizes()
 
-    empty = jnp.zeros_like(subtree.scenarios[:, 0, 0])
-    return lax.fori_loop(0, batches, lambda batch, counts: counts + sizes(batch), empty)
+        batch = sizes if cells is fixed_cells else jax.checkpoint(sizes, prevent_cse=False)
+        empty = jnp.zeros_like(subtree.scenarios[:, 0, 0])
+        return lax.fori_loop(first, last, lambda i, counts: counts + batch(i * size), empty)
+
+    # Reverse mode stores an index for each batch that it follows, so it follows only the first.
+    part = counted(moving_cells, 0, min(batches, _COUNTED_BATCHES))
+    if batches <= _COUNTED_BATCHES:
+        return part
+    whole = part + counted(fixed_cells, _COUNTED_BATCHES, batches)
+    return with_tangent_of(whole, part * (batches / _COUNTED_BATCHES))
