@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fbjax.io import titles
-from fbjax.io.numbers import is_missing, is_number
+from fbjax.io.numbers import common_step, is_missing, is_number
 from fbjax.io.options import Layout
 from fbjax.io.table import Table
 from fbjax.io.titles import fold, label_key, some
@@ -45,9 +45,8 @@ def _longer_first(table: Table, label: int, stage: int) -> tuple[int, int]:
 
 def _check_wide(table: Table, layout: Layout, label: int | None, values: list[int]) -> None:
     """Refuse to take rows for paths where the table suggests that they are stages."""
-    if layout.columns is None and (
-        found := [i for i in table.named(*titles.STAGES) if i in values]
-    ):
+    found = [i for i in table.named(*titles.STAGES) if i in values]
+    if found and layout.columns is None:
         raise ValueError(
             f"{table.name}: the column {table.title(found[0])} suggests a row for each stage. If "
             f"so, pass --stage {found[0] + 1}, and name the paths' column with --label. If not, "
@@ -106,11 +105,7 @@ def _label_column(table: Table, layout: Layout, taken: set[int | None]) -> int |
 
 
 def _counts_rows(table: Table, index: int) -> bool:
-    text = table.text(index)
-    if len(text) < 3 or not text.str.fullmatch(r"\d{1,15}").all():
-        return False
-    steps = np.diff(text.astype("int64").to_numpy())
-    return bool(abs(steps[0]) == 1 and (steps == steps[0]).all())
+    return len(table.cells) > 2 and abs(common_step(table.text(index))) == 1
 
 
 def value_columns(
@@ -128,8 +123,9 @@ def value_columns(
         if rows_are_stages:
             # Among variables, T is more often a temperature than the time.
             skipped |= set(table.named(*titles.STAGES)) - set(table.named("t"))
-            if layout.window and taken == {None} and layout.label is None and len(rest) > 1:
-                skipped |= {0} if _counts_rows(table, 0) else set()
+            undated = layout.window and layout.label is None and taken == {None}
+            if undated and len(rest) > 1 and _counts_rows(table, 0):
+                skipped.add(0)
         skipped |= {i for i in rest if table.holds_text(i)}
         columns = [i for i in rest if i not in skipped]
         if unused := [table.title(i) for i in rest if i in skipped]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fbjax.io.cells import Grid
-from fbjax.io.numbers import is_missing, is_number, is_prose
+from fbjax.io.numbers import common_step, is_missing, is_number, is_prose
 from fbjax.io.titles import LABELS, STAGES, fold, some
 
 
@@ -52,10 +52,8 @@ def is_second_header(row: pd.Series, below: pd.Series) -> bool:
 
 def _counts(cells: pd.Series) -> bool:
     """Whether the cells are whole numbers that rise in equal steps."""
-    if len(cells) < 2 or not cells.str.fullmatch(r"\d{1,9}").all():
-        return False
-    steps = np.diff(cells.astype(int).to_numpy())
-    return bool((steps == steps[0]).all() and (steps[0] == 1 or (steps[0] > 0 and len(steps) > 1)))
+    step = common_step(cells)
+    return step == 1 or (step > 0 and len(cells) > 2)
 
 
 def _stands_apart(top: pd.Series, below: pd.DataFrame) -> bool:

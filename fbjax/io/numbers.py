@@ -67,6 +67,14 @@ def is_prose(column: pd.Series) -> NDArray[np.bool_]:
     return ~is_missing(column) & ~column.str.contains(r"^\W*\d|^#").to_numpy(bool)
 
 
+def common_step(cells: pd.Series) -> int:
+    """The step between whole numbers that change evenly, and otherwise 0."""
+    if len(cells) < 2 or not cells.str.fullmatch(r"\d{1,15}").all():
+        return 0
+    steps = np.diff(cells.astype("int64").to_numpy())
+    return int(steps[0]) if (steps == steps[0]).all() else 0
+
+
 def read_numbers(
     name: str, columns: list[pd.Series], decimal: str | None, usual: str | None
 ) -> NDArray[np.float64]:

@@ -17,9 +17,10 @@ from fbjax.processes.paths import Paths
 def read_paths(*sources: Any, **options: Any) -> Paths:
     """Read paths from CSV, TSV, xlsx, Parquet or npy files, or from DataFrames.
 
-    A source is a wide table (a row a path), a long one (a row a path and stage), or one dated
-    series. Several sources give several variables, and align by label. A path with a missing value
-    is left out. `paths.notes` says what was read, left out and assumed.
+    A source is a wide table (a row a path), a long one (a row a path and stage), a transposed one
+    (a column a path), or one dated series. Several sources give several variables, and align by
+    label. A path with a missing value is left out. `paths.notes` says what was read, left out and
+    assumed.
 
     Options name columns by title or by position from 1:
         columns: the stages of a wide table, or the variables of another, in order.

@@ -73,7 +73,7 @@ class ForwardBackward:
         step: the step t_k after k samples. "diminishing" is the paper's 1 / (2 k^0.75), and
             "damped" the same from k + 100; "harmonic" is 1 / (2 k); "polyak" is
             1 / (k ‖gradient‖²). An optax schedule is called with k - 1. An optax optimiser is
-            given each batch's mean projected gradient.
+            given each batch's mean projected gradient, and its cost if it asks for that.
         batch_size: samples for each update. 1 is the paper's iteration.
         start: the method of the forward pass.
     """
