@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from fbjax.io.cells import Grid
-from fbjax.io.numbers import common_step, is_missing, is_number, is_prose
+from fbjax.io.numbers import common_step, flattened, is_missing, is_number, is_prose
 from fbjax.io.titles import LABELS, STAGES, fold, some
 
 
 def has_header(grid: Grid, cells: pd.DataFrame) -> bool:
     top, body = cells.iloc[0], cells.iloc[1:200]
-    numeric_below = np.array([is_number(body[c]).sum() > len(body) / 2 for c in body])
+    numeric_below = is_number(flattened(body)).reshape(body.shape).sum(0) > len(body) / 2
     words = ~is_number(top) & ~is_missing(top)
     if not len(body):
         return bool(words[1:].any())
@@ -29,7 +29,7 @@ def has_header(grid: Grid, cells: pd.DataFrame) -> bool:
         return True
     counting = _counts(top[is_number(top)])
     below = body.loc[:, numeric_below]
-    if counting and (corner == "" or below.stack().str.contains(r"[.,]\d").any()):
+    if counting and (corner == "" or flattened(below).str.contains(r"[.,]\d").any()):
         grid.notes.append(f"Line {top.name} of {grid.name} was taken as the header (--no-header).")
         return True
     if counting or _stands_apart(top[numeric_below], below):
@@ -62,9 +62,10 @@ def _stands_apart(top: pd.Series, below: pd.DataFrame) -> bool:
     def roughly(cells: Any) -> Any:
         return pd.to_numeric(cells.str.replace(",", "."), errors="coerce").astype(float)
 
-    row, rest = roughly(top), below.apply(roughly)
+    row = roughly(top)
     if len(row) < 2 or not (np.diff(row) > 0).all():
         return False
+    rest = pd.DataFrame(roughly(flattened(below)).to_numpy().reshape(below.shape), None, row.index)
     if top.str.fullmatch(r"(?:19|20|21)\d\d").all() and not rest.stack().between(1500, 2500).all():
         return True
     reach = 3 * (rest.max() - rest.min())

@@ -1,6 +1,7 @@
 """Numbers as people write them."""
 
 import re
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ MISSING = (
     "?",
     "\\n",
 )
+_JOINED_CELLS = 100_000
 _GROUPING = " '’\u00a0\u202f\u2009"
 
 
@@ -60,6 +62,11 @@ def is_number(column: pd.Series) -> NDArray[np.bool_]:
     return found.to_numpy(bool)
 
 
+def flattened(cells: pd.DataFrame) -> pd.Series:
+    """A few rows of text as one column, row by row, so that one call serves any width."""
+    return pd.Series(cells.to_numpy(object).ravel(), dtype=cells.dtypes.iloc[0])
+
+
 def is_prose(column: pd.Series) -> NDArray[np.bool_]:
     """Whether each cell is text that is neither missing nor a mistyped number."""
     if is_typed(column):
@@ -83,35 +90,39 @@ def read_numbers(
     One decimal mark serves them all. A cell such as 1,234 fits both marks, so it needs other cells
     to show which one the file uses.
     """
-    texts = {i: _plain(c[~is_missing(c)]) for i, c in enumerate(columns) if not is_typed(c)}
-    decimal = decimal or _decimal_mark(name, list(texts.values()), usual)
-    result = np.full((len(columns[0]), len(columns)), np.nan)
-    for i, column in enumerate(columns):
-        if i not in texts:
-            result[:, i] = column
-        elif not (valid := texts[i].str.fullmatch(_PATTERNS[decimal])).all():
+    lines = columns[0].index
+    result = np.full((len(columns), len(lines)), np.nan)
+    written = [i for i, column in enumerate(columns) if not is_typed(column)]
+    for i in set(range(len(columns))) - set(written):
+        result[i] = columns[i]
+
+    def cell(place: int) -> str:
+        column, row = columns[place // len(lines)], place % len(lines)
+        return f"{name}, line {lines[row]}, column {column.name}: {str(column.iloc[row])[:40]!r}"
+
+    # Short columns are joined, as each call has a cost. Cells are indexed by their place in result.
+    texts, step = [], max(1, _JOINED_CELLS // len(lines))
+    for group in (written[i : i + step] for i in range(0, len(written), step)):
+        places = np.add.outer(np.multiply(group, len(lines)), np.arange(len(lines))).ravel()
+        joined = pd.concat([columns[i] for i in group], ignore_index=True).set_axis(places)
+        texts.append(_plain(joined[~is_missing(joined)]))
+    decimal = decimal or _decimal_mark(cell, texts, usual)
+    for text in texts:
+        if not (valid := text.str.fullmatch(_PATTERNS[decimal])).all():
             raise ValueError(
-                f"{_cell(name, column, valid.idxmin())} is not a number with the decimal mark "
-                f"{decimal!r}. Correct it, or choose with --columns, --label or --decimal."
+                f"{cell(valid.idxmin())} is not a number with the decimal mark {decimal!r}. "
+                "Correct it, or choose with --columns, --label or --decimal."
             )
-        else:
-            digits = (
-                texts[i].str.replace(f"[^0-9eE{decimal}+-]", "", regex=True).str.replace(",", ".")
-            )
-            result[~is_missing(column), i] = digits.astype("float64[pyarrow]").to_numpy(np.float64)
-        if np.isinf(result[:, i]).any():
-            line = column.index[np.isinf(result[:, i]).argmax()]
-            raise ValueError(
-                f"{_cell(name, column, line)} is infinite. Correct or empty that cell."
-            )
-    return result
+        digits = text.str.replace(f"[^0-9eE{decimal}+-]", "", regex=True).str.replace(",", ".")
+        result.flat[text.index.to_numpy()] = digits.astype("float64[pyarrow]").to_numpy(np.float64)
+    if np.isinf(result).any():
+        raise ValueError(
+            f"{cell(int(np.isinf(result).argmax()))} is infinite. Correct or empty that cell."
+        )
+    return np.ascontiguousarray(result.T)
 
 
-def _cell(name: str, column: pd.Series, line: int) -> str:
-    return f"{name}, line {line}, column {column.name}: {str(column[line])[:40]!r}"
-
-
-def _decimal_mark(name: str, columns: list[pd.Series], usual: str | None) -> str:
+def _decimal_mark(cell: Callable[[int], str], columns: list[pd.Series], usual: str | None) -> str:
     votes, doubtful = {".": 0, ",": 0}, []
     for column in columns:
         marked = column[column.str.contains("[.,]")]
@@ -125,7 +136,7 @@ def _decimal_mark(name: str, columns: list[pd.Series], usual: str | None) -> str
         unsettled = column if usual is None else column[column.str.contains(",")]
         if len(unsettled):
             raise ValueError(
-                f"{_cell(name, unsettled, unsettled.index[0])} could hold a decimal mark or a "
+                f"{cell(unsettled.index[0])} could hold a decimal mark or a "
                 "thousands separator. Pass --decimal '.' or --decimal ','."
             )
     return "."

@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import re
 from typing import Any
 
 import numpy as np
@@ -46,8 +47,9 @@ class Table:
     def holds_text(self, index: int) -> bool:
         """Whether a column is all remarks or empty."""
         column = self.column(index)
-        parts = (column.head(20), column)  # the first rows settle it for nearly every column
-        return all((is_prose(part) | is_missing(part)).all() for part in parts)
+        if re.match(r"-?[0-9]", str(column.iloc[0])):
+            return False  # the first cell settles it for nearly every column
+        return bool((is_prose(column) | is_missing(column)).all())
 
     def named(self, *names: str) -> list[int]:
         """The columns that bear one of these names, in the order of the names."""
