@@ -12,6 +12,7 @@ import fbjax as fb
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"_checks", "_files", "_numerics"},
+    {"kernels"},
     {"trees", "processes", "transport"},
     {"couplings"},
     {"quantizers", "distances"},

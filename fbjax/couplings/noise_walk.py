@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fbjax._numerics import map_chunks, path_cost, power_of_two, total
+from fbjax._numerics import map_chunks, path_cost, total
+from fbjax.kernels.sizes import power_of_two
 from fbjax.processes import seeds
 from fbjax.processes.base import Extend, Process, continue_paths, whole_paths
 from fbjax.processes.noise import sobol_normals

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fbjax._numerics import einsum, map_chunks, matmul, power_of_two, total
+from fbjax._numerics import einsum, map_chunks, matmul, total
 from fbjax.distances.result import Distance, exact, sampled
+from fbjax.kernels.sizes import power_of_two
 from fbjax.processes import seeds
 from fbjax.processes.covariance import cholesky, whitener
 from fbjax.processes.gaussian import Gaussian, innovation_loadings

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fbjax._checks import check_order, checked_key
-from fbjax._numerics import map_chunks, matmul, path_cost, power_of_two, root
+from fbjax._numerics import map_chunks, matmul, path_cost, root
 from fbjax.distances.between_trees import check_comparable
 from fbjax.distances.gaussian import MASS_TOLERANCE, REPLICATES
 from fbjax.distances.process_to_tree import in_precision
 from fbjax.distances.result import Bound, reported
 from fbjax.distances.tree_bounds import joint_tree_terms
+from fbjax.kernels.sizes import power_of_two
 from fbjax.processes import seeds
 from fbjax.processes.base import Extend, Process, continue_paths
 from fbjax.processes.covariance import cholesky, whitener

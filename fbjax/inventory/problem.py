@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from fbjax._checks import check_kind, is_concrete, real_arrays
-from fbjax.trees.tree import array_module
+from fbjax._numerics import array_module
 
 _FIELDS = ("rapid_price", "retention", "capacity", "shared_capacity", "selling_price")
 _RULES = {

@@ -8,8 +8,9 @@ from scipy.optimize import linprog
 
 from fbjax.inventory.plan import Plan
 from fbjax.inventory.problem import Problem, has_capacity, terms_for
+from fbjax.kernels.driver import to_host
 from fbjax.trees.nodes import node_stages
-from fbjax.trees.tree import Tree, absolute_probs, to_host
+from fbjax.trees.tree import Tree, absolute_probs
 
 
 class Program(NamedTuple):

@@ -9,10 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import StrMethodFormatter
 
+from fbjax.kernels.driver import to_host
 from fbjax.plots.style import BLUE, GREY, label_stages, literal, panels
 from fbjax.trees.nodes import node_stages
 from fbjax.trees.observed import whole_paths_for
-from fbjax.trees.tree import Tree, absolute_probs, check_tree, to_host
+from fbjax.trees.tree import Tree, absolute_probs, check_tree
 
 _MOST_PATHS = 300
 _MOST_EDGES = 20_000

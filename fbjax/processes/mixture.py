@@ -10,7 +10,8 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from fbjax._checks import PROBABILITY_TOLERANCE, check_kind, is_concrete, real_arrays
-from fbjax._numerics import einsum, total, with_tangent_of
+from fbjax._numerics import einsum, total
+from fbjax.kernels.derivatives import with_tangent_of
 from fbjax.processes.base import Extend, Process
 from fbjax.processes.covariance import cholesky, whitener
 from fbjax.processes.gaussian import Gaussian

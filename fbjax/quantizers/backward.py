@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fbjax._numerics import map_chunks, matmul, power_of_two
+from fbjax._numerics import map_chunks, matmul
+from fbjax.kernels.sizes import power_of_two
 from fbjax.processes import seeds
 from fbjax.processes.base import Extend, Process, continue_paths
 from fbjax.processes.covariance import cholesky

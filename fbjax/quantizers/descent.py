@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fbjax._numerics import path_cost, ratio, root, total, with_tangent_of
+from fbjax._numerics import path_cost, ratio, root, total
+from fbjax.kernels.derivatives import with_tangent_of
 from fbjax.quantizers.methods import ForwardBackward
 from fbjax.transport.cells import Cells, fixed_cells, moving_cells, nearest
 

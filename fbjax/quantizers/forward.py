@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax._numerics import map_chunks, power_of_two
+from fbjax._numerics import map_chunks
+from fbjax.kernels.sizes import power_of_two
 from fbjax.processes import seeds
 from fbjax.processes.base import Process, continue_paths
 from fbjax.processes.noise import balanced_normals, sobol_normals

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fbjax._numerics import einsum, matmul, power_of_two
+from fbjax._numerics import einsum, matmul
+from fbjax.kernels.sizes import power_of_two
 from fbjax.processes import seeds
 from fbjax.processes.base import continue_paths
 from fbjax.processes.covariance import cholesky, whitener

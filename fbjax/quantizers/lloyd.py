@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fbjax._numerics import implicit_solution, path_cost, ratio, root, total
+from fbjax._numerics import path_cost, ratio, root, total
+from fbjax.kernels.derivatives import implicit_solution
 from fbjax.processes import seeds
 from fbjax.transport.cells import Cells, cells_at, counted_probs, fixed_cells, nearest
 
@@ -71,11 +72,11 @@ def _solve_jvp(order: int, restarts: int, primals: Any, tangents: Any) -> Any:
     second = nearest(points, samples, order, live, but=best)
 
     def solution(samples: Array) -> tuple[Array, Array]:
-        def cells(z: Array) -> Cells:
-            return cells_at(z, samples, order, best, second)
+        def residual(z: Array, samples: Array, best: Array, second: Array) -> Array:
+            return _move(z, samples, order, cells_at(z, samples, order, best, second))
 
-        moved = implicit_solution(lambda z: _move(z, samples, order, cells(z)), points)
-        return moved, _probs(cells(moved), live)
+        moved = implicit_solution(residual, points, samples, best, second)
+        return moved, _probs(cells_at(moved, samples, order, best, second), live)
 
     return (points, probs), jax.jvp(solution, (samples,), (tangents[0],))[1]
 

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fbjax._numerics import power_of_two, root, stage_cost, total
+from fbjax._numerics import root, stage_cost, total
 from fbjax.couplings.noise_walk import future_noise, rollouts, walk
+from fbjax.kernels.sizes import power_of_two
 from fbjax.processes import seeds
 from fbjax.processes.base import Process
 from fbjax.quantizers.forward import lloyd_tree

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fbjax._numerics import path_cost, ratio, stage_cost, total, with_tangent_of
+from fbjax._numerics import path_cost, ratio, stage_cost, total
+from fbjax.kernels.derivatives import with_tangent_of
 
 # Samples whose margin is below this share of the mean margin count as near a boundary.
 BANDWIDTH = 0.2

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fbjax._numerics import with_tangent_of
+from fbjax.kernels.derivatives import with_tangent_of
 
 # Up to this many cells a problem, branch-free overlaps beat a merge of the sorted masses.
 _DENSE_CELLS = 4096

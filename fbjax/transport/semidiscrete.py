@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fbjax._numerics import implicit_solution, matmul, ratio
+from fbjax._numerics import matmul, ratio
+from fbjax.kernels.derivatives import implicit_solution
 from fbjax.transport.cells import Cells
 
 # The final temperature, as a share of the mean margin between the best and the second-best point.
@@ -77,13 +78,13 @@ def differentiable_partition(costs: Array, probs: Array) -> Partition:
     found = partition(costs, probs)
     unit = jnp.where(found.margin > 0, found.margin, 1)
 
-    def mass_excess(potentials: Array) -> Array:
-        cells = Cells.from_margins(
-            *two_best(reduced_costs(costs, unit * potentials, probs)), len(probs)
-        )
-        return ratio(cells.sizes() / costs.shape[1] - probs, lax.stop_gradient(probs))
+    potentials = implicit_solution(_mass_excess, found.potentials / unit, costs / unit, probs)
+    return found._replace(potentials=unit * potentials)
 
-    return found._replace(potentials=unit * implicit_solution(mass_excess, found.potentials / unit))
+
+def _mass_excess(potentials: Array, costs: Array, probs: Array) -> Array:
+    cells = Cells.from_margins(*two_best(reduced_costs(costs, potentials, probs)), len(probs))
+    return ratio(cells.sizes() / costs.shape[1] - probs, lax.stop_gradient(probs))
 
 
 def dual_value(costs: Array, potentials: Array, probs: Array) -> Array:

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fbjax._numerics import total, with_tangent_of
+from fbjax._numerics import total
+from fbjax.kernels.derivatives import with_tangent_of
 from fbjax.transport.line import cumulative
 
 

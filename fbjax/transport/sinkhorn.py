@@ -5,7 +5,8 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fbjax._numerics import ratio, with_tangent_of
+from fbjax._numerics import ratio
+from fbjax.kernels.derivatives import with_tangent_of
 
 _ROUNDS = 100
 _ITERATIONS = 40

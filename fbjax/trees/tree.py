@@ -12,7 +12,8 @@ from jax import Array
 from numpy.typing import NDArray
 
 from fbjax._checks import check_count, check_kind, is_concrete, real_arrays
-from fbjax._numerics import map_chunks, stage_cost
+from fbjax._numerics import array_module, map_chunks, stage_cost
+from fbjax.kernels.driver import to_host
 from fbjax.trees.groups import Groups, at_stage
 from fbjax.trees.nodes import breadth_first, check_probabilities, first_nodes
 from fbjax.trees.observed import paths_for
@@ -168,16 +169,6 @@ def _locate(tree: Tree, paths: Array) -> Array:
         return jnp.stack(nodes[1:])
 
     return map_chunks(walk, paths, elements=max(g.size for g in groups) * tree.dim)
-
-
-def array_module(*arrays: Any) -> Any:
-    """NumPy for arrays that are all NumPy's, which keeps float64 when JAX's is off."""
-    return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
-
-
-def to_host(tree: Tree) -> Tree:
-    """The tree in NumPy arrays, on which indexing compiles nothing."""
-    return jax.tree.map(np.asarray, tree)
 
 
 def require_tree(*trees: Any) -> None:

@@ -1,0 +1,1 @@
+"""How the mathematics is run: fixed shapes, tiles, settings by device, and derivatives."""

@@ -1,0 +1,187 @@
+"""Running an algorithm as a loop over fixed-shape kernels.
+
+The code between the kernels, which gathers a tile and stores its result, is written once and runs
+in two ways. On concrete input it is NumPy and a Python loop: only the kernels compile, progress
+shows, and Ctrl-C is heard between tiles. Under `jit`, `vmap` or `grad` it is staged into one
+program, in which the loop is a `lax.scan`.
+"""
+
+import functools
+import logging
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from fbjax._checks import is_concrete
+from fbjax._numerics import array_module
+
+Result = TypeVar("Result")
+Carry = TypeVar("Carry")
+Item = TypeVar("Item")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Each record's arguments are the task, the tiles done and the tiles in all.
+PROGRESS = logging.getLogger("fbjax.progress")
+
+
+def staging() -> bool:
+    """Whether JAX is recording operations for a program, rather than running them."""
+    return not is_concrete(jax.device_put(0))
+
+
+def backend() -> ModuleType:
+    return jnp if staging() else np
+
+
+def to_host(tree: Result) -> Result:
+    """Concrete arrays in NumPy, on which indexing compiles nothing."""
+
+    def convert(leaf: object) -> object:
+        numbers = isinstance(leaf, Array) and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        return np.asarray(leaf) if numbers and is_concrete(leaf) else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def to_device(tree: Result) -> Result:
+    return jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), tree)
+
+
+def kernel(*static: str) -> Callable[[Function], Function]:
+    """Compile a function of fixed shapes. Its concrete results come back in NumPy."""
+
+    def decorate(function: Any) -> Any:
+        compiled = jax.jit(function, static_argnames=static)
+        return functools.wraps(function)(lambda *args, **named: to_host(compiled(*args, **named)))
+
+    return decorate
+
+
+def algorithm(*static: str) -> Callable[[Function], Function]:
+    """Run a function in NumPy where its input is concrete, and as one program elsewhere."""
+
+    def decorate(function: Any) -> Any:
+        compiled = jax.jit(function, static_argnames=static)
+
+        @functools.wraps(function)
+        def run(*args: Any, **named: Any) -> Any:
+            if staging() or not is_concrete(args, named):
+                return compiled(*args, **named)
+            # As in JAX, an overflow gives infinity in silence, and the caller checks the result.
+            with np.errstate(all="ignore"):
+                return function(*to_host(args), **to_host(named))
+
+        return run
+
+    return decorate
+
+
+def scan(
+    step: Callable[[Carry, Item], tuple[Carry, Result]],
+    carry: Carry,
+    items: Item,
+    reverse: bool = False,
+    task: str = "",
+) -> tuple[Carry, Result]:
+    """`lax.scan`, or the same as a Python loop, which reports its progress if it has a `task`."""
+    if staging():
+        return lax.scan(step, carry, items, reverse=reverse)
+    results, count = [], _length(items)
+    for done, index in enumerate(reversed(range(count)) if reverse else range(count)):
+        if task:
+            PROGRESS.debug("%s: %d of %d", task, done, count)
+        carry, result = step(carry, _row(items, index))
+        results.append(result)
+    return carry, jax.tree.map(lambda *parts: np.stack(parts), *results[:: -1 if reverse else 1])
+
+
+def repeat_while(
+    go_on: Callable[[Carry], ArrayLike], step: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
+    if staging():
+        return lax.while_loop(go_on, step, carry)
+    while go_on(carry):
+        carry = step(carry)
+    return carry
+
+
+def fold(
+    step: Callable[[Carry, Item], Carry], carry: Carry, batches: Sequence[Item], task: str = ""
+) -> Carry:
+    """Apply `step` to every tile in order. A batch stacks consecutive tiles of one shape."""
+    if not staging():
+        tiles = [(batch, index) for batch in batches for index in range(_length(batch))]
+        for done, (batch, index) in enumerate(tiles):
+            if task:
+                PROGRESS.debug("%s: %d of %d", task, done, len(tiles))
+            carry = step(carry, _row(batch, index))
+        return carry
+    shapes = [tuple(x.shape[1:] for x in jax.tree.leaves(batch)) for batch in batches]
+    if len(set(shapes)) < len(shapes):
+        return _fold_mixed(step, carry, batches, shapes)
+    for batch in batches:
+        carry = lax.scan(lambda carry, tile: (step(carry, tile), None), carry, batch)[0]
+    return carry
+
+
+def _fold_mixed(
+    step: Callable[[Carry, Item], Carry], carry: Carry, batches: Sequence[Item], shapes: list[tuple]
+) -> Carry:
+    """One scan that switches between shapes, so that a shape which comes back compiles once."""
+    kinds = list(dict.fromkeys(shapes))
+    kind = np.repeat([kinds.index(shape) for shape in shapes], [_length(b) for b in batches])
+    row = np.zeros_like(kind)
+    branches = []
+    for k, wanted in enumerate(kinds):
+        row[kind == k] = np.arange((kind == k).sum())
+        alike = [batch for batch, shape in zip(batches, shapes, strict=True) if shape == wanted]
+        table = jax.tree.map(lambda *parts: jnp.asarray(np.concatenate(parts)), *alike)
+        branches.append(lambda carry, index, table=table: step(carry, _row(table, index)))
+
+    def switch(carry: Carry, place: tuple[Array, Array]) -> tuple[Carry, None]:
+        return lax.switch(place[0], branches, carry, place[1]), None
+
+    return lax.scan(switch, carry, (kind, row))[0]
+
+
+def _length(items: object) -> int:
+    return len(jax.tree.leaves(items)[0])
+
+
+def _row(items: Item, index: ArrayLike) -> Item:
+    return jax.tree.map(lambda x: x[index], items)
+
+
+def take(tables: Result, rows: ArrayLike) -> Result:
+    """Rows of each array in a pytree."""
+    return jax.tree.map(lambda x: array_module(x, rows).asarray(x)[rows], tables)
+
+
+def put(tables: Result, rows: Any, new: Result, where: ArrayLike) -> Result:
+    """Write distinct rows of each array, except the padding. NumPy arrays change in place.
+
+    `rows` is an index array, or a tuple of them for several axes, shaped like `where`.
+    """
+    axes = rows if isinstance(rows, tuple) else (rows,)
+
+    def write(table: Any, values: Any) -> Array:
+        if isinstance(table, np.ndarray):
+            *index, mask = np.broadcast_arrays(*axes, where)
+            table[tuple(i[mask] for i in index)] = values[mask]
+            return table  # type: ignore[return-value]
+        outside = (jnp.where(where, axes[0], len(table)), *axes[1:])
+        return table.at[outside].set(values.astype(table.dtype), mode="drop", unique_indices=True)
+
+    return jax.tree.map(write, tables, new)
+
+
+def blank_tables(rows: int, example: Result) -> Result:
+    """For each array of `example`, a table that holds it in every row."""
+    xp = backend()
+    return jax.tree.map(lambda x: xp.repeat(xp.asarray(x)[None], rows, axis=0), example)
