@@ -1,18 +1,21 @@
 """Checking and factoring covariances, singular ones included."""
 
-from typing import Any
+import contextlib
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from fbjax._checks import is_concrete
-from fbjax._numerics import matmul, ratio, root
+from fbjax._numerics import array_module, matmul, ratio, root
+from fbjax.kernels.driver import backend, put, repeat_while, scan, staging
+
+_MOST_JITTER = 0.02
 
 
-def check_covariance(name: str, cov: Any, stages: int, dim: int) -> None:
+def check_covariance(name: str, cov: Array, stages: int, dim: int) -> None:
     size = stages * dim
     if cov.shape != (size, size):
         raise ValueError(
@@ -41,24 +44,82 @@ def check_covariance(name: str, cov: Any, stages: int, dim: int) -> None:
         )
 
 
-@jax.jit
 def cholesky(cov: Array) -> Array:
-    """The lower factor, with a zero column for each coordinate that earlier ones determine."""
-    cov = (cov + cov.T) / 2
-    rows = jnp.arange(len(cov))
-    noise_floor = 16 * jnp.finfo(cov.dtype).eps * jnp.diag(cov)
+    """The lower factor, with a zero column for each coordinate that earlier ones determine.
 
-    def add_column(factor: Array, j: Array) -> tuple[Array, None]:
-        column = cov[j] - matmul(factor, factor[j])
-        pivot = root(jnp.where(column[j] > noise_floor[j], column[j], 0), 2)
-        return factor.at[:, j].set(jnp.where(rows >= j, ratio(column, pivot), 0)), None
+    It reproduces the covariance at any conditioning, and is NaN for a matrix that is none.
+    """
+    if cov.shape == (1, 1):
+        return root(cov, 2)
+    if staging():
+        return _differentiable_factor(cov)
+    return _factor(cov.astype(np.float64), float(np.finfo(cov.dtype).eps)).astype(cov.dtype)
 
-    return lax.scan(add_column, jnp.zeros_like(cov), rows)[0]
+
+def _factor(cov: Array, eps: float) -> Array:
+    """Factor the correlations, adding as little as possible to their diagonal.
+
+    Rounding leaves a smooth process's matrix slightly indefinite. Elimination then meets pivots
+    that are all noise, and dividing by them ruins the later columns.
+    """
+    xp = backend()
+    deviation = root(xp.diag(cov), 2)
+    correlation = ratio(ratio((cov + cov.T) / 2, deviation), deviation[:, None])
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        jitter = state[0]
+        raised = correlation + jitter * xp.diag(xp.diag(correlation))
+        factor = _eliminate(raised, floor=16 * eps)
+        sound = abs(matmul(factor, factor.T) - raised).max() <= 64 * eps
+        return xp.maximum(4 * jitter, 32 * eps), factor, sound
+
+    start = (xp.zeros((), cov.dtype), xp.zeros_like(cov), xp.asarray(False))
+    _, factor, sound = repeat_while(lambda s: ~s[2] & (s[0] < _MOST_JITTER), attempt, start)
+    return xp.where(sound, deviation[:, None] * factor, np.nan)
+
+
+def _eliminate(matrix: Array, floor: float) -> Array:
+    xp = backend()
+    if xp is np:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if (np.diag(factor := xp.linalg.cholesky(matrix)) ** 2 > floor).all():
+                return factor
+    rows = xp.arange(len(matrix))
+
+    def add_column(columns: Array, j: Array) -> tuple[Array, None]:
+        column = matrix[j] - matmul(columns[:, j], columns)
+        pivot = root(xp.where(column[j] > floor, column[j], 0), 2)
+        return put(columns, j, xp.where(rows >= j, ratio(column, pivot), 0), True), None
+
+    return scan(add_column, xp.zeros_like(matrix), rows)[0].T
+
+
+@jax.custom_jvp
+def _differentiable_factor(cov: Array) -> Array:
+    return _factor(cov, float(jnp.finfo(cov.dtype).eps))
+
+
+@_differentiable_factor.defjvp
+def _factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    factor = _differentiable_factor(*primals)
+    inverse = whitener(factor)
+    half_whitened = matmul((tangents[0] + tangents[0].T) / 2, inverse.T)
+    whitened = matmul(inverse, half_whitened)
+    # The usual rule is L · lower(whitened). This form also holds for determined coordinates.
+    upper = jnp.triu(whitened) - jnp.diag(jnp.diag(whitened)) / 2
+    return factor, jnp.tril(half_whitened - matmul(factor, upper))
 
 
 def whitener(factor: Array) -> Array:
-    """The map from centred values to innovations. A determined coordinate has innovation 0."""
-    free = jnp.diag(factor) > 0
-    identity = jnp.eye(len(factor), dtype=factor.dtype)
-    inverse = solve_triangular(jnp.where(free, factor, identity), identity, lower=True)
-    return jnp.where(free[:, None], inverse, 0)
+    """The map from centred values to innovations. A determined coordinate has innovation 0.
+
+    Leading axes are a batch.
+    """
+    xp = array_module(factor)
+    pivots = xp.diagonal(factor, axis1=-2, axis2=-1)[..., None]
+    if factor.shape[-1] == 1:
+        return ratio(1.0, pivots)
+    identity = xp.broadcast_to(xp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
+    unit = xp.where(pivots > 0, ratio(factor, pivots), identity)
+    inverse = np.linalg.inv(unit) if xp is np else solve_triangular(unit, identity, lower=True)
+    return xp.tril(inverse) * ratio(1.0, pivots).mT
