@@ -2,12 +2,15 @@
 
 import difflib
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
+
+Numbers = ArrayLike | Sequence[Any]  # an array, a number, or nested lists of them
 
 PROBABILITY_TOLERANCE = 2e-6
 
@@ -46,7 +49,9 @@ def check_order(order: int) -> None:
 def checked_key(key: Any) -> jax.Array:
     """One JAX random key, typed or raw; `jax.random.key(0)` for None."""
     if key is None:
-        return jax.random.key(0)
+        # The raw form of the usual key is two zeros, which need no compiled program.
+        usual = jax.config.values["jax_default_prng_impl"] == "threefry2x32"
+        return np.zeros(2, np.uint32) if usual else jax.random.key(0)  # type: ignore[return-value]
     dtype, shape = getattr(key, "dtype", None), np.shape(key)
     typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
     if not (shape == () if typed else dtype == np.uint32 and len(shape) == 1):

@@ -19,8 +19,8 @@ from fbjax.distances.result import Distance, reported
 from fbjax.distances.simulated import simulated_distortion
 from fbjax.processes.base import Process
 from fbjax.processes.gaussian import Gaussian, log_process
-from fbjax.processes.noise import MAX_POINTS
 from fbjax.processes.paths import Paths
+from fbjax.processes.sobol import MAX_POINTS
 from fbjax.transport.solvers import SOLVERS
 from fbjax.trees.topology import Topology
 from fbjax.trees.tree import Tree, map_values, require_tree

@@ -8,9 +8,12 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from fbjax._numerics import array_module
+from fbjax.kernels.driver import to_host
 
 
 def _mix(x: Array) -> Array:
@@ -20,25 +23,27 @@ def _mix(x: Array) -> Array:
     return x ^ (x >> 16)
 
 
-def derive(seed: Array, label: Any) -> Array:
+def derive(seed: Array, label: ArrayLike) -> Array:
     """An unrelated seed for each whole number in `label`."""
-    step = (jnp.asarray(label).astype(jnp.uint32) + 1) * np.uint32(0x9E3779B9)
+    xp = array_module(seed, label)
+    with np.errstate(over="ignore"):
+        mixed = _mix(seed ^ (xp.asarray(label).astype(np.uint32) + 1) * np.uint32(0x9E3779B9))
     # Without the barrier XLA inlines chains of hashes, and compile time grows exponentially.
-    return lax.optimization_barrier(_mix(seed ^ step))
+    return mixed if xp is np else lax.optimization_barrier(mixed)
 
 
 def seed_of(key: Array, purpose: int = 0) -> Array:
     """Scoring uses another `purpose` than building, so that its samples are fresh for any key."""
-    seed = jnp.uint32(0x7F4A7C15 + purpose)
-    for word in jax.random.key_data(key):
+    seed: Any = np.uint32(0x7F4A7C15 + purpose)
+    for word in key if key.dtype == np.uint32 else to_host(jax.random.key_data(key)):
         seed = derive(seed, word)
     return seed
 
 
 def split(seed: Array, count: int = 2) -> Array:
-    return derive(seed, jnp.arange(count))
+    return derive(seed, array_module(seed).arange(count))
 
 
-def uniforms(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+def uniforms(seed: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Numbers strictly between 0 and 1."""
     return ((split(seed, math.prod(shape)) >> 9).astype(dtype).reshape(shape) + 0.5) / 2**23

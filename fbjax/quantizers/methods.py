@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from fbjax._checks import check_choice, check_count
-from fbjax.processes.noise import MAX_POINTS
+from fbjax.processes.sobol import MAX_POINTS
 
 WINDOWS = ("stage", "pair", "full")
 STEP_RULES = ("damped", "diminishing", "harmonic", "polyak")

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import fbjax as fb
+from fbjax.processes import sobol
 from fbjax.processes.noise import sobol_normals
 from tests.support import KEY, random_gaussian
 
@@ -120,3 +121,8 @@ def test_scrambled_sobol_points_are_a_net_and_each_is_uniform():
         assert len(np.unique(boxes, axis=0)) == 64
     assert stats.kstest(points[:, 5, 1], "uniform").pvalue > 0.001
     assert abs(np.corrcoef(points[:, 0].T)[0, 1]) < 0.05
+
+
+def test_direction_numbers_are_scipys():
+    ours, theirs = sobol._from_scipys_table(300, 16), sobol._from_scipys_engine(300, 16)
+    assert np.array_equal(ours, theirs)
