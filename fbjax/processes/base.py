@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fbjax._checks import check_count, checked_key, real_arrays
+from fbjax.processes.dynamics import Dynamics, paths_from_start
 
 # (history (t, D), standard normal noise (w, noise_dim)) -> the next w stages (w, D)
 Extend = Callable[[Array, Array], Array]
@@ -19,7 +20,7 @@ Extend = Callable[[Array, Array], Array]
 class Process(abc.ABC):
     """A process of `stages` stages in `dim` dimensions, driven by independent normal noise.
 
-    Processes are pytrees. For one of your own, use `Simulator`.
+    Processes are pytrees. For one of your own, use `StateSpace` or `Simulator`.
     """
 
     stage_names: tuple[str, ...] | None = None
@@ -51,14 +52,16 @@ class Process(abc.ABC):
     @abc.abstractmethod
     def dtype(self) -> Any: ...
 
-    @abc.abstractmethod
     def _dynamics(self) -> Extend:
-        """The map from a history and noise to later stages, with any factorisation done once."""
+        raise NotImplementedError
+
+    @abc.abstractmethod
+    def _make_dynamics(self) -> Dynamics: ...
 
     def sample(self, key: Array, count: int) -> Array:
         """Independent paths, shaped (count, T, D)."""
         check_count("count", count)
-        return _sample(self, checked_key(key), count)
+        return _sample(dynamics_of(self), checked_key(key), count)
 
     def _history(self, history: Any) -> Array:
         (array,) = real_arrays(history=history)
@@ -83,7 +86,12 @@ def whole_paths(process: Process, noise: Array) -> Array:
     return continue_paths(process._dynamics(), jnp.zeros((0, process.dim), process.dtype), noise)
 
 
+def dynamics_of(process: Process) -> Dynamics:
+    """The process as algorithms see it, with any factorisation done once."""
+    return process._make_dynamics()
+
+
 @functools.partial(jax.jit, static_argnames="count")
-def _sample(process: Process, key: Array, count: int) -> Array:
-    shape = (count, process.stages, process._noise_dim)
-    return whole_paths(process, jax.random.normal(key, shape, process.dtype))
+def _sample(dynamics: Dynamics, key: Array, count: int) -> Array:
+    noise = jax.random.normal(key, (count, dynamics.stages, dynamics.noise_dim), dynamics.dtype)
+    return paths_from_start(dynamics, noise)

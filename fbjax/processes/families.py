@@ -1,18 +1,21 @@
 """Constructors for familiar processes. Each starts from a known value before stage 1."""
 
-from typing import Any
-
-import jax.numpy as jnp
 from jax import Array
 
-from fbjax._checks import check_count, is_concrete, real_arrays
-from fbjax._numerics import einsum, matmul
+from fbjax._checks import Numbers, check_count, is_concrete, real_arrays
+from fbjax._numerics import array_module
 from fbjax.processes.covariance import check_covariance
-from fbjax.processes.gaussian import Gaussian, LogNormal
+from fbjax.processes.gaussian import Gaussian, LogNormal, exponential_of, markov_process
+from fbjax.processes.markov import Recursion, mean_path
 
 
 def autoregression(
-    stages: int, coefficients: Any, *, noise_cov: Any = 1.0, intercept: Any = 0.0, start: Any = 0.0
+    stages: int,
+    coefficients: Numbers,
+    *,
+    noise_cov: Numbers = 1.0,
+    intercept: Numbers = 0.0,
+    start: Numbers = 0.0,
 ) -> Gaussian:
     """X_t = intercept + A_1 X_(t-1) + ... + A_p X_(t-p) + noise.
 
@@ -31,7 +34,8 @@ def autoregression(
         coefficients=coefficients, noise_cov=noise_cov, intercept=intercept, start=start
     )
     dim = _dimension(lags[0] if lags.ndim > 1 else lags.sum(), cov, intercept, start)
-    identity = jnp.eye(dim, dtype=lags.dtype)
+    xp = array_module(lags, cov, intercept, start)
+    identity = xp.eye(dim, dtype=lags.dtype)
     lags = (
         lags.reshape(-1, 1, 1) * identity if lags.ndim < 2 else lags.reshape(-1, *lags.shape[-2:])
     )
@@ -43,22 +47,12 @@ def autoregression(
     cov = cov * identity if cov.ndim < 2 else cov
     check_covariance("noise_cov", cov, 1, dim)
 
-    means = list(jnp.broadcast_to(start, (len(lags), dim)))
-    responses = [0 * identity] * (len(lags) - 1) + [identity]
-    for _ in range(stages):
-        means.append(intercept + _lagged(lags, means))
-        responses.append(_lagged(lags, responses))
-    delay = jnp.arange(stages)[:, None] - jnp.arange(stages)
-    response = jnp.stack(responses[len(lags) - 1 :])[delay] * (delay >= 0)[..., None, None]
-    joint = einsum("tsij,jk,uslk->tiul", response, cov, response)
-    return Gaussian(jnp.stack(means[len(lags) :]), joint.reshape(stages * dim, stages * dim))
+    recursion = Recursion(xp.concatenate(list(lags), axis=1), cov)
+    newest_first = xp.broadcast_to(start, (len(lags), dim))[::-1].ravel()
+    return markov_process(mean_path(recursion.lags, intercept, newest_first, stages), recursion)
 
 
-def _lagged(lags: Array, past: list[Array]) -> Any:
-    return sum(matmul(lag, value) for lag, value in zip(lags, past[::-1], strict=False))
-
-
-def _dimension(*arrays: Any) -> int:
+def _dimension(*arrays: Array) -> int:
     sizes = {array.shape[-1] for array in arrays if array.ndim} - {1}
     if len(sizes) > 1:
         raise ValueError(f"The parameters disagree on the dimension: {sorted(sizes)}.")
@@ -66,7 +60,7 @@ def _dimension(*arrays: Any) -> int:
 
 
 def random_walk(
-    stages: int, *, noise_cov: Any = 1.0, drift: Any = 0.0, start: Any = 0.0
+    stages: int, *, noise_cov: Numbers = 1.0, drift: Numbers = 0.0, start: Numbers = 0.0
 ) -> Gaussian:
     """X_t = X_(t-1) + drift + noise, with the shapes of `autoregression`."""
     return autoregression(stages, 1.0, noise_cov=noise_cov, intercept=drift, start=start)
@@ -74,11 +68,11 @@ def random_walk(
 
 def geometric_brownian_motion(
     stages: int,
-    volatility: Any,
+    volatility: Numbers,
     *,
-    drift: Any = 0.0,
-    start: Any = 1.0,
-    correlation: Any = None,
+    drift: Numbers = 0.0,
+    start: Numbers = 1.0,
+    correlation: Numbers | None = None,
     dt: float = 1.0,
 ) -> LogNormal:
     """dS = drift · S dt + volatility · S dW, observed every `dt`.
@@ -91,12 +85,12 @@ def geometric_brownian_motion(
     for name, value in (("start", start), ("dt", step)):
         if is_concrete(value) and (value <= 0).any():
             raise ValueError(f"{name} must be positive, not {value}.")
-    cov = volatility**2
+    xp, cov = array_module(volatility, start), volatility**2
     if correlation is not None:
         correlation = real_arrays(correlation=correlation)[0].astype(volatility.dtype)
-        volatility = jnp.broadcast_to(volatility, (_dimension(volatility, correlation),))
+        volatility = xp.broadcast_to(volatility, (_dimension(volatility, correlation),))
         check_covariance("correlation", correlation, 1, len(volatility))
-        cov = correlation * jnp.outer(volatility, volatility)
+        cov = correlation * xp.outer(volatility, volatility)
     log_drift = (drift - volatility**2 / 2) * step
-    log = random_walk(stages, noise_cov=cov * step, drift=log_drift, start=jnp.log(start))
-    return LogNormal(log.mean, log.cov)
+    log = random_walk(stages, noise_cov=cov * step, drift=log_drift, start=xp.log(start))
+    return exponential_of(log)

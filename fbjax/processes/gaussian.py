@@ -1,17 +1,27 @@
 """Gaussian and lognormal processes."""
 
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from fbjax._checks import is_concrete, real_arrays
+from fbjax._checks import Numbers, is_concrete, real_arrays
 from fbjax._numerics import matmul
+from fbjax.kernels.driver import to_device
 from fbjax.processes.base import Extend, Process
 from fbjax.processes.covariance import check_covariance, cholesky, whitener
+from fbjax.processes.dynamics import belief_after
 from fbjax.processes.fitting import moments
+from fbjax.processes.linear import Exponential, Linear, dense_dynamics
+from fbjax.processes.markov import Recursion, joint_covariance, markov_dynamics
 from fbjax.processes.paths import Paths, as_paths
+
+Fitted = TypeVar("Fitted", bound=Process)
+
+LARGEST_STORED_COVARIANCE = 128  # coordinates of an autoregression
 
 
 class Gaussian(Process):
@@ -27,9 +37,9 @@ class Gaussian(Process):
     (1.0, 0.75)
     """
 
-    _leaves = ("mean", "cov")
+    _leaves = ("mean", "_cov", "_recursion")
 
-    def __init__(self, mean: Any, cov: Any) -> None:
+    def __init__(self, mean: Numbers, cov: Numbers) -> None:
         mean, cov = real_arrays(mean=mean, cov=cov)
         mean = mean[:, None] if mean.ndim == 1 else mean
         if mean.ndim != 2 or not mean.size:
@@ -37,11 +47,28 @@ class Gaussian(Process):
         self.stages, self.dim = mean.shape
         self._noise_dim = self.dim
         check_covariance("The covariance", cov, self.stages, self.dim)
-        self.mean: Array = jnp.asarray(mean)
-        self.cov: Array = jnp.asarray(cov)
+        self.mean: Array = to_device(mean)
+        self._cov: Array | None = to_device(cov)
+        self._recursion: Recursion | None = None
+
+    @property
+    def cov(self) -> Array:
+        """(T·D, T·D). A long autoregression computes it only when it is asked for."""
+        if self._cov is None:
+            return to_device(joint_covariance(self._recursion, self.stages))
+        return self._cov
+
+    @cov.setter
+    def cov(self, cov: Array) -> None:
+        self._cov, self._recursion = cov, None
+
+    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        # With a covariance, the leaves are `mean` and `cov` alone, as gradients and batches expect.
+        dense = self if self._cov is None else self._replace(_recursion=None)
+        return Process._flatten(dense)
 
     @classmethod
-    def fit(cls, paths: Paths | Any, *, shrinkage: float | None = None) -> "Gaussian":
+    def fit(cls, paths: Paths | Numbers, *, shrinkage: float | None = None) -> "Gaussian":
         """Fit to observed paths, (n, T) or (n, T, D).
 
         Correlations are multiplied by 1 - `shrinkage`. By default the data choose it (Schäfer and
@@ -51,21 +78,21 @@ class Gaussian(Process):
         return _named(cls(*moments(paths.values, paths.weights, shrinkage)), paths)
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> DTypeLike:
         return self.mean.dtype
 
-    def conditional(self, history: Any) -> "Gaussian":
+    def conditional(self, history: Numbers) -> "Gaussian":
         """The law of the remaining stages given the first ones: the paper's equation (17)."""
         history = self._history(history)
-        t, known = len(history), history.size
-        zero = jnp.zeros((self.stages - t, self.dim), self.dtype)
-        unexplained = cholesky(self.cov)[known:, known:]
-        return self._replace(
-            mean=self._dynamics()(history, zero),
-            cov=matmul(unexplained, unexplained.T),
-            stages=self.stages - t,
-            stage_names=self.stage_names and self.stage_names[t:],
-        )
+        t = len(history)
+        mean, cov = _conditioned(self._make_dynamics(), self._cov, history)
+        names = self.stage_names and self.stage_names[t:]
+        return self._replace(mean=mean, _cov=cov, stages=self.stages - t, stage_names=names)
+
+    def _make_dynamics(self) -> Linear:
+        if self._recursion is None:
+            return dense_dynamics(self.mean, self.cov)
+        return markov_dynamics(self.mean, self._recursion)
 
     def _dynamics(self) -> Extend:
         factor = cholesky(self.cov)
@@ -81,17 +108,55 @@ class Gaussian(Process):
         return extend
 
 
+@jax.jit
+def _conditioned(dynamics: Linear, cov: Array | None, history: Array) -> tuple[Array, Array | None]:
+    t, state = len(history), belief_after(dynamics, history)
+    mean = dynamics.mean[t:] + dynamics.drift(state)[: dynamics.stages - t]
+    if cov is None:
+        return mean, None
+    unexplained = cholesky(cov)[history.size :, history.size :]
+    return mean, matmul(unexplained, unexplained.T)
+
+
+def markov_process(mean: Array, recursion: Recursion) -> Gaussian:
+    process = object.__new__(Gaussian)
+    process.stages, process.dim = mean.shape
+    process._noise_dim = process.dim
+    process.mean, process._recursion = to_device((mean, recursion))
+    short = mean.size <= LARGEST_STORED_COVARIANCE
+    process._cov = to_device(joint_covariance(recursion, len(mean))) if short else None
+    if is_concrete(mean, recursion):
+        deviation = _deviations(process)
+        if not (finite := np.isfinite(np.asarray(mean) + deviation).all(1)).all():
+            raise ValueError(
+                f"This process overflows {mean.dtype} at stage {finite.argmin() + 1}. Use smaller "
+                "coefficients or fewer stages."
+            )
+    return process
+
+
+def _deviations(process: Gaussian) -> np.ndarray:
+    """Each stage's standard deviation, (T, D), of a concrete process."""
+    if process._cov is not None:
+        return np.sqrt(np.diag(process._cov)).reshape(process.mean.shape)
+    with np.errstate(all="ignore"):
+        shocks = np.asarray(process._make_dynamics().loading(np.int32(0)))
+        return np.sqrt((shocks**2).sum(-1).cumsum(0))
+
+
 class LogNormal(Process):
     """The process exp(X) for a Gaussian X, which is the attribute `log`."""
 
     _leaves = ("log",)
 
-    def __init__(self, log_mean: Any, log_cov: Any) -> None:
-        self.log = Gaussian(log_mean, log_cov)
+    def __init__(self, log_mean: Numbers, log_cov: Numbers) -> None:
+        self._set_log(Gaussian(log_mean, log_cov))
+
+    def _set_log(self, log: Gaussian) -> None:
+        self.log = log
         self.stages, self.dim, self._noise_dim = self.log.stages, self.log.dim, self.log.dim
         if is_concrete(self.log):
-            deviation = np.sqrt(np.diag(self.log.cov))
-            reach = (np.abs(np.ravel(self.log.mean)) + 5 * deviation).max()
+            reach = (np.abs(np.asarray(log.mean)) + 5 * _deviations(log)).max()
             if 2 * reach > np.log(np.finfo(self.dtype).max):
                 raise ValueError(
                     f"This lognormal reaches exp(±{reach:.4g}), whose square overflows "
@@ -100,7 +165,7 @@ class LogNormal(Process):
                 )
 
     @classmethod
-    def fit(cls, paths: Paths | Any, *, shrinkage: float | None = None) -> "LogNormal":
+    def fit(cls, paths: Paths | Numbers, *, shrinkage: float | None = None) -> "LogNormal":
         """Fit `Gaussian` to the logarithm of positive paths."""
         paths = as_paths(paths)
         if (paths.values <= 0).any():
@@ -112,10 +177,10 @@ class LogNormal(Process):
         return _named(cls(*moments(np.log(paths.values), paths.weights, shrinkage)), paths)
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> DTypeLike:
         return self.log.dtype
 
-    def conditional(self, history: Any) -> "LogNormal":
+    def conditional(self, history: Numbers) -> "LogNormal":
         """The law of the remaining stages given the first ones, in the process's own units."""
         history = self._history(history)
         if is_concrete(history) and (history <= 0).any():
@@ -130,8 +195,22 @@ class LogNormal(Process):
         extend = self.log._dynamics()
         return lambda history, noise: jnp.exp(extend(jnp.log(history), noise))
 
+    def _make_dynamics(self) -> Exponential:
+        return Exponential(self.log._make_dynamics())
 
-def _named(process: Any, paths: Paths) -> Any:
+
+def exponential_of(log: Gaussian) -> LogNormal:
+    process = object.__new__(LogNormal)
+    process._set_log(log)
+    return process
+
+
+def linear_dynamics(process: Gaussian | LogNormal) -> Linear:
+    """Those of the process, or of its logarithm."""
+    return underlying_gaussian(process)._make_dynamics()
+
+
+def _named(process: Fitted, paths: Paths) -> Fitted:
     return process._replace(stage_names=paths.stage_names, variable_names=paths.variable_names)
 
 

@@ -1,19 +1,22 @@
 """Mixtures of Gaussian processes."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
+from jax.typing import DTypeLike
 
-from fbjax._checks import PROBABILITY_TOLERANCE, check_kind, is_concrete, real_arrays
-from fbjax._numerics import einsum, total
+from fbjax._checks import PROBABILITY_TOLERANCE, Numbers, check_kind, is_concrete, real_arrays
+from fbjax._numerics import constant, einsum, root, total
 from fbjax.kernels.derivatives import with_tangent_of
+from fbjax.kernels.driver import algorithm, backend, scan, to_device
 from fbjax.processes.base import Extend, Process
 from fbjax.processes.covariance import cholesky, whitener
+from fbjax.processes.dynamics import Dynamics, Outlook, belief_after, onward, pytree, within
 from fbjax.processes.gaussian import Gaussian
 
 
@@ -27,7 +30,7 @@ class GaussianMixture(Process):
 
     _leaves = ("weights", "components")
 
-    def __init__(self, weights: Any, components: Any) -> None:
+    def __init__(self, weights: Numbers, components: Iterable[Gaussian]) -> None:
         check_kind("components", components, Iterable, "a list of Gaussian processes")
         self.components: tuple[Gaussian, ...] = tuple(components)
         gaussian = all(isinstance(part, Gaussian) for part in self.components)
@@ -45,23 +48,111 @@ class GaussianMixture(Process):
             raise ValueError(f"The weights must be positive and sum to 1, but are {weights}.")
         self.stages, self.dim = self.components[0].mean.shape
         self._noise_dim = self.dim
-        self.weights: Array = jnp.asarray(weights, self.dtype)
+        self.weights: Array = to_device(weights.astype(self.dtype))
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> DTypeLike:
         return jnp.result_type(*(part.dtype for part in self.components))
 
-    def conditional(self, history: Any) -> "GaussianMixture":
+    def conditional(self, history: Numbers) -> "GaussianMixture":
         """The exact law of the remaining stages: each component conditioned, and Bayes' weights."""
         history = self._history(history)
         return self._replace(
-            weights=jax.nn.softmax(_Filter(self).start(history)[0]),
+            weights=_weights_after(self._make_dynamics(), history),
             components=tuple(part.conditional(history) for part in self.components),
             stages=self.stages - len(history),
         )
 
     def _dynamics(self) -> Extend:
         return _Filter(self).extend
+
+    def _make_dynamics(self) -> "_Bayesian":
+        means = [part.mean for part in self.components]
+        return _bayesian(self.weights, means, [part.cov for part in self.components])
+
+
+class _Evidence(NamedTuple):
+    """The components' log weights (K,) and flattened mean paths (K, T·D), given the history."""
+
+    log_weights: Array
+    means: Array
+
+
+@pytree
+class _Bayesian(Dynamics):
+    """Draws one coordinate at a time by its conditional quantile.
+
+    Unlike picking a component, that is continuous in the noise and in the weights, so gradients
+    are unbiased and close histories have close futures.
+    """
+
+    prior: _Evidence
+    columns: Array  # (T·D, K, T·D): the Cholesky factors, by column
+    deviations: Array  # (T·D, K)
+    widths: Array  # (T·D, K)
+    variances: Array  # (T, K, T·D), once each stage is known
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.variances), len(self.columns) // len(self.variances)
+
+    @property
+    def dtype(self) -> DTypeLike:
+        return self.columns.dtype
+
+    def start(self) -> _Evidence:
+        return self.prior
+
+    def _learn(self, state: _Evidence, j: Array, value: Array) -> _Evidence:
+        score = (value - state.means[:, j]) / self.widths[j]
+        log_weights = state.log_weights - score**2 / 2 - jnp.log(self.widths[j])
+        return _Evidence(log_weights, state.means + self.columns[j] * score[:, None])
+
+    def _coordinates(self, t: Array) -> Array:
+        return t * self.dim + jnp.arange(self.dim, dtype=jnp.int32)
+
+    def step(self, state: _Evidence, t: Array, noise: Array) -> tuple[_Evidence, Array]:
+        def draw(state: _Evidence, inputs: tuple[Array, Array]) -> tuple[_Evidence, Array]:
+            j, fresh = inputs
+            weights = jax.nn.softmax(state.log_weights)
+            value = _quantile(weights, state.means[:, j], self.deviations[j], self.widths[j], fresh)
+            return self._learn(state, j, value), value
+
+        return lax.scan(draw, state, (self._coordinates(t), noise))
+
+    def observe(self, belief: _Evidence, t: Array, value: Array) -> _Evidence:
+        inputs = (self._coordinates(t), value)
+        return lax.scan(lambda state, x: (self._learn(state, *x), None), belief, inputs)[0]
+
+    def outlook(self, belief: _Evidence, t: Array, noise: Array) -> Outlook:
+        state, value = self.step(belief, t, noise)
+        weights = jax.nn.softmax(state.log_weights)[:, None]
+        mean = total(weights * state.means, 0)
+        variance = total(weights * (self.variances[t] + (state.means - mean) ** 2), 0)
+        mean, variance = (within(onward(x.reshape(self.shape), t), t) for x in (mean, variance))
+        now = (np.arange(self.stages) == 0)[:, None]
+        return Outlook(jnp.where(now, value, mean), root(jnp.where(now, 0, variance), 2))
+
+
+@algorithm()
+def _bayesian(weights: Array, means: list[Array], covs: list[Array]) -> _Bayesian:
+    xp, (stages, dim) = backend(), means[0].shape
+    factors = scan(lambda _, cov: (None, cholesky(cov)), None, xp.stack(covs))[1]
+    columns = xp.moveaxis(factors.astype(weights.dtype), 2, 0)
+    deviations = xp.diagonal(columns, axis1=0, axis2=2).T
+    # A determined coordinate counts as a narrow bell, so that it still tells components apart.
+    largest = constant(deviations.max())
+    narrow = float(np.finfo(weights.dtype).eps) ** 0.5 * xp.where(largest > 0, largest, 1)
+    unseen = np.arange(stages * dim) // dim > np.arange(stages)[:, None]
+    variances = einsum("tj,jki->tki", unseen.astype(weights.dtype), columns**2)
+    prior = _Evidence(xp.log(weights), xp.stack(means).reshape(len(means), -1))
+    widths = xp.where(deviations > 0, deviations, narrow)
+    return _Bayesian(prior, columns, deviations, widths, variances)
+
+
+@jax.jit
+def _weights_after(dynamics: _Bayesian, history: Array) -> Array:
+    return jax.nn.softmax(belief_after(dynamics, history).log_weights)
 
 
 class _Filter:

@@ -5,10 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, ShapeDtypeStruct, lax
+from jax.typing import DTypeLike
 
 from fbjax._checks import check_count
 from fbjax.processes.base import Extend, Process
+from fbjax.processes.dynamics import Dynamics, pytree, static
+from fbjax.processes.user_step import Recorded, record
 
 
 class Simulator(Process):
@@ -18,6 +22,7 @@ class Simulator(Process):
     integer. `noise` holds `noise_dim` fresh standard normals. State that persists, such as a
     volatility, must be one of the dimensions or a function of the history.
 
+    The function is compiled for each length of history, so for many stages use `StateSpace`.
     Pass parameters in `args`: new values then reuse the compiled code.
 
     >>> def step(history, noise, pull):
@@ -36,7 +41,7 @@ class Simulator(Process):
         *,
         noise_dim: int | None = None,
         args: tuple[Any, ...] = (),
-        dtype: Any = float,
+        dtype: DTypeLike = float,
     ) -> None:
         noise_dim = dim if noise_dim is None else noise_dim
         for name, count in (("stages", stages), ("dim", dim), ("noise_dim", noise_dim)):
@@ -46,21 +51,36 @@ class Simulator(Process):
         self._dtype = jax.dtypes.canonicalize_dtype(dtype)
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> DTypeLike:
         return self._dtype
 
     def _dynamics(self) -> Extend:
         def extend(history: Array, noise: Array) -> Array:
             path = history
             for fresh in noise:
-                path = jnp.concatenate([path, self._next(path, fresh)[None]])
+                path = jnp.concatenate([path, self._next(path, fresh, *self.args)[None]])
             return path[len(history) :]
 
         return extend
 
-    def _next(self, history: Array, noise: Array) -> Array:
+    def _make_dynamics(self) -> "_Switching":
+        def next_value(history: Array, t: Array, noise: Array, *args: Any) -> Array:
+            def at(length: int) -> Callable[[], Array]:
+                return lambda: self._next(history[:length], noise, *args)
+
+            return lax.switch(t, [at(length) for length in range(self.stages)])
+
+        inputs = (
+            ShapeDtypeStruct((self.stages, self.dim), self.dtype),
+            ShapeDtypeStruct((), np.int32),
+            ShapeDtypeStruct((self._noise_dim,), self.dtype),
+        )
+        step = record(next_value, self.step, inputs, self.args)
+        return _Switching(step, (self.stages, self.dim, self._noise_dim), self.dtype)
+
+    def _next(self, history: Array, noise: Array, *args: Any) -> Array:
         try:
-            value = jnp.atleast_1d(self.step(history, noise, *self.args))
+            value = jnp.atleast_1d(self.step(history, noise, *args))
         except IndexError as error:
             raise ValueError(
                 f"The step function failed on a history of {len(history)} stages: {error}. The "
@@ -72,3 +92,34 @@ class Simulator(Process):
                 f"not ({self.dim},). Correct it or set `dim`."
             )
         return value.astype(self.dtype)
+
+
+@pytree
+class _Switching(Dynamics):
+    """The state is the history in a buffer of T rows, and each length has its own branch."""
+
+    next_value: Recorded
+    sizes: tuple[int, int, int] = static()
+    precision: DTypeLike = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.sizes[:2]
+
+    @property
+    def noise_dim(self) -> int:
+        return self.sizes[2]
+
+    @property
+    def dtype(self) -> DTypeLike:
+        return self.precision
+
+    def start(self) -> Array:
+        return np.zeros(self.shape, self.dtype)  # type: ignore[return-value]
+
+    def step(self, state: Array, t: Array, noise: Array) -> tuple[Array, Array]:
+        value = self.next_value(state, jnp.asarray(t, jnp.int32), noise)
+        return self.observe(state, t, value), value
+
+    def observe(self, belief: Array, t: Array, value: Array) -> Array:
+        return jnp.where((jnp.arange(self.stages) == t)[:, None], value, belief)

@@ -1,0 +1,163 @@
+"""What algorithms see of a process: a state of fixed shape, and one step.
+
+Stages count from 0 here, and `t` is traced, so one compiled kernel serves them all. Arrays about
+the future start at `t`, have T rows, and are zero beyond the last stage.
+"""
+
+import abc
+import dataclasses
+import statistics
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from fbjax._numerics import array_module, root, total
+
+State = Any  # a pytree of arrays
+Belief = Any  # what a node's history says about the state: the state itself, unless it is hidden
+Class = TypeVar("Class", bound=type)
+
+ROLLOUTS = 8
+
+
+def static() -> Any:
+    """A field that is part of a kernel's shape rather than of its input."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: Class) -> Class:
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+class Outlook(NamedTuple):
+    """The mean and the deviation of each stage from here on, (T, D) each."""
+
+    mean: Array
+    deviation: Array
+
+
+class Sampler(Protocol):
+    """Whatever turns noise into paths from a node: a process, or the paths that it holds."""
+
+    @property
+    def noise_dim(self) -> int: ...
+
+    @property
+    def positive(self) -> bool:
+        """Whether a value must stay above zero."""
+
+    def paths(self, belief: Belief, t: Array, noise: Array) -> Array:
+        """Stages t to t + W - 1, (n, W, D), for standard normal noise (n, W, noise_dim)."""
+
+
+class Dynamics(abc.ABC):
+    """A new process defines `start`, `step` and `observe`, and may give the rest in closed form."""
+
+    positive: ClassVar[bool] = False
+    hidden: ClassVar[bool] = False  # whether the values may not reveal the state
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """T and D."""
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> DTypeLike: ...
+
+    @property
+    def stages(self) -> int:
+        return self.shape[0]
+
+    @property
+    def dim(self) -> int:
+        return self.shape[1]
+
+    @property
+    def noise_dim(self) -> int:
+        return self.dim
+
+    @abc.abstractmethod
+    def start(self) -> State: ...
+
+    @abc.abstractmethod
+    def step(self, state: State, t: Array, noise: Array) -> tuple[State, Array]:
+        """The next state, and the value of stage t."""
+
+    @abc.abstractmethod
+    def observe(self, belief: Belief, t: Array, value: Array) -> Belief:
+        """The belief once stage t has taken this value."""
+
+    def first_belief(self) -> Belief:
+        return self.start()
+
+    def states(self, belief: Belief, count: int) -> State:
+        """`count` states drawn from a belief."""
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), belief)
+
+    def paths(self, belief: Belief, t: Array, noise: Array) -> Array:
+        def advance(states: State, inputs: tuple[Array, Array]) -> tuple[State, Array]:
+            return jax.vmap(self.step, (0, None, 0))(states, *inputs)
+
+        stages = jnp.minimum(t + jnp.arange(noise.shape[1], dtype=jnp.int32), self.stages - 1)
+        inputs = (stages, noise.swapaxes(0, 1))
+        return lax.scan(advance, self.states(belief, len(noise)), inputs)[1].swapaxes(0, 1)
+
+    def outlook(self, belief: Belief, t: Array, noise: Array) -> Outlook:
+        """What stage t's noise means for the future, estimated from a few rollouts."""
+        later = _rollout_noise(self.stages, self.noise_dim).astype(noise.dtype)
+        now = (np.arange(self.stages) == 0)[:, None]
+        paths = self.paths(belief, t, jnp.where(now, noise, later))
+        # Measured from one rollout, a value that they all share comes out exactly.
+        offsets = paths - paths[0]
+        shift = total(offsets, 0) / ROLLOUTS
+        deviation = root(total((offsets - shift) ** 2, 0) / ROLLOUTS, 2)
+        return Outlook(within(paths[0] + shift, t), within(deviation, t))
+
+
+def paths_from_start(dynamics: Dynamics, noise: Array) -> Array:
+    """Whole paths (n, T, D) for noise (n, T, noise_dim)."""
+    return dynamics.paths(dynamics.first_belief(), jnp.int32(0), noise)
+
+
+def belief_after(dynamics: Dynamics, history: Array) -> Belief:
+    def observe(belief: Belief, stage: tuple[Array, Array]) -> tuple[Belief, None]:
+        return dynamics.observe(belief, *stage), None
+
+    stages = jnp.arange(len(history), dtype=jnp.int32)
+    return lax.scan(observe, dynamics.first_belief(), (stages, history))[0]
+
+
+def _rollout_noise(stages: int, dim: int) -> np.ndarray:
+    """Antithetic noise paths. Each coordinate has a value in each octile, and variance 1."""
+    levels = (np.arange(ROLLOUTS // 2, ROLLOUTS) + 0.5) / ROLLOUTS
+    sizes = np.array([statistics.NormalDist().inv_cdf(level) for level in levels])
+    sizes /= np.sqrt((sizes**2).mean())
+    rng, shape = np.random.default_rng(0), (len(sizes), stages, dim)
+    half = rng.permuted(sizes[:, None, None] * np.ones(shape), axis=0) * rng.choice([-1, 1], shape)
+    return np.concatenate([half, -half])
+
+
+def within(future: Array, t: Array) -> Array:
+    """An array about stages t onward, with zeros beyond the last stage."""
+    inside = t + np.arange(len(future), dtype=np.int32) < len(future)
+    return array_module(future, t).where(inside.reshape(-1, *[1] * (future.ndim - 1)), future, 0)
+
+
+def onward(by_stage: Array, t: Array, count: int | None = None) -> Array:
+    """`count` rows from t on, or T of them. The last stage stands in for those beyond it."""
+    xp = array_module(by_stage, t)
+    rows = t + np.arange(count or len(by_stage), dtype=np.int32)
+    return xp.asarray(by_stage)[xp.minimum(rows, len(by_stage) - 1)]
+
+
+def shifted(future: Array, axis: int = 0) -> Array:
+    """An array about the future, a stage later."""
+    xp = array_module(future)
+    first, rest = xp.split(future, [1], axis)
+    return xp.concatenate([rest, xp.zeros_like(first)], axis)

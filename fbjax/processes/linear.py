@@ -1,0 +1,158 @@
+"""The dynamics of Gaussian processes, X = mean + L ε, and of their exponentials."""
+
+import abc
+import dataclasses
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from fbjax._numerics import array_module, einsum, matmul, root, total
+from fbjax.kernels.driver import algorithm, backend
+from fbjax.processes.covariance import cholesky, whitener
+from fbjax.processes.dynamics import Dynamics, Outlook, onward, pytree, shifted, within
+
+
+@pytree
+class Linear(Dynamics):
+    """The state is measured from the mean, so a large mean costs it no precision."""
+
+    mean: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.mean.shape[0], self.mean.shape[1]
+
+    @property
+    def dtype(self) -> DTypeLike:
+        return self.mean.dtype
+
+    @abc.abstractmethod
+    def drift(self, state: Array) -> Array:
+        """How far the state moves the expected future from the mean, (T, D)."""
+
+    @abc.abstractmethod
+    def loading(self, t: Array) -> Array:
+        """The blocks L_st for s ≥ t: how stage t's innovation moves the future, (T, D, D)."""
+
+    @abc.abstractmethod
+    def variance(self, t: Array) -> Array:
+        """Of each stage from t on, once stage t is known, (T, D)."""
+
+    @abc.abstractmethod
+    def whitener(self, t: Array) -> Array:
+        """The map from stage t's surprise to its innovation, (D, D)."""
+
+    def observe(self, belief: Array, t: Array, value: Array) -> Array:
+        surprise = value - self.mean[t] - self.drift(belief)[0]
+        return self.step(belief, t, apply(self.whitener(t), surprise))[0]
+
+    def outlook(self, belief: Array, t: Array, noise: Array) -> Outlook:
+        mean = onward(self.mean, t) + self.drift(belief) + apply(self.loading(t), noise)
+        return Outlook(within(mean, t), root(self.variance(t), 2))
+
+    def paths(self, belief: Array, t: Array, noise: Array) -> Array:
+        count, width, dim = noise.shape
+        if width > _WIDEST_BLOCK:
+            return super().paths(belief, t, noise)
+        # A short window is one product with its block of L.
+        stages = jnp.minimum(t + jnp.arange(width, dtype=jnp.int32), self.stages - 1)
+        loadings = jax.vmap(self.loading)(stages)[:, :width]
+        lag = np.arange(width) - np.arange(width)[:, None]
+        block = loadings[np.arange(width)[:, None], lag.clip(0)] * (lag >= 0)[..., None, None]
+        block = block.transpose(0, 3, 1, 2).reshape(width * dim, width * dim)
+        expected = onward(self.mean, t, width) + self.drift(belief)[:width]
+        return expected + matmul(noise.reshape(count, -1), block).reshape(noise.shape)
+
+    def centred(self) -> Self:
+        return dataclasses.replace(self, mean=array_module(self.mean).zeros_like(self.mean))
+
+
+_WIDEST_BLOCK = 256
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    """A small product, written so that it fuses with the work around it."""
+    return total(matrix * vector) if len(vector) <= 8 else matmul(matrix, vector)
+
+
+@pytree
+class Dense(Linear):
+    """Any covariance. The state is the expected future, given the history."""
+
+    loadings: Array  # (T, T, D, D)
+    variances: Array  # (T, T, D)
+    whiteners: Array  # (T, D, D)
+
+    def start(self) -> Array:
+        return np.zeros(self.shape, self.dtype)  # type: ignore[return-value]
+
+    def step(self, state: Array, t: Array, noise: Array) -> tuple[Array, Array]:
+        expected = state + apply(self.loadings[t], noise)
+        return shifted(expected), self.mean[t] + expected[0]
+
+    def drift(self, state: Array) -> Array:
+        return state
+
+    def loading(self, t: Array) -> Array:
+        return self.loadings[t]
+
+    def variance(self, t: Array) -> Array:
+        return self.variances[t]
+
+    def whitener(self, t: Array) -> Array:
+        return self.whiteners[t]
+
+
+@algorithm()
+def dense_dynamics(mean: Array, cov: Array) -> Dense:
+    xp, (stages, dim) = backend(), mean.shape
+    blocks = cholesky(cov).reshape(stages, dim, stages, dim).transpose(2, 0, 1, 3)
+    explained = (blocks**2).sum(-1)
+    after = np.triu(np.ones((stages, stages), mean.dtype), 1)
+    unexplained = einsum("tr,rsd->tsd", after, explained)
+
+    t = np.arange(stages)[:, None]
+    later = t + np.arange(stages)
+    inside, later = (later < stages)[..., None], later.clip(max=stages - 1)
+    loadings = xp.where(inside[..., None], blocks[t, later], 0)
+    variances = xp.where(inside, unexplained[t, later], 0)
+    return Dense(mean, loadings, variances, whitener(loadings[:, 0]))
+
+
+@pytree
+class Exponential(Dynamics):
+    log: Linear
+    positive: ClassVar[bool] = True
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.log.shape
+
+    @property
+    def dtype(self) -> DTypeLike:
+        return self.log.dtype
+
+    def start(self) -> Array:
+        return self.log.start()
+
+    def step(self, state: Array, t: Array, noise: Array) -> tuple[Array, Array]:
+        state, value = self.log.step(state, t, noise)
+        return state, jnp.exp(value)
+
+    def observe(self, belief: Array, t: Array, value: Array) -> Array:
+        # A foreign tree may hold values that the process cannot take. They tell nothing.
+        median = self.log.mean[t] + self.log.drift(belief)[0]
+        log_value = jnp.where(value > 0, jnp.log(jnp.where(value > 0, value, 1)), median)
+        return self.log.observe(belief, t, log_value)
+
+    def paths(self, belief: Array, t: Array, noise: Array) -> Array:
+        return jnp.exp(self.log.paths(belief, t, noise))
+
+    def outlook(self, belief: Array, t: Array, noise: Array) -> Outlook:
+        variance = self.log.variance(t)
+        mean = within(jnp.exp(self.log.outlook(belief, t, noise).mean + variance / 2), t)
+        return Outlook(mean, mean * root(jnp.expm1(variance), 2))
