@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -112,7 +111,7 @@ def _via_reference(
 def _log_tree(tree: Tree) -> Tree:
     if is_concrete(tree) and (np.asarray(tree.values)[tree.mask] <= 0).any():
         raise ValueError("A distance in log space needs a tree with positive values.")
-    return jax.jit(map_values, static_argnums=1)(tree, jnp.log)
+    return map_values(tree, "log")
 
 
 def path_distortion(

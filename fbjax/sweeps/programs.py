@@ -69,7 +69,7 @@ def score_case(
 ) -> dict[str, Array]:
     """A metric's columns, with `<metric>_converged`."""
     process = (Gaussian if model == "gaussian" else LogNormal)(instance.mean, instance.cov)
-    tree, key = map_values(tree, jnp.exp) if model == "lognormal-exp" else tree, _key(instance)
+    tree, key = map_values(tree, "exp") if model == "lognormal-exp" else tree, _key(instance)
     if metric == "inventory":
         # As in the paper's closed form, orders may be negative, so both fast paths always apply.
         problem = inventory.Problem(instance.rapid_price, instance.retention, allow_returns=True)

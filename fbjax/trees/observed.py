@@ -1,13 +1,34 @@
 """Checking observed paths against the tree or process that they are to meet."""
 
-from typing import Any
+from typing import Protocol
 
 import numpy as np
+from jax import Array
 
-from fbjax._checks import check_variable_order, real_arrays
+from fbjax._checks import Numbers, check_variable_order, real_arrays
 
 
-def paths_for(model: Any, paths: Any) -> Any:
+class Table(Protocol):
+    """`Paths`, or a DataFrame."""
+
+    @property
+    def values(self) -> Numbers: ...
+
+
+class Model(Protocol):
+    """A tree or a process."""
+
+    @property
+    def stages(self) -> int: ...
+
+    @property
+    def dim(self) -> int: ...
+
+
+Observed = Table | Numbers
+
+
+def paths_for(model: Model, paths: Observed) -> Array:
     """The paths as an array (n, t, D), which may stop before the model's last stage."""
     (array,) = real_arrays(paths=getattr(paths, "values", paths))
     array = array[..., None] if array.ndim == 2 and model.dim == 1 else array
@@ -21,7 +42,7 @@ def paths_for(model: Any, paths: Any) -> Any:
     return array
 
 
-def whole_paths_for(model: Any, paths: Any) -> tuple[Any, Any]:
+def whole_paths_for(model: Model, paths: Observed) -> tuple[Array, np.ndarray]:
     """Paths of the model's full height, and their weights."""
     array = paths_for(model, paths)
     if array.shape[1] != model.stages:

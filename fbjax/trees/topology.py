@@ -35,7 +35,7 @@ class Topology:
         widths = [1]
         self._counts: list[NDArray[np.int64]] = []
         for stage, entry in enumerate(entries, 1):
-            counts = _child_counts(entry, stage, widths[-1])
+            counts = _checked_counts(entry, stage, widths[-1])
             widths.append(int(counts.sum()))
             if widths[-1] * len(entries) > MAX_PADDED_NODES:
                 raise ValueError(
@@ -83,7 +83,12 @@ class Topology:
         return f"Topology([{', '.join(parts)}])"
 
 
-def _child_counts(entry: Any, stage: int, parents: int) -> NDArray[np.int64]:
+def child_counts(topology: Topology) -> list[NDArray[np.int64]]:
+    """For each stage, how many children each node of the stage before has."""
+    return topology._counts
+
+
+def _checked_counts(entry: Any, stage: int, parents: int) -> NDArray[np.int64]:
     if np.ndim(entry) == 0:
         factor = entry.item() if hasattr(entry, "item") else entry
         check_count(f"The branching factor of stage {stage}", factor, MAX_PADDED_NODES)

@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +11,16 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from fbjax._checks import check_count, check_kind, is_concrete, real_arrays
-from fbjax._numerics import array_module, map_chunks, stage_cost
-from fbjax.kernels.driver import to_host
+from fbjax._checks import Numbers, check_count, check_kind, is_concrete, real_arrays
+from fbjax._numerics import array_module, constant, stage_cost
+from fbjax.kernels.driver import algorithm, backend, repeat_while, scan, to_device, to_host
 from fbjax.trees.groups import Groups, at_stage
+from fbjax.trees.layout import node_mask, parent_nodes, scenario_nodes
 from fbjax.trees.nodes import breadth_first, check_probabilities, first_nodes
-from fbjax.trees.observed import paths_for
+from fbjax.trees.observed import Observed, paths_for
 from fbjax.trees.topology import Topology
 
+Result = TypeVar("Result")
 Names = tuple[str, ...] | None
 
 
@@ -67,7 +69,7 @@ class Tree:
         return self.topology.pred
 
     @classmethod
-    def from_nodes(cls, parent: Any, prob: Any, value: Any) -> "Tree":
+    def from_nodes(cls, parent: Numbers, prob: Numbers, value: Numbers) -> "Tree":
         """Build a tree from nodes in any order.
 
         Args:
@@ -75,65 +77,47 @@ class Tree:
             prob: each node's probability given its parent.
             value: (nodes,) or (nodes, D).
         """
-        return jax.tree.map(
-            jnp.asarray, tree_of_nodes(parent, *real_arrays(prob=prob, value=value))
-        )
+        return to_device(tree_of_nodes(parent, *real_arrays(prob=prob, value=value)))
 
     def to_nodes(self) -> tuple[NDArray[np.int64], Array, Array]:
         """Parents, conditional probabilities and values (nodes, D): breadth-first, root first."""
         starts = [0, *first_nodes(self.topology)]
         parents = [starts[t] + Groups(self.topology, t).owner for t in range(self.stages)]
-        xp = array_module(self.values, self.probs, self.root)
-        prob = xp.concatenate([xp.ones(1, self.probs.dtype), self.probs[self.mask]])
-        value = xp.concatenate([self.root[None], self.values[self.mask]])
-        return np.concatenate([[-1], *parents]), prob, value
+        return np.concatenate([[-1], *parents]), *_like(self, flat_nodes(self))
 
     def scenarios(self) -> tuple[Array, Array]:
         """Whole paths (N, T, D), without the root, and their absolute probabilities (N,)."""
-        return (_scenarios if array_module(self.values) is np else _jitted_scenarios)(self)
+        return _like(self, scenarios_of(self))
 
-    @functools.partial(jax.jit, static_argnames="stage")
     def clairvoyant(self, stage: int) -> "Tree":
         """The same scenarios, all revealed at `stage` (the paper's Definition 2)."""
         check_count("stage", stage, self.stages)
-        t, last = stage - 1, self.stages - 1
-        values, probs = stage_values(self), stage_probs(self)
-        values[t:] = [at_stage(self.topology, values[s], s, last) for s in range(t, last + 1)]
-        revealed = path_probs(self, t, last)
-        probs[t:] = [revealed] + [jnp.ones_like(revealed)] * (last - t)
-        branching = [*self.topology._counts[:t], Groups(self.topology, t, last).sizes]
-        return with_stages(self, values, probs, Topology(branching + [1] * (last - t)))
+        return to_device(_clairvoyant(self, stage - 1))
 
     def cut(self, stage: int) -> "Tree":
         """The tree up to and including `stage`."""
         check_count("stage", stage, self.stages)
         topology = Topology(self.topology._counts[:stage])
-        return dataclasses.replace(
-            self,
-            values=self.values[:stage, : topology.scenarios],
-            probs=self.probs[:stage, : topology.scenarios],
-            topology=topology,
-            stage_names=self.stage_names and self.stage_names[:stage],
-        )
+        names = self.stage_names and self.stage_names[:stage]
+        part = _part(self, topology, 0, np.zeros(stage, np.int32))
+        return _like(self, dataclasses.replace(part, root=self.root, stage_names=names))
 
     def subtree(self, stage: int, node: int) -> "Tree":
         """The tree whose root is the `node`-th node (from 0) of `stage` (0 is the root's)."""
         check_count("stage", stage, self.stages - 1, least=0)
         check_count("node", node, (1, *self.topology.widths)[stage] - 1, least=0)
-        values, probs, branching = [], [], []
+        starts, branching = [], []
         start, stop = node, node + 1
-        for t, counts in enumerate(self.topology._counts[stage:], stage):
+        for counts in self.topology._counts[stage:]:
             branching.append(counts[start:stop])
             start, stop = int(counts[:start].sum()), int(counts[:stop].sum())
-            values.append(self.values[t, start:stop])
-            probs.append(self.probs[t, start:stop])
-        return dataclasses.replace(
-            with_stages(self, values, probs, Topology(branching)),
-            root=self.values[stage - 1, node] if stage else self.root,
-            stage_names=self.stage_names and self.stage_names[stage:],
-        )
+            starts.append(start)
+        part = _part(self, Topology(branching), stage, np.array(starts, np.int32))
+        root = to_host(self.values)[stage - 1, node] if stage else self.root
+        names = self.stage_names and self.stage_names[stage:]
+        return _like(self, dataclasses.replace(part, root=root, stage_names=names))
 
-    def locate(self, paths: Any) -> Array:
+    def locate(self, paths: Observed) -> Array:
         """Walk paths down the tree, to the nearest child at each stage. It never looks ahead.
 
         Args:
@@ -142,33 +126,104 @@ class Tree:
         Returns:
             Nodes (n, t): path i is at `tree.values[s, nodes[i, s]]` at stage s + 1.
         """
-        return _locate(self, paths_for(self, paths))
+        return to_device(nearest_nodes(self, paths_for(self, paths)))
 
     def __repr__(self) -> str:
         shape = getattr(self.values, "shape", None)
         return f"Tree({self.topology}, {self.topology.scenarios} scenarios, values {shape})"
 
 
-def _scenarios(tree: Tree) -> tuple[Array, Array]:
-    return node_paths(tree, tree.stages - 1), absolute_probs(tree)[-1]
+def _like(tree: Tree, result: Result) -> Result:
+    """A tree in NumPy gives results in NumPy, which keeps float64 when JAX's is off."""
+    return result if array_module(tree.values) is np else to_device(result)
 
 
-_jitted_scenarios = jax.jit(_scenarios)
+@algorithm()
+def flat_nodes(tree: Tree) -> tuple[Array, Array]:
+    """Conditional probabilities and values, breadth-first from the root."""
+    xp, nodes = backend(), np.nonzero(tree.mask)
+    prob = xp.concatenate([xp.ones(1, tree.probs.dtype), tree.probs[nodes]])
+    return prob, xp.concatenate([tree.root[None], tree.values[nodes]])
 
 
-@jax.jit
-def _locate(tree: Tree, paths: Array) -> Array:
-    groups = [Groups(tree.topology, t) for t in range(paths.shape[1])]
-    children = [g.pad(v) for g, v in zip(groups, stage_values(tree), strict=False)]
+@algorithm()
+def scenarios_of(tree: Tree) -> tuple[Array, Array]:
+    return along_scenarios(tree.values, tree.topology).swapaxes(0, 1), node_reach(tree)[-1]
 
-    def walk(path: Array) -> Array:
-        nodes = [jnp.int32(0)]
-        for t, siblings in enumerate(groups):
-            child = jnp.argmin(stage_cost(children[t][nodes[-1]] - path[t], 2))
-            nodes.append((jnp.asarray(siblings.starts)[nodes[-1]] + child).astype(jnp.int32))
-        return jnp.stack(nodes[1:])
 
-    return map_chunks(walk, paths, elements=max(g.size for g in groups) * tree.dim)
+def along_scenarios(by_node: Array, topology: Topology) -> Array:
+    """From an entry a node, (T, N, ...), to an entry a scenario."""
+    return by_node[np.arange(topology.stages)[:, None], scenario_nodes(topology)]
+
+
+@algorithm("first")
+def node_reach(tree: Tree, first: int = 0) -> Array:
+    """Absolute probabilities (T, N); or from index `first` on, those given the stage before."""
+
+    def descend(above: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
+        probs, parents = stage
+        return (probs * above[parents],) * 2
+
+    probs = backend().where(node_mask(tree.topology), tree.probs, 0)
+    certain = backend().ones_like(probs[0])
+    return scan(descend, certain, (probs[first:], parent_nodes(tree.topology)[first:]))[1]
+
+
+def parent_reach(tree: Tree) -> Array:
+    """For each index t, the absolute probabilities of the stage before, (T, N)."""
+    xp, reach = backend(), node_reach(tree)
+    return xp.concatenate([(xp.arange(reach.shape[1]) == 0).astype(reach.dtype)[None], reach[:-1]])
+
+
+@algorithm("t")
+def _clairvoyant(tree: Tree, t: int) -> Tree:
+    xp, last = backend(), tree.stages - 1
+    values = xp.concatenate([tree.values[:t], along_scenarios(tree.values, tree.topology)[t:]])
+    revealed = node_reach(tree, t)[-1:]
+    probs = xp.concatenate([tree.probs[:t], revealed, xp.ones_like(tree.probs[t + 1 :])])
+    branching = [*tree.topology._counts[:t], Groups(tree.topology, t, last).sizes]
+    topology = Topology(branching + [1] * (last - t))
+    return dataclasses.replace(tree, values=values, probs=probs, topology=topology)
+
+
+@algorithm("topology", "first")
+def _part(tree: Tree, topology: Topology, first: int, starts: Array) -> Tree:
+    """The nodes of `topology`, whose stages begin at index `first` and at these columns."""
+    xp, mask = backend(), node_mask(topology)
+    rows = first + np.arange(topology.stages)[:, None]
+    columns = xp.where(mask, starts[:, None] + xp.arange(topology.scenarios), 0)
+    values = xp.where(mask[..., None], tree.values[rows, columns], 0)
+    probs = xp.where(mask, tree.probs[rows, columns], 0)
+    return dataclasses.replace(tree, values=values, probs=probs, topology=topology)
+
+
+@algorithm()
+def nearest_nodes(tree: Tree, paths: Array) -> Array:
+    """`Tree.locate`, for an array (n, t, D)."""
+    xp, stages = backend(), paths.shape[1]
+    groups = [Groups(tree.topology, t) for t in range(stages)]
+    offsets = np.cumsum([0] + [stage.count for stage in groups[:-1]], dtype=np.int32)
+    starts = xp.asarray(np.concatenate([stage.starts for stage in groups]), np.int32)
+    sizes = xp.asarray(np.concatenate([stage.sizes for stage in groups]), np.int32)
+    most = np.array([stage.size for stage in groups], np.int32)
+    values, probs, paths = map(constant, (tree.values, tree.probs, paths))
+
+    def descend(parent: Array, t: Array) -> tuple[Array, Array]:
+        first, count = (table[xp.asarray(offsets)[t] + parent] for table in (starts, sizes))
+
+        def try_child(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            rank, best, least = state
+            child = first + xp.minimum(rank, count - 1)
+            cost = stage_cost(values[t, child] - paths[:, t], 2)
+            closer = (cost < least) & (probs[t, child] > 0)
+            return rank + 1, xp.where(closer, child, best), xp.where(closer, cost, least)
+
+        unseen = xp.full(len(paths), np.inf, xp.result_type(values, paths))
+        start = (np.int32(0), first, unseen)
+        node = repeat_while(lambda state: state[0] < xp.asarray(most)[t], try_child, start)[1]
+        return node, node
+
+    return scan(descend, xp.zeros(len(paths), np.int32), np.arange(stages, dtype=np.int32))[1].T
 
 
 def require_tree(*trees: Any) -> None:
@@ -233,8 +288,12 @@ def with_stages(
     )
 
 
-def map_values(tree: Tree, function: Callable[[Array], Array]) -> Tree:
-    return with_stages(tree, [function(nodes) for nodes in stage_values(tree)], stage_probs(tree))
+@algorithm("function")
+def map_values(tree: Tree, function: str) -> Tree:
+    """Apply "exp" or "log" to every node but the root."""
+    xp, mask = backend(), node_mask(tree.topology)[..., None]
+    mapped = getattr(xp, function)(xp.where(mask, tree.values, 1))
+    return dataclasses.replace(tree, values=xp.where(mask, mapped, 0))
 
 
 def stage_values(tree: Tree) -> list[Array]:

@@ -1,0 +1,64 @@
+"""Index arrays over a tree's padded (T, N) layout.
+
+For a regular tree a staged program computes them, so that it holds no large constant.
+"""
+
+import functools
+
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from fbjax.kernels.driver import backend, staging
+from fbjax.trees.topology import Topology, child_counts
+
+
+def _factors(topology: Topology) -> NDArray[np.int32] | None:
+    factors = topology.branching
+    return np.array(factors, np.int32) if all(isinstance(b, int) for b in factors) else None
+
+
+def _slots(topology: Topology) -> Array:
+    return backend().arange(topology.scenarios, dtype=np.int32)
+
+
+def node_mask(topology: Topology) -> Array:
+    return _slots(topology) < np.array(topology.widths, np.int32)[:, None]
+
+
+def scenario_nodes(topology: Topology) -> Array:
+    """The predecessor map: each scenario's node at each stage."""
+    if not staging() or _factors(topology) is None:
+        return backend().asarray(topology.pred)
+    return _slots(topology) // (topology.scenarios // np.array(topology.widths, np.int32))[:, None]
+
+
+def parent_nodes(topology: Topology) -> Array:
+    """Each node's parent in the stage before. Padding has some valid index."""
+    if not staging() or (factors := _factors(topology)) is None:
+        return backend().asarray(_parent_table(topology))
+    return _slots(topology) // factors[:, None]
+
+
+@functools.lru_cache(maxsize=4)
+def _parent_table(topology: Topology) -> NDArray[np.int32]:
+    table = np.zeros((topology.stages, topology.scenarios), np.int32)
+    for row, counts in zip(table, child_counts(topology), strict=True):
+        row[: counts.sum()] = np.repeat(np.arange(len(counts)), counts)
+    return table
+
+
+def parent_widths(topology: Topology) -> NDArray[np.int64]:
+    """For each stage, the number of nodes in the one before."""
+    return np.array([1, *topology.widths[:-1]])
+
+
+def branching_stages(topology: Topology) -> NDArray[np.int32]:
+    """The stages at which some node has more than one child."""
+    return np.flatnonzero(parent_widths(topology) < topology.widths).astype(np.int32)
+
+
+def stacked_rows(rows: NDArray[np.int64], stages: NDArray[np.int32]) -> tuple[Array, int]:
+    """Where each stage begins in a table of these stages' rows alone, and the table's height."""
+    kept = np.where(np.isin(np.arange(len(rows)), stages), rows, 0)
+    return backend().asarray(np.cumsum(kept) - kept, np.int32), int(kept.sum())

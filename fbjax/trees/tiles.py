@@ -1,0 +1,91 @@
+"""Cutting a tree into tiles: a few nodes of one stage, each with its padded descendants."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from fbjax.kernels.devices import device
+from fbjax.kernels.driver import staging
+from fbjax.kernels.sizes import Rounding, coarsely, shared_shapes, tile_width
+from fbjax.trees.groups import Groups
+from fbjax.trees.topology import Topology
+
+
+class Tile(NamedTuple):
+    """P nodes just above stage t, and M members of each: its children, or later descendants.
+
+    Padding repeats the last real entry, so that a kernel only ever meets valid problems.
+    """
+
+    t: Array
+    parents: Array  # (P,), counted within the stage before t
+    members: Array  # (P, M), counted within their own stage
+    live: Array  # (P, M): the members that are not padding
+    real: Array  # (P,): the parents that are not padding
+
+    @property
+    def written(self) -> Array:
+        return self.live & self.real[:, None]
+
+
+class Work(NamedTuple):
+    """What a kernel does for one member, which decides the shapes of its tiles."""
+
+    elements: int  # the numbers that it holds
+    passes: int = 1  # how often it goes over them
+    rounding: Rounding = coarsely
+    lone_apart: bool = False  # whether only children have a simpler kernel of their own
+
+
+def tiles(
+    topology: Topology,
+    stages: Iterable[int],
+    work: Work,
+    depth: int = 1,
+    leftmost: bool = False,
+) -> list[Tile]:
+    """Batches of tiles for these stages, in their order.
+
+    The members lie `depth` stages below their parent, or at the last stage. With `leftmost`, each
+    stage gives only its first parent.
+    """
+    stages = tuple(int(t) for t in stages)
+    return _tiles(topology, stages, work, depth, leftmost, (staging(), device()))
+
+
+@functools.lru_cache(maxsize=32)
+def _tiles(
+    topology: Topology, stages: tuple[int, ...], work: Work, depth: int, leftmost: bool, _: object
+) -> list[Tile]:
+    groups = [Groups(topology, t, min(t + depth, topology.stages) - 1) for t in stages]
+    counts = [1 if leftmost else stage.count for stage in groups]
+    effort = [
+        math.inf if work.lone_apart and stage.size == 1 else count * work.elements * work.passes
+        for stage, count in zip(groups, counts, strict=True)
+    ]
+    sizes = [size for (size,) in shared_shapes([(work.rounding(g.size),) for g in groups], effort)]
+    widest = {
+        size: max(count for count, s in zip(counts, sizes, strict=True) if s == size)
+        for size in set(sizes)
+    }
+    batches = []
+    for size, run in itertools.groupby(range(len(stages)), sizes.__getitem__):
+        width = 1 if leftmost else tile_width(widest[size], size * work.elements)
+        parts = [stage_tiles(stages[i], groups[i], counts[i], width, size) for i in run]
+        batches.append(Tile(*map(np.concatenate, zip(*parts, strict=True))))
+    return batches
+
+
+def stage_tiles(t: int, groups: Groups, count: int, width: int, size: int) -> Tile:
+    """A batch of tiles of `width` parents and `size` members, over the first `count` groups."""
+    slots = np.arange(-(-count // width) * width, dtype=np.int32).reshape(-1, width)
+    parents = slots.clip(max=count - 1)
+    sizes, ranks = groups.sizes[parents][..., None], np.arange(size)
+    members = (groups.starts[parents][..., None] + np.minimum(ranks, sizes - 1)).astype(np.int32)
+    fields = (np.full(len(slots), t, np.int32), parents, members, ranks < sizes, slots < count)
+    return Tile(*fields)
