@@ -13,7 +13,8 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"_checks", "_files", "_numerics"},
     {"kernels"},
-    {"trees", "processes", "transport"},
+    {"processes", "transport"},
+    {"trees"},
     {"couplings"},
     {"quantizers", "distances"},
     {"api", "bounds"},

@@ -48,7 +48,13 @@ def _implicit_jvp(
 
     identity = jnp.eye(solution.size, dtype=solution.dtype)
     transposed = lax.map(jax.linearize(flat_residual, solution.ravel())[1], identity)
-    damped = matmul(transposed, transposed.T) + _DAMPING**2 * identity
-    inverse = jax.scipy.linalg.solve(damped, transposed, assume_a="pos")
     change = jax.jvp(functools.partial(residual, solution), inputs, tangents[1:])[1]
-    return solution, -matmul(inverse, change.ravel()).reshape(solution.shape)
+    return solution, -matmul(damped_inverse(transposed.T), change.ravel()).reshape(solution.shape)
+
+
+def damped_inverse(matrix: Array) -> Array:
+    """The least-squares inverse of a matrix of order one, with flat directions damped to zero."""
+    gram = matmul(matrix.T, matrix) + _DAMPING**2 * jnp.eye(len(matrix), dtype=matrix.dtype)
+    factor = lax.linalg.cholesky(gram, symmetrize_input=False)
+    half = lax.linalg.triangular_solve(factor, matrix.T, left_side=True, lower=True)
+    return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)

@@ -30,6 +30,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 PROGRESS = logging.getLogger("fbjax.progress")
 
 
+def report(task: str, done: int, count: int) -> None:
+    if task:
+        PROGRESS.debug("%s: %d of %d", task, done, count)
+
+
 def staging() -> bool:
     """Whether JAX is recording operations for a program, rather than running them."""
     return not is_concrete(jax.device_put(0))
@@ -94,8 +99,7 @@ def scan(
         return lax.scan(step, carry, items, reverse=reverse)
     results, count = [], _length(items)
     for done, index in enumerate(reversed(range(count)) if reverse else range(count)):
-        if task:
-            PROGRESS.debug("%s: %d of %d", task, done, count)
+        report(task, done, count)
         carry, result = step(carry, _row(items, index))
         results.append(result)
     return carry, jax.tree.map(lambda *parts: np.stack(parts), *results[:: -1 if reverse else 1])
@@ -118,11 +122,13 @@ def fold(
     if not staging():
         tiles = [(batch, index) for batch in batches for index in range(_length(batch))]
         for done, (batch, index) in enumerate(tiles):
-            if task:
-                PROGRESS.debug("%s: %d of %d", task, done, len(tiles))
+            report(task, done, len(tiles))
             carry = step(carry, _row(batch, index))
         return carry
-    shapes = [tuple(x.shape[1:] for x in jax.tree.leaves(batch)) for batch in batches]
+    shapes = [
+        (jax.tree.structure(batch), *(x.shape[1:] for x in jax.tree.leaves(batch)))
+        for batch in batches
+    ]
     if len(set(shapes)) < len(shapes):
         return _fold_mixed(step, carry, batches, shapes)
     for batch in batches:
@@ -158,9 +164,16 @@ def _row(items: Item, index: ArrayLike) -> Item:
     return jax.tree.map(lambda x: x[index], items)
 
 
-def take(tables: Result, rows: ArrayLike) -> Result:
-    """Rows of each array in a pytree."""
-    return jax.tree.map(lambda x: array_module(x, rows).asarray(x)[rows], tables)
+def take(tables: Result, rows: Any) -> Result:
+    """Rows of each array in a pytree. They must be in range, as nothing is compiled to check."""
+
+    def read(table: Any) -> Array:
+        if array_module(table, *jax.tree.leaves(rows)) is np:
+            return table[rows]
+        unchecked: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+        return jnp.asarray(table).at[rows].get(**unchecked)
+
+    return jax.tree.map(read, tables)
 
 
 def put(tables: Result, rows: Any, new: Result, where: ArrayLike) -> Result:
@@ -176,7 +189,8 @@ def put(tables: Result, rows: Any, new: Result, where: ArrayLike) -> Result:
             table[tuple(i[mask] for i in index)] = values[mask]
             return table  # type: ignore[return-value]
         outside = (jnp.where(where, axes[0], len(table)), *axes[1:])
-        return table.at[outside].set(values.astype(table.dtype), mode="drop", unique_indices=True)
+        dropping: Any = {"mode": "drop", "unique_indices": True, "wrap_negative_indices": False}
+        return table.at[outside].set(values.astype(table.dtype), **dropping)
 
     return jax.tree.map(write, tables, new)
 

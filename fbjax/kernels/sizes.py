@@ -40,7 +40,9 @@ def table_rows(rows: int) -> int:
 def tile_width(items: int, elements: int) -> int:
     """How many of `items` go into a tile, if each works on `elements` numbers."""
     fitting = power_of_two(max(1, device().tile_elements // max(1, elements)) + 1) // 2
-    return min(fitting, items if staging() else power_of(16, max(2, items)))
+    if staging():
+        return math.ceil(items / math.ceil(items / fitting))
+    return min(fitting, power_of(16, max(2, items)))
 
 
 def shared_shapes(shapes: Sequence[Shape], effort: Sequence[float]) -> list[Shape]:

@@ -5,9 +5,8 @@ the future start at `t`, have T rows, and are zero beyond the last stage.
 """
 
 import abc
-import dataclasses
 import statistics
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -16,22 +15,13 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from fbjax._numerics import array_module, root, total
+from fbjax.kernels.driver import take
+from fbjax.kernels.pytrees import pytree, static  # noqa: F401
 
 State = Any  # a pytree of arrays
 Belief = Any  # what a node's history says about the state: the state itself, unless it is hidden
-Class = TypeVar("Class", bound=type)
 
 ROLLOUTS = 8
-
-
-def static() -> Any:
-    """A field that is part of a kernel's shape rather than of its input."""
-    return dataclasses.field(metadata={"static": True})
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
-def pytree(cls: Class) -> Class:
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
 class Outlook(NamedTuple):
@@ -151,9 +141,8 @@ def within(future: Array, t: Array) -> Array:
 
 def onward(by_stage: Array, t: Array, count: int | None = None) -> Array:
     """`count` rows from t on, or T of them. The last stage stands in for those beyond it."""
-    xp = array_module(by_stage, t)
     rows = t + np.arange(count or len(by_stage), dtype=np.int32)
-    return xp.asarray(by_stage)[xp.minimum(rows, len(by_stage) - 1)]
+    return take(by_stage, rows.clip(max=len(by_stage) - 1))
 
 
 def shifted(future: Array, axis: int = 0) -> Array:
@@ -161,3 +150,7 @@ def shifted(future: Array, axis: int = 0) -> Array:
     xp = array_module(future)
     first, rest = xp.split(future, [1], axis)
     return xp.concatenate([rest, xp.zeros_like(first)], axis)
+
+
+def size_of(state: State) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(state))

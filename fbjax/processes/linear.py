@@ -11,9 +11,10 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from fbjax._numerics import array_module, einsum, matmul, root, total
-from fbjax.kernels.driver import algorithm, backend
+from fbjax.kernels.driver import algorithm, backend, take
+from fbjax.kernels.pytrees import pytree
 from fbjax.processes.covariance import cholesky, whitener
-from fbjax.processes.dynamics import Dynamics, Outlook, onward, pytree, shifted, within
+from fbjax.processes.dynamics import Dynamics, Outlook, onward, shifted, within
 
 
 @pytree
@@ -47,7 +48,7 @@ class Linear(Dynamics):
         """The map from stage t's surprise to its innovation, (D, D)."""
 
     def observe(self, belief: Array, t: Array, value: Array) -> Array:
-        surprise = value - self.mean[t] - self.drift(belief)[0]
+        surprise = value - take(self.mean, t) - self.drift(belief)[0]
         return self.step(belief, t, apply(self.whitener(t), surprise))[0]
 
     def outlook(self, belief: Array, t: Array, noise: Array) -> Outlook:
@@ -66,6 +67,10 @@ class Linear(Dynamics):
         block = block.transpose(0, 3, 1, 2).reshape(width * dim, width * dim)
         expected = onward(self.mean, t, width) + self.drift(belief)[:width]
         return expected + matmul(noise.reshape(count, -1), block).reshape(noise.shape)
+
+    def marginal_variance(self) -> Array:
+        first = np.int32(0)
+        return self.variance(first) + (self.loading(first) ** 2).sum(-1)
 
     def centred(self) -> Self:
         return dataclasses.replace(self, mean=array_module(self.mean).zeros_like(self.mean))
@@ -91,20 +96,20 @@ class Dense(Linear):
         return np.zeros(self.shape, self.dtype)  # type: ignore[return-value]
 
     def step(self, state: Array, t: Array, noise: Array) -> tuple[Array, Array]:
-        expected = state + apply(self.loadings[t], noise)
-        return shifted(expected), self.mean[t] + expected[0]
+        expected = state + apply(take(self.loadings, t), noise)
+        return shifted(expected), take(self.mean, t) + expected[0]
 
     def drift(self, state: Array) -> Array:
         return state
 
     def loading(self, t: Array) -> Array:
-        return self.loadings[t]
+        return take(self.loadings, t)
 
     def variance(self, t: Array) -> Array:
-        return self.variances[t]
+        return take(self.variances, t)
 
     def whitener(self, t: Array) -> Array:
-        return self.whiteners[t]
+        return take(self.whiteners, t)
 
 
 @algorithm()
@@ -145,7 +150,7 @@ class Exponential(Dynamics):
 
     def observe(self, belief: Array, t: Array, value: Array) -> Array:
         # A foreign tree may hold values that the process cannot take. They tell nothing.
-        median = self.log.mean[t] + self.log.drift(belief)[0]
+        median = take(self.log.mean, t) + self.log.drift(belief)[0]
         log_value = jnp.where(value > 0, jnp.log(jnp.where(value > 0, value, 1)), median)
         return self.log.observe(belief, t, log_value)
 

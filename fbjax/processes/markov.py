@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 
 from fbjax._numerics import einsum, matmul
-from fbjax.kernels.driver import algorithm, backend, scan
+from fbjax.kernels.driver import algorithm, backend, scan, take
+from fbjax.kernels.pytrees import pytree
 from fbjax.processes.covariance import cholesky, whitener
-from fbjax.processes.dynamics import pytree, within
+from fbjax.processes.dynamics import within
 from fbjax.processes.linear import Linear, apply
 
 
@@ -32,7 +33,7 @@ class Markov(Linear):
 
     def step(self, state: Array, t: Array, noise: Array) -> tuple[Array, Array]:
         newest = apply(self.forecasts[0], state) + apply(self.responses[0], noise)
-        return jnp.concatenate([newest, state[: -self.dim]]), self.mean[t] + newest
+        return jnp.concatenate([newest, state[: -self.dim]]), take(self.mean, t) + newest
 
     def drift(self, state: Array) -> Array:
         return apply(self.forecasts, state)

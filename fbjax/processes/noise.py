@@ -1,14 +1,16 @@
 """Standard normal noise from Sobol points."""
 
 import math
+import statistics
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from fbjax._numerics import matmul
-from fbjax.kernels.driver import kernel
+from fbjax.kernels.driver import kernel, staging
 from fbjax.processes.sobol import reverse_bits, sobol_digits
 
 
@@ -23,9 +25,13 @@ class SobolNoise(NamedTuple):
     def take(self, start: Array | int, count: int) -> Array:
         index = jnp.asarray(start, jnp.uint32) + jnp.arange(count, dtype=jnp.uint32)
         digits = sobol_digits(self.seed, index, math.prod(self.shape), self.length)
-        centred = ((reverse_bits(digits) >> 9).astype(self.dtype) + 0.5) / 2**22 - 1
+        centred = 2 * _levels(digits, self.dtype) - 1
         # The barrier stops XLA from recomputing the points in each of their users.
         return lax.optimization_barrier(2**0.5 * lax.erf_inv(centred)).reshape(count, *self.shape)
+
+
+def _levels(digits: Array, dtype: DTypeLike) -> Array:
+    return ((reverse_bits(digits) >> 9).astype(dtype) + 0.5) / 2**23
 
 
 def sobol_normals(seed: Array, count: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
@@ -53,7 +59,7 @@ def noise_cloud(seed: Array, count: int, dim: int, dtype: DTypeLike) -> Cloud:
     """
     # In any dimension, this keeps about two thirds of the samples' worth in the bulk.
     widening = 1 + 0.6 / math.sqrt(dim) if count >= 256 else 1.0
-    noise = widening * _sobol_table(seed, count, dim, dtype)
+    noise = widening * sobol_table(seed, count, dim, dtype)
     exponent = (noise**2).sum(1) * (1 / widening**2 - 1) / 2
     weights = math.e ** (exponent - exponent.max())
     weights = weights / weights.sum()
@@ -61,6 +67,13 @@ def noise_cloud(seed: Array, count: int, dim: int, dtype: DTypeLike) -> Cloud:
     return Cloud(noise / matmul(weights, noise**2) ** 0.5, weights)
 
 
-@kernel("count", "dim", "dtype")
-def _sobol_table(seed: Array, count: int, dim: int, dtype: DTypeLike) -> Array:
-    return sobol_normals(seed, count, (dim,), dtype)
+def sobol_table(seed: Array, count: int, dim: int, dtype: DTypeLike) -> Array:
+    """`sobol_normals`, for the code between kernels."""
+    if staging() or count * dim > 2**14:
+        return _compiled_table(seed, count, (dim,), dtype)
+    # So few numbers take less time one by one than a kernel takes to compile.
+    levels = _levels(sobol_digits(seed, np.arange(count), dim, count), float)
+    return np.vectorize(statistics.NormalDist().inv_cdf, [dtype])(levels)
+
+
+_compiled_table = kernel("count", "shape", "dtype")(sobol_normals)

@@ -1,4 +1,4 @@
-"""Owen-scrambled Sobol points, generated on the device."""
+"""Owen-scrambled Sobol points."""
 
 import functools
 import importlib.util
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
+from fbjax._numerics import array_module
 from fbjax.processes import seeds
 
 Bits = TypeVar("Bits", Array, NDArray[np.uint32])
@@ -23,11 +24,12 @@ TABULATED_COORDINATES = 21_201
 def sobol_digits(seed: Array, index: Array, dim: int, length: int) -> Array:
     """Points `index` of a sequence of `length`, (n, dim), with the leading digit in bit 0."""
     bits = 16 if length <= 2**16 else min(INDEX_BITS, (length - 1).bit_length())
-    # Tied to the seeds, the indices cannot be hoisted out of a loop over seeds and all stored.
-    index, scramble = lax.optimization_barrier((index, seeds.split(seed, 2 * dim).reshape(2, dim)))
-    used = (index.astype(jnp.uint32) >> jnp.arange(bits, dtype=jnp.uint32)[:, None]) & 1
-    terms = used[..., None] * _directions(dim, bits)[:, None]
-    x = lax.reduce(terms, np.uint32(0), lax.bitwise_xor, (0,))
+    xp, scramble = array_module(seed, index), seeds.split(seed, 2 * dim).reshape(2, dim)
+    if xp is jnp:
+        # Tied to the seeds, the indices cannot be hoisted out of a loop over seeds and all stored.
+        index, scramble = lax.optimization_barrier((index, scramble))
+    used = (index.astype(np.uint32) >> xp.arange(bits, dtype=np.uint32)[:, None]) & 1
+    x = xp.bitwise_xor.reduce(used[..., None] * _directions(dim, bits)[:, None], axis=0)
     # In each step a bit depends only on lower ones, which are the leading digits. That makes the
     # hash a nested (Owen) scrambling, after Laine and Karras.
     x = (x + scramble[0]) * (scramble[1] | 1)

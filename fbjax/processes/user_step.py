@@ -10,7 +10,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from fbjax.processes.dynamics import pytree, static
+from fbjax.kernels.pytrees import pytree, static
 
 
 class _Code:

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fbjax.kernels.derivatives import with_tangent_of
@@ -12,6 +13,9 @@ _DENSE_CELLS = 4096
 
 def cumulative(probs: Array) -> Array:
     """Running sums over the first axis that never decrease and end at exactly 1."""
+    if isinstance(probs, np.ndarray):
+        sums = np.cumsum(probs, axis=0)
+        return sums / sums[-1]
     sums = lax.scan(lambda s, p: (s + p, s + p), jnp.zeros_like(probs[0]), probs)[1]
     sums = sums / sums[-1]
     return with_tangent_of(jnp.where(sums == sums[-1], 1, jnp.minimum(sums, 1)), sums)

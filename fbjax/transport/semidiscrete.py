@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fbjax._numerics import matmul, ratio
+from fbjax.kernels.batching import kept
 from fbjax.kernels.derivatives import implicit_solution
 from fbjax.transport.cells import Cells
 
@@ -75,7 +76,7 @@ def partition(costs: Array, probs: Array) -> Partition:
 
 def differentiable_partition(costs: Array, probs: Array) -> Partition:
     """`partition`, whose potentials move with the costs and probabilities to keep the masses."""
-    found = partition(costs, probs)
+    found = kept(partition(costs, probs))
     unit = jnp.where(found.margin > 0, found.margin, 1)
 
     potentials = implicit_solution(_mass_excess, found.potentials / unit, costs / unit, probs)

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from fbjax._numerics import total
 from fbjax.kernels.derivatives import with_tangent_of
+from fbjax.kernels.nearest import smallest
 from fbjax.transport.line import cumulative
 
 
@@ -55,7 +56,7 @@ def solve(
     # The certificate trusts nothing that the pivots carried: it rebuilds feasible duals from the
     # row potentials, and measures the plan's marginals.
     u = basis.potentials[:m]
-    v = _smallest(fixed - u[:, None])
+    v = smallest(fixed - u[:, None])
     dual = total(u * a, 0) + total(v * b, 0)
     rows, columns = basis.cells // n, basis.cells % n
     misplaced = total(jnp.abs(_margin(basis.flows, rows, m) - fixed_a), 0)
@@ -66,14 +67,8 @@ def solve(
     return Solution(value, lax.stop_gradient(jnp.minimum(dual, value)), optimal, *basis[:2])
 
 
-def _smallest(x: Array) -> Array:
-    # A custom reducer keeps XLA on its vectorised loop emitter.
-    top = jnp.inf if jnp.issubdtype(x.dtype, jnp.floating) else jnp.iinfo(x.dtype).max
-    return lax.reduce(x, np.array(top, x.dtype), lambda p, q: lax.select(p < q, p, q), (0,))
-
-
 def _largest(x: Array) -> Array:
-    return -_smallest(-x)
+    return -smallest(-x)
 
 
 def _pick(table: Array, index: Array) -> Array:
@@ -151,7 +146,7 @@ def _optimise(cost: Array, start: _Basis, tolerance: Array, limit: int, patience
         gain = (potentials - rounding)[:m, None] - (potentials + rounding)[m:] - cost
         steepness = lax.bitcast_convert_type(jnp.where(stalled > patience, 1, gain), integer)
         key = jnp.where(gain > tolerance, (~steepness & ~cell_mask) | cell_index, 0)
-        key = _smallest(key.reshape(m * n, batch))
+        key = smallest(key.reshape(m * n, batch))
         return jnp.where(key < 0, key & cell_mask, -1).astype(jnp.int32)
 
     def pivot(state: tuple) -> tuple:
@@ -160,8 +155,8 @@ def _optimise(cost: Array, start: _Basis, tolerance: Array, limit: int, patience
         row, column = cell // n, m + cell % n
         has_row, has_column = _contains(sides, row), _contains(sides, column)
         loses, gains = active & has_row & ~has_column, active & has_column & ~has_row
-        step = _smallest(jnp.where(loses, flows, jnp.inf))
-        leaving = _smallest(jnp.where(loses & (flows == step), cells, m * n))
+        step = smallest(jnp.where(loses, flows, jnp.inf))
+        leaving = smallest(jnp.where(loses & (flows == step), cells, m * n))
         leaves = cells == leaving
         cut = lax.reduce(jnp.where(leaves, sides, 0), np.uint32(0), lax.bitwise_or, (1,))[:, None]
         reduced = _pick(cost.reshape(m * n, batch), cell) - _pick(potentials, row)

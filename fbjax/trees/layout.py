@@ -6,16 +6,19 @@ For a regular tree a staged program computes them, so that it holds no large con
 import functools
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.typing import NDArray
 
 from fbjax.kernels.driver import backend, staging
 from fbjax.trees.topology import Topology, child_counts
 
 
+def is_regular(topology: Topology) -> bool:
+    return all(counts.min() == counts.max() for counts in child_counts(topology))
+
+
 def _factors(topology: Topology) -> NDArray[np.int32] | None:
-    factors = topology.branching
-    return np.array(factors, np.int32) if all(isinstance(b, int) for b in factors) else None
+    return np.array(topology.branching, np.int32) if is_regular(topology) else None
 
 
 def _slots(topology: Topology) -> Array:
@@ -30,14 +33,15 @@ def scenario_nodes(topology: Topology) -> Array:
     """The predecessor map: each scenario's node at each stage."""
     if not staging() or _factors(topology) is None:
         return backend().asarray(topology.pred)
-    return _slots(topology) // (topology.scenarios // np.array(topology.widths, np.int32))[:, None]
+    leaves = topology.scenarios // np.array(topology.widths, np.int32)
+    return lax.div(_slots(topology)[None], leaves[:, None])
 
 
 def parent_nodes(topology: Topology) -> Array:
     """Each node's parent in the stage before. Padding has some valid index."""
     if not staging() or (factors := _factors(topology)) is None:
         return backend().asarray(_parent_table(topology))
-    return _slots(topology) // factors[:, None]
+    return lax.div(_slots(topology)[None], factors[:, None])
 
 
 @functools.lru_cache(maxsize=4)
@@ -46,6 +50,16 @@ def _parent_table(topology: Topology) -> NDArray[np.int32]:
     for row, counts in zip(table, child_counts(topology), strict=True):
         row[: counts.sum()] = np.repeat(np.arange(len(counts)), counts)
     return table
+
+
+def first_children(topology: Topology) -> Array:
+    """For each stage, the first child of each node of the stage before."""
+    if (factors := _factors(topology)) is not None:
+        return _slots(topology) * factors[:, None]
+    table = np.zeros((topology.stages, topology.scenarios), np.int32)
+    for row, counts in zip(table, child_counts(topology), strict=True):
+        row[: len(counts)] = np.cumsum(counts) - counts
+    return backend().asarray(table)
 
 
 def parent_widths(topology: Topology) -> NDArray[np.int64]:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fbjax._checks import PROBABILITY_TOLERANCE
-from fbjax.trees.topology import MAX_STAGES, Topology
+from fbjax.trees.topology import MAX_STAGES, Topology, child_counts
 
 
 def breadth_first(parent: Any) -> tuple[Topology, NDArray[np.int64]]:
@@ -69,6 +69,12 @@ def check_probabilities(parent: Any, prob: Any) -> None:
 def first_nodes(topology: Topology) -> NDArray[np.int64]:
     """Where stages 1..T begin in the breadth-first list of nodes."""
     return np.cumsum([1, *topology.widths[:-1]])
+
+
+def flat_parents(topology: Topology) -> NDArray[np.int64]:
+    """The parent of each node in that list; the root's is -1."""
+    counts = np.concatenate(child_counts(topology))
+    return np.append(-1, np.repeat(np.arange(len(counts)), counts))
 
 
 def node_stages(topology: Topology) -> NDArray[np.int64]:

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from fbjax.kernels.devices import device
-from fbjax.kernels.driver import staging
+from fbjax.kernels.driver import backend, staging, take
 from fbjax.kernels.sizes import Rounding, coarsely, shared_shapes, tile_width
 from fbjax.trees.groups import Groups
+from fbjax.trees.layout import parent_nodes, scenario_nodes
 from fbjax.trees.topology import Topology
 
 
@@ -29,8 +30,29 @@ class Tile(NamedTuple):
     real: Array  # (P,): the parents that are not padding
 
     @property
+    def ranks(self) -> Array:
+        """Each member's place among those of its parent."""
+        return self.members - self.members[:, :1]
+
+    @property
     def written(self) -> Array:
         return self.live & self.real[:, None]
+
+
+class Turns(NamedTuple):
+    """Rows of a table in which consecutive stages take turns, as only two are needed at a time."""
+
+    width: int
+
+    @property
+    def rows(self) -> int:
+        return 2 * self.width
+
+    def parents(self, tile: Tile) -> Array:
+        return (tile.t & 1) * self.width + tile.parents
+
+    def members(self, tile: Tile) -> Array:
+        return (~tile.t & 1) * self.width + tile.members
 
 
 class Work(NamedTuple):
@@ -39,7 +61,7 @@ class Work(NamedTuple):
     elements: int  # the numbers that it holds
     passes: int = 1  # how often it goes over them
     rounding: Rounding = coarsely
-    lone_apart: bool = False  # whether only children have a simpler kernel of their own
+    lone_elements: int | None = None  # if only children have a simpler kernel of their own
 
 
 def tiles(
@@ -65,7 +87,7 @@ def _tiles(
     groups = [Groups(topology, t, min(t + depth, topology.stages) - 1) for t in stages]
     counts = [1 if leftmost else stage.count for stage in groups]
     effort = [
-        math.inf if work.lone_apart and stage.size == 1 else count * work.elements * work.passes
+        math.inf if work.lone_elements and stage.size == 1 else count * work.elements * work.passes
         for stage, count in zip(groups, counts, strict=True)
     ]
     sizes = [size for (size,) in shared_shapes([(work.rounding(g.size),) for g in groups], effort)]
@@ -75,10 +97,15 @@ def _tiles(
     }
     batches = []
     for size, run in itertools.groupby(range(len(stages)), sizes.__getitem__):
-        width = 1 if leftmost else tile_width(widest[size], size * work.elements)
+        elements = (size == 1 and work.lone_elements) or size * work.elements
+        width = 1 if leftmost else tile_width(widest[size], elements)
         parts = [stage_tiles(stages[i], groups[i], counts[i], width, size) for i in run]
-        batches.append(Tile(*map(np.concatenate, zip(*parts, strict=True))))
+        batches.append(joined(parts))
     return batches
+
+
+def joined(batches: list[Tile]) -> Tile:
+    return Tile(*map(np.concatenate, zip(*batches, strict=True)))
 
 
 def stage_tiles(t: int, groups: Groups, count: int, width: int, size: int) -> Tile:
@@ -89,3 +116,18 @@ def stage_tiles(t: int, groups: Groups, count: int, width: int, size: int) -> Ti
     members = (groups.starts[parents][..., None] + np.minimum(ranks, sizes - 1)).astype(np.int32)
     fields = (np.full(len(slots), t, np.int32), parents, members, ranks < sizes, slots < count)
     return Tile(*fields)
+
+
+def window_of(topology: Topology, tile: Tile, width: int) -> tuple[Array, Array, Array]:
+    """A tile's `width` stages, which of them exist, and each member's nodes there, (P, M, W).
+
+    The width is 1, 2 or the tree's height. The last stage stands in for those beyond it.
+    """
+    xp, stages = backend(), tile.t + np.arange(width, dtype=np.int32)
+    inside, stages = stages < topology.stages, xp.minimum(stages, topology.stages - 1)
+    nodes = tile.members[..., None]
+    if width > 2:
+        nodes = take(scenario_nodes(topology), (stages, nodes))
+    elif width == 2:
+        nodes = xp.concatenate([take(parent_nodes(topology), (stages[1], nodes)), nodes], axis=-1)
+    return stages, inside, nodes

@@ -6,19 +6,19 @@ from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from numpy.typing import NDArray
 
 from fbjax._checks import Numbers, check_count, check_kind, is_concrete, real_arrays
 from fbjax._numerics import array_module, constant, stage_cost
-from fbjax.kernels.driver import algorithm, backend, repeat_while, scan, to_device, to_host
+from fbjax.kernels.driver import algorithm, backend, repeat_while, scan, take, to_device, to_host
 from fbjax.trees.groups import Groups, at_stage
 from fbjax.trees.layout import node_mask, parent_nodes, scenario_nodes
-from fbjax.trees.nodes import breadth_first, check_probabilities, first_nodes
+from fbjax.trees.nodes import breadth_first, check_probabilities, first_nodes, flat_parents
 from fbjax.trees.observed import Observed, paths_for
-from fbjax.trees.topology import Topology
+from fbjax.trees.topology import Topology, child_counts
 
 Result = TypeVar("Result")
 Names = tuple[str, ...] | None
@@ -81,9 +81,7 @@ class Tree:
 
     def to_nodes(self) -> tuple[NDArray[np.int64], Array, Array]:
         """Parents, conditional probabilities and values (nodes, D): breadth-first, root first."""
-        starts = [0, *first_nodes(self.topology)]
-        parents = [starts[t] + Groups(self.topology, t).owner for t in range(self.stages)]
-        return np.concatenate([[-1], *parents]), *_like(self, flat_nodes(self))
+        return flat_parents(self.topology), *_like(self, flat_nodes(self))
 
     def scenarios(self) -> tuple[Array, Array]:
         """Whole paths (N, T, D), without the root, and their absolute probabilities (N,)."""
@@ -97,7 +95,7 @@ class Tree:
     def cut(self, stage: int) -> "Tree":
         """The tree up to and including `stage`."""
         check_count("stage", stage, self.stages)
-        topology = Topology(self.topology._counts[:stage])
+        topology = Topology(child_counts(self.topology)[:stage])
         names = self.stage_names and self.stage_names[:stage]
         part = _part(self, topology, 0, np.zeros(stage, np.int32))
         return _like(self, dataclasses.replace(part, root=self.root, stage_names=names))
@@ -108,7 +106,7 @@ class Tree:
         check_count("node", node, (1, *self.topology.widths)[stage] - 1, least=0)
         starts, branching = [], []
         start, stop = node, node + 1
-        for counts in self.topology._counts[stage:]:
+        for counts in child_counts(self.topology)[stage:]:
             branching.append(counts[start:stop])
             start, stop = int(counts[:start].sum()), int(counts[:stop].sum())
             starts.append(start)
@@ -148,12 +146,13 @@ def flat_nodes(tree: Tree) -> tuple[Array, Array]:
 
 @algorithm()
 def scenarios_of(tree: Tree) -> tuple[Array, Array]:
-    return along_scenarios(tree.values, tree.topology).swapaxes(0, 1), node_reach(tree)[-1]
+    values, probs = along_scenarios((tree.values, tree.probs), tree.topology)
+    return values.swapaxes(0, 1), probs.prod(0)
 
 
-def along_scenarios(by_node: Array, topology: Topology) -> Array:
+def along_scenarios(by_node: Result, topology: Topology) -> Result:
     """From an entry a node, (T, N, ...), to an entry a scenario."""
-    return by_node[np.arange(topology.stages)[:, None], scenario_nodes(topology)]
+    return take(by_node, (np.arange(topology.stages)[:, None], scenario_nodes(topology)))
 
 
 @algorithm("first")
@@ -175,13 +174,21 @@ def parent_reach(tree: Tree) -> Array:
     return xp.concatenate([(xp.arange(reach.shape[1]) == 0).astype(reach.dtype)[None], reach[:-1]])
 
 
+def in_precision(tree: Tree, dtype: DTypeLike) -> Tree:
+    return jax.tree.map(lambda x: x if x.dtype == dtype else x.astype(dtype), to_host(tree))
+
+
+def leftmost_path(tree: Tree) -> Tree:
+    return Tree(tree.values[:, :1], tree.probs[:, :1], tree.root, Topology([1] * tree.stages))
+
+
 @algorithm("t")
 def _clairvoyant(tree: Tree, t: int) -> Tree:
     xp, last = backend(), tree.stages - 1
     values = xp.concatenate([tree.values[:t], along_scenarios(tree.values, tree.topology)[t:]])
     revealed = node_reach(tree, t)[-1:]
     probs = xp.concatenate([tree.probs[:t], revealed, xp.ones_like(tree.probs[t + 1 :])])
-    branching = [*tree.topology._counts[:t], Groups(tree.topology, t, last).sizes]
+    branching = [*child_counts(tree.topology)[:t], Groups(tree.topology, t, last).sizes]
     topology = Topology(branching + [1] * (last - t))
     return dataclasses.replace(tree, values=values, probs=probs, topology=topology)
 
@@ -280,20 +287,20 @@ def tree_of_stages(topology: Topology, values: Sequence[Any], probs: Sequence[An
     return Tree(_padded(values), _padded(probs), zero, topology)
 
 
-def with_stages(
-    tree: Tree, values: Sequence[Array], probs: Sequence[Array], topology: Topology | None = None
-) -> Tree:
-    return dataclasses.replace(
-        tree, values=_padded(values), probs=_padded(probs), topology=topology or tree.topology
-    )
-
-
 @algorithm("function")
 def map_values(tree: Tree, function: str) -> Tree:
     """Apply "exp" or "log" to every node but the root."""
     xp, mask = backend(), node_mask(tree.topology)[..., None]
     mapped = getattr(xp, function)(xp.where(mask, tree.values, 1))
     return dataclasses.replace(tree, values=xp.where(mask, mapped, 0))
+
+
+def with_stages(
+    tree: Tree, values: Sequence[Array], probs: Sequence[Array], topology: Topology | None = None
+) -> Tree:
+    return dataclasses.replace(
+        tree, values=_padded(values), probs=_padded(probs), topology=topology or tree.topology
+    )
 
 
 def stage_values(tree: Tree) -> list[Array]:

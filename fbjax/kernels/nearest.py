@@ -1,0 +1,105 @@
+"""The two inner loops of every quantizer: finding each sample's cell, and summing over cells."""
+
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fbjax._numerics import stage_cost, total
+from fbjax.kernels.devices import device
+
+
+def _square_gap(z: Array, x: Array) -> Array:
+    return (z - x) ** 2
+
+
+def _costs(point: Array, columns: Array, order: int) -> Array:
+    """The path cost from one point (W, D) to each of the samples (W, D, N)."""
+    if not 8 < point.size <= 40 or point.shape[1] == 1:
+        return total(stage_cost(point[..., None] - columns, order, axis=1), 0)
+    # Taken apart before the subtraction, the coordinates fuse into one pass with no temporary.
+    squares: list[Array] = [
+        functools.reduce(jnp.add, map(_square_gap, jnp.unstack(zs), jnp.unstack(xs)))
+        for zs, xs in zip(point, columns, strict=True)
+    ]
+    return functools.reduce(jnp.add, squares if order == 2 else map(jnp.sqrt, squares))
+
+
+def nearest(
+    points: Array,
+    samples: Array,
+    order: int,
+    live: Array | None = None,
+    but: Array | None = None,
+    unrolled: bool = False,
+) -> Array:
+    """Each sample's nearest `live` point, other than its entry in `but`. Ties go to the first.
+
+    Points are shaped (M, W, D) and samples (N, W, D). `unrolled` runs faster and compiles slower.
+    """
+    points, columns = lax.stop_gradient(points), as_columns(samples)
+    count = len(points)
+    integer = jnp.int64 if samples.dtype == jnp.float64 else jnp.int32
+    index_mask = (1 << (count - 1).bit_length()) - 1
+    packed = integer == jnp.int64 or count <= 1024
+
+    def closer(best: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[tuple, None]:
+        point, index, alive = item
+        cost = _costs(point, columns, order)
+        cost = jnp.where(alive if but is None else alive & (but != index), cost, jnp.inf)
+        # Non-negative floats sort like their bits, so one minimum can carry the index too.
+        bits = lax.bitcast_convert_type(cost, integer)
+        if packed:
+            return (jnp.minimum(best[0], (bits & ~index_mask) | index), best[1]), None
+        return (jnp.minimum(best[0], bits), jnp.where(bits < best[0], index, best[1])), None
+
+    start = (jnp.full(len(samples), jnp.iinfo(integer).max), jnp.zeros(len(samples), integer))
+    start = jax.tree.map(lambda x: x.astype(integer), start)
+    items = (
+        points,
+        jnp.arange(count, dtype=integer),
+        jnp.ones(count, bool) if live is None else live,
+    )
+    unroll = max(1, min(count, 10, 72 // points[0].size)) if unrolled else 1
+    key, index = lax.scan(closer, start, items, unroll=unroll)[0]
+    return lax.optimization_barrier((key & index_mask if packed else index).astype(jnp.int32))
+
+
+def as_columns(samples: Array) -> Array:
+    """With samples on the last axis, and stored so, the loops over them are pure SIMD."""
+    return lax.optimization_barrier(jnp.moveaxis(lax.stop_gradient(samples), 0, -1))
+
+
+def nearest_point(points: Array, columns: Array, live: Array, count: int) -> Array:
+    """`nearest` for points (B, k) and the first `count` samples (k, N). It compiles quickly.
+
+    Runs of samples take turns to break ties, so equal points share their samples.
+    """
+    integer = np.int64 if columns.dtype == jnp.float64 else np.int32
+    mask = (1 << (len(points) - 1).bit_length()) - 1
+    turn = lax.div(jnp.arange(count, dtype=integer), integer(-(-count // (mask + 1))))
+    if len(columns) <= 20:
+        gaps = (_square_gap(points[:, i, None], columns[i, :count]) for i in range(len(columns)))
+        costs = functools.reduce(operator.add, gaps)
+    else:
+        costs = _square_gap(points[..., None], columns[:, :count]).sum(1)
+    bits = lax.bitcast_convert_type(jnp.where(live[:, None], costs, jnp.inf), integer)
+    keys = (bits & ~mask) | (jnp.arange(len(points), dtype=integer)[:, None] ^ turn)
+    return ((smallest(keys) & mask) ^ turn).astype(jnp.int32)
+
+
+def smallest(x: Array) -> Array:
+    """The minimum over the first axis. A custom reducer keeps XLA on its vectorised loops."""
+    top = jnp.inf if jnp.issubdtype(x.dtype, jnp.floating) else jnp.iinfo(x.dtype).max
+    return lax.reduce(x, np.array(top, x.dtype), lambda p, q: lax.select(p < q, p, q), (0,))
+
+
+def cell_sums(rows: Array, cell: Array, count: int) -> Array:
+    """The sum of the samples' rows (N, ...) in each of `count` cells."""
+    if not device().masked_sums:
+        return jax.ops.segment_sum(rows, cell, count)
+    member = cell == jnp.arange(count, dtype=cell.dtype)[:, None]
+    return jnp.where(member.reshape(*member.shape, *[1] * (rows.ndim - 1)), rows, 0).sum(1)

@@ -1,0 +1,43 @@
+"""What each node's history says about a process's state."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jax import Array
+
+from fbjax.kernels.driver import algorithm, blank_tables, fold, kernel, put, take
+from fbjax.kernels.sizes import finely
+from fbjax.processes.dynamics import Belief, Dynamics, size_of
+from fbjax.trees.layout import parent_widths, stacked_rows
+from fbjax.trees.tiles import Tile, Turns, Work, tiles
+from fbjax.trees.tree import Tree
+
+
+@algorithm("stages")
+def parent_beliefs(dynamics: Dynamics, tree: Tree, stages: Sequence[int]) -> tuple[Belief, Array]:
+    """The beliefs of the nodes just above these stages, and where each stage's begin, (T,)."""
+    widths, first = parent_widths(tree.topology), dynamics.first_belief()
+    first_row, rows = stacked_rows(widths, np.array(stages))
+    wanted = np.isin(np.arange(tree.stages), stages)
+    last = max(stages, default=0)
+    turns = Turns(int(widths[last]))
+
+    def descend(carry: tuple[Belief, Belief], tile: Tile) -> tuple[Belief, Belief]:
+        recent, kept = carry
+        above = take(recent, turns.parents(tile))
+        beliefs = _observe(dynamics, above, tile.t, tree.values[tile.t, tile.members])
+        recent = put(recent, turns.members(tile), beliefs, tile.written)
+        keep = tile.written & take(wanted, tile.t + 1)
+        return recent, put(kept, first_row[tile.t + 1] + tile.members, beliefs, keep)
+
+    # A particle filter works on many more states than it keeps.
+    work = Work(size_of(first) * (64 if dynamics.hidden else 1), passes=10, rounding=finely)
+    blank = (blank_tables(turns.rows, first), blank_tables(max(rows, 1), first))
+    return fold(descend, blank, tiles(tree.topology, range(last), work))[1], first_row
+
+
+@kernel()
+def _observe(dynamics: Dynamics, beliefs: Belief, t: Array, values: Array) -> Belief:
+    siblings = jax.vmap(dynamics.observe, (None, None, 0))
+    return jax.vmap(siblings, (0, None, 0))(beliefs, t, values)
