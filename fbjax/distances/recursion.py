@@ -2,153 +2,177 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from fbjax._numerics import stage_cost
+from fbjax._numerics import constant, segment_sum, stage_cost
+from fbjax.distances.pair_tiles import Kind, PairTile, plan_pairs
+from fbjax.kernels.batching import in_bounded_memory
+from fbjax.kernels.devices import device
+from fbjax.kernels.driver import backend, fold, kernel, put, scan, staging, take
 from fbjax.transport.line import cumulative, line_costs
 from fbjax.transport.solvers import Solver
 from fbjax.trees.groups import Groups
+from fbjax.trees.layout import node_mask, parent_nodes
+from fbjax.trees.tiles import Tile
 from fbjax.trees.topology import Topology
-from fbjax.trees.tree import Tree, expected_futures, stage_probs
-
-MAX_NODE_PAIRS = 400_000_000
-MAX_PROBLEM_CELLS = 2**22
-MAX_CELLS = {"exact": 10**11, "sinkhorn": 2 * 10**8, "scipy": 2 * 10**8}
-
-# Cost cells in a tile. On a CPU a tile should stay in the cache; an accelerator wants it full.
-_TILE_CELLS = {"cpu": 2**16}
-_LARGE_TILE_CELLS = 2**23
+from fbjax.trees.tree import Tree
 
 
-class Level(NamedTuple):
-    """One stage's sibling sets, padded, with the parents on the last axis."""
+class Siblings(NamedTuple):
+    """One tree's side of a tile. The parents are the last axis, along which solvers vectorise."""
 
+    tile: Tile
     values: Array  # (D, children, parents)
-    probs: Array
-    nodes: Array
+    probs: Array  # (children, parents); cumulative for the sorted coupling
+    slots: Array  # (parents,): their rows or columns in the table of costs
+    child_slots: Array  # (children, parents)
+
+
+class Solved(NamedTuple):
+    t: Array
+    a: Tile
+    b: Tile
+    values: Array  # (P, Q, layers)
+    plans: Array  # (m, n, P, Q), if they were asked for
 
 
 class Costs(NamedTuple):
-    """The cost from here on for each pair of nodes, (layers, nodes of a, nodes of b)."""
-
-    values: Array
+    values: Array  # (slots of a, slots of b, layers): the cost from here on, for pairs of parents
     certified: Array
+    notes: Any
 
 
-def check_size(a: Topology, b: Topology, dim: int, solver: str) -> None:
-    stages = [(Groups(a, t), Groups(b, t)) for t in range(a.stages)]
-    pairs = max(x.count * y.count for x, y in stages)
-    problems = [x.size * y.size if min(x.size, y.size) > 1 else 0 for x, y in stages]
-    cells = sum(x.count * y.count * x.size * y.size for x, y in stages)
-    if dim == 1 and solver == "exact":
-        problems[-1] = 0
-    for what, size, limit in (
-        ("node pairs at one stage", pairs, MAX_NODE_PAIRS),
-        ("cells in one transport problem", max(problems), MAX_PROBLEM_CELLS),
-        ("cost cells in all", cells, MAX_CELLS[solver]),
-    ):
-        if size > limit:
-            raise ValueError(
-                f"These trees need {size:,} {what}, and the limit for solver={solver!r} is "
-                f"{limit:,}. Compare the first stages with `tree.cut`, or score each tree against "
-                "its process, which takes time linear in the nodes."
-            )
+def recurse(
+    a: Tree,
+    b: Tree,
+    order: int,
+    solver: Solver,
+    starts: tuple[int, ...] = (0,),
+    visit: Callable[[Any, Solved], Any] | None = None,
+    notes: Any = None,
+    plans: bool = False,
+) -> Costs:
+    """Solve the blocks of stages that begin at `starts`, each as if nothing came after it.
+
+    `visit` may update `notes` after each tile. In the end the roots' cost is at [0, 0].
+    """
+    xp = backend()
+    on_line = a.dim == 1 and solver.name == "exact" and not plans
+    plan = plan_pairs(
+        a.topology, b.topology, starts[0], solver.name, on_line, device().tile_elements
+    )
+    outlook_a, outlook_b = _outlook(a), _outlook(b)
+    sides = {
+        kind: (_siblings(a, outlook_a, x, kind), _siblings(b, outlook_b, y, kind))
+        for kind, (x, y) in plan.tables.items()
+    }
+    goes_on = ~np.isin(np.arange(1, a.stages + 1), [*starts, a.stages])
+    cells = a.topology.scenarios * b.topology.scenarios
+    by_sorting = in_bounded_memory(functools.partial(_by_sorting, order=order), cells)
+    by_solver = functools.partial(_by_solver, order=order, solver=solver, plans=plans)
+    by_solver = in_bounded_memory(by_solver, 16 * cells)
+
+    def step(costs: Costs, pair: PairTile) -> Costs:
+        x, y = take(sides[pair.kind][0], pair.row_a), take(sides[pair.kind][1], pair.row_b)
+        laws = (x.values, x.probs, y.values, y.probs)
+        if pair.kind.on_line:
+            values, certified, found = by_sorting(*laws), True, None
+        else:
+            children = (x.child_slots[:, None, :, None], y.child_slots[:, None, :])
+            later = take(costs.values, children)
+            values, certified, found = by_solver(*laws, later, take(goes_on, x.tile.t))
+        solved = Solved(x.tile.t, x.tile, y.tile, values, found)
+        notes = visit(costs.notes, solved) if visit else None
+        return Costs(_store(costs.values, x, y, values), costs.certified & certified, notes)
+
+    shape = (*(Groups(tree.topology, a.stages - 1).count for tree in (a, b)), solver.layers)
+    start = Costs(xp.zeros(shape, a.values.dtype), xp.asarray(True), notes)
+    return fold(step, start, plan.batches, "Pairs of nodes")
 
 
-@jax.jit
-def levels(tree: Tree) -> list[Level]:
-    """Siblings come sorted by their mean future, which makes the staircase a good start."""
-    result = []
-    for t, (future, probs) in enumerate(
-        zip(expected_futures(tree), stage_probs(tree), strict=True)
-    ):
-        groups = Groups(tree.topology, t)
-        nodes = groups.pad(jnp.arange(len(probs), dtype=jnp.int32))
-        weights = groups.pad_probs(probs)
-        if groups.size > 1:
-            rank = jnp.argsort(groups.pad(lax.stop_gradient(future).sum((1, 2))), axis=1)
-            nodes, weights = (jnp.take_along_axis(x, rank, 1) for x in (nodes, weights))
-        result.append(Level(tree.values[t].T[:, nodes.T], weights.T, nodes.T))
-    return result
+def _store(table: Array, x: Siblings, y: Siblings, values: Array) -> Array:
+    if staging():
+        return put(table, (x.slots[:, None], y.slots), values, x.tile.real[:, None] & y.tile.real)
+    table[x.slots[:, None], y.slots] = values  # padding repeats a real pair, and needs no mask
+    return table
 
 
-def root_cost(a: list[Level], b: list[Level], order: int, solver: Solver) -> Costs:
-    """The nested cost of these levels, between each pair of the first level's parents."""
-    costs = solve_stage(a[-1], b[-1], None, order, solver)
-    for x, y in zip(a[-2::-1], b[-2::-1], strict=True):
-        costs = solve_stage(x, y, costs, order, solver)
-    return costs
+@kernel("order")
+def _by_sorting(x: Array, ends_x: Array, y: Array, ends_y: Array, order: int) -> Array:
+    return line_costs(x[0], ends_x, y[0], ends_y, order)[..., None]
 
 
-@functools.partial(jax.jit, static_argnames=("order", "solver"))
-def solve_stage(a: Level, b: Level, later: Costs | None, order: int, solver: Solver) -> Costs:
-    tile_cells = _TILE_CELLS.get(jax.default_backend(), _LARGE_TILE_CELLS)
-    if later is None and len(a.values) == 1 and solver.name == "exact":
-
-        def sorted_coupling(x: tuple, y: tuple) -> Costs:
-            return Costs(line_costs(x[0], x[1], y[0], y[1], order)[None], jnp.bool_(True))
-
-        cells = len(a.probs) * len(b.probs)
-        return _tiled(sorted_coupling, _on_line(a), _on_line(b), 1, 64 * tile_cells // cells)
-
-    def transport(x: Level, y: Level) -> Costs:
-        values, certified, _ = solve_pairs(x, y, later, order, solver)
-        return Costs(values, certified.all())
-
-    costs = _tiled(transport, a, b, solver.layers, tile_cells // (len(a.probs) * len(b.probs)))
-    return costs if later is None else costs._replace(certified=costs.certified & later.certified)
-
-
-def solve_pairs(
-    a: Level, b: Level, later: Costs | None, order: int, solver: Solver
-) -> tuple[Array, Array, Array]:
-    """Values (layers, P, Q), certificates, and plans (m, n, P, Q) for all pairs of parents."""
-    (m, p), (n, q) = a.probs.shape, b.probs.shape
-    costs = stage_cost(a.values[:, :, None, :, None] - b.values[:, None, :, None, :], order, 0)
-    if later is not None:
-        pairs = a.nodes[:, None, :, None] * later.values.shape[2] + b.nodes[:, None, :]
-        costs = costs + later.values.reshape(solver.layers, -1).at[:, pairs].get(
-            mode="promise_in_bounds"
-        )
-    costs = jnp.broadcast_to(costs, (solver.layers, m, n, p, q)).reshape(-1, m, n, p * q)
-    values, certified, plans = solver(costs, a.probs.repeat(q, 1), jnp.tile(b.probs, (1, p)))
-    return values.reshape(-1, p, q), certified, plans.reshape(m, n, p, q)
+@kernel("order", "solver", "plans")
+def _by_solver(
+    x: Array,
+    probs_x: Array,
+    y: Array,
+    probs_y: Array,
+    later: Array,
+    goes_on: Array,
+    order: int,
+    solver: Solver,
+    plans: bool,
+) -> tuple[Array, Array, Array | None]:
+    """One transport problem for each pair of parents, with `later` costs (m, n, P, Q, layers)."""
+    m, n, p, q, layers = later.shape
+    costs = stage_cost(x[:, :, None, :, None] - y[:, None, :, None, :], order, 0)
+    costs = costs + jnp.where(goes_on, jnp.moveaxis(later, -1, 0), 0)
+    marginals = (probs_x.repeat(q, 1), jnp.tile(probs_y, (1, p)))
+    values, certified, found = solver(costs.reshape(layers, m, n, p * q), *marginals)
+    return (
+        values.T.reshape(p, q, layers),
+        certified.all(),
+        found.reshape(m, n, p, q) if plans else None,
+    )
 
 
-def _on_line(level: Level) -> tuple[Array, Array]:
-    rank = jnp.argsort(level.values[0], axis=0)
-    points, probs = (jnp.take_along_axis(x, rank, 0) for x in (level.values[0], level.probs))
-    return points, cumulative(probs)
+def _outlook(tree: Tree) -> Array:
+    """The expected sum of all values from each node on, (T, N)."""
+    xp = backend()
+
+    def ascend(later: Array, stage: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        values, probs, parents = stage
+        return segment_sum(probs * (values + later), parents, len(later)), values + later
+
+    values = constant(tree.values).sum(2)
+    probs = xp.where(node_mask(tree.topology), constant(tree.probs), 0)
+    stages = (values, probs, parent_nodes(tree.topology))
+    return scan(ascend, xp.zeros_like(values[0]), stages, reverse=True)[1]
 
 
-def _tiled(solve: Callable[..., Costs], a: tuple, b: tuple, layers: int, pairs: int) -> Costs:
-    """Apply `solve` to slices of the parents, about `pairs` pairs at a time."""
-    p, q = a[0].shape[-1], b[0].shape[-1]
-    across = -(-q // max(1, pairs))
-    width = -(-q // across)
-    down = -(-p // max(1, pairs // width))
-    height = -(-p // down)
-    if across * down == 1:
-        return solve(a, b)
+def _siblings(tree: Tree, outlook: Array, tiles: Tile, kind: Kind) -> Siblings:
+    """All tiles of a kind. Sorted by their outlook, siblings give the simplex a good start."""
+    xp, t = backend(), tiles.t[:, None, None]
+    rank = xp.argsort(take(outlook, (t, tiles.members)), axis=2)
+    members, live = (xp.take_along_axis(x, rank, 2) for x in (tiles.members, tiles.live))
+    values, probs = take((tree.values, tree.probs), (t, members))
+    probs = xp.where(live, probs, 0)
+    probs = (probs / probs.sum(2, keepdims=True)).swapaxes(1, 2)
+    if kind.on_line:
+        probs = cumulative(probs.swapaxes(0, 1)).swapaxes(0, 1)
+    slots = _slots(tree.topology)
+    below = take(slots, (np.minimum(t + 1, tree.stages), members * (t + 1 < tree.stages)))
+    return Siblings(
+        tiles._replace(members=members, live=live),
+        values.transpose(0, 3, 2, 1),
+        probs,
+        slots[t[..., 0], tiles.parents],
+        below.swapaxes(1, 2),
+    )
 
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def tile(row: Array, column: Array) -> Costs:
-        return solve(
-            jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, row, height, -1), a),
-            jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, column, width, -1), b),
-        )
 
-    def fill(index: Array, costs: Costs) -> Costs:
-        # The last tile is moved back to fit, and repeats a few pairs.
-        row = jnp.minimum(index // across * height, p - height)
-        column = jnp.minimum(index % across * width, q - width)
-        values, certified = tile(row, column)
-        filled = lax.dynamic_update_slice(costs.values, values, (0 * row, row, column))
-        return Costs(filled, costs.certified & certified)
-
-    empty = Costs(jnp.zeros((layers, p, q), a[0].dtype), jnp.bool_(True))
-    return lax.fori_loop(0, across * down, fill, empty)
+@functools.lru_cache(maxsize=8)
+def _slots(topology: Topology) -> np.ndarray:
+    """Each parent's place in the table of costs: that of its first child, which it replaces."""
+    last = topology.stages - 1
+    slots = np.zeros((last + 2, Groups(topology, last).count), np.int32)
+    slots[last] = np.arange(slots.shape[1])
+    for t in reversed(range(last)):
+        firsts = Groups(topology, t).starts
+        slots[t, : len(firsts)] = slots[t + 1, firsts]
+    return slots

@@ -6,20 +6,23 @@ import warnings
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from fbjax._checks import is_concrete
-from fbjax._numerics import root
+from fbjax._numerics import array_module, constant, root
+from fbjax.kernels.driver import to_device, to_host
 
 Result = TypeVar("Result", "Distance", "Bound")
+
+REPLICATES = 8  # of a sampled result, for its standard error
+MASS_TOLERANCE = 5e-3  # what the cells of a sampled transport problem may misplace
 
 
 @functools.partial(
     jax.tree_util.register_dataclass,
     data_fields=["value", "lower", "upper", "stderr", "converged"],
-    meta_fields=["quantity", "kind", "order"],
+    meta_fields=["quantity", "kind", "order", "assumption"],
 )
 @dataclasses.dataclass(frozen=True, eq=False)
 class Distance:
@@ -33,6 +36,7 @@ class Distance:
         quantity: such as "nested distance" or "path distortion".
         kind: "exact"; "bracket", where `lower` and `upper` are certain; "estimate"; or
             "upper bound", where `value` bounds the quantity from above.
+        assumption: what `kind` rests on, if anything, such as "if the state is observed".
     """
 
     value: Array
@@ -43,12 +47,13 @@ class Distance:
     quantity: str
     kind: str
     order: int
+    assumption: str = ""
 
     def __float__(self) -> float:
         return float(self.value)
 
     def __str__(self) -> str:
-        return _describe(self, self.quantity, self.kind)
+        return _describe(self, self.quantity, f"{self.kind} {self.assumption}".strip())
 
 
 @functools.partial(
@@ -88,8 +93,9 @@ def rounded_error(stderr: Array) -> str:
 
 
 def _describe(result: Distance | Bound, name: str, how: str) -> str:
-    if jnp.ndim(result.value) or not is_concrete(result):
+    if np.ndim(result.value) or not is_concrete(result):
         return repr(result)
+    result = to_host(result)
     if result.stderr > 0:
         how += f", standard error {rounded_error(result.stderr)}"
     elif isinstance(result, Distance) and result.kind in ("bracket", "estimate"):
@@ -100,7 +106,7 @@ def _describe(result: Distance | Bound, name: str, how: str) -> str:
 
 
 def reported(result: Result) -> Result:
-    """Warn of a result that did not converge, where that is known."""
+    """A result as it leaves the library. It warns if it is known not to have converged."""
     if is_concrete(result) and not result.converged:
         if not np.isfinite(result.value):
             raise ValueError(
@@ -111,20 +117,29 @@ def reported(result: Result) -> Result:
             'solver="exact"; with float32, try float64.',
             stacklevel=3,
         )
-    return result
+    return to_device(result)
 
 
 def exact_bound(
     value: Array, terms: Array, converged: Array, name: str, kind: str, order: int
 ) -> Bound:
     return reported(
-        Bound(value, terms, jnp.ones_like(terms), 0 * value, converged, name, kind, order)
+        Bound(
+            value,
+            terms,
+            array_module(terms).ones_like(terms),
+            0 * value,
+            converged,
+            name,
+            kind,
+            order,
+        )
     )
 
 
 def exact(cost: Array, order: int, quantity: str = "nested distance") -> Distance:
     value = root(cost, order)
-    return Distance(value, value, value, 0 * value, jnp.isfinite(value), quantity, "exact", order)
+    return Distance(value, value, value, 0 * value, abs(value) < np.inf, quantity, "exact", order)
 
 
 def sampled(
@@ -135,7 +150,7 @@ def sampled(
     converged: Array | bool = True,
 ) -> Distance:
     """A distance from independent replicates of its expected cost."""
-    error = jax.lax.stop_gradient(costs).std(ddof=1) / len(costs) ** 0.5
+    error = constant(costs).std(ddof=1) / len(costs) ** 0.5
     return estimate(costs.mean(), error, order, kind, quantity, converged)
 
 
@@ -144,7 +159,7 @@ def estimate(
 ) -> Distance:
     """A distance from its expected cost and that cost's standard error."""
     value = root(cost, order)
-    stderr = jax.lax.stop_gradient(root(cost + error, order) - value)
-    lower = 0 * value if kind == "upper bound" else jnp.maximum(value - 2 * stderr, 0)
-    converged = converged & jnp.isfinite(value)
+    stderr = constant(root(cost + error, order) - value)
+    lower = 0 * value if kind == "upper bound" else (value - 2 * stderr).clip(0)
+    converged = converged & (abs(value) < np.inf)
     return Distance(value, lower, value + 2 * stderr, stderr, converged, quantity, kind, order)

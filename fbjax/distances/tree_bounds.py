@@ -3,18 +3,18 @@
 In a bound that is a sum, the first term is the distance between the roots.
 """
 
-import itertools
-
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fbjax._checks import check_count, check_order
-from fbjax._numerics import root, stage_cost
-from fbjax.distances import recursion
+from fbjax._numerics import array_module, root, stage_cost
 from fbjax.distances.between_trees import check_comparable, common_precision, tree_to_tree
+from fbjax.distances.limits import check_size
+from fbjax.distances.recursion import Solved, recurse
 from fbjax.distances.result import Bound, exact_bound
+from fbjax.kernels.driver import algorithm, backend
 from fbjax.transport.solvers import Solver
-from fbjax.trees.tree import Tree, absolute_probs
+from fbjax.trees.tree import Tree, parent_reach
 
 
 def wasserstein(a: Tree, b: Tree, *, order: int = 2) -> Bound:
@@ -33,10 +33,11 @@ def clairvoyant_chain(a: Tree, b: Tree, *, order: int = 2) -> Bound:
 def _chain(a: Tree, b: Tree, order: int, stages: list[int], name: str) -> Bound:
     _check(a, b, order)
     pairs = [(a.clairvoyant(t), b.clairvoyant(t)) for t in stages]
-    recursion.check_size(pairs[0][0].topology, pairs[0][1].topology, a.dim, "exact")
+    check_size(pairs[0][0].topology, pairs[0][1].topology, a.dim, "exact")
     results = [tree_to_tree(x, y, order, "exact") for x, y in pairs]
-    terms = jnp.stack([result.value for result in results])
-    converged = jnp.stack([result.converged for result in results]).all()
+    xp = array_module(results[0].value)
+    terms = xp.stack([result.value for result in results])
+    converged = xp.stack([result.converged for result in results]).all()
     return exact_bound(terms[-1], terms, converged, name, "lower bound", order)
 
 
@@ -60,35 +61,47 @@ def split(a: Tree, b: Tree, stage: int, *, order: int = 2) -> Bound:
 
 def _blocks(a: Tree, b: Tree, order: int, edges: list[int], name: str) -> Bound:
     _check(a, b, order)
-    terms = [_worst_pair(a, b, order, start, stop) for start, stop in itertools.pairwise(edges)]
-    return _summed(a, b, terms, name, "upper bound", order)
+    check_size(a.topology, b.topology, a.dim, "exact")
+    worst = _worst_pairs(*common_precision(a, b), order, tuple(edges[:-1]))
+    return _summed(a, b, [worst], name, "upper bound", order)
 
 
 def joint_tree_terms(a: Tree, b: Tree, order: int) -> Bound:
     _check(a, b, order)
-    terms = [
-        _worst_pair(a.clairvoyant(t + 1), b.clairvoyant(t + 1), order, t, a.stages)
-        for t in range(a.stages)
-    ]
-    return _summed(a, b, terms, "joint terms of (12)", "diagnostic", order)
+    parts = []
+    for t in range(a.stages):
+        x, y = common_precision(a.clairvoyant(t + 1), b.clairvoyant(t + 1))
+        check_size(x.topology, y.topology, a.dim, "exact")
+        parts.append(_worst_pairs(x, y, order, (t,)))
+    return _summed(a, b, parts, "joint terms of (12)", "diagnostic", order)
 
 
-def _summed(a: Tree, b: Tree, parts: list, name: str, kind: str, order: int) -> Bound:
+def _summed(
+    a: Tree, b: Tree, parts: list[tuple[Array, Array]], name: str, kind: str, order: int
+) -> Bound:
     costs, certified = zip(*parts, strict=True)
-    terms = root(jnp.stack([stage_cost(a.root - b.root, order), *costs]), order)
-    return exact_bound(terms.sum(), terms, jnp.stack(certified).all(), name, kind, order)
+    xp, (a, b) = array_module(*costs), common_precision(a, b)
+    terms = root(xp.concatenate([stage_cost(a.root - b.root, order)[None], *costs]), order)
+    return exact_bound(terms.sum(), terms, xp.stack(certified).all(), name, kind, order)
 
 
-def _worst_pair(a: Tree, b: Tree, order: int, start: int, stop: int) -> tuple[Array, Array]:
-    """The largest nested cost of indices start..stop - 1, over pairs of nodes that can occur."""
-    recursion.check_size(a.topology, b.topology, a.dim, "exact")
-    a, b = common_precision(a, b)
-    x, y = (recursion.levels(tree)[start:stop] for tree in (a, b))
-    values, certified = recursion.root_cost(x, y, order, Solver("exact"))
-    if start:
-        possible = (absolute_probs(a)[start - 1] > 0)[:, None] & (absolute_probs(b)[start - 1] > 0)
-        values = jnp.where(possible, values, 0)
-    return values.max(), certified
+@algorithm("order", "starts")
+def _worst_pairs(a: Tree, b: Tree, order: int, starts: tuple[int, ...]) -> tuple[Array, Array]:
+    """Cut the stages into blocks that start at these indices, and solve each block apart.
+
+    A block's result is its largest nested cost, over the pairs of roots that can occur.
+    """
+    xp, reach_a, reach_b = backend(), parent_reach(a), parent_reach(b)
+
+    def keep_worst(worst: Array, solved: Solved) -> Array:
+        t = solved.t
+        possible = (reach_a[t, solved.a.parents] > 0)[:, None] & (reach_b[t, solved.b.parents] > 0)
+        here = xp.where(possible, solved.values[..., 0], 0).max()
+        return xp.where((np.arange(a.stages) == t) & (here > worst), here, worst)
+
+    blank = xp.zeros(a.stages, a.values.dtype)
+    costs = recurse(a, b, order, Solver("exact"), starts, keep_worst, blank)
+    return costs.notes[np.array(starts)], costs.certified
 
 
 def _check(a: Tree, b: Tree, order: int) -> None:

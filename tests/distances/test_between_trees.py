@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
 import fbjax as fb
-from fbjax.distances import recursion
+from fbjax.kernels.devices import CPU
 from fbjax.transport import simplex, sinkhorn
 from tests.support import EXAMPLE_1, UNEVEN_A, UNEVEN_B, example_2, on_host, random_tree, shifted
 
@@ -189,7 +189,7 @@ def test_gradients_in_values_and_probabilities(solver, dim, rtol):
 
 def test_tiles_give_the_same_answer_as_pot():
     a, b = (on_host(random_tree(seed, fb.Topology([n, 9]), 2)) for seed, n in [(0, 31), (1, 29)])
-    assert recursion._TILE_CELLS["cpu"] < 31 * 29 * 81
+    assert CPU.tile_elements // 8 < 31 * 29 * 81
     later = [
         [
             ot.emd2(p, q, ot.dist(x, y))

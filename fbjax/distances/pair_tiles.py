@@ -1,0 +1,91 @@
+"""Cutting the pairs of nodes of two trees into tiles of a few shapes."""
+
+import functools
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from fbjax.kernels.pytrees import pytree, static
+from fbjax.kernels.sizes import finely, shared_shapes
+from fbjax.trees.groups import Groups
+from fbjax.trees.tiles import Tile, joined, stage_tiles
+from fbjax.trees.topology import Topology
+
+# How often a solver goes over a cost cell, roughly. It decides how much padding is worth having.
+_PASSES = {"exact": 100, "sinkhorn": 10_000, "scipy": 100_000}
+
+
+class Kind(NamedTuple):
+    """The shape of a tile: children and parents in each tree."""
+
+    m: int
+    n: int
+    p: int
+    q: int
+    on_line: bool  # whether the sorted coupling solves it
+
+
+@pytree
+class PairTile:
+    """Two rows of the `Plan`'s tables for this kind."""
+
+    row_a: Array
+    row_b: Array
+    kind: Kind = static()
+
+
+class Plan(NamedTuple):
+    batches: list[PairTile]  # from the last stage to the first
+    tables: dict[Kind, tuple[Tile, Tile]]
+
+
+@functools.lru_cache(maxsize=16)
+def plan_pairs(
+    a: Topology, b: Topology, first: int, solver: str, line_at_end: bool, tile_elements: int
+) -> Plan:
+    """The tiles of the stages from index `first` on."""
+    stages = list(reversed(range(first, a.stages)))
+    groups = {t: (Groups(a, t), Groups(b, t)) for t in stages}
+    kinds = {}
+    if line_at_end:
+        # The sorted coupling stores no cost cells, so its tiles can be much larger.
+        kinds[stages[0]] = Kind(*_ideal_shape(*groups[stages[0]], 8 * tile_elements), True)
+    general = [t for t in stages if t not in kinds]
+    shapes = [_ideal_shape(*groups[t], tile_elements // 8) for t in general]
+    effort = [
+        _PASSES[solver] * math.ceil(groups[t][0].count / p) * math.ceil(groups[t][1].count / q)
+        for t, (_, _, p, q) in zip(general, shapes, strict=True)
+    ]
+    for t, (m, n, p, q) in zip(general, shared_shapes(shapes, effort), strict=True):
+        kinds[t] = Kind(m, n, p, q, False)
+
+    batches = []
+    parts: dict[Kind, tuple[list[Tile], list[Tile]]] = {kind: ([], []) for kind in kinds.values()}
+    for kind, run in itertools.groupby(stages, kinds.__getitem__):
+        pairs = []
+        for t in run:
+            rows = []
+            for side, group, width, size in zip(
+                parts[kind], groups[t], (kind.p, kind.q), (kind.m, kind.n), strict=True
+            ):
+                before = sum(len(part.t) for part in side)
+                side.append(stage_tiles(t, group, group.count, width, size))
+                rows.append(before + np.arange(len(side[-1].t), dtype=np.int32))
+            pairs.append(np.reshape(np.meshgrid(*rows, indexing="ij"), (2, -1)))
+        row_a, row_b = np.concatenate(pairs, axis=1)
+        batches.append(PairTile(row_a, row_b, kind))
+    return Plan(batches, {kind: (joined(x), joined(y)) for kind, (x, y) in parts.items()})
+
+
+def _ideal_shape(a: Groups, b: Groups, cells: int) -> tuple[int, int, int, int]:
+    m, n = finely(a.size), finely(b.size)
+    pairs = max(1, cells // (m * n))
+    p = _even_width(a.count, max(math.isqrt(pairs), pairs // b.count))
+    return m, n, p, _even_width(b.count, max(1, pairs // p))
+
+
+def _even_width(count: int, most: int) -> int:
+    return finely(math.ceil(count / math.ceil(count / most)))
