@@ -1,28 +1,26 @@
 """`nested_distance` and `path_distortion`: the two scores of a tree."""
 
 import dataclasses
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from fbjax._checks import check_choice, check_count, check_order, checked_key, is_concrete
 from fbjax.api.quantize import quantize
-from fbjax.distances import recursion
 from fbjax.distances.between_trees import check_comparable, tree_to_tree
 from fbjax.distances.gaussian import gaussian_to_gaussian
+from fbjax.distances.limits import check_size
 from fbjax.distances.observed import observed_error
-from fbjax.distances.process_to_tree import SAMPLES, in_precision, process_to_tree
+from fbjax.distances.process_to_tree import SAMPLES, process_to_tree
 from fbjax.distances.result import Distance, reported
 from fbjax.distances.simulated import simulated_distortion
-from fbjax.processes.base import Process
-from fbjax.processes.gaussian import Gaussian, log_process
-from fbjax.processes.paths import Paths
+from fbjax.processes.base import Process, dynamics_of
+from fbjax.processes.gaussian import Gaussian, linear_dynamics, log_process
 from fbjax.processes.sobol import MAX_POINTS
 from fbjax.transport.solvers import SOLVERS
+from fbjax.trees.observed import Observed
 from fbjax.trees.topology import Topology
-from fbjax.trees.tree import Tree, map_values, require_tree
+from fbjax.trees.tree import Tree, in_precision, map_values, require_tree
 
 
 def nested_distance(
@@ -44,6 +42,8 @@ def nested_distance(
     | Gaussian, tree, order 2  | exact for D = 1, otherwise an estimate           |
     | any other process, tree  | an upper bound from `samples` simulated paths    |
     | two Gaussians, order 2   | exact                                            |
+
+    For a `StateSpace` the bound assumes that the state is observed, and the result says so.
 
     Args:
         solver: between trees, "exact", "sinkhorn" (within 1%) or "scipy".
@@ -80,7 +80,7 @@ def nested_distance(
                 "Between two processes, only Gaussians at order 2 have a closed form. Quantize "
                 "both and compare the trees."
             )
-        result = gaussian_to_gaussian(a, b)
+        result = gaussian_to_gaussian(linear_dynamics(a), linear_dynamics(b))
     elif via is None:
         result = process_to_tree(a, b, key, order, samples)
     else:
@@ -95,16 +95,17 @@ def _via_reference(
 ) -> Distance:
     check_count("via", factor)
     topology = Topology([factor] * process.stages)
-    recursion.check_size(topology, tree.topology, tree.dim, solver)
+    check_size(topology, tree.topology, tree.dim, solver)
     reference = quantize(process, topology, "stagewise", key=key, order=order)
     main = tree_to_tree(dataclasses.replace(reference, root=tree.root), tree, order, solver)
     error = process_to_tree(process, reference, key, order, samples)
     return dataclasses.replace(
         main,
-        lower=jnp.maximum(main.lower - error.upper, 0),
+        lower=(main.lower - error.upper).clip(0),
         upper=main.upper + error.upper,
         converged=main.converged & error.converged,
         kind="estimate",
+        assumption=error.assumption,
     )
 
 
@@ -115,7 +116,7 @@ def _log_tree(tree: Tree) -> Tree:
 
 
 def path_distortion(
-    source: Process | Paths | Any,
+    source: Process | Observed,
     tree: Tree,
     *,
     order: int = 2,
@@ -134,10 +135,11 @@ def path_distortion(
     check_count("samples", samples, MAX_POINTS, least=8)
     check_comparable(source, tree)
     key = checked_key(key)
-    return reported(simulated_distortion(source, in_precision(tree, source), key, order, samples))
+    tree = in_precision(tree, source.dtype)
+    return reported(simulated_distortion(dynamics_of(source), tree, key, order, samples))
 
 
-def tracking_error(paths: Paths | Any, tree: Tree, *, order: int = 2) -> Distance:
+def tracking_error(paths: Observed, tree: Tree, *, order: int = 2) -> Distance:
     """The distance of observed paths from the nodes that `tree.locate` gives them.
 
     Unlike path distortion it never looks ahead. It ignores the tree's probabilities, so it is not

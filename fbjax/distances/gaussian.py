@@ -1,99 +1,116 @@
 """Order-2 nested distances from a Gaussian process, to a tree or to another Gaussian."""
 
+import dataclasses
+import functools
+
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from fbjax._numerics import einsum, map_chunks, matmul, total
-from fbjax.distances.result import Distance, exact, sampled
-from fbjax.kernels.sizes import power_of_two
+from fbjax._numerics import constant, einsum, matmul
+from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Distance, exact, sampled
+from fbjax.kernels.batching import each, in_bounded_memory
+from fbjax.kernels.driver import algorithm, backend, fold, kernel, scan, take
+from fbjax.kernels.sizes import finely, power_of_two
 from fbjax.processes import seeds
 from fbjax.processes.covariance import cholesky, whitener
-from fbjax.processes.gaussian import Gaussian, innovation_loadings
-from fbjax.processes.noise import balanced_normals
+from fbjax.processes.linear import Linear
+from fbjax.processes.noise import sobol_table
 from fbjax.transport.normal_line import max_covariance
 from fbjax.transport.semidiscrete import dual_value, partition
-from fbjax.trees.groups import Groups
-from fbjax.trees.tree import (
-    Tree,
-    absolute_probs,
-    expected_futures,
-    stage_probs,
-    stage_values,
-    with_stages,
-)
-
-REPLICATES = 8
-MASS_TOLERANCE = 5e-3
+from fbjax.trees.futures import futures_of, sibling_probs
+from fbjax.trees.layout import branching_stages, parent_widths
+from fbjax.trees.tiles import Tile, Work, tiles
+from fbjax.trees.tree import Tree, parent_reach
 
 
-@jax.jit
-def gaussian_to_tree(process: Gaussian, tree: Tree, key: Array) -> Distance:
+@algorithm()
+def gaussian_to_tree(dynamics: Linear, tree: Tree, key: Array) -> Distance:
     """Both paths are their mean plus one martingale increment a stage.
 
     Under a bicausal coupling, increments of different stages are orthogonal, so the squared
     distance is the means' gap plus one transport problem a node: from the innovation's effect on
     the future to the children's. Summing these small terms avoids cancellation in float32.
     """
-    centred = [nodes - mean for nodes, mean in zip(stage_values(tree), process.mean, strict=True)]
-    probs = stage_probs(tree)
-    futures = expected_futures(with_stages(tree, centred, probs))
-    reach = [jnp.ones(1, process.dtype), *absolute_probs(tree)]
-    cost = (einsum("n,ntd->td", probs[0], futures[0]) ** 2).sum()
-    shapes: dict[int, list[tuple[Array, ...]]] = {}
-    for t, loading in enumerate(innovation_loadings(process)):
-        groups = Groups(tree.topology, t)
-        children, weights = groups.pad(futures[t]), groups.pad_probs(probs[t])
-        increments = children - einsum("nb,nbtd->ntd", weights, children)[:, None]
-        spread = total(weights * (increments**2).sum((2, 3)))
-        pulls = einsum("nbtd,tde->nbe", increments, loading)
-        residual = (loading**2).sum() + spread
-        if process.dim == 1:
-            residual -= 2 * max_covariance(pulls[..., 0], weights)
-        elif groups.size > 1:
-            lengths = (increments**2).sum((2, 3))
-            shapes.setdefault(groups.size, []).append((reach[t], pulls, lengths, weights))
-        cost += matmul(reach[t], residual)
-    if not shapes:
-        return exact(cost, 2)
-    converged = jnp.bool_(True)
-    for stages in shapes.values():
-        weight, *problems = (jnp.concatenate(part) for part in zip(*stages, strict=True))
-        covariances, error = _max_covariances(seeds.seed_of(key, purpose=1), *problems)
-        cost = cost - 2 * matmul(weight, covariances)
-        converged &= matmul(weight, error) < MASS_TOLERANCE
-    return sampled(cost, 2, "estimate", converged=converged)
+    xp, dim, stages = backend(), dynamics.dim, branching_stages(tree.topology)
+    futures = futures_of(dataclasses.replace(tree, values=tree.values - dynamics.mean[:, None]))
+    reach, nodes = parent_reach(tree), int(parent_widths(tree.topology)[stages].sum())
+    effects = scan(
+        lambda _, t: (None, (dynamics.loading(t) ** 2).sum()), None, np.arange(tree.stages)
+    )
+    unfollowed = xp.where(np.isin(np.arange(tree.stages), stages), 0, effects[1]).sum()
+    cost = (futures.overall**2).sum() + unfollowed
+
+    # The errors of many nodes' cells average out, so each can do with fewer samples.
+    least = 4096 if nodes <= 1024 else 1024
+    work = Work(4 * least, passes=20) if dim > 1 else Work(8 * tree.stages, 20, rounding=finely)
+    batches = tiles(tree.topology, stages, work)
+    noise = {
+        size: _whitened_noise(key, power_of_two(max(least, 64 * size, 8 * dim)), dynamics)
+        for size in {batch.live.shape[-1] for batch in batches}
+        if dim > 1
+    }
+    node_costs = in_bounded_memory(_node_costs, REPLICATES * least * nodes * (dim > 1))
+
+    def add(sums: tuple[Array, Array], tile: Tile) -> tuple[Array, Array]:
+        children = take(futures.mean, futures.first_row[tile.t] + tile.members)
+        probs, samples = sibling_probs(tree, tile), noise.get(tile.live.shape[-1])
+        costs, errors = node_costs(dynamics.loading(tile.t), children, probs, samples)
+        weights = xp.where(tile.real, reach[tile.t, tile.parents], 0)
+        return sums[0] + matmul(weights, costs), sums[1] + matmul(weights, errors)
+
+    start = (xp.full(REPLICATES if noise else 1, cost), xp.zeros((), cost.dtype))
+    costs, misplaced = fold(add, start, batches, "Transport at each node")
+    if not noise:
+        return exact(costs[0], 2)
+    return sampled(costs, 2, "estimate", converged=misplaced < MASS_TOLERANCE)
 
 
-def _max_covariances(
-    seed: Array, pulls: Array, lengths: Array, probs: Array
+def _whitened_noise(key: Array, count: int, dynamics: Linear) -> Array:
+    """(replicates + 1, D, count). With exact moments, only the quantization error is sampled."""
+
+    def whitened(_: None, seed: Array) -> tuple[None, Array]:
+        noise = sobol_table(seed, count, dynamics.dim, dynamics.dtype)
+        noise = noise - noise.mean(0)
+        return None, matmul(whitener(cholesky(matmul(noise.T, noise) / count)), noise.T)
+
+    return scan(whitened, None, seeds.split(seeds.seed_of(key, purpose=1), REPLICATES + 1))[1]
+
+
+@kernel()
+def _node_costs(
+    loading: Array, children: Array, probs: Array, noise: Array | None
 ) -> tuple[Array, Array]:
-    """Replicates of max E[εᵀw] for each node, and the mass that its cells misplace."""
-    nodes, size, dim = pulls.shape
-    count = power_of_two(max(min(2**21 // nodes, 8192), 1024, 64 * size, 8 * dim))
-
-    def whitened(seed: Array) -> Array:
-        # With an exact covariance, only the quantization error is left to sample.
-        noise = balanced_normals(seed, count, (dim,), pulls.dtype)
-        return matmul(whitener(cholesky(matmul(noise.T, noise) / count)), noise.T)
-
-    noise = jax.vmap(whitened)(seeds.split(seed, REPLICATES + 1))
-
-    def solve(pulls: Array, lengths: Array, probs: Array) -> tuple[Array, Array]:
-        # With `lengths`, zero potentials give the nearest child, which is a good start.
-        cells = partition(lengths[:, None] - 2 * matmul(pulls, noise[0]), probs)
-        potentials = lax.stop_gradient(cells.potentials - lengths)
-        values = lax.map(lambda e: dual_value(-2 * matmul(pulls, e), potentials, probs), noise[1:])
-        return -values / 2, cells.mass_error
-
-    return map_chunks(solve, pulls, lengths, probs, elements=8 * count * size)
+    """Replicates of each node's transport cost, and the mass that its cells misplace."""
+    increments = children - einsum("pb,pbtd->ptd", probs, children)[:, None]
+    lengths = (increments**2).sum((2, 3))
+    pulls = einsum("pbtd,tde->pbe", increments, loading)
+    moments = (loading**2).sum() + (probs * lengths).sum(1)
+    if noise is None:
+        return (moments - 2 * max_covariance(pulls[..., 0], probs))[:, None], 0 * moments
+    covariances, errors = each(functools.partial(_max_covariance, noise), pulls, lengths, probs)
+    return moments[:, None] - 2 * covariances, errors
 
 
-@jax.jit
-def gaussian_to_gaussian(a: Gaussian, b: Gaussian) -> Distance:
+def _max_covariance(
+    noise: Array, pulls: Array, lengths: Array, probs: Array
+) -> tuple[Array, Array]:
+    """Replicates of max E[εᵀw], with the cells fitted on samples of their own."""
+    # With `lengths`, zero potentials give the nearest child, which is a good start.
+    cells = partition(lengths[:, None] - 2 * matmul(pulls, noise[0]), probs)
+    potentials = lax.stop_gradient(cells.potentials - lengths)
+    values = jax.vmap(lambda e: dual_value(-2 * matmul(pulls, e), potentials, probs))(noise[1:])
+    return -values / 2, cells.mass_error
+
+
+@algorithm()
+def gaussian_to_gaussian(a: Linear, b: Linear) -> Distance:
     """At each stage, the best rotation of one innovation onto the other (a Procrustes problem)."""
-    cost = ((a.mean - b.mean) ** 2).sum()
-    for left, right in zip(innovation_loadings(a), innovation_loadings(b), strict=True):
-        u, _, vt = jnp.linalg.svd(lax.stop_gradient(einsum("tij,tik->jk", right, left)))
-        cost += ((left - matmul(right, matmul(u, vt))) ** 2).sum()
-    return exact(cost, 2)
+
+    def residual(_: None, t: Array) -> tuple[None, Array]:
+        left, right = a.loading(t), b.loading(t)
+        u, _, vt = backend().linalg.svd(constant(einsum("tij,tik->jk", right, left)))
+        return None, ((left - matmul(right, matmul(u, vt))) ** 2).sum()
+
+    residuals = scan(residual, None, np.arange(a.stages))[1]
+    return exact(((a.mean - b.mean) ** 2).sum() + residuals.sum(), 2)

@@ -1,32 +1,38 @@
 """Scores of a tree against observed paths."""
 
-import functools
-from typing import Any
-
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fbjax._numerics import path_cost, weighted_mean
 from fbjax.distances.result import Distance, estimate
-from fbjax.distances.simulated import nearest_scenario_costs
-from fbjax.trees.observed import whole_paths_for
-from fbjax.trees.tree import Tree, require_tree
+from fbjax.distances.simulated import nearest_costs, scenario_blocks
+from fbjax.kernels.batching import over_rows
+from fbjax.kernels.driver import algorithm, take, to_device
+from fbjax.trees.observed import Observed, whole_paths_for
+from fbjax.trees.tree import Tree, in_precision, nearest_nodes, require_tree
 
 
-def observed_error(paths: Any, tree: Tree, order: int, look_ahead: bool) -> Distance:
+def observed_error(paths: Observed, tree: Tree, order: int, look_ahead: bool) -> Distance:
     require_tree(tree)
-    return _error(*whole_paths_for(tree, paths), tree, order, look_ahead)
+    tree = in_precision(tree, jax.dtypes.canonicalize_dtype(tree.values.dtype))
+    return to_device(_error(*whole_paths_for(tree, paths), tree, order, look_ahead))
 
 
-@functools.partial(jax.jit, static_argnames=("order", "look_ahead"))
+@algorithm("order", "look_ahead")
 def _error(paths: Array, weights: Array, tree: Tree, order: int, look_ahead: bool) -> Distance:
     paths = paths.astype(tree.values.dtype)
     if look_ahead:
-        costs = nearest_scenario_costs(tree, paths, order)
+        blocks = scenario_blocks(tree)
+
+        def chunk(first: Array, width: int) -> Array:
+            rows = (first + np.arange(width)).clip(max=len(paths) - 1)
+            return nearest_costs(blocks, take(paths, rows), order)
+
+        costs = over_rows(chunk, len(paths), 4 * paths[0].size, "Path distortion")
     else:
-        costs = path_cost(tree.values[jnp.arange(tree.stages), tree.locate(paths)] - paths, order)
+        visited = take(tree.values, (np.arange(tree.stages), nearest_nodes(tree, paths)))
+        costs = path_cost(visited - paths, order)
     mean, error = weighted_mean(costs, weights.astype(costs.dtype))
-    return estimate(
-        mean, error, order, "estimate", "path distortion" if look_ahead else "tracking error"
-    )
+    quantity = "path distortion" if look_ahead else "tracking error"
+    return estimate(mean, error, order, "estimate", quantity)

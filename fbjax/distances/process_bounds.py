@@ -4,26 +4,31 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fbjax._checks import check_order, checked_key
-from fbjax._numerics import map_chunks, matmul, path_cost, root
+from fbjax._numerics import constant, matmul, path_cost, root
 from fbjax.distances.between_trees import check_comparable
-from fbjax.distances.gaussian import MASS_TOLERANCE, REPLICATES
-from fbjax.distances.process_to_tree import in_precision
-from fbjax.distances.result import Bound, reported
+from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Bound, reported
 from fbjax.distances.tree_bounds import joint_tree_terms
-from fbjax.kernels.sizes import power_of_two
+from fbjax.kernels.batching import each, recomputed
+from fbjax.kernels.driver import algorithm, backend, fold, kernel, put, scan, take, to_device
+from fbjax.kernels.sizes import finely, power_of_two
 from fbjax.processes import seeds
-from fbjax.processes.base import Extend, Process, continue_paths
+from fbjax.processes.base import Process, dynamics_of
 from fbjax.processes.covariance import cholesky, whitener
+from fbjax.processes.dynamics import Belief, Dynamics
 from fbjax.processes.gaussian import Gaussian, LogNormal, underlying_gaussian
+from fbjax.processes.linear import Linear
 from fbjax.processes.noise import balanced_normals
 from fbjax.transport.normal_line import normal_transport_cost
 from fbjax.transport.semidiscrete import dual_value, partition
-from fbjax.trees.groups import Groups
-from fbjax.trees.tree import Tree, absolute_probs, node_paths, path_probs
+from fbjax.trees.beliefs import parent_beliefs
+from fbjax.trees.tiles import Tile, Work, tiles, window_of
+from fbjax.trees.tree import Tree, in_precision, parent_reach
 
+_SAMPLES = 4096
 MAX_JOINT_SCENARIOS = 1024
 
 
@@ -31,19 +36,22 @@ def lipschitz_constants(process: Gaussian) -> Array:
     """K_t for each stage: the spectral norm of the regression of X_t on the past. K_1 is 0."""
     if not isinstance(process, Gaussian):
         raise ValueError(f"A {type(process).__name__} has no known Lipschitz constants.")
-    return _regression_norms(process, joint=False)
+    return to_device(_regression_norms(process.cov, process.dim, joint=False))
 
 
-@functools.partial(jax.jit, static_argnames="joint")
-def _regression_norms(process: Gaussian, joint: bool) -> Array:
-    factor, dim = cholesky(process.cov), process.dim
-    inverse, norms = whitener(factor), [jnp.zeros((), process.dtype)]
-    for known in range(dim, len(factor), dim):
-        rows = factor[known : None if joint else known + dim, :known]
-        regression = matmul(rows, inverse[:known, :known])
+@algorithm("dim", "joint")
+def _regression_norms(cov: Array, dim: int, joint: bool) -> Array:
+    """Of each stage on its past, or `joint`ly of all stages from it on."""
+    xp, factor = backend(), cholesky(cov)
+    inverse, coordinates = whitener(factor), xp.arange(len(cov))
+
+    def norm(_: None, known: Array) -> tuple[None, Array]:
+        rows = factor * (coordinates >= known)[:, None] if joint else factor[known + np.arange(dim)]
+        regression = matmul(rows * (coordinates < known), inverse)
         gram = matmul(regression, regression.T)
-        norms.append(root(gram[0, 0] if len(gram) == 1 else jnp.linalg.eigvalsh(gram)[-1], 2))
-    return jnp.stack(norms)
+        return None, root(gram[0, 0] if len(gram) == 1 else xp.linalg.eigvalsh(gram)[-1], 2)
+
+    return scan(norm, None, np.arange(0, len(cov), dim))[1]
 
 
 def lipschitz(process: Process, tree: Tree, *, order: int = 2, key: Array | None = None) -> Bound:
@@ -83,62 +91,92 @@ def _checked_bound(
             "`nested_distance(process, tree)` gives an upper bound."
         )
     check_comparable(process, tree)
-    return reported(_bound(process, tree, checked_key(key), order, joint))
+    growth = _regression_norms(underlying_gaussian(process).cov, process.dim, joint) + 1
+    tree = in_precision(tree, process.dtype)
+    return reported(_bound(dynamics_of(process), tree, growth, checked_key(key), order, joint))
 
 
-@functools.partial(jax.jit, static_argnames=("order", "joint"))
-def _bound(process: Gaussian | LogNormal, tree: Tree, key: Array, order: int, joint: bool) -> Bound:
-    tree = in_precision(tree, process)
-    growth = _regression_norms(underlying_gaussian(process), joint) + 1
-    weights = jnp.append(jnp.cumprod(growth[:0:-1])[::-1], 1)
-    extend, seed = process._dynamics(), seeds.seed_of(key, purpose=1)
-    reach = [jnp.ones(1), *absolute_probs(tree)]
-    terms, error = [], jnp.zeros((), process.dtype)
-    for t in range(tree.stages):
-        last = tree.stages - 1 if joint else t
-        groups = Groups(tree.topology, t, last)
-        points = groups.pad(node_paths(tree, last, t))
-        probs = groups.pad_probs(path_probs(tree, t, last))
-        if isinstance(process, Gaussian) and points[0, 0].size == 1:
-            means = jax.vmap(extend, (0, None))(
-                node_paths(tree, t - 1), jnp.zeros_like(points[0, 0])
-            )
-            deviation = cholesky(process.cov)[t, t]
-            costs = normal_transport_cost(deviation, points[..., 0, 0] - means[:, 0], probs, order)
-            costs = jnp.broadcast_to(costs[:, None], (len(costs), REPLICATES))
-        else:
-            costs, errors = _sampled_costs(
-                extend, node_paths(tree, t - 1), points, probs, seed, order
-            )
-            error = jnp.maximum(error, errors.max())
-        terms.append(costs[jnp.where(reach[t] > 0, costs.mean(1), -1).argmax()])
-    replicates = jnp.stack(terms)
+@algorithm("order", "joint")
+def _bound(
+    dynamics: Dynamics, tree: Tree, growth: Array, key: Array, order: int, joint: bool
+) -> Bound:
+    xp, seed, last = backend(), seeds.seed_of(key, purpose=1), tree.stages - 1
+    weights = xp.concatenate([xp.cumprod(growth[:0:-1])[::-1], xp.ones_like(growth[:1])])
+    beliefs, first_row = parent_beliefs(dynamics, tree, tuple(range(tree.stages)))
+    reach = parent_reach(tree)
+
+    def add_stages(found: tuple[Array, Array], stages: range, width: int) -> tuple[Array, Array]:
+        """Fill in the replicates of each stage's largest cost, and the largest misplaced mass."""
+        closed = isinstance(dynamics, Linear) and width * tree.dim == 1
+        work = Work(32, 10, finely) if closed else Work(_SAMPLES * width * tree.dim, passes=100)
+        transport = _exact_costs if closed else functools.partial(_sampled_costs, seed=seed)
+        transport = recomputed(functools.partial(transport, order=order))
+
+        def step(found: tuple[Array, Array], tile: Tile) -> tuple[Array, Array]:
+            window, inside, nodes = window_of(tree.topology, tile, width)
+            points, probs = take((tree.values, tree.probs), (window, nodes))
+            probs = xp.where(inside, probs, 1).prod(2) * tile.live
+            laws = (points, probs / probs.sum(1, keepdims=True), inside)
+            known = take(beliefs, first_row[tile.t] + tile.parents)
+            costs, errors = transport(dynamics, known, tile.t, *laws)
+            means = xp.where(reach[tile.t, tile.parents] > 0, costs.mean(1), -1)
+            larger = means.max() > found[0][tile.t].mean()
+            worst = put(found[0], tile.t, costs[means.argmax()], larger)
+            return worst, xp.maximum(found[1], errors.max())
+
+        return fold(
+            step, found, tiles(tree.topology, stages, work, width), "Transport at each node"
+        )
+
+    found = (xp.zeros((tree.stages, REPLICATES), dynamics.dtype), xp.zeros((), dynamics.dtype))
+    if joint:
+        found = add_stages(found, range(last), tree.stages)
+    replicates, error = add_stages(found, range(last if joint else 0, tree.stages), 1)
     distances = root(replicates.mean(1), order)
     sums = matmul(weights, root(replicates, order))
-    stderr = lax.stop_gradient(sums - sums[0]).std(ddof=1) / REPLICATES**0.5
+    stderr = constant(sums - sums[0]).std(ddof=1) / REPLICATES**0.5
     name = "joint terms of (14)" if joint else "Lipschitz bound (7)"
-    kind = "upper bound" if isinstance(process, Gaussian) and not joint else "diagnostic"
+    kind = "upper bound" if isinstance(dynamics, Linear) and not joint else "diagnostic"
     value = matmul(weights, distances)
-    converged = (error < MASS_TOLERANCE) & jnp.isfinite(value)
+    converged = (error < MASS_TOLERANCE) & xp.isfinite(value)
     return Bound(value, distances, weights, stderr, converged, name, kind, order)
 
 
+@kernel("order")
+def _exact_costs(
+    dynamics: Linear, states: Array, t: Array, points: Array, probs: Array, _: Array, order: int
+) -> tuple[Array, Array]:
+    means = dynamics.mean[t] + jax.vmap(dynamics.drift)(states)[:, 0]
+    deviation = dynamics.loading(t)[0, 0, 0]
+    costs = normal_transport_cost(deviation, points[..., 0, 0] - means, probs, order)
+    return costs[:, None].repeat(REPLICATES, 1), jnp.zeros_like(costs)
+
+
+@kernel("order")
 def _sampled_costs(
-    extend: Extend, histories: Array, points: Array, probs: Array, seed: Array, order: int
+    dynamics: Dynamics,
+    beliefs: Belief,
+    t: Array,
+    points: Array,
+    probs: Array,
+    inside: Array,
+    seed: Array,
+    order: int,
 ) -> tuple[Array, Array]:
     """Replicates of each node's transport cost, with the cells fitted on samples of their own."""
-    count = power_of_two(max(4096, 32 * points.shape[1]))
+    count = power_of_two(max(_SAMPLES, 32 * points.shape[1]))
     draw = functools.partial(
         balanced_normals, count=count, shape=points.shape[2:], dtype=points.dtype
     )
     noise = jax.vmap(draw)(seeds.split(seed, REPLICATES + 1))
 
-    def solve(history: Array, points: Array, probs: Array) -> tuple[Array, Array]:
+    def solve(belief: Belief, points: Array, probs: Array) -> tuple[Array, Array]:
         def costs(noise: Array) -> Array:
-            return path_cost(points[:, None] - continue_paths(extend, history, noise), order)
+            gaps = points[:, None] - dynamics.paths(belief, t, noise)
+            return path_cost(jnp.where(inside[:, None], gaps, 0), order)
 
         cells = partition(costs(noise[0]), probs)
         values = lax.map(lambda e: dual_value(costs(e), cells.potentials, probs), noise[1:])
         return values, cells.mass_error
 
-    return map_chunks(solve, histories, points, probs, elements=8 * count * points.shape[1])
+    return each(solve, beliefs, points, probs)

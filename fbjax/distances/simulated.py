@@ -1,51 +1,106 @@
 """Scores of a tree against any process, by simulation."""
 
-import functools
+import dataclasses
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from fbjax._numerics import path_cost
-from fbjax.couplings.noise_walk import walk
-from fbjax.distances.gaussian import MASS_TOLERANCE, REPLICATES
-from fbjax.distances.result import Distance, sampled
+from fbjax.distances.noise_walk import NoiseWalk
+from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Distance, sampled
+from fbjax.kernels.batching import over_rows, recomputed
+from fbjax.kernels.driver import algorithm, backend, fold, kernel, scan, take
+from fbjax.kernels.nearest import nearest
+from fbjax.kernels.sizes import coarsely
 from fbjax.processes import seeds
-from fbjax.processes.base import Process, whole_paths
-from fbjax.processes.noise import sobol_normals
-from fbjax.transport.cells import nearest
-from fbjax.trees.tree import Tree
+from fbjax.processes.dynamics import Dynamics, paths_from_start, size_of
+from fbjax.processes.noise import SobolNoise
+from fbjax.trees.tree import Tree, scenarios_of
+
+_SCENARIO_BLOCK = 64
 
 
-@functools.partial(jax.jit, static_argnames=("order", "samples"))
-def coupling_bound(process: Process, tree: Tree, key: Array, order: int, samples: int) -> Distance:
-    """The cost of walking fresh noise down the tree. Each replicate chooses its own cells."""
-
-    def replicate(seed: Array) -> tuple[Array, Array]:
-        coupled = walk(process, tree, seed, order, -(-samples // REPLICATES))
-        visited = tree.values[jnp.arange(tree.stages), coupled.nodes.T]
-        weights = coupled.weights[-1]
-        costs = path_cost(coupled.paths - visited, order)
-        return (weights * costs).sum() / weights.sum(), coupled.mass_error
-
-    replicate = jax.checkpoint(replicate, prevent_cse=False)
-    costs, errors = lax.map(replicate, seeds.split(seeds.seed_of(key, purpose=1), REPLICATES))
-    return sampled(costs, order, "upper bound", converged=errors.max() < MASS_TOLERANCE)
-
-
-def nearest_scenario_costs(tree: Tree, paths: Array, order: int) -> Array:
-    scenarios, probs = tree.scenarios()
-    return path_cost(scenarios[nearest(scenarios, paths, order, probs > 0)] - paths, order)
-
-
-@functools.partial(jax.jit, static_argnames=("order", "samples"))
-def simulated_distortion(
-    process: Process, tree: Tree, key: Array, order: int, samples: int
+@algorithm("order", "samples")
+def coupling_bound(
+    dynamics: Dynamics, tree: Tree, key: Array, order: int, samples: int
 ) -> Distance:
-    def replicate(seed: Array) -> Array:
-        shape = (process.stages, process._noise_dim)
-        noise = sobol_normals(seed, -(-samples // REPLICATES), shape, process.dtype)
-        return nearest_scenario_costs(tree, whole_paths(process, noise), order).mean()
+    """The cost of walking fresh noise down the tree. Each replicate chooses its own cells."""
+    walk, scenarios = NoiseWalk(dynamics, tree, order), scenarios_of(tree)[0]
+    count = -(-samples // REPLICATES)
 
-    costs = lax.map(replicate, seeds.split(seeds.seed_of(key, purpose=1), REPLICATES))
+    def replicate(_: None, seed: Array) -> tuple[None, tuple[Array, Array]]:
+        cell_seed, noise_seed, tie_seed = seeds.split(seed, 3)
+        cells = walk.choose_cells(cell_seed)
+
+        def coupled(first: Array, width: int) -> tuple[Array, Array]:
+            noise, paths = _simulate(dynamics, noise_seed, first, width, count)
+            ties = seeds.uniforms(seeds.derive(tie_seed, first), noise.shape[:2], noise.dtype)
+            scenario, weights = walk.descend(cells, noise, ties)
+            return path_cost(paths - take(scenarios, scenario), order), weights
+
+        elements = _path_elements(dynamics) * max(1, walk.most_children // 4)
+        costs, weights = over_rows(coupled, count, elements)
+        return None, ((weights * costs).sum() / weights.sum(), cells.mass_error.max())
+
+    costs, errors = scan(recomputed(replicate), None, _seeds(key), task="Nested distance")[1]
+    result = sampled(costs, order, "upper bound", converged=errors.max() < MASS_TOLERANCE)
+    assumption = "if the state is observed" if dynamics.hidden else ""
+    return dataclasses.replace(result, assumption=assumption)
+
+
+@algorithm("order", "samples")
+def simulated_distortion(
+    dynamics: Dynamics, tree: Tree, key: Array, order: int, samples: int
+) -> Distance:
+    count, blocks = -(-samples // REPLICATES), scenario_blocks(tree)
+
+    def replicate(_: None, seed: Array) -> tuple[None, Array]:
+        def costs(first: Array, width: int) -> Array:
+            return nearest_costs(blocks, _simulate(dynamics, seed, first, width, count)[1], order)
+
+        return None, over_rows(costs, count, _path_elements(dynamics)).mean()
+
+    costs = scan(replicate, None, _seeds(key), task="Path distortion")[1]
     return sampled(costs, order, "estimate", "path distortion")
+
+
+def _seeds(key: Array) -> Array:
+    return seeds.split(seeds.seed_of(key, purpose=1), REPLICATES)
+
+
+def _path_elements(dynamics: Dynamics) -> int:
+    return 2 * dynamics.stages * (dynamics.dim + dynamics.noise_dim) + size_of(dynamics.start())
+
+
+@kernel("width", "count")
+def _simulate(
+    dynamics: Dynamics, seed: Array, first: Array, width: int, count: int
+) -> tuple[Array, Array]:
+    """`width` of `count` noise paths, and the paths that they drive."""
+    shape = (dynamics.stages, dynamics.noise_dim)
+    noise = SobolNoise(seed, count, shape, dynamics.dtype).take(first, width)
+    return noise, paths_from_start(dynamics, noise)
+
+
+def scenario_blocks(tree: Tree) -> tuple[Array, Array]:
+    """The scenarios (blocks, M, T, D), and which of them can occur."""
+    scenarios, probs = scenarios_of(tree)
+    size = min(_SCENARIO_BLOCK, coarsely(len(probs)))
+    rows = np.arange(-(-len(probs) // size) * size).clip(max=len(probs) - 1).reshape(-1, size)
+    return take((scenarios, probs > 0), rows)
+
+
+def nearest_costs(blocks: tuple[Array, Array], paths: Array, order: int) -> Array:
+    """The cost from each path to its nearest scenario."""
+    xp = backend()
+
+    def improve(least: Array, block: tuple[Array, Array]) -> Array:
+        costs = _block_costs(*block, paths, order)
+        return xp.where((costs < least) & block[1].any() | xp.isnan(costs), costs, least)
+
+    return fold(improve, xp.full(len(paths), np.inf, paths.dtype), [blocks])
+
+
+@kernel("order")
+def _block_costs(scenarios: Array, possible: Array, paths: Array, order: int) -> Array:
+    return path_cost(take(scenarios, nearest(scenarios, paths, order, possible)) - paths, order)
