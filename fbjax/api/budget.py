@@ -7,13 +7,15 @@ from jax import Array
 
 from fbjax._checks import check_count, check_order, checked_key, is_concrete
 from fbjax.distances.process_to_tree import process_to_tree
+from fbjax.kernels.driver import staging
 from fbjax.processes import seeds
-from fbjax.processes.base import Process
+from fbjax.processes.base import Process, dynamics_of
 from fbjax.processes.gaussian import Gaussian
 from fbjax.processes.paths import Paths, require_source
 from fbjax.quantizers.budget import ErrorModel, regular_candidates, uneven_candidate
-from fbjax.quantizers.build import build
-from fbjax.quantizers.methods import Method, resolve_method
+from fbjax.quantizers.build import tree_of_process
+from fbjax.quantizers.method import Method
+from fbjax.quantizers.methods import resolve_method
 from fbjax.trees.topology import Topology
 
 MAX_BUDGET = 1_000_000
@@ -53,7 +55,7 @@ class Budget:
         if isinstance(process, Paths):
             process, method = Gaussian.fit(process), "nested"
         key = checked_key(key)
-        if not is_concrete(process, key):
+        if staging() or not is_concrete(dynamics_of(process), key):
             raise ValueError(
                 "A budget sets the tree's shape, which cannot depend on traced values. Call "
                 "`budget.topology(process)` outside jit, vmap and grad, and pass the result."
@@ -69,7 +71,9 @@ class Budget:
             return min(candidates, key=model.cost)
 
         def measured(topology: Topology) -> float:
-            tree = build(process, topology, key, order, resolve_method(method), False)
+            tree = tree_of_process(
+                dynamics_of(process), topology, key, order, resolve_method(method)
+            )
             return float(process_to_tree(process, tree, key, order))
 
         return min(candidates, key=measured)

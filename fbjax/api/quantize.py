@@ -1,18 +1,21 @@
 """`quantize`, the one call in front of every method."""
 
+import dataclasses
+
 import numpy as np
 from jax import Array
 
 from fbjax._checks import check_order, checked_key, is_concrete
 from fbjax.api.budget import Budget
-from fbjax.processes.base import Process
+from fbjax.kernels.driver import to_device
+from fbjax.processes.base import Process, dynamics_of
 from fbjax.processes.gaussian import log_process
 from fbjax.processes.paths import Paths, require_source
-from fbjax.quantizers.build import build
-from fbjax.quantizers.empirical import empirical_tree
-from fbjax.quantizers.methods import Method, resolve_method
+from fbjax.quantizers.build import tree_of_paths, tree_of_process
+from fbjax.quantizers.method import Method
+from fbjax.quantizers.methods import resolve_method
 from fbjax.trees.topology import Branching, Topology
-from fbjax.trees.tree import Tree
+from fbjax.trees.tree import Tree, map_values
 
 
 def quantize(
@@ -58,11 +61,16 @@ def quantize(
     if isinstance(process, Paths):
         if log_space:
             raise ValueError("log_space is for a LogNormal process, not for observed paths.")
-        return empirical_tree(process, topology, key, order, method)
-    tree = build(process, topology, key, order, method, log_space)
+        tree = tree_of_paths(process, topology, key, order, method)
+    elif log_space:
+        log_tree = tree_of_process(dynamics_of(log_process(process)), topology, key, order, method)
+        tree = map_values(log_tree, "exp")
+    else:
+        tree = tree_of_process(dynamics_of(process), topology, key, order, method)
     if is_concrete(tree) and not (finite := np.isfinite(tree.values).all((1, 2))).all():
         raise ValueError(
             f"The tree has NaN or infinite values at stage {finite.argmin() + 1}. Check that the "
             "process gives finite paths and that the step size is not too large."
         )
-    return tree
+    names = {"stage_names": process.stage_names, "variable_names": process.variable_names}
+    return to_device(dataclasses.replace(tree, **names))  # type: ignore[arg-type]

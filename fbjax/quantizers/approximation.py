@@ -1,45 +1,51 @@
 """A stage-wise tree by stochastic approximation: the unconverged baseline of sweeps."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from fbjax.kernels.batching import each
+from fbjax.kernels.driver import algorithm, kernel
 from fbjax.processes import seeds
-from fbjax.processes.base import Process, continue_paths
+from fbjax.processes.dynamics import Belief, Dynamics
 from fbjax.processes.noise import sobol_normals
-from fbjax.quantizers.backward import refine_subtree
-from fbjax.quantizers.descent import Subtree
-from fbjax.quantizers.forward import grow
-from fbjax.quantizers.methods import ForwardBackward
+from fbjax.quantizers.backward import Descent, refine_subtree
+from fbjax.quantizers.forward import Children, grow
+from fbjax.quantizers.subtree import Subtree
 from fbjax.transport.cells import counted_probs
-from fbjax.trees.groups import Groups
+from fbjax.trees.tiles import Tile, Work, tiles
 from fbjax.trees.topology import Topology
 from fbjax.trees.tree import Tree
 
 
+@algorithm("topology", "order", "samples")
 def approximated_tree(
-    process: Process, topology: Topology, key: Array, order: int, samples: int
+    dynamics: Dynamics, topology: Topology, key: Array, order: int, samples: int
 ) -> Tree:
     """Each node starts from random points and takes the paper's steps on its own samples."""
-    extend, rule = process._dynamics(), ForwardBackward(samples=samples, step="diminishing")
+    seed, descent = seeds.seed_of(key), Descent(samples, "pair", "diminishing", None, order)
 
-    def branch(t: int, groups: Groups, histories: Array) -> tuple[Array, Array]:
-        def children(seed: Array, history: Array, live: Array) -> tuple[Array, Array]:
-            paths = functools.partial(continue_paths, extend, history)
-            start = paths(
-                sobol_normals(
-                    seeds.derive(seed, 2), groups.size, (1, process._noise_dim), process.dtype
-                )
-            )
-            subtree = Subtree(start, jnp.arange(groups.size)[None], live)
-            shift, counts = refine_subtree(subtree, paths, process._noise_dim, seed, order, rule)
-            return (start + shift)[:, 0], counted_probs(
-                counts, live.astype(counts.dtype) / live.sum()
-            )
+    def branch(tile: Tile, beliefs: Belief, _: None) -> tuple[Children, None]:
+        node_seeds = seeds.derive(seeds.derive(seed, tile.t), tile.parents)
+        return _approximate(dynamics, beliefs, tile.t, tile.live, node_seeds, descent), None
 
-        node_seeds = seeds.split(seeds.derive(seeds.seed_of(key), t), groups.count)
-        return jax.vmap(children)(node_seeds, histories, groups.live)
+    batches = tiles(topology, range(topology.stages), Work(4096 * dynamics.dim, rounding=int))
+    return grow(dynamics, topology, batches, dynamics.first_belief(), branch, None)[0]
 
-    return grow(process, topology, branch)
+
+@kernel("descent")
+def _approximate(
+    dynamics: Dynamics, beliefs: Belief, t: Array, live: Array, node_seeds: Array, descent: Descent
+) -> Children:
+    def children(belief: Belief, live: Array, seed: Array) -> Children:
+        shape = (1, dynamics.noise_dim)
+        noise = sobol_normals(seeds.derive(seed, 2), len(live), shape, dynamics.dtype)
+        start = dynamics.paths(belief, t, noise)
+        subtree = Subtree(start, jnp.arange(len(live))[:, None], live, jnp.ones(1, bool))
+        shift, counts = refine_subtree(dynamics, belief, subtree, t, seed, descent)
+        values = (start + shift)[:, 0]
+        probs = counted_probs(counts, live.astype(counts.dtype) / live.sum(dtype=counts.dtype))
+        after = jax.vmap(dynamics.observe, (None, None, 0))(belief, t, values)
+        return Children(values, probs, after)
+
+    return each(children, beliefs, live, node_seeds)

@@ -5,16 +5,16 @@ of b points for stage t's innovation, in the metric of the whole future.
 """
 
 import functools
+import itertools
 
-import jax
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from fbjax.processes.gaussian import Gaussian
-from fbjax.quantizers.gaussian import innovation_metrics, quantize_innovations
+from fbjax.processes.gaussian import Gaussian, linear_dynamics
+from fbjax.quantizers.gaussian import innovation_metric, quantize_innovations
+from fbjax.quantizers.lloyd import LloydSettings
 from fbjax.quantizers.lloyd_max import lloyd_max
-from fbjax.quantizers.methods import Nested
 from fbjax.trees.groups import Groups
 from fbjax.trees.topology import Topology
 
@@ -33,15 +33,18 @@ class ErrorModel:
         self.stages, self.most = process.stages, most
         sizes = _SCALAR_SIZES if process.dim == 1 else _VECTOR_SIZES
         self.sizes = np.array([size for size in sizes if size <= most])
-        metrics = np.asarray(innovation_metrics(process, whole_future=True), np.float64)
+        dynamics, stages = linear_dynamics(process), range(self.stages)
+        metrics = np.array([innovation_metric(dynamics, t, True) for t in np.int32(stages)], float)
         if process.dim == 1:
             table = [[lloyd_max(int(size), 2) for size in self.sizes]] * self.stages
         else:
-            solved = jax.device_get(_quantize_all(process, seed, tuple(self.sizes.tolist())))
-            table = [
-                [(z[:size], p[:size]) for z, p, size in zip(*stage, self.sizes, strict=True)]
-                for stage in zip(*solved, strict=True)
-            ]
+            problems = tuple(itertools.product(stages, self.sizes.tolist()))
+            solved = quantize_innovations(
+                dynamics, problems, seed, 2, LloydSettings(samples=4096), True
+            )
+            ends = np.cumsum([size for _, size in problems])[:-1]
+            quantizers = list(zip(*(np.split(x, ends) for x in solved), strict=True))
+            table = [quantizers[t * len(self.sizes) : (t + 1) * len(self.sizes)] for t in stages]
         # A quantizer and its mirror image are equally good, and the final tree may get either.
         self.probs = [[(p + p[::-1]) / 2 for _, p in stage] for stage in table]
         self._errors = np.array(
@@ -76,15 +79,6 @@ class ErrorModel:
             cost += float(reach @ self.error(t, counts))
             reach = reach.repeat(counts) * shares
         return cost
-
-
-@functools.partial(jax.jit, static_argnames="sizes")
-def _quantize_all(process: Gaussian, seed: Array, sizes: tuple[int, ...]) -> tuple[Array, Array]:
-    metrics = innovation_metrics(process, whole_future=True).repeat(len(sizes), 0)
-    solved = quantize_innovations(
-        metrics, list(sizes) * process.stages, seed, 2, Nested(samples=4096)
-    )
-    return jax.tree.map(lambda x: x.reshape(process.stages, len(sizes), *x.shape[1:]), solved)
 
 
 def regular_candidates(model: ErrorModel, count: int) -> list[Topology]:

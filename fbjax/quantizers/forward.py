@@ -1,84 +1,79 @@
-"""The forward pass: growing a tree from the root, one stage at a time."""
+"""The forward pass: growing a tree from the root, a tile of nodes at a time."""
 
 from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from fbjax._numerics import map_chunks
-from fbjax.kernels.sizes import power_of_two
-from fbjax.processes import seeds
-from fbjax.processes.base import Process, continue_paths
-from fbjax.processes.noise import balanced_normals, sobol_normals
-from fbjax.quantizers.lloyd import lloyd
-from fbjax.quantizers.methods import Nested, Stagewise
-from fbjax.trees.groups import Groups
+from fbjax.kernels.batching import kept, recomputed
+from fbjax.kernels.driver import backend, blank_tables, fold, kernel, put, take
+from fbjax.kernels.sizes import finely
+from fbjax.processes.dynamics import Belief, Dynamics, State, size_of
+from fbjax.trees.layout import parent_widths
+from fbjax.trees.tiles import Tile, Turns, Work, tiles
 from fbjax.trees.topology import Topology
-from fbjax.trees.tree import Tree, tree_of_stages
+from fbjax.trees.tree import Tree
 
-# (index t, sibling groups, the parents' histories) -> padded child values and probabilities
-Branch = Callable[[int, Groups, Array], tuple[Array, Array]]
-
-
-def grow(process: Process, topology: Topology, branch: Branch) -> Tree:
-    histories = jnp.zeros((1, 0, process.dim), process.dtype)
-    values, probs = [], []
-    for t in range(topology.stages):
-        groups = Groups(topology, t)
-        children, weights = branch(t, groups, histories)
-        values.append(groups.unpad(children))
-        probs.append(groups.unpad(weights))
-        histories = jnp.concatenate([groups.spread(histories), values[-1][:, None]], axis=1)
-    return tree_of_stages(topology, values, probs)
+Notes = TypeVar("Notes")
 
 
-def sampled_tree(process: Process, topology: Topology, key: Array, quasi: bool) -> Tree:
-    extend, shape = process._dynamics(), (1, process._noise_dim)
-    stages = [Groups(topology, t) for t in range(topology.stages)]
-    ends = np.cumsum([groups.count * groups.size for groups in stages])
-    independent = None if quasi else jax.random.normal(key, (ends[-1], *shape), process.dtype)
+class Children(NamedTuple):
+    """Those of a tile's parents. The leading axes are (parents, children)."""
 
-    def branch(t: int, groups: Groups, histories: Array) -> tuple[Array, Array]:
-        if independent is None:
-            scrambles = seeds.split(seeds.derive(seeds.seed_of(key), t), groups.count)
-            noise = jax.vmap(lambda s: sobol_normals(s, groups.size, shape, process.dtype))(
-                scrambles
-            )
-        else:
-            noise = independent[ends[t] - groups.count * groups.size : ends[t]]
-            noise = noise.reshape(groups.count, groups.size, *shape)
-        values = jax.vmap(lambda history, e: continue_paths(extend, history, e))(histories, noise)
-        return values[:, :, 0], groups.pad_probs(jnp.ones(topology.widths[t], process.dtype))
-
-    return grow(process, topology, branch)
+    values: Array
+    probs: Array
+    beliefs: Belief
 
 
-def lloyd_tree(
-    process: Process,
+def grow(
+    dynamics: Dynamics,
     topology: Topology,
-    seed: Array,
-    order: int,
-    method: Stagewise | Nested,
-    features: Callable[[Array, Array], Array] | None = None,
+    batches: list[Tile],
+    first: Belief,
+    branch: Callable[[Tile, Belief, Notes], tuple[Children, Notes]],
+    notes: Notes,
+) -> tuple[Tree, Notes]:
+    """Give each tile the children that `branch` chooses. It may keep `notes` as it goes."""
+    xp, shape = backend(), (topology.stages, topology.scenarios)
+    turns = Turns(int(parent_widths(topology)[-1]))
+
+    def step(carry: tuple[Children, Notes], tile: Tile) -> tuple[Children, Notes]:
+        (values, probs, beliefs), notes = carry
+        new, notes = branch(tile, kept(take(beliefs, turns.parents(tile))), notes)
+        values, probs = put((values, probs), (tile.t, tile.members), new[:2], tile.written)
+        inner = tile.written & (tile.t + 1 < topology.stages)
+        beliefs = put(beliefs, turns.members(tile), new.beliefs, inner)
+        return Children(values, probs, beliefs), notes
+
+    values, probs = (xp.zeros(s, dynamics.dtype) for s in ((*shape, dynamics.dim), shape))
+    empty = Children(values, probs, blank_tables(turns.rows, first))
+    (values, probs, _), notes = fold(recomputed(step), (empty, notes), batches, "Forward pass")
+    return Tree(values, probs, xp.zeros(dynamics.dim, dynamics.dtype), topology), notes
+
+
+def tree_from_noise(
+    dynamics: Dynamics, topology: Topology, draw: Callable[[Tile], tuple[Array, Array]]
 ) -> Tree:
-    """Cluster the next values at each node, or `features(history, noise)` that start with them."""
-    extend = process._dynamics()
+    """Run the process on the noise (P, B, noise_dim) that `draw` gives, with its probabilities."""
 
-    def branch(t: int, groups: Groups, histories: Array) -> tuple[Array, Array]:
-        noise_seed, start_seed = seeds.split(seeds.derive(seed, t))
-        count = max(2, method.samples or power_of_two(max(4096, 256 * groups.size)))
-        noise = balanced_normals(noise_seed, count, (process._noise_dim,), process.dtype)
+    def branch(tile: Tile, states: State, _: None) -> tuple[Children, None]:
+        noise, probs = draw(tile)
+        states, values = _advance(dynamics, states, tile.t, noise)
+        return Children(values, probs, states), None
 
-        def children(history: Array, live: Array) -> tuple[Array, Array]:
-            if features is None or groups.size == 1:
-                cloud = continue_paths(extend, history, noise[:, None])
-            else:
-                cloud = features(history, noise)
-            points, probs = lloyd(start_seed, cloud, live, order, method.restarts)
-            return points[:, 0], probs
+    work = Work(size_of(dynamics.start()) + dynamics.noise_dim, rounding=finely)
+    batches = tiles(topology, range(topology.stages), work)
+    return grow(dynamics, topology, batches, dynamics.start(), branch, None)[0]
 
-        return map_chunks(children, histories, groups.live, elements=count * process.dim * 64)
 
-    return grow(process, topology, branch)
+@kernel()
+def _advance(dynamics: Dynamics, states: State, t: Array, noise: Array) -> tuple[State, Array]:
+    siblings = jax.vmap(dynamics.step, (None, None, 0))
+    return jax.vmap(siblings, (0, None, 0))(states, t, noise)
+
+
+def equal_probs(tile: Tile, dtype: DTypeLike) -> Array:
+    live = tile.live.astype(dtype)
+    return live / live.sum(1, keepdims=True)

@@ -5,88 +5,101 @@ serves all nodes of a stage that have the same number of children. The methods d
 metric: the innovation's effect on its own stage, or on the whole future.
 """
 
-import collections
+from collections.abc import Sequence
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from fbjax._numerics import einsum, matmul
-from fbjax.kernels.sizes import power_of_two
+from fbjax.kernels.driver import algorithm, backend, fold, put, take
+from fbjax.kernels.sizes import coarsely, power_of_two, shared_shapes
 from fbjax.processes import seeds
-from fbjax.processes.base import continue_paths
-from fbjax.processes.covariance import cholesky, whitener
-from fbjax.processes.gaussian import Gaussian, innovation_loadings
-from fbjax.processes.noise import balanced_normals
-from fbjax.quantizers.forward import grow
-from fbjax.quantizers.lloyd import lloyd
+from fbjax.processes.covariance import cholesky
+from fbjax.processes.linear import Linear
+from fbjax.processes.noise import noise_cloud
+from fbjax.quantizers.forward import tree_from_noise
+from fbjax.quantizers.lloyd import LloydSettings, quantize_cloud
 from fbjax.quantizers.lloyd_max import lloyd_max
-from fbjax.quantizers.methods import Nested, Stagewise
-from fbjax.trees.groups import Groups
-from fbjax.trees.topology import Topology
+from fbjax.trees.layout import parent_widths, stacked_rows
+from fbjax.trees.tiles import Tile
+from fbjax.trees.topology import Topology, child_counts
 from fbjax.trees.tree import Tree
 
+Problem = tuple[int, int]  # a stage, and a number of points
 
-def innovation_metrics(process: Gaussian, whole_future: bool) -> Array:
-    """G_s = Σ_t L_tsᵀ L_ts, over t ≥ s or for t = s alone: (T, D, D)."""
-    loadings = [block if whole_future else block[:1] for block in innovation_loadings(process)]
-    return jnp.stack([einsum("tij,tik->jk", block, block) for block in loadings])
+_SAMPLES = 16_384
 
 
+def innovation_metric(dynamics: Linear, t: Array, whole_future: bool) -> Array:
+    """G_t = Σ_s L_stᵀ L_st, over s ≥ t or for s = t alone."""
+    loading = dynamics.loading(t)[: None if whole_future else 1]
+    return einsum("sij,sik->jk", loading, loading)
+
+
+@algorithm("problems", "order", "settings", "whole_future")
 def quantize_innovations(
-    metrics: Array, counts: list[int], seed: Array, order: int, method: Stagewise | Nested
+    dynamics: Linear,
+    problems: Sequence[Problem],
+    seed: Array,
+    order: int,
+    settings: LloydSettings,
+    whole_future: bool,
 ) -> tuple[Array, Array]:
-    """Quantize N(0, I) in each metric with its count of points, padded to the largest count."""
-    size, dim, dtype = max(counts), metrics.shape[-1], metrics.dtype
-    if dim == 1 or size == 1:
-        exact = np.stack([np.pad(lloyd_max(n, order), [(0, 0), (0, size - n)]) for n in counts])
-        points, probs = exact[:, 0, :, None].repeat(dim, 2), exact[:, 1]
-        return jnp.asarray(points, dtype), jnp.asarray(probs, dtype)
+    """The points (rows, D) and probabilities of all problems' quantizers, one after another."""
+    xp, dim, dtype = backend(), dynamics.dim, dynamics.dtype
+    stages, counts = np.array(problems, np.int32).T
+    if dim == 1:
+        points, probs = np.concatenate([lloyd_max(int(count), order) for count in counts], axis=1)
+        return xp.asarray(points[:, None], dtype), xp.asarray(probs, dtype)
+
+    solved = np.flatnonzero(counts > 1)  # a lone point is 0
+    shapes = [(coarsely(int(count)),) for count in counts[solved]]
+    sizes = np.array(shared_shapes(shapes, [50 * _SAMPLES * dim] * len(shapes)), int).ravel()
     noise_seed, start_seed = seeds.split(seed)
-    samples = max(2, method.samples or power_of_two(max(16384, 512 * size)))
-    noise = balanced_normals(noise_seed, samples, (dim,), dtype)
+    starts = (np.cumsum(counts) - counts).astype(np.int32)
+    clouds, batches = {}, []
+    for size in np.unique(sizes).tolist():
+        samples = max(2, settings.samples or power_of_two(max(_SAMPLES, 512 * size)))
+        clouds[size] = noise_cloud(noise_seed, samples, dim, dtype)
+        mine, ranks = solved[sizes == size], np.arange(size, dtype=np.int32)
+        batches.append((stages[mine], starts[mine, None] + ranks, ranks < counts[mine, None]))
 
-    def solve(problem: tuple[Array, Array]) -> tuple[Array, Array]:
-        metric, live = problem
-        factor = cholesky(metric)
-        points, probs = lloyd(
-            start_seed, matmul(noise, factor)[:, None], live, order, method.restarts
+    def solve(tables: tuple[Array, Array], problem: tuple[Array, ...]) -> tuple[Array, Array]:
+        t, rows, live = problem
+        noise, weights = clouds[len(live)]
+        effect = matmul(noise, cholesky(innovation_metric(dynamics, t, whole_future)))
+        split = quantize_cloud(
+            start_seed, effect[:, None], noise, weights, live, order, settings.restarts
         )
-        return matmul(points[:, 0], whitener(factor)), probs
+        return put(tables, rows, (split.values, split.probs), live)
 
-    return lax.map(solve, (metrics, np.arange(size) < np.array(counts)[:, None]))
+    lone = (xp.zeros((counts.sum(), dim), dtype), xp.ones(counts.sum(), dtype))
+    return fold(solve, lone, batches, "Quantizing the innovations")
 
 
 def gaussian_tree(
-    process: Gaussian, topology: Topology, seed: Array, order: int, method: Stagewise | Nested
+    dynamics: Linear,
+    topology: Topology,
+    seed: Array,
+    order: int,
+    settings: LloydSettings,
+    whole_future: bool,
 ) -> Tree:
-    metrics = innovation_metrics(process, whole_future=isinstance(method, Nested))
-    # Problems of similar size share one compiled solver, and little of their padding is wasted.
-    batches = collections.defaultdict(list)
-    for t in range(topology.stages):
-        for count in np.unique(Groups(topology, t).sizes).tolist():
-            batches[0 if count == 1 else max(8, power_of_two(count))].append((t, count))
-    quantizers = {}
-    for problems in batches.values():
-        stages, counts = zip(*problems, strict=True)
-        solved = quantize_innovations(metrics[np.array(stages)], list(counts), seed, order, method)
-        for (t, count), points, probs in zip(problems, *solved, strict=True):
-            quantizers[t, count] = points[:count], probs[:count]
-    extend = process._dynamics()
+    problems: list[Problem] = []
+    problem_of_parent = []
+    for t, counts in enumerate(child_counts(topology)):
+        distinct, kind = np.unique(counts, return_inverse=True)
+        problem_of_parent.append(len(problems) + kind)
+        problems += [(t, count) for count in distinct.tolist()]
+    quantizers = quantize_innovations(
+        dynamics, tuple(problems), seed, order, settings, whole_future
+    )
+    xp, counts = backend(), np.array(problems)[:, 1]
+    first_point = (np.cumsum(counts) - counts)[np.concatenate(problem_of_parent)].astype(np.int32)
+    first_parent, _ = stacked_rows(parent_widths(topology), np.arange(topology.stages))
 
-    def branch(t: int, groups: Groups, histories: Array) -> tuple[Array, Array]:
-        def children(history: Array, innovations: Array) -> Array:
-            return continue_paths(extend, history, innovations[:, None])[:, 0]
+    def draw(tile: Tile) -> tuple[Array, Array]:
+        first = xp.asarray(first_point)[first_parent[tile.t] + tile.parents]
+        return take(quantizers, first[:, None] + tile.ranks)
 
-        if groups.even:
-            points, probs = quantizers[t, groups.size]
-            values = jax.vmap(children, (0, None))(histories, points)
-            return values, jnp.broadcast_to(probs, values.shape[:2])
-        counts, kind = np.unique(groups.sizes, return_inverse=True)
-        tables = zip(*(quantizers[t, count] for count in counts), strict=True)
-        rows = (np.cumsum(counts) - counts)[kind, None] + np.arange(groups.size)
-        points, probs = (jnp.concatenate(table).take(rows, 0, mode="clip") for table in tables)
-        return jax.vmap(children)(histories, points), probs
-
-    return grow(process, topology, branch)
+    return tree_from_noise(dynamics, topology, draw)

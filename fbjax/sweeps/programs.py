@@ -18,6 +18,7 @@ from jax.sharding import Mesh, PartitionSpec
 from fbjax import bounds, inventory
 from fbjax.api.quantize import quantize
 from fbjax.api.scores import nested_distance, path_distortion
+from fbjax.processes.base import dynamics_of
 from fbjax.processes.gaussian import Gaussian, LogNormal
 from fbjax.quantizers.approximation import approximated_tree
 from fbjax.quantizers.methods import ForwardBackward
@@ -58,7 +59,9 @@ def build_case(recipe: Recipe, instance: Instance) -> Tree:
     process = (LogNormal if recipe.lognormal else Gaussian)(instance.mean, instance.cov)
     topology, method = Topology([recipe.branching] * process.stages), recipe.method
     if method == "stochastic-approximation":
-        return approximated_tree(process, topology, _key(instance), recipe.order, recipe.samples)
+        return approximated_tree(
+            dynamics_of(process), topology, _key(instance), recipe.order, recipe.samples
+        )
     settings = ForwardBackward(samples=recipe.samples, window=recipe.window)
     chosen = settings if method == "forward-backward" else method
     return quantize(process, topology, chosen, key=_key(instance), order=recipe.order)

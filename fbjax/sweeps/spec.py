@@ -11,7 +11,8 @@ import numpy as np
 
 from fbjax._checks import check_choice, check_count
 from fbjax._files import PathLike, decode, read_bytes
-from fbjax.quantizers.methods import METHODS, WINDOWS
+from fbjax.quantizers.methods import METHODS
+from fbjax.quantizers.methods.forward_backward import WINDOWS
 
 MAX_CASES = 10_000_000
 METRICS = ("nested_distance", "path_distortion", "lipschitz_bound", "inventory")

@@ -6,9 +6,16 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fbjax as fb
-from fbjax.quantizers import backward
-from fbjax.quantizers.descent import Subtree, descend, project
+from fbjax.processes.base import dynamics_of
+from fbjax.quantizers.backward import Descent, Origins, backward_pass
+from fbjax.quantizers.descent import descend
+from fbjax.quantizers.subtree import Subtree, project
+from fbjax.trees.beliefs import parent_beliefs
 from tests.support import EXAMPLE_1, UNEVEN_B, figure_2, on_host, random_gaussian, random_tree, walk
+
+
+def subtree_of(scenarios, pred):
+    return Subtree(jnp.asarray(scenarios), pred.T, *(np.ones(n, bool) for n in pred.T.shape))
 
 
 def test_projection_is_the_dense_projector_of_example_1():
@@ -18,7 +25,7 @@ def test_projection_is_the_dense_projector_of_example_1():
     )
     dense = np.eye(10) - a.T @ np.linalg.inv(a @ a.T) @ a
     rows = np.random.default_rng(0).normal(size=(10, 2, 3))
-    projected = jax.jit(project)(rows, pred, np.ones(10, bool))
+    projected = jax.jit(project)(rows, subtree_of(rows, pred))
     assert_allclose(projected[:, 0], dense @ rows[:, 0])
     assert_allclose(projected[:, 1], rows[:, 1])
 
@@ -56,18 +63,17 @@ def algorithm_1(z, pred, samples, order, step, moving):
 def test_batch_size_one_is_the_papers_iteration(order, window, rule, step):
     tree = on_host(random_tree(0, UNEVEN_B, 2))
     start, samples = tree.scenarios()[0], np.random.default_rng(1).normal(size=(500, 3, 2))
-    method = fb.ForwardBackward(step=rule, window=window)
+    moving = 1 if window == "stage" else 3
 
     @jax.jit
     def run(samples):
-        subtree = Subtree(jnp.asarray(start), tree.pred, np.ones(10, bool))
-        return descend(
-            subtree, lambda k, n: jax.lax.dynamic_slice_in_dim(samples, k, n), 203, 1, order, method
-        )
+        def draw(k, n):
+            return jax.lax.dynamic_slice_in_dim(samples, k, n)
 
-    expected = algorithm_1(
-        start, tree.pred, samples[:203], order, step, 1 if window == "stage" else 3
-    )
+        subtree = subtree_of(start, tree.pred)
+        return descend(subtree, draw, 203, 1, order, rule, np.arange(3) < moving)
+
+    expected = algorithm_1(start, tree.pred, samples[:203], order, step, moving)
     assert_allclose(run(samples), expected, atol=1e-9)
 
 
@@ -81,18 +87,13 @@ def test_batch_size_one_is_the_papers_iteration(order, window, rule, step):
 )
 def test_one_subtree_of_a_gaussian_stands_for_all(window, branching):
     process = random_gaussian(0, len(branching), 2)
-    method, seed = fb.ForwardBackward(window=window, samples=2048), jnp.uint32(3)
-    start = fb.quantize(process, branching, "stagewise")
-
-    @jax.jit
-    def both(tree):
-        shortcut = backward.backward_pass(process, tree, seed, 2, method)
-        for t in reversed(range(tree.stages - 1)):
-            own = backward.seeds.derive(seed, t)
-            tree = backward.backward_step(process, process._dynamics(), tree, own, t, 2, method)
-        return shortcut, tree
-
-    shortcut, general = both(start)
+    descent, stages = Descent(2048, window, "damped", None, 2), range(len(branching) - 1)
+    start, dynamics = on_host(fb.quantize(process, branching, "stagewise")), dynamics_of(process)
+    origins = Origins(dynamics, *parent_beliefs(dynamics, start, tuple(stages)))
+    shortcut, general = (
+        backward_pass(start, origins, stages, np.uint32(3), descent, translates)
+        for translates in (True, False)
+    )
     assert np.abs(general.values - start.values).max() > 0.01
     assert_allclose(shortcut.values, general.values, atol=1e-9)
     assert_allclose(shortcut.probs, general.probs, atol=1e-12)
@@ -140,10 +141,10 @@ def test_cells_without_samples_stay_alive():
 def test_optimisers_that_need_the_cost(optimiser):
     tree = on_host(random_tree(0, EXAMPLE_1, 2))
     start, samples = tree.scenarios()[0], np.random.default_rng(1).normal(size=(256, 2, 2))
-    subtree = Subtree(start, tree.pred, np.ones(10, bool))
-    method = fb.ForwardBackward(step=optimiser)
-    moved = jax.jit(lambda s: descend(s, lambda *_: jnp.asarray(samples), 40, 256, 2, method))(
-        subtree
+    moved = jax.jit(descend, static_argnums=range(1, 6))(
+        subtree_of(start, tree.pred),
+        lambda *_: jnp.asarray(samples),
+        *(40, 256, 2, optimiser, np.ones(2, bool)),
     )
 
     def cost(z):

@@ -1,0 +1,132 @@
+"""A forward pass in which each node clusters samples of its own conditional law."""
+
+import functools
+from typing import NamedTuple, Protocol
+
+import jax
+import numpy as np
+from jax import Array
+
+from fbjax.kernels.batching import each
+from fbjax.kernels.driver import backend, kernel, put, staging, take
+from fbjax.kernels.pytrees import pytree
+from fbjax.kernels.sizes import power_of_two
+from fbjax.processes import seeds
+from fbjax.processes.dynamics import Belief, Dynamics, size_of
+from fbjax.processes.noise import Cloud, noise_cloud
+from fbjax.quantizers.forward import Children, grow
+from fbjax.quantizers.lloyd import LloydSettings, quantize_cloud
+from fbjax.trees.layout import branching_stages, parent_widths, stacked_rows
+from fbjax.trees.tiles import Tile, Work, tiles
+from fbjax.trees.topology import Topology
+from fbjax.trees.tree import Tree
+
+_LLOYD_ELEMENTS = 2**17  # for each child: samples × restarts × directions
+_LLOYD_PASSES = 10
+
+
+class Features(Protocol):
+    """A pytree that says what tells a node's samples apart."""
+
+    def __call__(self, dynamics: Dynamics, belief: Belief, t: Array, noise: Array) -> Array:
+        """(N, stages, columns) for noise (N, noise_dim). The first D entries are the value."""
+
+
+@pytree
+class NextValue:
+    def __call__(self, dynamics: Dynamics, belief: Belief, t: Array, noise: Array) -> Array:
+        return dynamics.paths(belief, t, noise[:, None])
+
+
+class NoiseCells(NamedTuple):
+    """How the nodes of some stages split one cloud of noise among their children."""
+
+    cloud: Cloud
+    used: Array  # (T,): the stages that split this cloud
+    first_row: Array  # (T,)
+    child: Array  # (nodes, N)
+    gain: Array | None  # (nodes, N), as in `Split`; only a staged program has derivatives
+
+
+def clustered_tree(
+    dynamics: Dynamics,
+    topology: Topology,
+    seed: Array,
+    order: int,
+    settings: LloydSettings,
+    features: Features,
+    keep_cells: bool = False,
+) -> tuple[Tree, list[NoiseCells]]:
+    noise_seed, start_seed = seeds.split(seed)
+    parents = parent_widths(topology)
+    # The errors of many nodes average out, so each can do with fewer samples.
+    least = 4096 if parents[branching_stages(topology)].sum() <= 4096 else 1024
+    lone = least * dynamics.dim + (2048 if dynamics.hidden else 1) * size_of(dynamics.start())
+    work = Work(_LLOYD_ELEMENTS, _LLOYD_PASSES, lone_elements=lone)
+    batches = tiles(topology, range(topology.stages), work)
+
+    def samples_for(size: int) -> int:
+        return max(2, settings.samples or power_of_two(max(least, 256 * size)))
+
+    sizes = sorted({batch.live.shape[-1] for batch in batches})
+    clouds = {
+        count: noise_cloud(noise_seed, count, dynamics.noise_dim, dynamics.dtype)
+        for count in set(map(samples_for, sizes))
+    }
+    records = {
+        size: _blank_cells(topology, batches, size, clouds[samples_for(size)])
+        for size in (sizes if keep_cells else [])
+        if size > 1
+    }
+
+    split = functools.partial(_split, order=order, restarts=settings.restarts)
+
+    def branch(tile: Tile, beliefs: Belief, tables: dict) -> tuple[Children, dict]:
+        size = tile.live.shape[-1]
+        cloud = clouds[samples_for(size)]
+        used = features if size > 1 else NextValue()
+        children, cells = split(dynamics, used, beliefs, tile.t, tile.live, cloud, start_seed)
+        if size not in records:
+            return children, tables
+        rows = take(records[size].first_row, tile.t) + tile.parents
+        cells = cells if staging() else (cells[0], None)
+        return children, tables | {size: put(tables[size], rows, cells, tile.real)}
+
+    blank = {size: (record.child, record.gain) for size, record in records.items()}
+    tree, tables = grow(dynamics, topology, batches, dynamics.first_belief(), branch, blank)
+    return tree, [NoiseCells(*record[:3], *tables[size]) for size, record in records.items()]
+
+
+def _blank_cells(topology: Topology, batches: list[Tile], size: int, cloud: Cloud) -> NoiseCells:
+    xp = backend()
+    stages = np.concatenate([batch.t for batch in batches if batch.live.shape[-1] == size])
+    first_row, rows = stacked_rows(parent_widths(topology), stages)
+    shape = (rows, len(cloud.weights))
+    gain = xp.zeros(shape, cloud.weights.dtype) if staging() else None
+    used = xp.asarray(np.isin(np.arange(topology.stages), stages))
+    return NoiseCells(cloud, used, first_row, xp.zeros(shape, np.min_scalar_type(size - 1)), gain)
+
+
+@kernel("order", "restarts")
+def _split(
+    dynamics: Dynamics,
+    features: Features,
+    beliefs: Belief,
+    t: Array,
+    live: Array,
+    cloud: Cloud,
+    seed: Array,
+    order: int,
+    restarts: int,
+) -> tuple[Children, tuple[Array, Array]]:
+    # Features are a smooth function of the noise, so few directions hold nearly all their spread.
+    rank = max(dynamics.dim, 2 * dynamics.noise_dim + 2)
+
+    def children(belief: Belief, live: Array) -> tuple[Children, tuple[Array, Array]]:
+        samples = features(dynamics, belief, t, cloud.noise)
+        values = samples[:, 0, : dynamics.dim]
+        split = quantize_cloud(seed, samples, values, cloud.weights, live, order, restarts, rank)
+        after = jax.vmap(dynamics.observe, (None, None, 0))(belief, t, split.values)
+        return Children(split.values, split.probs, after), (split.cell, split.gain)
+
+    return each(children, beliefs, live)

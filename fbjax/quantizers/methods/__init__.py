@@ -1,0 +1,24 @@
+"""The methods, a file each. Their settings are static under `jit`."""
+
+from fbjax._checks import check_choice
+from fbjax.quantizers.method import Method
+from fbjax.quantizers.methods.forward_backward import ForwardBackward
+from fbjax.quantizers.methods.monte_carlo import MonteCarlo
+from fbjax.quantizers.methods.nested import Nested
+from fbjax.quantizers.methods.quasi_monte_carlo import QuasiMonteCarlo
+from fbjax.quantizers.methods.stagewise import Stagewise
+
+METHODS: dict[str, Method] = {
+    "monte-carlo": MonteCarlo(),
+    "quasi-monte-carlo": QuasiMonteCarlo(),
+    "stagewise": Stagewise(),
+    "forward-backward": ForwardBackward(),
+    "nested": Nested(),
+}
+
+
+def resolve_method(method: str | Method) -> Method:
+    if isinstance(method, Method) and not isinstance(method, type):
+        return method
+    check_choice("method", method, METHODS)
+    return METHODS[str(method)]

@@ -1,0 +1,92 @@
+"""The nested method: cells for the cost of the whole future, and values at their centres."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fbjax._checks import check_count
+from fbjax.kernels.pytrees import pytree
+from fbjax.kernels.sizes import power_of_two
+from fbjax.processes import seeds
+from fbjax.processes.dynamics import Belief, Dynamics
+from fbjax.processes.fitting import moments
+from fbjax.processes.linear import Linear
+from fbjax.processes.paths import Paths
+from fbjax.processes.sobol import MAX_POINTS
+from fbjax.quantizers.clustering import clustered_tree
+from fbjax.quantizers.gaussian import gaussian_tree
+from fbjax.quantizers.lloyd import LloydSettings
+from fbjax.quantizers.method import Task
+from fbjax.quantizers.observed import Floats, Partition, by_lloyd, split_paths
+from fbjax.quantizers.recentring import recentred
+from fbjax.trees.futures import followed_shares
+from fbjax.trees.tree import Tree
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Nested(LloydSettings):
+    """Cells chosen for the cost of the whole future, which lowers the nested distance itself.
+
+    `samples` and `restarts` are as in `Stagewise`. Except for a Gaussian at order 2, which has a
+    closed form, node values are then conditional means (medians at order 1) over `paths` paths.
+    """
+
+    paths: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.paths is not None:
+            check_count("paths", self.paths, MAX_POINTS)
+
+    def _from_process(self, dynamics: Dynamics, task: Task) -> Tree:
+        topology, seed, order = task.topology, seeds.seed_of(task.key), task.order
+        if isinstance(dynamics, Linear) and order == 2:
+            return gaussian_tree(dynamics, topology, seed, order, self, whole_future=True)
+        forward_seed, walk_seed = seeds.split(seed)
+        features = _WholeFuture(followed_shares(topology, dynamics.dim, dynamics.dtype))
+        tree, cells = clustered_tree(
+            dynamics, topology, forward_seed, order, self, features, keep_cells=True
+        )
+        most = max(2**13, min(2**20, 2**24 // (dynamics.stages * dynamics.dim)))
+        paths = self.paths or power_of_two(min(max(2**15, 256 * topology.scenarios), most))
+        return recentred(dynamics, tree, cells, walk_seed, order, paths)
+
+    def _from_paths(self, paths: Paths, task: Task) -> Partition:
+        choose = by_lloyd(seeds.seed_of(task.key), task.order, self)
+        features = _with_forecast(paths) if len(paths) > 1 else None
+        return split_paths(paths, task.topology, task.order, choose, features)
+
+
+@pytree
+class _WholeFuture:
+    """The mean path that a noise value leads to, and the spread around it."""
+
+    followed: Array
+
+    def __call__(self, dynamics: Dynamics, belief: Belief, t: Array, noise: Array) -> Array:
+        mean, deviation = jax.vmap(dynamics.outlook, (None, None, 0))(belief, t, noise)
+        return jnp.concatenate([mean, self.followed[t] * deviation], axis=2)
+
+
+def _with_forecast(paths: Paths) -> Callable[[int], Floats]:
+    """For each stage, the paths' values beside a linear forecast from their past, (n, 2, D)."""
+    mean, cov = moments(paths.values, paths.weights, None)
+    centred, dim = (paths.values - mean).reshape(len(paths), -1), mean.shape[1]
+
+    def features(t: int) -> Floats:
+        now, known = paths.values[:, t], (t + 1) * dim
+        if known == len(cov):
+            return np.stack([now, np.zeros_like(now)], axis=1)
+        past, across = cov[:known, :known], cov[:known, known:]
+        scale = np.sqrt(np.where(np.diag(past) > 0, np.diag(past), 1))[:, None]
+        inverse = np.linalg.pinv(past / scale / scale.T, hermitian=True)
+        regression = inverse @ (across / scale) / scale
+        # The forecast's D leading components stand for it, so that all stages share one kernel.
+        leading = np.linalg.eigh(across.T @ regression)[1][:, -dim:]
+        return np.stack([now, centred[:, :known] @ (regression @ leading)], axis=1)
+
+    return features

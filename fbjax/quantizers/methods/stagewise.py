@@ -1,0 +1,34 @@
+"""The stage-wise method: the forward pass of Algorithm 1."""
+
+import dataclasses
+
+from fbjax.processes import seeds
+from fbjax.processes.dynamics import Dynamics
+from fbjax.processes.linear import Linear
+from fbjax.processes.paths import Paths
+from fbjax.quantizers.clustering import NextValue, clustered_tree
+from fbjax.quantizers.gaussian import gaussian_tree
+from fbjax.quantizers.lloyd import LloydSettings
+from fbjax.quantizers.method import Task
+from fbjax.quantizers.observed import Partition, by_lloyd, split_paths
+from fbjax.trees.tree import Tree
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Stagewise(LloydSettings):
+    """The optimal quantizer of each node's conditional law.
+
+    A scalar Gaussian gets the exact Lloyd–Max points. Other laws run Lloyd's iteration on
+    `samples` quasi-random points, from the best of `restarts` starts. It stops when no point moves
+    by 0.05% of the cells' radius, or after 1,000 steps.
+    """
+
+    def _from_process(self, dynamics: Dynamics, task: Task) -> Tree:
+        topology, seed, order = task.topology, seeds.seed_of(task.key), task.order
+        if isinstance(dynamics, Linear):
+            return gaussian_tree(dynamics, topology, seed, order, self, whole_future=False)
+        return clustered_tree(dynamics, topology, seed, order, self, NextValue())[0]
+
+    def _from_paths(self, paths: Paths, task: Task) -> Partition:
+        choose = by_lloyd(seeds.seed_of(task.key), task.order, self)
+        return split_paths(paths, task.topology, task.order, choose)

@@ -1,0 +1,199 @@
+"""The forward pass on weighted observed paths.
+
+Each node holds a set of paths and splits it among its children, so conditional laws come from the
+data alone. A child that gets no path is dropped. The shape thus depends on the data, and this
+loop cannot run under `jit`.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+from numpy.typing import NDArray
+
+from fbjax.kernels.driver import report
+from fbjax.kernels.pytrees import pytree
+from fbjax.kernels.sizes import coarsely, power_of_two
+from fbjax.processes.paths import Paths
+from fbjax.quantizers.lloyd import LloydSettings, quantize_cloud
+from fbjax.trees.groups import Groups
+from fbjax.trees.topology import Topology
+from fbjax.trees.tree import Tree, tree_of_stages
+
+Floats = NDArray[np.floating]
+Rows = NDArray[np.intp]
+# (a node's features (n, stages, D), their weights, a count) -> at most that many points
+Choose = Callable[[Floats, Floats, int], Floats]
+
+FEW_PATHS = 5
+
+
+class Partition(NamedTuple):
+    """A tree, and the paths in each of its scenarios."""
+
+    tree: Tree
+    leaves: list[Rows]
+
+
+def split_paths(
+    paths: Paths,
+    topology: Topology,
+    order: int,
+    choose: Choose,
+    features: Callable[[int], Floats] | None = None,
+    keep_points: bool = False,
+) -> Partition:
+    """Send each path to the nearest chosen point, by its value or by `features(t)`.
+
+    A child's value is the centre of its paths, or with `keep_points` the point itself.
+    """
+    dtype = jax.dtypes.canonicalize_dtype(paths.values.dtype)
+
+    def children(cloud: Floats, rows: Rows, count: int) -> list[tuple[Rows, Floats]]:
+        weights = paths.weights[rows] / paths.weights[rows].sum()
+        splits = keep_points or min(count, len(rows)) > 1
+        points = choose(cloud, weights, count) if splits else cloud[:1]
+        costs = [(np.linalg.norm(cloud - point, axis=2) ** order).sum(1) for point in points]
+        cell, found = np.argmin(costs, axis=0), []
+        for i in np.unique(cell):
+            mine = cell == i
+            value = points[i, 0] if keep_points else _centre(cloud[mine, 0], weights[mine], order)
+            found.append((rows[mine], value))
+        return sorted(found, key=lambda child: child[1][0])
+
+    # Each node is its paths, and its place in the requested topology.
+    nodes: list[tuple[Rows, int]] = [(np.arange(len(paths)), 0)]
+    values, probs, branching = [], [], []
+    for t in range(topology.stages):
+        report("Forward pass", t, topology.stages)
+        groups = Groups(topology, t)
+        clouds, starts = features(t) if features else paths.values[:, t : t + 1], groups.starts
+        splits = [children(clouds[rows], rows, int(groups.sizes[i])) for rows, i in nodes]
+        branching.append([len(split) for split in splits])
+        values.append(np.array([value for split in splits for _, value in split], dtype))
+        masses = [np.array([paths.weights[rows].sum() for rows, _ in split]) for split in splits]
+        probs.append(np.concatenate([mass / mass.sum() for mass in masses]).astype(dtype))
+        nodes = [
+            (rows, starts[i] + rank)
+            for (_, i), split in zip(nodes, splits, strict=True)
+            for rank, (rows, _) in enumerate(split)
+        ]
+    leaves = [rows for rows, _ in nodes]
+    _warn_of_thin_nodes(leaves, paths, topology)
+    return Partition(tree_of_stages(Topology(branching), values, probs), leaves)
+
+
+def by_lloyd(seed: Array, order: int, settings: LloydSettings) -> Choose:
+    """Points from the kernel that quantizes a process's samples."""
+    rng = np.random.default_rng(int(seed))
+
+    def choose(cloud: Floats, weights: Floats, count: int) -> Floats:
+        size = coarsely(count)
+        samples = settings.samples or power_of_two(max(2048, 256 * size))
+        # Centred in the data's own precision, the samples lose nothing to a large mean.
+        centre = np.average(cloud, axis=0, weights=weights)
+        rows, weights = _stand_ins(cloud - centre, weights, samples, rng)
+        dtype = jax.dtypes.canonicalize_dtype(cloud.dtype)
+        picked, live = (cloud[rows] - centre).astype(dtype), np.arange(size) < count
+        flat = picked.reshape(samples, -1)
+        split = quantize_cloud(
+            seed, picked, flat, weights.astype(dtype), live, order, settings.restarts
+        )
+        return centre + split.values[:count].reshape(count, *centre.shape)
+
+    return choose
+
+
+def _stand_ins(
+    centred: Floats, weights: Floats, count: int, rng: np.random.Generator
+) -> tuple[Rows, Floats]:
+    """Exactly `count` weighted paths, in random order, so that all nodes share one kernel.
+
+    Few paths are repeated. From many, half the draws follow the squared distance from the mean,
+    so that no extreme path is lost (a lightweight coreset, after Bachem, Lucic and Krause).
+    """
+    if len(weights) <= count:
+        rows = np.resize(rng.permutation(len(weights)), count)
+        return rows, weights[rows] / np.bincount(rows)[rows]
+    costs = weights * (centred**2).sum((1, 2))
+    chance = weights + (costs / costs.sum() if costs.any() else 0)
+    # Ordered by the first coordinate, evenly spaced draws cover its whole range.
+    by_value = np.argsort(centred[:, 0, 0], kind="stable")
+    rows = rng.permutation(by_value[systematic_sample(chance[by_value], count, rng)])
+    corrected = weights[rows] / chance[rows]
+    return rows, corrected / corrected.sum()
+
+
+def systematic_sample(weights: Floats, count: int, rng: np.random.Generator) -> Rows:
+    mass = np.cumsum(weights)
+    return np.searchsorted(mass[:-1], (np.arange(count) + rng.random()) / count * mass[-1])
+
+
+def _centre(values: Floats, weights: Floats, order: int) -> Floats:
+    """The weighted mean, or at order 1 the geometric median."""
+    centre = values[0] + np.average(values - values[0], axis=0, weights=weights)
+    spread = np.abs(values - centre).max()
+    for _ in range(200 if order == 1 and spread > 0 else 0):
+        distance = np.maximum(np.linalg.norm(values - centre, axis=1), 1e-9 * spread)
+        before, centre = centre, np.average(values, axis=0, weights=weights / distance)
+        if np.abs(centre - before).max() < 1e-7 * spread:
+            break
+    return centre
+
+
+def _warn_of_thin_nodes(leaves: list[Rows], paths: Paths, wanted: Topology) -> None:
+    effective = np.array(
+        [paths.weights[r].sum() ** 2 / (paths.weights[r] ** 2).sum() for r in leaves]
+    )
+    faults = []
+    if thin := int((effective < FEW_PATHS - 1e-9).sum()):
+        faults.append(f"{thin} of the {len(leaves)} scenarios rest on fewer than {FEW_PATHS} paths")
+    if len(leaves) < wanted.scenarios:
+        faults.append(
+            f"only {len(leaves)} of the {wanted.scenarios} scenarios asked for got a path"
+        )
+    if faults:
+        message = " and ".join(faults)
+        warnings.warn(
+            f"{message[0].upper()}{message[1:]}. Branch less, or fit a model.", stacklevel=6
+        )
+
+
+@pytree
+class Resampler:
+    """Draws from the paths that a node holds. Its belief is their range in `values`."""
+
+    values: Array  # (n, T, D), in the order of the scenarios
+    mass: Array  # (n + 1,), cumulative
+
+    @property
+    def noise_dim(self) -> int:
+        return 1
+
+    @property
+    def positive(self) -> bool:
+        return False
+
+    def paths(self, belief: tuple[Array, Array], t: Array, noise: Array) -> Array:
+        start, stop = belief
+        level = self.mass[start] + ndtr(noise[:, 0, 0]) * (self.mass[stop] - self.mass[start])
+        rows = jnp.clip(jnp.searchsorted(self.mass, level) - 1, start, stop - 1)
+        stages = jnp.minimum(t + jnp.arange(noise.shape[1]), self.values.shape[1] - 1)
+        return self.values[rows[:, None], stages]
+
+
+def resampler(paths: Paths, partition: Partition) -> tuple[Resampler, tuple[Rows, Rows]]:
+    """The sampler, and the belief of every node but the leaves, in breadth-first order."""
+    tree, rows = partition.tree, np.concatenate(partition.leaves)
+    mass = np.append(0, np.cumsum(paths.weights[rows]))
+    edges = np.cumsum([0, *map(len, partition.leaves)])
+    below = [Groups(tree.topology, t, tree.stages - 1) for t in range(tree.stages)]
+    starts = np.concatenate([edges[group.starts] for group in below])
+    stops = np.concatenate([edges[group.starts + group.sizes] for group in below])
+    arrays = (jax.device_put(x.astype(tree.values.dtype)) for x in (paths.values[rows], mass))
+    return Resampler(*arrays), (starts, stops)

@@ -1,0 +1,112 @@
+"""Step rules for Algorithm 1: from a batch's projected gradient to a change of the scenarios."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fbjax._numerics import path_cost, ratio
+from fbjax.quantizers.subtree import Subtree, node_sizes, project
+from fbjax.transport.cells import Cells
+
+STEP_RULES = ("damped", "diminishing", "harmonic", "polyak")
+DAMPING = 100
+
+Memory = Any  # an optimiser's state
+
+
+class Batch(NamedTuple):
+    """Samples in their cells. They stand for `count` samples, after `seen` earlier ones."""
+
+    samples: Array
+    cells: Cells
+    seen: Array
+    count: int
+
+
+class Rule(Protocol):
+    def start(self, z: Array) -> Memory: ...
+
+    def change(
+        self, memory: Memory, z: Array, gradient: Array, batch: Batch
+    ) -> tuple[Array, Memory]:
+        """`gradient` is projected, and summed over the batch's samples."""
+
+
+class Schedule(NamedTuple):
+    """A step t_k for the k-th sample: one of `STEP_RULES`, or a function of k - 1."""
+
+    rule: str | Callable[[Array], Array]
+    subtree: Subtree
+    order: int
+    radius: Array  # of the cells, at order 1
+
+    def start(self, z: Array) -> None:
+        return None
+
+    def change(self, memory: None, z: Array, gradient: Array, batch: Batch) -> tuple[Array, None]:
+        step = self._mean_step(batch, z.dtype)
+        if self.rule == "polyak":
+            step = ratio(step, self._squared_gradient(z, batch))
+        if self.rule == "damped":
+            step *= self.radius  # order-1 gradients are unit vectors, and so have no length
+        scale = batch.count / len(batch.samples)
+        sharing = node_sizes(self.subtree)[..., None]
+        hits = lax.stop_gradient(batch.cells.sizes())[:, None] * jnp.ones_like(z[..., 0])
+        hits = scale * sharing * project(hits[..., None], self.subtree)
+        rate = lax.stop_gradient(ratio(2 * step, self.radius * sharing))
+        return -step * _compounding(rate, hits) * scale * gradient, None
+
+    def _mean_step(self, batch: Batch, dtype: jnp.dtype) -> Array:
+        """The mean of t_k over the batch, read at up to 64 of its samples."""
+        nodes = min(batch.count, 64)
+        k = (batch.seen + 0.5 + (jnp.arange(nodes) + 0.5) * (batch.count / nodes)).astype(dtype)
+        if callable(self.rule):
+            return jnp.mean(jax.vmap(self.rule)(k - 1)).astype(dtype)
+        if self.rule in ("harmonic", "polyak"):
+            return jnp.mean(1 / k) / (2 if self.rule == "harmonic" else 1)
+        return jnp.mean((k + (DAMPING if self.rule == "damped" else 0)) ** -0.75) / 2
+
+    def _squared_gradient(self, z: Array, batch: Batch) -> Array:
+        if self.order == 1:
+            return self.subtree.stages.sum(dtype=z.dtype)
+        return 4 * path_cost(z[batch.cells.best] - batch.samples, 2).mean()
+
+
+def _compounding(rate: Array, hits: Array) -> Array:
+    """What `hits` steps in a row achieve, as a share of their sum: 1 for a single hit.
+
+    Each step closes `rate` of the gap that the ones before left, so a batch never overshoots.
+    """
+    closed = -jnp.expm1(hits * jnp.log1p(-jnp.minimum(rate, 1 - 1e-6)))
+    return jnp.where(hits > 1.5, ratio(closed, hits * rate, 1), 1)
+
+
+class Optimiser(NamedTuple):
+    """An optax optimiser. The cost goes along, for line searches and Polyak's rule."""
+
+    transformation: Any
+    subtree: Subtree
+    order: int
+
+    def start(self, z: Array) -> Memory:
+        return self.transformation.init(z)
+
+    def change(
+        self, memory: Memory, z: Array, gradient: Array, batch: Batch
+    ) -> tuple[Array, Memory]:
+        import optax
+
+        def cost(z: Array) -> Array:
+            return path_cost(z[batch.cells.best] - batch.samples, self.order).mean()
+
+        mean = gradient / len(batch.samples)
+        update = optax.with_extra_args_support(self.transformation).update
+        change, memory = update(mean, memory, z, value=cost(z), grad=mean, value_fn=cost)
+        return project(change.astype(z.dtype), self.subtree), memory
+
+
+def is_optimiser(step: object) -> bool:
+    return hasattr(step, "init")
