@@ -2,21 +2,21 @@
 
 import dataclasses
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 from jax.scipy.stats import norm
 
 from fbjax._checks import is_concrete
 from fbjax._numerics import root
 from fbjax.inventory.problem import Problem, Terms, has_capacity, require_problem, terms_for
-from fbjax.processes.base import whole_paths
-from fbjax.processes.gaussian import Gaussian, LogNormal, innovation_loadings, underlying_gaussian
+from fbjax.processes.base import dynamics_of
+from fbjax.processes.dynamics import paths_from_start
+from fbjax.processes.gaussian import Gaussian, LogNormal, linear_dynamics
 from fbjax.processes.noise import sobol_normals
-from fbjax.trees.observed import whole_paths_for
+from fbjax.trees.observed import Observed, whole_paths_for
 
 # Expected returns up to this share of demand change the value by about as little, and are ignored.
 _NEGLIGIBLE = 1e-5
@@ -52,7 +52,7 @@ class ClosedForm:
             "may not be negative"
         )
 
-    def orders(self, paths: Any) -> Array:
+    def orders(self, paths: Observed) -> Array:
         """The policy's orders (n, T, D) along demand paths. Each uses only earlier stages."""
         demand, _ = whole_paths_for(self.process, paths)
         if isinstance(self.process, LogNormal) and is_concrete(demand) and (demand <= 0).any():
@@ -63,8 +63,9 @@ class ClosedForm:
 def _parts(problem: Problem, process: Gaussian | LogNormal) -> tuple[Terms, Array, Array]:
     """The terms, each product's deviation given all history, and the normal quantile of β."""
     terms = terms_for(problem, process.stages, process.dim, process.dtype)
-    loadings = innovation_loadings(underlying_gaussian(process))
-    deviation = root(jnp.stack([(block[0] ** 2).sum(1) for block in loadings]), 2)
+    dynamics = linear_dynamics(process)
+    variance = lax.map(lambda t: (dynamics.loading(t)[0] ** 2).sum(1), jnp.arange(process.stages))
+    deviation = root(variance, 2)
     # With no storage loss β is 1 and the best stock infinite; this one is as good, to rounding.
     level = jnp.minimum(terms.service_level, 1 - jnp.finfo(process.dtype).eps)
     return terms, deviation, ndtri(level)
@@ -74,10 +75,17 @@ def _parts(problem: Problem, process: Gaussian | LogNormal) -> tuple[Terms, Arra
 def optimal_levels(problem: Problem, process: Gaussian | LogNormal, demand: Array) -> Array:
     """The best stock after delivery (n, T, D): the conditional β-quantile of each demand."""
     _, deviation, z = _parts(problem, process)
-    extend, zero = process._dynamics(), jnp.zeros((1, process.dim), process.dtype)
-    medians = jax.vmap(
-        lambda path: jnp.concatenate([extend(path[:t], zero) for t in range(len(path))])
-    )(demand)
+    dynamics = dynamics_of(process)
+    zero = jnp.zeros(process.dim, process.dtype)
+
+    def forecast(state: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
+        t, value = stage
+        return dynamics.observe(state, t, value), dynamics.step(state, t, zero)[1]
+
+    def medians_along(path: Array) -> Array:
+        return lax.scan(forecast, dynamics.start(), (jnp.arange(len(path)), path))[1]
+
+    medians = jax.vmap(medians_along)(demand.astype(process.dtype))
     return (
         medians + deviation * z
         if isinstance(process, Gaussian)
@@ -101,15 +109,14 @@ def closed_form_quietly(problem: Problem, process: Gaussian | LogNormal) -> Clos
         mean = process.mean
         cost = mean + margin * deviation * norm.pdf(z)
     else:
-        mean = jnp.exp(process.log.mean + jnp.diag(process.log.cov).reshape(z.shape) / 2)
+        mean = jnp.exp(process.log.mean + linear_dynamics(process).marginal_variance() / 2)
         cost = mean * (terms.rapid_price - margin * ndtr(z - deviation))
     value = (terms.selling_price * mean - cost).sum()
 
-    demand = whole_paths(process, sobol_normals(jnp.uint32(1), 2**14, z.shape, process.dtype))
+    noise = sobol_normals(jnp.uint32(1), 2**14, z.shape, process.dtype)
+    demand = paths_from_start(dynamics_of(process), noise)
     returns = jnp.maximum(-_orders(problem, process, demand), 0).sum((0, 1))
-    returned = jax.lax.stop_gradient(
-        returns / jnp.maximum(jnp.abs(demand).sum((0, 1)), 1e-30)
-    ).max()
+    returned = lax.stop_gradient(returns / jnp.maximum(jnp.abs(demand).sum((0, 1)), 1e-30)).max()
     applies = (problem.allow_returns | (returned <= _NEGLIGIBLE)) & (not has_capacity(problem))
     return ClosedForm(
         value * jnp.where(applies, 1, jnp.nan), value, applies, returned, problem, process

@@ -2,17 +2,21 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fbjax._numerics import total
 from fbjax.inventory.plan import Plan
 from fbjax.inventory.problem import Problem, terms_for
-from fbjax.trees.groups import Groups
-from fbjax.trees.tree import Tree, absolute_probs, stage_probs, stage_values
+from fbjax.kernels.driver import fold, put, take
+from fbjax.kernels.sizes import finely
+from fbjax.trees.nodes import first_nodes, flat_parents, node_stages
+from fbjax.trees.tiles import Tile, Work, tiles
+from fbjax.trees.tree import Tree, flat_nodes, node_reach
 
 
 def _quantile(values: Array, probs: Array, level: Array) -> Array:
-    """The lowest value (groups, b, D) of each group at which the mass reaches `level` (D,)."""
+    """The lowest value (groups, b, D) of each group at which the mass reaches `level` (1, D)."""
     fixed, probs = lax.stop_gradient((values, probs[..., None]))
     if values.shape[1] <= 20:  # comparing all pairs is faster than sorting so few
         mass = total(jnp.where(fixed[:, None] <= fixed[:, :, None], probs[:, None], 0), 2)
@@ -20,7 +24,9 @@ def _quantile(values: Array, probs: Array, level: Array) -> Array:
         rank = jnp.argsort(fixed, axis=1)
         values, fixed = (jnp.take_along_axis(x, rank, 1) for x in (values, fixed))
         mass = jnp.cumsum(jnp.take_along_axis(probs, rank, 1), axis=1)
-    enough = mass >= level * (1 - 4 * jnp.finfo(mass.dtype).eps) * mass.max(1, keepdims=True)
+    enough = mass >= level[:, None] * (1 - 4 * jnp.finfo(mass.dtype).eps) * mass.max(
+        1, keepdims=True
+    )
     choice = jnp.where(enough, fixed, jnp.inf).argmin(1, keepdims=True)
     return jnp.take_along_axis(values, choice, 1)[:, 0]
 
@@ -32,23 +38,34 @@ def solve_by_quantiles(problem: Problem, tree: Tree) -> Plan:
     That solves the problem with returns. Where it needs none, it also solves the one without.
     """
     terms = terms_for(problem, tree.stages, tree.dim, tree.values.dtype)
-    reach = [jnp.ones(1, tree.values.dtype), *absolute_probs(tree)]
-    nothing = jnp.zeros((1, tree.dim), tree.values.dtype)
-    orders, stock, shortage = [], [nothing], [nothing]
-    value, kept, applies = nothing.sum(), nothing, jnp.bool_(True)
-    for t, (demand, probs) in enumerate(zip(stage_values(tree), stage_probs(tree), strict=True)):
-        groups = Groups(tree.topology, t)
-        level = _quantile(groups.pad(demand), groups.pad_probs(probs), terms.service_level[t])
-        orders.append(level - kept)
-        rounding = 8 * jnp.finfo(level.dtype).eps * jnp.abs(kept)
-        applies &= problem.allow_returns | (orders[-1] >= -rounding).all()
-        surplus = groups.spread(level) - demand
-        stock.append(jnp.where(surplus > 0, surplus, 0))
-        shortage.append(stock[-1] - surplus)
-        kept = terms.retention[t] * stock[-1]
-        income = terms.selling_price[t] * demand - terms.rapid_price[t] * shortage[-1]
-        value += (reach[t + 1] * total(income)).sum() - (reach[t] * total(orders[-1])).sum()
-    value += (reach[-1] * total(kept)).sum()
-    decisions = map(jnp.concatenate, ([*orders, jnp.zeros_like(kept)], stock, shortage))
+    topology, zero = tree.topology, jnp.zeros((1, tree.dim), tree.values.dtype)
+    (probs, demand), reach = flat_nodes(tree), node_reach(tree)[np.nonzero(tree.mask)]
+    parent, t = flat_parents(topology)[1:], node_stages(topology)[1:] - 1
+    deciding = 1 + sum(topology.widths[:-1])  # all nodes but the leaves
+    stage = take(terms, t)
+
+    def stock_up(levels: Array, tile: Tile) -> Array:
+        children = take(first_nodes(topology), tile.t) + tile.members
+        weights = jnp.where(tile.live, take(probs, children), 0)
+        service = take(terms.service_level, tile.t)[None]
+        rows = take(np.append(0, first_nodes(topology)), tile.t) + tile.parents
+        return put(levels, rows, _quantile(take(demand, children), weights, service), tile.real)
+
+    batches = tiles(topology, range(tree.stages), Work(8 * tree.dim, passes=10, rounding=finely))
+    levels = fold(stock_up, zero.repeat(deciding, 0), batches)
+    surplus = take(levels, parent) - demand[1:]
+    stock = jnp.where(surplus > 0, surplus, 0)
+    shortage = stock - surplus
+    kept = jnp.concatenate([zero, stage.retention * stock])
+    orders = levels - kept[:deciding]
+    rounding = 8 * jnp.finfo(levels.dtype).eps * jnp.abs(kept[:deciding])
+    applies = problem.allow_returns | (orders >= -rounding).all()
+
+    # Each node sells, and then orders or, at the end, gets back the worth of what it kept.
+    income = stage.selling_price * demand[1:] - stage.rapid_price * shortage
+    balance = income + jnp.concatenate([-orders[1:], kept[deciding:]])
+    value = (reach * total(balance)).sum() - orders[0].sum()
+    orders = jnp.concatenate([orders, jnp.zeros_like(kept[deciding:])])
+    stock, shortage = (jnp.concatenate([zero, x]) for x in (stock, shortage))
     # A factor, unlike a `where`, makes the gradient NaN too, rather than a plausible zero.
-    return Plan(value * jnp.where(applies, 1, jnp.nan), *decisions, applies)  # type: ignore[call-arg]
+    return Plan(value * jnp.where(applies, 1, jnp.nan), orders, stock, shortage, applies)
