@@ -2,9 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,10 +38,6 @@ def segment_sum(rows: Array, segment: Array, count: int) -> Array:
     return sums.reshape(count, *rows.shape[1:]).astype(rows.dtype)  # type: ignore[return-value]
 
 
-# Elements that one chunk of a chunked map may hold: large enough to fill a device, small in memory.
-CHUNK_ELEMENTS = 2**21
-
-
 def total(x: Array, axis: int = -1) -> Array:
     """Sum over an axis. A short one is written out, which XLA fuses where it would not a reduce."""
     if array_module(x) is np or not 0 < x.shape[axis] <= 20:
@@ -76,25 +70,6 @@ def stage_cost(difference: Array, order: int, axis: int = -1) -> Array:
 def path_cost(difference: Array, order: int) -> Array:
     """Stage costs summed over the stages, for differences shaped (..., stages, D)."""
     return total(stage_cost(difference, order))
-
-
-def map_chunks(function: Callable[..., Any], *arrays: Any, elements: int) -> Any:
-    """`vmap` in chunks of bounded memory, where one item works on about `elements` numbers."""
-    count = len(jax.tree.leaves(arrays)[0])
-    chunks = min(count, -(-count * elements // CHUNK_ELEMENTS))
-    if chunks <= 1:
-        return jax.vmap(function)(*arrays)
-    size = -(-count // chunks)
-    chunks = -(-count // size)
-
-    def split(x: Array) -> Array:
-        # Padding to equal chunks compiles `function` once; a remainder would compile it twice.
-        padding = [(0, chunks * size - count)] + [(0, 0)] * (x.ndim - 1)
-        return jnp.pad(x, padding, mode="edge").reshape(chunks, size, *x.shape[1:])
-
-    chunk = jax.checkpoint(lambda xs: jax.vmap(function)(*xs), prevent_cse=False)
-    results = lax.map(chunk, jax.tree.map(split, arrays))
-    return jax.tree.map(lambda y: y.reshape(chunks * size, *y.shape[2:])[:count], results)
 
 
 def weighted_mean(x: Array, weights: Array) -> tuple[Array, Array]:

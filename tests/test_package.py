@@ -15,7 +15,6 @@ LAYERS = [
     {"kernels"},
     {"processes", "transport"},
     {"trees"},
-    {"couplings"},
     {"quantizers", "distances"},
     {"api", "bounds"},
     {"inventory"},

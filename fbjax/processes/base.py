@@ -3,18 +3,14 @@
 import abc
 import copy
 import functools
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
-from fbjax._checks import check_count, checked_key, real_arrays
+from fbjax._checks import Numbers, check_count, checked_key, real_arrays
 from fbjax.processes.dynamics import Dynamics, paths_from_start
-
-# (history (t, D), standard normal noise (w, noise_dim)) -> the next w stages (w, D)
-Extend = Callable[[Array, Array], Array]
 
 
 class Process(abc.ABC):
@@ -27,7 +23,6 @@ class Process(abc.ABC):
     variable_names: tuple[str, ...] | None = None
     stages: int
     dim: int
-    _noise_dim: int
     _leaves: ClassVar[tuple[str, ...]]
 
     def __init_subclass__(cls) -> None:
@@ -50,10 +45,7 @@ class Process(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def dtype(self) -> Any: ...
-
-    def _dynamics(self) -> Extend:
-        raise NotImplementedError
+    def dtype(self) -> DTypeLike: ...
 
     @abc.abstractmethod
     def _make_dynamics(self) -> Dynamics: ...
@@ -63,7 +55,7 @@ class Process(abc.ABC):
         check_count("count", count)
         return _sample(dynamics_of(self), checked_key(key), count)
 
-    def _history(self, history: Any) -> Array:
+    def _history(self, history: Numbers) -> Array:
         (array,) = real_arrays(history=history)
         array = array[:, None] if array.ndim == 1 and self.dim == 1 else array
         if array.ndim != 2 or array.shape[1] != self.dim or len(array) >= self.stages:
@@ -75,15 +67,6 @@ class Process(abc.ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(stages={self.stages}, dim={self.dim})"
-
-
-def continue_paths(extend: Extend, history: Array, noise: Array) -> Array:
-    """One continuation of `history` for each entry of `noise`: (n, w, D)."""
-    return jax.vmap(extend, (None, 0))(history, noise)
-
-
-def whole_paths(process: Process, noise: Array) -> Array:
-    return continue_paths(process._dynamics(), jnp.zeros((0, process.dim), process.dtype), noise)
 
 
 def dynamics_of(process: Process) -> Dynamics:

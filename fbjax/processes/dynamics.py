@@ -16,7 +16,6 @@ from jax.typing import DTypeLike
 
 from fbjax._numerics import array_module, root, total
 from fbjax.kernels.driver import take
-from fbjax.kernels.pytrees import pytree, static  # noqa: F401
 
 State = Any  # a pytree of arrays
 Belief = Any  # what a node's history says about the state: the state itself, unless it is hidden

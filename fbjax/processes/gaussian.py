@@ -11,8 +11,8 @@ from jax.typing import DTypeLike
 from fbjax._checks import Numbers, is_concrete, real_arrays
 from fbjax._numerics import matmul
 from fbjax.kernels.driver import to_device
-from fbjax.processes.base import Extend, Process
-from fbjax.processes.covariance import check_covariance, cholesky, whitener
+from fbjax.processes.base import Process
+from fbjax.processes.covariance import check_covariance, cholesky
 from fbjax.processes.dynamics import belief_after
 from fbjax.processes.fitting import moments
 from fbjax.processes.linear import Exponential, Linear, dense_dynamics
@@ -45,7 +45,6 @@ class Gaussian(Process):
         if mean.ndim != 2 or not mean.size:
             raise ValueError(f"The mean must be shaped (T,) or (T, D), not {mean.shape}.")
         self.stages, self.dim = mean.shape
-        self._noise_dim = self.dim
         check_covariance("The covariance", cov, self.stages, self.dim)
         self.mean: Array = to_device(mean)
         self._cov: Array | None = to_device(cov)
@@ -94,19 +93,6 @@ class Gaussian(Process):
             return dense_dynamics(self.mean, self.cov)
         return markov_dynamics(self.mean, self._recursion)
 
-    def _dynamics(self) -> Extend:
-        factor = cholesky(self.cov)
-        inverse = whitener(factor)
-
-        def extend(history: Array, noise: Array) -> Array:
-            t, known, end = len(history), history.size, history.size + noise.size
-            innovations = matmul(inverse[:known, :known], (history - self.mean[:t]).ravel())
-            expected = self.mean.ravel()[known:end] + matmul(factor[known:end, :known], innovations)
-            surprise = matmul(noise.ravel(), factor[known:end, known:end].T)
-            return (expected + surprise).reshape(noise.shape)
-
-        return extend
-
 
 @jax.jit
 def _conditioned(dynamics: Linear, cov: Array | None, history: Array) -> tuple[Array, Array | None]:
@@ -121,11 +107,10 @@ def _conditioned(dynamics: Linear, cov: Array | None, history: Array) -> tuple[A
 def markov_process(mean: Array, recursion: Recursion) -> Gaussian:
     process = object.__new__(Gaussian)
     process.stages, process.dim = mean.shape
-    process._noise_dim = process.dim
     process.mean, process._recursion = to_device((mean, recursion))
     short = mean.size <= LARGEST_STORED_COVARIANCE
     process._cov = to_device(joint_covariance(recursion, len(mean))) if short else None
-    if is_concrete(mean, recursion):
+    if is_concrete(process):
         deviation = _deviations(process)
         if not (finite := np.isfinite(np.asarray(mean) + deviation).all(1)).all():
             raise ValueError(
@@ -140,8 +125,7 @@ def _deviations(process: Gaussian) -> np.ndarray:
     if process._cov is not None:
         return np.sqrt(np.diag(process._cov)).reshape(process.mean.shape)
     with np.errstate(all="ignore"):
-        shocks = np.asarray(process._make_dynamics().loading(np.int32(0)))
-        return np.sqrt((shocks**2).sum(-1).cumsum(0))
+        return np.sqrt(process._make_dynamics().marginal_variance())
 
 
 class LogNormal(Process):
@@ -154,7 +138,7 @@ class LogNormal(Process):
 
     def _set_log(self, log: Gaussian) -> None:
         self.log = log
-        self.stages, self.dim, self._noise_dim = self.log.stages, self.log.dim, self.log.dim
+        self.stages, self.dim = log.stages, log.dim
         if is_concrete(self.log):
             reach = (np.abs(np.asarray(log.mean)) + 5 * _deviations(log)).max()
             if 2 * reach > np.log(np.finfo(self.dtype).max):
@@ -191,10 +175,6 @@ class LogNormal(Process):
         names = self.stage_names and self.stage_names[len(history) :]
         return self._replace(log=log, stages=log.stages, stage_names=names)
 
-    def _dynamics(self) -> Extend:
-        extend = self.log._dynamics()
-        return lambda history, noise: jnp.exp(extend(jnp.log(history), noise))
-
     def _make_dynamics(self) -> Exponential:
         return Exponential(self.log._make_dynamics())
 
@@ -212,13 +192,6 @@ def linear_dynamics(process: Gaussian | LogNormal) -> Linear:
 
 def _named(process: Fitted, paths: Paths) -> Fitted:
     return process._replace(stage_names=paths.stage_names, variable_names=paths.variable_names)
-
-
-def innovation_loadings(process: Gaussian) -> list[Array]:
-    """For each index s, how its innovation moves the path from s on: (T - s, D, D)."""
-    stages, dim = process.stages, process.dim
-    blocks = cholesky(process.cov).reshape(stages, dim, stages, dim)
-    return [blocks[s:, :, s] for s in range(stages)]
 
 
 def underlying_gaussian(process: Gaussian | LogNormal) -> Gaussian:

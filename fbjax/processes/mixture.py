@@ -1,7 +1,7 @@
 """Mixtures of Gaussian processes."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,10 @@ from fbjax._checks import PROBABILITY_TOLERANCE, Numbers, check_kind, is_concret
 from fbjax._numerics import constant, einsum, root, total
 from fbjax.kernels.derivatives import with_tangent_of
 from fbjax.kernels.driver import algorithm, backend, scan, to_device
-from fbjax.processes.base import Extend, Process
-from fbjax.processes.covariance import cholesky, whitener
-from fbjax.processes.dynamics import Dynamics, Outlook, belief_after, onward, pytree, within
+from fbjax.kernels.pytrees import pytree
+from fbjax.processes.base import Process
+from fbjax.processes.covariance import cholesky
+from fbjax.processes.dynamics import Dynamics, Outlook, belief_after, onward, within
 from fbjax.processes.gaussian import Gaussian
 
 
@@ -47,7 +48,6 @@ class GaussianMixture(Process):
         ):
             raise ValueError(f"The weights must be positive and sum to 1, but are {weights}.")
         self.stages, self.dim = self.components[0].mean.shape
-        self._noise_dim = self.dim
         self.weights: Array = to_device(weights.astype(self.dtype))
 
     @property
@@ -62,9 +62,6 @@ class GaussianMixture(Process):
             components=tuple(part.conditional(history) for part in self.components),
             stages=self.stages - len(history),
         )
-
-    def _dynamics(self) -> Extend:
-        return _Filter(self).extend
 
     def _make_dynamics(self) -> "_Bayesian":
         means = [part.mean for part in self.components]
@@ -153,52 +150,6 @@ def _bayesian(weights: Array, means: list[Array], covs: list[Array]) -> _Bayesia
 @jax.jit
 def _weights_after(dynamics: _Bayesian, history: Array) -> Array:
     return jax.nn.softmax(belief_after(dynamics, history).log_weights)
-
-
-class _Filter:
-    """Draws one coordinate at a time by its conditional quantile.
-
-    Unlike picking a component, that is continuous in the noise and in the weights, so gradients
-    are unbiased and close histories have close futures.
-    """
-
-    def __init__(self, mixture: GaussianMixture) -> None:
-        self.log_weights = jnp.log(mixture.weights)
-        self.means = jnp.stack([part.mean.ravel() for part in mixture.components])
-        self.factors = jax.vmap(cholesky)(jnp.stack([part.cov for part in mixture.components]))
-        self.whiteners = jax.vmap(whitener)(self.factors)
-        self.deviations = jnp.diagonal(self.factors, axis1=1, axis2=2)
-        # A determined coordinate counts as a narrow bell, so that it still tells components apart.
-        largest = lax.stop_gradient(self.deviations.max())
-        narrow = jnp.finfo(self.means.dtype).eps ** 0.5 * jnp.where(largest > 0, largest, 1)
-        self.widths = jnp.where(self.deviations > 0, self.deviations, narrow)
-
-    def start(self, history: Array) -> tuple[Array, Array]:
-        """The components' log weights and mean paths given a history."""
-        known = history.size
-        centred = history.ravel() - self.means[:, :known]
-        innovations = einsum("kij,kj->ki", self.whiteners[:, :known, :known], centred)
-        means = self.means + einsum("kij,kj->ki", self.factors[:, :, :known], innovations)
-        missed = (history.ravel() - means[:, :known]) / self.widths[:, :known]
-        scores = jnp.where(self.deviations[:, :known] > 0, innovations, missed)
-        surprise = (scores**2 / 2 + jnp.log(self.widths[:, :known])).sum(1)
-        return self.log_weights - surprise, means
-
-    def extend(self, history: Array, noise: Array) -> Array:
-        span = slice(history.size, history.size + noise.size)
-
-        def draw(state: tuple[Array, Array], inputs: Any) -> tuple[Any, Array]:
-            (log_weights, means), (j, fresh, deviation, width, column) = state, inputs
-            value = _quantile(jax.nn.softmax(log_weights), means[:, j], deviation, width, fresh)
-            score = (value - means[:, j]) / width
-            log_weights = log_weights - score**2 / 2 - jnp.log(width)
-            return (log_weights, means + column * score[:, None]), value
-
-        log_weights, means = self.start(history)
-        columns = jnp.moveaxis(self.factors[:, span, span], 2, 0)
-        steps = (jnp.arange(noise.size), noise.ravel(), self.deviations.T[span])
-        inputs = (*steps, self.widths.T[span], columns)
-        return lax.scan(draw, (log_weights, means[:, span]), inputs)[1].reshape(noise.shape)
 
 
 def _quantile(weights: Array, means: Array, deviations: Array, widths: Array, z: Array) -> Array:

@@ -10,8 +10,9 @@ from jax import Array, ShapeDtypeStruct, lax
 from jax.typing import DTypeLike
 
 from fbjax._checks import check_count
-from fbjax.processes.base import Extend, Process
-from fbjax.processes.dynamics import Dynamics, pytree, static
+from fbjax.kernels.pytrees import pytree, static
+from fbjax.processes.base import Process
+from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.user_step import Recorded, record
 
 
@@ -53,15 +54,6 @@ class Simulator(Process):
     @property
     def dtype(self) -> DTypeLike:
         return self._dtype
-
-    def _dynamics(self) -> Extend:
-        def extend(history: Array, noise: Array) -> Array:
-            path = history
-            for fresh in noise:
-                path = jnp.concatenate([path, self._next(path, fresh, *self.args)[None]])
-            return path[len(history) :]
-
-        return extend
 
     def _make_dynamics(self) -> "_Switching":
         def next_value(history: Array, t: Array, noise: Array, *args: Any) -> Array:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from fbjax._checks import Numbers, check_count, check_kind, is_concrete, real_arrays
 from fbjax._numerics import array_module, constant, stage_cost
 from fbjax.kernels.driver import algorithm, backend, repeat_while, scan, take, to_device, to_host
-from fbjax.trees.groups import Groups, at_stage
+from fbjax.trees.groups import Groups
 from fbjax.trees.layout import node_mask, parent_nodes, scenario_nodes
 from fbjax.trees.nodes import breadth_first, check_probabilities, first_nodes, flat_parents
 from fbjax.trees.observed import Observed, paths_for
@@ -295,54 +295,6 @@ def map_values(tree: Tree, function: str) -> Tree:
     return dataclasses.replace(tree, values=xp.where(mask, mapped, 0))
 
 
-def with_stages(
-    tree: Tree, values: Sequence[Array], probs: Sequence[Array], topology: Topology | None = None
-) -> Tree:
-    return dataclasses.replace(
-        tree, values=_padded(values), probs=_padded(probs), topology=topology or tree.topology
-    )
-
-
-def stage_values(tree: Tree) -> list[Array]:
-    return [tree.values[t, :width] for t, width in enumerate(tree.topology.widths)]
-
-
-def stage_probs(tree: Tree) -> list[Array]:
-    return [tree.probs[t, :width] for t, width in enumerate(tree.topology.widths)]
-
-
 def absolute_probs(tree: Tree) -> list[Array]:
-    probs = stage_probs(tree)
-    for t in range(1, tree.stages):
-        probs[t] = probs[t] * Groups(tree.topology, t).spread(probs[t - 1])
-    return probs
-
-
-def path_probs(tree: Tree, first: int, last: int) -> Array:
-    """The probability of each node of index `last`, given its ancestor above index `first`."""
-    probs = tree.probs[first, : tree.topology.widths[first]]
-    for t in range(first + 1, last + 1):
-        probs = Groups(tree.topology, t).spread(probs) * tree.probs[t, : tree.topology.widths[t]]
-    return probs
-
-
-def node_paths(tree: Tree, last: int, first: int = 0) -> Array:
-    """The values from index `first` on the way to each node of index `last`: (nodes, stages, D)."""
-    if last < first:
-        return jnp.zeros((1, 0, tree.dim), tree.values.dtype)
-    widths = tree.topology.widths
-    columns = [
-        at_stage(tree.topology, tree.values[t, : widths[t]], t, last)
-        for t in range(first, last + 1)
-    ]
-    return array_module(*columns).stack(columns, axis=1)
-
-
-def expected_futures(tree: Tree) -> list[Array]:
-    """For each index t, the mean path from t on given each node: (nodes, T - t, D)."""
-    values, probs = stage_values(tree), stage_probs(tree)
-    futures = [values[-1][:, None]]
-    for t in range(tree.stages - 1, 0, -1):
-        ahead = Groups(tree.topology, t).sum(probs[t][:, None, None] * futures[0])
-        futures.insert(0, jnp.concatenate([values[t - 1][:, None], ahead], axis=1))
-    return futures
+    """For each stage of a tree in NumPy, those of its nodes."""
+    return [row[:width] for row, width in zip(node_reach(tree), tree.topology.widths, strict=True)]

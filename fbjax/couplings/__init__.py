@@ -1,1 +1,0 @@
-"""Bicausal couplings of a process with a tree, by partitions of the noise."""
