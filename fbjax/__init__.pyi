@@ -26,6 +26,7 @@ from .processes.gaussian import LogNormal as LogNormal
 from .processes.mixture import GaussianMixture as GaussianMixture
 from .processes.paths import Paths as Paths
 from .processes.simulator import Simulator as Simulator
+from .processes.state_space import StateSpace as StateSpace
 from .quantizers.methods import ForwardBackward as ForwardBackward
 from .quantizers.methods import MonteCarlo as MonteCarlo
 from .quantizers.methods import Nested as Nested
