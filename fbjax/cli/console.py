@@ -1,14 +1,18 @@
 """What all commands print, and how they set JAX up."""
 
 import contextlib
+import logging
 import os
 import sys
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+SECONDS_BETWEEN_LINES = 5
 
 
 def start_jax() -> None:
@@ -22,31 +26,50 @@ def start_jax() -> None:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "fbjax"
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)
             jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 
-class Bar:
-    """A progress bar on a terminal; elsewhere, a line for each step."""
+class Bar(logging.Handler):
+    """On a terminal, a bar for the steps and one for the tiles of the current step.
+
+    Elsewhere it prints a line for each step, and one every few seconds within it.
+    """
 
     def __init__(self, progress: Progress, total: int) -> None:
+        super().__init__()
         self._progress, self._task = progress, progress.add_task("Starting", total=total)
-        self._started = 0
+        self._tiles = progress.add_task("", visible=False)
+        self._started, self._printed = 0, time.monotonic()
 
     def step(self, description: str) -> None:
         self._progress.update(self._task, description=description, completed=self._started)
+        self._progress.update(self._tiles, visible=False)
         self._started += 1
         if self._progress.disable:
-            print(f"{description}...", file=sys.stderr)
+            self._print(f"{description}...")
 
     def count(self, done: int, total: int) -> None:
         self._progress.update(self._task, description="Cases", completed=done, total=total)
         if self._progress.disable and 20 * done // total >= self._started:
             self._started = 20 * done // total + 1
-            print(f"{done:,} of {total:,} cases", file=sys.stderr)
+            self._print(f"{done:,} of {total:,} cases")
+
+    def emit(self, record: logging.LogRecord) -> None:
+        task, done, total = cast(tuple[str, int, int], record.args)
+        shown: dict[str, Any] = {"description": f"  {task}", "completed": done, "total": total}
+        if done == 0:
+            self._progress.reset(self._tiles, **shown)
+        self._progress.update(self._tiles, visible=True, **shown)
+        if self._progress.disable and time.monotonic() > self._printed + SECONDS_BETWEEN_LINES:
+            self._print(f"  {record.getMessage()}")
+
+    def _print(self, line: str) -> None:
+        self._printed = time.monotonic()
+        print(line, file=sys.stderr)
 
 
 @contextlib.contextmanager
@@ -66,7 +89,15 @@ def progress_bar(total: int) -> Iterator[Bar]:
         disable=quiet,
         redirect_stdout=sys.stdout.isatty(),
     ) as progress:
-        yield Bar(progress, total)
+        bar, logger = Bar(progress, total), logging.getLogger("fbjax.progress")
+        level = logger.level
+        logger.setLevel(logging.DEBUG)
+        logger.addHandler(bar)
+        try:
+            yield bar
+        finally:
+            logger.removeHandler(bar)
+            logger.setLevel(level)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
