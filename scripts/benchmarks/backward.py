@@ -1,16 +1,17 @@
-"""The backward step beside a compiled one-sample loop; cold time; a million scenarios."""
+"""The backward step beside a compiled one-sample loop, and very large trees."""
 
-import functools
 import sys
 
 import jax
-import jax.numpy as jnp
 import numba
 import numpy as np
 from timing import header, in_fresh_process, row, timed
 
 import fbjax as fb
-from fbjax.quantizers.backward import backward_step
+from fbjax.kernels.driver import to_host
+from fbjax.processes.base import dynamics_of
+from fbjax.quantizers.backward import Descent, Origins, backward_pass
+from fbjax.trees.beliefs import parent_beliefs
 
 SUBTREES, SAMPLES = 100, 20_000
 
@@ -70,10 +71,12 @@ def distortion(
     return float(np.sqrt(np.mean(costs) + (fresh**2).sum(1).mean()))
 
 
-@functools.partial(jax.jit, static_argnames="method")
 def step(process: fb.Gaussian, tree: fb.Tree, method: fb.ForwardBackward) -> fb.Tree:
     # This is the general step: it refines each subtree, and takes no shortcut for Gaussians.
-    return backward_step(process, process._dynamics(), tree, jnp.uint32(1), 1, 2, method)
+    dynamics, tree = dynamics_of(process), to_host(tree)
+    origins = Origins(dynamics, *parent_beliefs(dynamics, tree, (1,)))
+    descent = Descent(method.samples, method.window, method.step, method.batch_size, 2)
+    return backward_pass(tree, origins, [1], np.uint32(1), descent)
 
 
 def compare(branches: int, dim: int) -> None:
@@ -115,40 +118,28 @@ def beside_numba() -> None:
         compare(*shape)
 
 
-def cold() -> None:
-    header("program", "s in a fresh process")
-    row("import jax", in_fresh_process("import jax")[1])
-    code = "import fbjax as fb; fb.quantize(fb.random_walk(4), [3] * 4, 'forward-backward')"
-    row("random walk, T = 4, b = 3", in_fresh_process(code)[1])
-
-
 def large() -> None:
-    header("process, b = 10", "T", "cold s", "warm s", "warm µs a node", "peak GB")
-    for name, process, heights in [
-        ("random walk", "fb.random_walk({})", (4, 5, 6)),
-        ("lognormal, direct", "fb.geometric_brownian_motion({}, 0.1)", (3, 4)),
+    header("process, b = 10", "method", "T", "cold s", "warm s", "warm µs a node", "peak GB")
+    lognormal = "fb.geometric_brownian_motion({}, 0.1)"
+    for name, process, method, heights in [
+        ("random walk", "fb.random_walk({})", "forward-backward", (4, 5, 6)),
+        ("lognormal", lognormal, "nested", (3, 4, 5)),
+        ("lognormal", lognormal, "forward-backward", (3, 4, 5)),
     ]:
         for stages in heights:
             code = (
                 f"import sys; sys.path.insert(0, {sys.path[0]!r})\n"
                 "import fbjax as fb, timing\n"
                 f"p = {process.format(stages)}\n"
-                f"t = timing.timed(lambda: fb.quantize(p, [10] * {stages}, "
-                "'forward-backward'), 1)\n"
+                f"t = timing.timed(lambda: fb.quantize(p, [10] * {stages}, {method!r}), 1)\n"
                 "print(t.cold, t.warm)"
             )
             output, _, peak = in_fresh_process(code)
             first, warm = map(float, output.split())
-            row(
-                name,
-                stages,
-                first,
-                warm,
-                1e6 * warm / sum(10**t for t in range(1, stages + 1)),
-                peak,
-            )
+            nodes = sum(10**t for t in range(1, stages + 1))
+            row(name, method, stages, first, warm, 1e6 * warm / nodes, peak)
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["beside_numba", "cold", "large"]:
+    for part in sys.argv[1:] or ["beside_numba", "large"]:
         globals()[part]()

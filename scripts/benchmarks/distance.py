@@ -24,13 +24,18 @@ def random_tree(seed: int, factor: int, stages: int, dim: int = 1) -> fb.Tree:
     return fb.Tree.from_nodes(parent, np.where(parent < 0, 1, 1 / factor), value)
 
 
+def pnot_paths(tree: fb.Tree) -> np.ndarray:
+    """Equally likely scalar scenarios as columns, with the root."""
+    return np.pad(np.asarray(tree.scenarios()[0])[..., 0].T, [(1, 0), (0, 0)])
+
+
 def beside_pnot() -> None:
     import _wrapper  # pnot's C++ solver; its front end would fall back to Python in silence
 
     header("b, T", "pnot s", "cold s", "warm s", "ratio", "relative difference")
     for factor, stages in [(10, 4), (5, 5), (3, 7), (30, 3)]:
         a, b = (random_tree(seed, factor, stages) for seed in (0, 1))
-        x, y = (np.pad(np.asarray(t.scenarios()[0])[..., 0].T, [(1, 0), (0, 0)]) for t in (a, b))
+        x, y = pnot_paths(a), pnot_paths(b)
         ours = timed(lambda a=a, b=b: fb.nested_distance(a, b).value, repeats=5)
         runs = [
             once(lambda x=x, y=y: _wrapper.nested_ot_solver(x, y, GRID, False, 2, 2, False))

@@ -1,0 +1,177 @@
+"""The wait for a first answer: whole processes with no cache, beside release 0.1.0."""
+
+import contextlib
+import io
+import os
+import statistics
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from timing import header, row
+
+ROOT = Path(__file__).parents[2]
+RELEASE = "1d6e2af"
+REPEATS = 3
+
+SIMULATOR = """
+import fbjax as fb
+def step(history, noise):
+    return (0.8 * history[-1] if len(history) else 0.0) + noise
+print(fb.quantize(fb.Simulator(step, 2), [3, 3]).values)
+"""
+GRADIENT = """
+import jax, fbjax as fb
+def moment(r):
+    values, probs = fb.quantize(fb.geometric_brownian_motion(3, r / 2), [4] * 3).scenarios()
+    return probs @ (values**2).sum((1, 2))
+print(jax.jit(jax.grad(moment))(0.6))
+"""
+HORIZON = """
+import jax.numpy as jnp, numpy as np, fbjax as fb
+T = {stages}
+lags = np.abs(np.subtract.outer(np.arange(T), np.arange(T)))
+def step(state, t, noise):
+    price = state[0] + jnp.exp(state[1]) * noise[0]
+    return jnp.array([price, 0.9 * state[1] + 0.2 * noise[1]]), price
+print(fb.quantize({process}, [2, 2, 2] + [1] * (T - 3)).values)
+"""
+PROCESSES = {
+    "Gaussian, any covariance": "fb.Gaussian(np.zeros(T), 0.9**lags)",
+    "Gaussian, autoregression": "fb.autoregression(T, 0.9)",
+    "lognormal, any covariance": "fb.LogNormal(np.zeros(T), 0.1 * 0.9**lags)",
+    "lognormal, Brownian": "fb.geometric_brownian_motion(T, 0.05)",
+    "StateSpace, hidden volatility": "fb.StateSpace(step, T, jnp.zeros(2), noise_dim=2)",
+}
+DISTANCE = """
+import time, jax, numpy as np, fbjax as fb
+jax.config.update("jax_enable_x64", True)
+measure, trees = fb.nested_distance, np.load({file!r})
+a, b = (fb.Tree.from_nodes(trees["parent"], trees["prob"], trees[name]) for name in "ab")
+start = time.perf_counter()
+print(float(measure(a, b)) ** 2, time.perf_counter() - start)
+"""
+PNOT = """
+import numpy as np, _wrapper
+trees = np.load({file!r})
+print(_wrapper.nested_ot_solver(trees["x"], trees["y"], {grid}, False, 2, 2, False))
+"""
+
+
+class Run(NamedTuple):
+    output: str
+    seconds: float
+
+
+@contextlib.contextmanager
+def release() -> Iterator[Path]:
+    archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "fbjax"])
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        yield Path(folder)
+
+
+def run(source: Path, *arguments: str, cache: str | None = None) -> Run:
+    """Python on the package in `source`, in an empty folder, and by default with an empty cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        kept = {k: value for k, value in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
+        variables = kept | {"PYTHONPATH": str(source), "XDG_CACHE_HOME": cache or folder}
+        start = time.perf_counter()
+        done = subprocess.run(
+            [sys.executable, *arguments], cwd=folder, env=variables, capture_output=True, text=True
+        )
+        if done.returncode:
+            sys.exit(done.stderr)
+        return Run(done.stdout, time.perf_counter() - start)
+
+
+def in_turns(*jobs: tuple[Path, str]) -> list[list[Run]]:
+    """Each job's runs. Taking turns spreads the machine's changes of speed over all of them."""
+    rounds = [[run(source, "-c", code) for source, code in jobs] for _ in range(REPEATS)]
+    return [list(runs) for runs in zip(*rounds, strict=True)]
+
+
+def median(runs: list[Run]) -> float:
+    return statistics.median(each.seconds for each in runs)
+
+
+def small_jobs() -> None:
+    header("job", "0.1.0 s", "now s", "ratio")
+    row("import jax", "", median(*in_turns((ROOT, "import jax"))), "")
+    with release() as old:
+        for name, code in (("two-stage Simulator", SIMULATOR), ("lognormal gradient", GRADIENT)):
+            before, after = map(median, in_turns((old, code), (ROOT, code)))
+            row(name, before, after, before / after)
+
+
+def horizon() -> None:
+    header("8 scenarios by nested", "12 stages s", "168 stages s", "ratio")
+    for name, process in PROCESSES.items():
+        jobs = [(ROOT, HORIZON.format(stages=stages, process=process)) for stages in (12, 168)]
+        short, long = map(median, in_turns(*jobs))
+        row(name, short, long, long / short)
+
+
+def distances() -> None:
+    import jax
+    import numpy as np
+    from distance import GRID, pnot_paths, random_tree
+
+    jax.config.update("jax_enable_x64", True)
+    header("b, T", "0.1.0 call s", "call s", "ratio", "whole process s", "pnot's whole process s")
+    with release() as old:
+        file = str(old / "trees.npz")
+        for factor, stages in [(3, 7), (5, 5), (10, 4)]:
+            a, b = (random_tree(seed, factor, stages) for seed in (0, 1))
+            (parent, prob, first), second = a.to_nodes(), b.to_nodes()[2]
+            paths = {"x": pnot_paths(a), "y": pnot_paths(b)}
+            np.savez(file, parent=parent, prob=prob, a=first, b=second, **paths)
+            ours, theirs = DISTANCE.format(file=file), PNOT.format(file=file, grid=GRID)
+            runs = in_turns((old, ours), (ROOT, ours), (ROOT, theirs))
+            costs = [float(each[0].output.split()[0]) for each in runs]
+            assert np.allclose(costs, costs[0], rtol=1e-12), costs
+            before, after = (
+                statistics.median(float(each.output.split()[1]) for each in side)
+                for side in runs[:2]
+            )
+            row(f"{factor}, {stages}", before, after, before / after, *map(median, runs[1:]))
+
+
+def inflows(*files: str) -> None:
+    """The README's command, on the four inflow files."""
+
+    def command(source: Path, branching: str, cache: str | None = None) -> Run:
+        model = ["--model", "lognormal", "--shrinkage", "0.1113", "--branching", branching]
+        outputs = ["--out", "tree.json", "--plot", "tree.png"]
+        names = [str(Path(file).resolve()) for file in files]
+        return run(source, "-m", "fbjax", "quantize", *names, *model, *outputs, cache=cache)
+
+    usual, other = "4,3,2,2,2,2,1,1,1,1,1,1", "3,3,3,2,2,1,2,1,1,1,1,1"
+    header("inflow command", "s", "ratio", "nested distance (upper bound)")
+    with release() as old, tempfile.TemporaryDirectory() as cache:
+        runs = {
+            "0.1.0": command(old, usual),
+            "now": command(ROOT, usual, cache),
+            "again, with the cache": command(ROOT, usual, cache),
+        }
+        entries = len(list(Path(cache).rglob("*-cache")))
+        runs[f"then with {other}"] = command(ROOT, other, cache)
+        added = len(list(Path(cache).rglob("*-cache"))) - entries
+    for name, (output, seconds) in runs.items():
+        distance = output.split("nested distance of order 2: ")[1].split()[0]
+        row(name, seconds, runs["0.1.0"].seconds / seconds, distance)
+    print(f"\nThe first command cached {entries} kernels, and the other branching {added} more.")
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        globals()[sys.argv[1]](*sys.argv[2:])
+    else:
+        small_jobs()
+        horizon()
+        distances()
