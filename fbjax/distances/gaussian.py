@@ -10,7 +10,7 @@ from jax import Array, lax
 from fbjax._numerics import constant, einsum, matmul
 from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Distance, exact, sampled
 from fbjax.kernels.batching import each, in_bounded_memory
-from fbjax.kernels.driver import algorithm, backend, fold, kernel, scan, take
+from fbjax.kernels.driver import algorithm, backend, kernel, map_rows, scan, take
 from fbjax.kernels.sizes import finely, power_of_two
 from fbjax.processes import seeds
 from fbjax.processes.covariance import cholesky, whitener
@@ -20,7 +20,7 @@ from fbjax.transport.normal_line import max_covariance
 from fbjax.transport.semidiscrete import dual_value, partition
 from fbjax.trees.futures import futures_of, sibling_probs
 from fbjax.trees.layout import branching_stages, parent_widths
-from fbjax.trees.tiles import Tile, Work, tiles
+from fbjax.trees.tiles import Tile, Work, by_shape, tiles
 from fbjax.trees.tree import Tree, parent_reach
 
 
@@ -52,15 +52,17 @@ def gaussian_to_tree(dynamics: Linear, tree: Tree, key: Array) -> Distance:
     }
     node_costs = in_bounded_memory(_node_costs, REPLICATES * least * nodes * (dim > 1))
 
-    def add(sums: tuple[Array, Array], tile: Tile) -> tuple[Array, Array]:
+    def weighted_costs(tile: Tile) -> tuple[Array, Array]:
         children = take(futures.mean, futures.first_row[tile.t] + tile.members)
         probs, samples = sibling_probs(tree, tile), noise.get(tile.live.shape[-1])
         costs, errors = node_costs(dynamics.loading(tile.t), children, probs, samples)
         weights = xp.where(tile.real, reach[tile.t, tile.parents], 0)
-        return sums[0] + matmul(weights, costs), sums[1] + matmul(weights, errors)
+        return matmul(weights, costs), matmul(weights, errors)
 
-    start = (xp.full(REPLICATES if noise else 1, cost), xp.zeros((), cost.dtype))
-    costs, misplaced = fold(add, start, batches, "Transport at each node")
+    costs, misplaced = cost[None], 0.0
+    for batch in by_shape(batches):
+        parts, errors = map_rows(weighted_costs, batch, "Transport at each node")
+        costs, misplaced = costs + parts.sum(0), misplaced + errors.sum()
     if not noise:
         return exact(costs[0], 2)
     return sampled(costs, 2, "estimate", converged=misplaced < MASS_TOLERANCE)

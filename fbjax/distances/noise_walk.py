@@ -15,7 +15,7 @@ from jax import Array
 
 from fbjax._numerics import root
 from fbjax.kernels.batching import each, recomputed
-from fbjax.kernels.driver import backend, fold, kernel, put, take, to_device
+from fbjax.kernels.driver import backend, fill, fold, kernel, put, take, to_device
 from fbjax.kernels.sizes import power_of_two, table_rows
 from fbjax.processes.dynamics import Belief, Dynamics, Outlook
 from fbjax.processes.noise import sobol_table
@@ -87,7 +87,7 @@ class NoiseWalk:
 
         parents, children = len(jax.tree.leaves(self.beliefs)[0]), len(self.futures.mean)
         blank = [xp.zeros(rows, dynamics.dtype) for rows in [children] * 2 + [parents] * 3]
-        return fold(step, Cells(*blank, xp.zeros(parents, np.int32)), self.batches)
+        return fill(step, Cells(*blank, xp.zeros(parents, np.int32)), self.batches)
 
     def descend(self, cells: Cells, noise: Array, ties: Array) -> tuple[Array, Array]:
         """The scenario of each noise path (n, T, noise_dim), and a weight of 1 for derivatives."""

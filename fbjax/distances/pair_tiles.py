@@ -32,6 +32,7 @@ class Kind(NamedTuple):
 class PairTile:
     """Two rows of the `Plan`'s tables for this kind."""
 
+    t: Array
     row_a: Array
     row_b: Array
     kind: Kind = static()
@@ -74,9 +75,9 @@ def plan_pairs(
                 before = sum(len(part.t) for part in side)
                 side.append(stage_tiles(t, group, group.count, width, size))
                 rows.append(before + np.arange(len(side[-1].t), dtype=np.int32))
-            pairs.append(np.reshape(np.meshgrid(*rows, indexing="ij"), (2, -1)))
-        row_a, row_b = np.concatenate(pairs, axis=1)
-        batches.append(PairTile(row_a, row_b, kind))
+            pairs.append(np.reshape(np.meshgrid([t], *rows, indexing="ij"), (3, -1)))
+        stage, row_a, row_b = np.concatenate(pairs, axis=1)
+        batches.append(PairTile(stage, row_a, row_b, kind))
     return Plan(batches, {kind: (joined(x), joined(y)) for kind, (x, y) in parts.items()})
 
 

@@ -12,7 +12,7 @@ from fbjax._numerics import constant, segment_sum, stage_cost
 from fbjax.distances.pair_tiles import Kind, PairTile, plan_pairs
 from fbjax.kernels.batching import in_bounded_memory
 from fbjax.kernels.devices import device
-from fbjax.kernels.driver import backend, fold, kernel, put, scan, staging, take
+from fbjax.kernels.driver import backend, fill, fold, kernel, put, scan, staging, take
 from fbjax.transport.line import cumulative, line_costs
 from fbjax.transport.solvers import Solver
 from fbjax.trees.groups import Groups
@@ -80,18 +80,20 @@ def recurse(
         x, y = take(sides[pair.kind][0], pair.row_a), take(sides[pair.kind][1], pair.row_b)
         laws = (x.values, x.probs, y.values, y.probs)
         if pair.kind.on_line:
-            values, certified, found = by_sorting(*laws), True, None
+            values, certified, found = by_sorting(*laws), np.True_, None
         else:
             children = (x.child_slots[:, None, :, None], y.child_slots[:, None, :])
             later = take(costs.values, children)
-            values, certified, found = by_solver(*laws, later, take(goes_on, x.tile.t))
-        solved = Solved(x.tile.t, x.tile, y.tile, values, found)
+            values, certified, found = by_solver(*laws, later, take(goes_on, pair.t))
+        solved = Solved(pair.t, x.tile, y.tile, values, found)
         notes = visit(costs.notes, solved) if visit else None
-        return Costs(_store(costs.values, x, y, values), costs.certified & certified, notes)
+        still = put(costs.certified, np.int32(0), xp.zeros((), bool), ~certified)
+        return Costs(_store(costs.values, x, y, values), still, notes)
 
     shape = (*(Groups(tree.topology, a.stages - 1).count for tree in (a, b)), solver.layers)
-    start = Costs(xp.zeros(shape, a.values.dtype), xp.asarray(True), notes)
-    return fold(step, start, plan.batches, "Pairs of nodes")
+    start = Costs(xp.zeros(shape, a.values.dtype), xp.ones(1, bool), notes)
+    costs = (fold if visit else fill)(step, start, plan.batches, "Pairs of nodes")
+    return costs._replace(certified=costs.certified[0])
 
 
 def _store(table: Array, x: Siblings, y: Siblings, values: Array) -> Array:

@@ -5,11 +5,11 @@ import dataclasses
 import numpy as np
 from jax import Array
 
-from fbjax._numerics import path_cost
+from fbjax._numerics import array_module, path_cost
 from fbjax.distances.noise_walk import NoiseWalk
 from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Distance, sampled
 from fbjax.kernels.batching import over_rows, recomputed
-from fbjax.kernels.driver import algorithm, backend, fold, kernel, scan, take
+from fbjax.kernels.driver import algorithm, fold, kernel, scan, take
 from fbjax.kernels.nearest import nearest
 from fbjax.kernels.sizes import coarsely
 from fbjax.processes import seeds
@@ -92,7 +92,7 @@ def scenario_blocks(tree: Tree) -> tuple[Array, Array]:
 
 def nearest_costs(blocks: tuple[Array, Array], paths: Array, order: int) -> Array:
     """The cost from each path to its nearest scenario."""
-    xp = backend()
+    xp = array_module(paths, *blocks)
 
     def improve(least: Array, block: tuple[Array, Array]) -> Array:
         costs = _block_costs(*block, paths, order)

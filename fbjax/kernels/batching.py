@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
-from fbjax.kernels.driver import scan, staging
+from fbjax.kernels.driver import map_rows, staging
 from fbjax.kernels.sizes import power_of_two, tile_width
 
 Result = TypeVar("Result")
@@ -53,5 +53,5 @@ def over_rows(
     width = min(tile_width(count, elements), power_of_two(count))
     firsts = np.arange(math.ceil(count / width), dtype=np.int32) * width
     chunk = in_bounded_memory(lambda first: function(first, width), count * elements)
-    parts = scan(lambda _, first: (None, chunk(first)), None, firsts, task=task)[1]
+    parts = map_rows(chunk, firsts, task)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], parts)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fbjax._numerics import matmul
+from fbjax._numerics import matmul, solve_definite
 
 # Flat directions have no derivative. This damping of the implicit solve gives them zero.
 _DAMPING = 5e-3
@@ -55,6 +55,4 @@ def _implicit_jvp(
 def damped_inverse(matrix: Array) -> Array:
     """The least-squares inverse of a matrix of order one, with flat directions damped to zero."""
     gram = matmul(matrix.T, matrix) + _DAMPING**2 * jnp.eye(len(matrix), dtype=matrix.dtype)
-    factor = lax.linalg.cholesky(gram, symmetrize_input=False)
-    half = lax.linalg.triangular_solve(factor, matrix.T, left_side=True, lower=True)
-    return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
+    return solve_definite(gram, matrix.T)

@@ -7,6 +7,7 @@ program, in which the loop is a `lax.scan`.
 """
 
 import functools
+import itertools
 import logging
 from collections.abc import Callable, Sequence
 from types import ModuleType
@@ -20,6 +21,7 @@ from jax.typing import ArrayLike
 
 from fbjax._checks import is_concrete
 from fbjax._numerics import array_module
+from fbjax.kernels.threads import in_threads
 
 Result = TypeVar("Result")
 Carry = TypeVar("Carry")
@@ -35,9 +37,12 @@ def report(task: str, done: int, count: int) -> None:
         PROGRESS.debug("%s: %d of %d", task, done, count)
 
 
+_probe = jax.jit(lambda: 0)
+
+
 def staging() -> bool:
     """Whether JAX is recording operations for a program, rather than running them."""
-    return not is_concrete(jax.device_put(0))
+    return isinstance(_probe(), jax.core.Tracer)
 
 
 def backend() -> ModuleType:
@@ -105,6 +110,18 @@ def scan(
     return carry, jax.tree.map(lambda *parts: np.stack(parts), *results[:: -1 if reverse else 1])
 
 
+def map_rows(function: Callable[[Item], Result], items: Item, task: str = "") -> Result:
+    """`lax.map`, or the same in threads."""
+    if staging():
+        return lax.map(function, items)
+    results, count = [], _length(items)
+    report(task, 0, count)
+    for result in in_threads(lambda index: function(_row(items, index)), range(count)):
+        results.append(result)
+        report(task, len(results), count)
+    return jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+
 def repeat_while(
     go_on: Callable[[Carry], ArrayLike], step: Callable[[Carry], Carry], carry: Carry
 ) -> Carry:
@@ -134,6 +151,22 @@ def fold(
     for batch in batches:
         carry = lax.scan(lambda carry, tile: (step(carry, tile), None), carry, batch)[0]
     return carry
+
+
+def fill(
+    step: Callable[[Carry, Item], Carry], tables: Carry, batches: Sequence[Item], task: str = ""
+) -> Carry:
+    """`fold`, for steps that only `put` rows of their own. A stage's tiles may then run at once."""
+    if staging():
+        return fold(step, tables, batches)
+    tiles: list[Any] = [_row(batch, index) for batch in batches for index in range(_length(batch))]
+    done = 0
+    report(task, done, len(tiles))
+    for _, stage in itertools.groupby(tiles, lambda tile: tile.t):
+        for _ in in_threads(lambda tile: step(tables, tile), list(stage)):
+            done += 1
+            report(task, done, len(tiles))
+    return tables
 
 
 def _fold_mixed(

@@ -11,7 +11,7 @@ from jax import Array
 
 from fbjax._numerics import ratio
 from fbjax.kernels.batching import each, in_bounded_memory
-from fbjax.kernels.driver import backend, fold, kernel, put, take
+from fbjax.kernels.driver import backend, fill, kernel, put, take
 from fbjax.kernels.sizes import finely, power_of_two
 from fbjax.processes import seeds
 from fbjax.processes.dynamics import Belief, Sampler
@@ -94,9 +94,10 @@ def backward_pass(
         first = xp.diff(nodes, axis=1, prepend=-1) > 0
         return put(arrays, (window, nodes), new, first & tile.written[..., None] & inside)
 
-    work = Work(128 * width * tree.dim, passes=320, rounding=finely)
+    size = width * tree.dim
+    work = Work(48 * size, passes=800, rounding=finely, parent_elements=2048 * size)
     batches = tiles(topology, sorted(stages, reverse=True), work, width, leftmost=translates)
-    values, probs = fold(step, (tree.values.copy(), tree.probs.copy()), batches, "Backward pass")
+    values, probs = fill(step, (tree.values.copy(), tree.probs.copy()), batches, "Backward pass")
     return dataclasses.replace(tree, values=values, probs=probs)
 
 

@@ -60,7 +60,8 @@ def clustered_tree(
     noise_seed, start_seed = seeds.split(seed)
     parents = parent_widths(topology)
     # The errors of many nodes average out, so each can do with fewer samples.
-    least = 4096 if parents[branching_stages(topology)].sum() <= 4096 else 1024
+    nodes = parents[branching_stages(topology)].sum()
+    least = 4096 if nodes <= 64 else 2048 if nodes <= 4096 else 1024
     lone = least * dynamics.dim + (2048 if dynamics.hidden else 1) * size_of(dynamics.start())
     work = Work(_LLOYD_ELEMENTS, _LLOYD_PASSES, lone_elements=lone)
     batches = tiles(topology, range(topology.stages), work)

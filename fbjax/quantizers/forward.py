@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from fbjax.kernels.batching import kept, recomputed
-from fbjax.kernels.driver import backend, blank_tables, fold, kernel, put, take
+from fbjax.kernels.driver import backend, blank_tables, fill, kernel, put, take
 from fbjax.kernels.sizes import finely
 from fbjax.processes.dynamics import Belief, Dynamics, State, size_of
 from fbjax.trees.layout import parent_widths
@@ -49,7 +49,7 @@ def grow(
 
     values, probs = (xp.zeros(s, dynamics.dtype) for s in ((*shape, dynamics.dim), shape))
     empty = Children(values, probs, blank_tables(turns.rows, first))
-    (values, probs, _), notes = fold(recomputed(step), (empty, notes), batches, "Forward pass")
+    (values, probs, _), notes = fill(recomputed(step), (empty, notes), batches, "Forward pass")
     return Tree(values, probs, xp.zeros(dynamics.dim, dynamics.dtype), topology), notes
 
 

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fbjax._numerics import matmul, ratio
+from fbjax._numerics import matmul, ratio, solve_definite
 from fbjax.kernels.batching import kept
 from fbjax.kernels.derivatives import implicit_solution
+from fbjax.kernels.nearest import smallest
 from fbjax.transport.cells import Cells
 
 # The final temperature, as a share of the mean margin between the best and the second-best point.
@@ -46,21 +47,21 @@ def partition(costs: Array, probs: Array) -> Partition:
     costs, probs = lax.stop_gradient((costs, probs))
     live, tiny = probs > 0, jnp.finfo(costs.dtype).tiny ** 0.5
     mean_cost = matmul(probs, costs.mean(1))
-    spread = mean_cost - reduced_costs(costs, 0 * probs, probs).min(0).mean()
+    spread = mean_cost - smallest(reduced_costs(costs, 0 * probs, probs)).mean()
     floor = 1e-4 * spread + 256 * jnp.finfo(costs.dtype).eps * jnp.abs(mean_cost) + tiny
 
     def improve(state: tuple) -> tuple:
         step, potentials, temperature, *_ = state
         scores = reduced_costs(costs, potentials, probs)
-        scores = scores - scores.min(0)
+        scores = scores - smallest(scores)
         weights = jnp.exp(-jnp.minimum(scores / temperature, 40))
         weights = weights / weights.sum(0)
         mass = weights.mean(1)
         hessian = jnp.diag(1.001 * mass + 1e-3 * probs + ~live)
         hessian -= matmul(weights, weights.T) / costs.shape[1]
-        move = jnp.linalg.solve(hessian, jnp.where(live, probs - mass, 0))
+        move = solve_definite(hessian, jnp.where(live, probs - mass, 0)[:, None])[:, 0]
         potentials += temperature * move / jnp.maximum(1, jnp.abs(move).max() / 3)
-        runner_up = jnp.where(scores > 0, scores, jnp.inf).min(0)
+        runner_up = smallest(jnp.where(scores > 0, scores, jnp.inf))
         margin = jnp.where(jnp.isfinite(runner_up), runner_up, 0).mean()
         error = jnp.abs(mass - probs).sum()
         coldest = jnp.maximum(_COLDEST * margin, floor)

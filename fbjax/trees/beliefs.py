@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from fbjax.kernels.driver import algorithm, blank_tables, fold, kernel, put, take
+from fbjax.kernels.driver import algorithm, blank_tables, fill, kernel, put, take
 from fbjax.kernels.sizes import finely
 from fbjax.processes.dynamics import Belief, Dynamics, size_of
 from fbjax.trees.layout import parent_widths, stacked_rows
@@ -34,7 +34,7 @@ def parent_beliefs(dynamics: Dynamics, tree: Tree, stages: Sequence[int]) -> tup
     # A particle filter works on many more states than it keeps.
     work = Work(size_of(first) * (64 if dynamics.hidden else 1), passes=10, rounding=finely)
     blank = (blank_tables(turns.rows, first), blank_tables(max(rows, 1), first))
-    return fold(descend, blank, tiles(tree.topology, range(last), work))[1], first_row
+    return fill(descend, blank, tiles(tree.topology, range(last), work))[1], first_row
 
 
 @kernel()

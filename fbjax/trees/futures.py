@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from fbjax._numerics import einsum, root
+from fbjax._numerics import array_module, einsum, root
 from fbjax.kernels.driver import algorithm, backend, fold, put, take
 from fbjax.kernels.sizes import finely
 from fbjax.trees.layout import branching_stages, parent_widths, stacked_rows
@@ -35,7 +35,7 @@ def followed_shares(topology: Topology, dim: int, dtype: DTypeLike) -> Array:
 
 def sibling_probs(tree: Tree, tile: Tile) -> Array:
     """(P, B), with zeros as padding and each row scaled to sum to one."""
-    probs = backend().where(tile.live, tree.probs[tile.t, tile.members], 0)
+    probs = array_module(tree.probs).where(tile.live, tree.probs[tile.t, tile.members], 0)
     return probs / probs.sum(1, keepdims=True)
 
 

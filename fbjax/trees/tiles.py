@@ -61,6 +61,7 @@ class Work(NamedTuple):
     elements: int  # the numbers that it holds
     passes: int = 1  # how often it goes over them
     rounding: Rounding = coarsely
+    parent_elements: int = 0  # those that it holds for a parent, however many members it has
     lone_elements: int | None = None  # if only children have a simpler kernel of their own
 
 
@@ -97,11 +98,17 @@ def _tiles(
     }
     batches = []
     for size, run in itertools.groupby(range(len(stages)), sizes.__getitem__):
-        elements = (size == 1 and work.lone_elements) or size * work.elements
+        elements = (size == 1 and work.lone_elements) or size * work.elements + work.parent_elements
         width = 1 if leftmost else tile_width(widest[size], elements)
         parts = [stage_tiles(stages[i], groups[i], counts[i], width, size) for i in run]
         batches.append(joined(parts))
     return batches
+
+
+def by_shape(batches: list[Tile]) -> list[Tile]:
+    """One batch for each shape, where the order of the tiles does not matter."""
+    sizes = sorted({batch.live.shape[-1] for batch in batches})
+    return [joined([b for b in batches if b.live.shape[-1] == size]) for size in sizes]
 
 
 def joined(batches: list[Tile]) -> Tile:
