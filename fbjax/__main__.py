@@ -1,4 +1,4 @@
-from fbjax.cli import main
+from fbjax.cli import run
 
 if __name__ == "__main__":
-    main()
+    run()

@@ -1,5 +1,6 @@
 """The command line. Commands import JAX only once they run, so that help is quick."""
 
+import gc
 import sys
 import warnings
 
@@ -18,6 +19,16 @@ app = typer.Typer(
 )
 for command in (demo.demo, quantize.quantize, distance.distance, inventory.inventory, sweep.sweep):
     app.command()(command)
+
+
+def run() -> None:
+    """The program `fbjax`."""
+    # The imports create so many objects that collecting at the usual rate would cost seconds.
+    gc.set_threshold(100_000)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -1,6 +1,7 @@
 """`fbjax quantize`."""
 
 import dataclasses
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -51,13 +52,17 @@ def quantize(
             (out, lambda path: fb.save_tree(tree, path)),
             (node_table, lambda path: fb.save_table(fb.node_table(tree), path)),
             (scenario_table, lambda path: fb.save_table(fb.scenario_table(tree), path)),
-            (plot, lambda path: save_figure(fb.plot_tree(tree, paths), path)),
         ):
             if path:
                 write(path)
                 print(f"Wrote {path}")
         bar.step("Scoring")
-        _print_scores(source, tree, building)
+        with ThreadPoolExecutor(1) as background:  # drawing fills the waits for the compiler
+            drawn = plot and background.submit(lambda: save_figure(fb.plot_tree(tree, paths), plot))
+            _print_scores(source, tree, building)
+        if drawn:
+            drawn.result()
+            print(f"Wrote {plot}")
         if split:
             _compare_models(*split, building, bar)
 
