@@ -3,8 +3,8 @@
 import functools
 import operator
 from types import ModuleType
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -39,7 +39,8 @@ def constant(x: Array) -> Array:
 
 def segment_sum(rows: Array, segment: Array, count: int) -> Array:
     if array_module(rows, segment) is jnp:
-        return jax.ops.segment_sum(rows, segment, count)
+        sums: Any = jnp.zeros((count, *rows.shape[1:]), rows.dtype).at[segment]
+        return sums.add(rows, mode="promise_in_bounds", wrap_negative_indices=False)
     columns = rows.reshape(len(rows), -1).T
     sums = np.stack([np.bincount(segment, column, count) for column in columns], axis=1)
     return sums.reshape(count, *rows.shape[1:]).astype(rows.dtype)  # type: ignore[return-value]

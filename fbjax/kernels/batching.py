@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
-from fbjax.kernels.driver import map_rows, staging
+from fbjax.kernels.driver import map_rows, scan, staging
 from fbjax.kernels.sizes import power_of_two, tile_width
 
 Result = TypeVar("Result")
@@ -21,6 +21,8 @@ _KEPT = "kept"
 
 def each(function: Callable[..., Result], *tiles: Any) -> Result:
     """`vmap`, except that a lone entry is passed as it is, which keeps its loops simple."""
+    if not staging():
+        return scan(lambda _, entry: (None, function(*entry)), None, tiles)[1]
     if len(jax.tree.leaves(tiles)[0]) > 1:
         return jax.vmap(function)(*tiles)
     return jax.tree.map(lambda y: y[None], function(*jax.tree.map(lambda x: x[0], tiles)))
@@ -51,6 +53,9 @@ def over_rows(
     The last call may be asked for rows beyond the end, which are dropped.
     """
     width = min(tile_width(count, elements), power_of_two(count))
+    if width >= count:
+        whole = in_bounded_memory(lambda: function(np.int32(0), width), count * elements)()
+        return jax.tree.map(lambda x: x[:count], whole)
     firsts = np.arange(math.ceil(count / width), dtype=np.int32) * width
     chunk = in_bounded_memory(lambda first: function(first, width), count * elements)
     parts = map_rows(chunk, firsts, task)

@@ -6,9 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from fbjax._numerics import matmul, solve_definite
+from fbjax._numerics import matmul
+from fbjax.kernels.driver import repeat
 
 # Flat directions have no derivative. This damping of the implicit solve gives them zero.
 _DAMPING = 5e-3
@@ -54,5 +56,8 @@ def _implicit_jvp(
 
 def damped_inverse(matrix: Array) -> Array:
     """The least-squares inverse of a matrix of order one, with flat directions damped to zero."""
-    gram = matmul(matrix.T, matrix) + _DAMPING**2 * jnp.eye(len(matrix), dtype=matrix.dtype)
-    return solve_definite(gram, matrix.T)
+    identity = np.eye(len(matrix), dtype=matrix.dtype)
+    gram = matmul(matrix.T, matrix) + _DAMPING**2 * identity
+    # Newton and Schulz's iteration needs products alone, which compile faster than a factorisation.
+    guess = identity / jnp.abs(gram).sum()
+    return matmul(repeat(lambda _, x: 2 * x - matmul(x, matmul(gram, x)), guess, 44), matrix.T)

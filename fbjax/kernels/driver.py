@@ -7,6 +7,7 @@ program, in which the loop is a `lax.scan`.
 """
 
 import functools
+import inspect
 import itertools
 import logging
 from collections.abc import Callable, Sequence
@@ -74,14 +75,20 @@ def kernel(*static: str) -> Callable[[Function], Function]:
 
 
 def algorithm(*static: str) -> Callable[[Function], Function]:
-    """Run a function in NumPy where its input is concrete, and as one program elsewhere."""
+    """Run a function in NumPy where its input is concrete, and as one program elsewhere.
+
+    A concrete random key stays in NumPy even under `jit`, so that its noise is not compiled.
+    """
 
     def decorate(function: Any) -> Any:
-        compiled = jax.jit(function, static_argnames=static)
+        compiled, signature = jax.jit(function, static_argnames=static), inspect.signature(function)
 
         @functools.wraps(function)
         def run(*args: Any, **named: Any) -> Any:
-            if staging() or not is_concrete(args, named):
+            if staging():
+                given = signature.bind(*args, **named).arguments
+                return function(**{k: v if k in static else _staged(v) for k, v in given.items()})
+            if not is_concrete(args, named):
                 return compiled(*args, **named)
             # As in JAX, an overflow gives infinity in silence, and the caller checks the result.
             with np.errstate(all="ignore"):
@@ -90,6 +97,14 @@ def algorithm(*static: str) -> Callable[[Function], Function]:
         return run
 
     return decorate
+
+
+def _staged(tree: Result) -> Result:
+    def convert(leaf: Any) -> Array:
+        is_seed = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype == np.uint32
+        return leaf if is_seed else jnp.asarray(leaf)
+
+    return jax.tree.map(convert, to_host(tree))
 
 
 def scan(
@@ -102,6 +117,16 @@ def scan(
     """`lax.scan`, or the same as a Python loop, which reports its progress if it has a `task`."""
     if staging():
         return lax.scan(step, carry, items, reverse=reverse)
+    return python_scan(step, carry, items, reverse, task)
+
+
+def python_scan(
+    step: Callable[[Carry, Item], tuple[Carry, Result]],
+    carry: Carry,
+    items: Item,
+    reverse: bool = False,
+    task: str = "",
+) -> tuple[Carry, Result]:
     results, count = [], _length(items)
     for done, index in enumerate(reversed(range(count)) if reverse else range(count)):
         report(task, done, count)
@@ -120,6 +145,16 @@ def map_rows(function: Callable[[Item], Result], items: Item, task: str = "") ->
         results.append(result)
         report(task, len(results), count)
     return jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+
+def repeat(step: Callable[[Array, Carry], Carry], carry: Carry, times: int) -> Carry:
+    """For searches, which have no derivative. Unlike a scan, it is not taken apart by `grad`."""
+
+    def counted(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
+        return state[0] + 1, step(*state)
+
+    start: Any = np.int32(0)
+    return repeat_while(lambda state: state[0] < times, counted, (start, carry))[1]
 
 
 def repeat_while(

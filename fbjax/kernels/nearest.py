@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fbjax._numerics import stage_cost, total
+from fbjax._numerics import array_module, matmul, segment_sum, stage_cost, total
 from fbjax.kernels.devices import device
 
 
@@ -70,36 +70,46 @@ def nearest(
 
 def as_columns(samples: Array) -> Array:
     """With samples on the last axis, and stored so, the loops over them are pure SIMD."""
+    if array_module(samples) is np:
+        return np.moveaxis(samples, 0, -1).copy()
     return lax.optimization_barrier(jnp.moveaxis(lax.stop_gradient(samples), 0, -1))
 
 
-def nearest_point(points: Array, columns: Array, live: Array, count: int) -> Array:
-    """`nearest` for points (B, k) and the first `count` samples (k, N). It compiles quickly.
-
-    Runs of samples take turns to break ties, so equal points share their samples.
-    """
-    integer = np.int64 if columns.dtype == jnp.float64 else np.int32
-    mask = (1 << (len(points) - 1).bit_length()) - 1
-    turn = lax.div(jnp.arange(count, dtype=integer), integer(-(-count // (mask + 1))))
+def point_costs(points: Array, columns: Array, live: Array, count: int) -> Array:
+    """Squared distances (B, count) from points (B, k) to the first samples of (k, N)."""
     if len(columns) <= 20:
         gaps = (_square_gap(points[:, i, None], columns[i, :count]) for i in range(len(columns)))
         costs = functools.reduce(operator.add, gaps)
     else:
         costs = _square_gap(points[..., None], columns[:, :count]).sum(1)
-    bits = lax.bitcast_convert_type(jnp.where(live[:, None], costs, jnp.inf), integer)
-    keys = (bits & ~mask) | (jnp.arange(len(points), dtype=integer)[:, None] ^ turn)
-    return ((smallest(keys) & mask) ^ turn).astype(jnp.int32)
+    return array_module(costs).where(live[:, None], costs, np.inf)
+
+
+def nearest_point(points: Array, columns: Array, live: Array, count: int) -> Array:
+    """`nearest` for the arguments of `point_costs`. It compiles quickly.
+
+    Runs of samples take turns to break ties, so equal points share their samples.
+    """
+    xp, integer = array_module(points), np.int64 if columns.dtype == np.float64 else np.int32
+    bits = (len(points) - 1).bit_length()
+    mask, run = (1 << bits) - 1, max(0, (count - 1).bit_length() - bits)
+    turn = xp.arange(count, dtype=integer) >> run
+    costs = point_costs(points, columns, live, count).view(integer)
+    keys = (costs & ~mask) | (xp.arange(len(points), dtype=integer)[:, None] ^ turn)
+    return ((smallest(keys) & mask) ^ turn).astype(np.int32)
 
 
 def smallest(x: Array) -> Array:
     """The minimum over the first axis. A custom reducer keeps XLA on its vectorised loops."""
+    if array_module(x) is np:
+        return x.min(0)
     top = jnp.inf if jnp.issubdtype(x.dtype, jnp.floating) else jnp.iinfo(x.dtype).max
     return lax.reduce(x, np.array(top, x.dtype), lambda p, q: lax.select(p < q, p, q), (0,))
 
 
 def cell_sums(rows: Array, cell: Array, count: int) -> Array:
     """The sum of the samples' rows (N, ...) in each of `count` cells."""
-    if not device().masked_sums:
-        return jax.ops.segment_sum(rows, cell, count)
-    member = cell == jnp.arange(count, dtype=cell.dtype)[:, None]
-    return jnp.where(member.reshape(*member.shape, *[1] * (rows.ndim - 1)), rows, 0).sum(1)
+    if array_module(rows, cell) is np or count > device().masked_cells:
+        return segment_sum(rows, cell, count)
+    member = (cell == jnp.arange(count, dtype=cell.dtype)[:, None]).astype(rows.dtype)
+    return matmul(member, rows.reshape(len(rows), -1)).reshape(count, *rows.shape[1:])

@@ -108,6 +108,14 @@ class Dynamics(abc.ABC):
         deviation = root(total((offsets - shift) ** 2, 0) / ROLLOUTS, 2)
         return Outlook(within(paths[0] + shift, t), within(deviation, t))
 
+    def signature(self, belief: Belief, t: Array, noise: Array, followed: Array) -> Array:
+        """The outlook as one array (T, columns), whose distances compare two noise values.
+
+        The spread counts as far as it is `followed` by later branching.
+        """
+        mean, deviation = self.outlook(belief, t, noise)
+        return jnp.concatenate([mean, followed * deviation], axis=1)
+
 
 def paths_from_start(dynamics: Dynamics, noise: Array) -> Array:
     """Whole paths (n, T, D) for noise (n, T, noise_dim)."""

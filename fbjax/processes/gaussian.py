@@ -107,7 +107,7 @@ def _conditioned(dynamics: Linear, cov: Array | None, history: Array) -> tuple[A
 def markov_process(mean: Array, recursion: Recursion) -> Gaussian:
     process = object.__new__(Gaussian)
     process.stages, process.dim = mean.shape
-    process.mean, process._recursion = to_device((mean, recursion))
+    process.mean, process._recursion = to_device(mean), recursion
     short = mean.size <= LARGEST_STORED_COVARIANCE
     process._cov = to_device(joint_covariance(recursion, len(mean))) if short else None
     if is_concrete(process):

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from fbjax._numerics import array_module, einsum, matmul, root, total
@@ -149,10 +149,9 @@ class Exponential(Dynamics):
         return state, jnp.exp(value)
 
     def observe(self, belief: Array, t: Array, value: Array) -> Array:
-        # A foreign tree may hold values that the process cannot take. They tell nothing.
-        median = take(self.log.mean, t) + self.log.drift(belief)[0]
-        log_value = jnp.where(value > 0, jnp.log(jnp.where(value > 0, value, 1)), median)
-        return self.log.observe(belief, t, log_value)
+        # A foreign tree may hold values that the process cannot take. They count as its median.
+        median = lax.stop_gradient(jnp.exp(take(self.log.mean, t)))
+        return self.log.observe(belief, t, jnp.log(jnp.where(value > 0, value, median)))
 
     def paths(self, belief: Array, t: Array, noise: Array) -> Array:
         return jnp.exp(self.log.paths(belief, t, noise))
@@ -161,3 +160,10 @@ class Exponential(Dynamics):
         variance = self.log.variance(t)
         mean = within(jnp.exp(self.log.outlook(belief, t, noise).mean + variance / 2), t)
         return Outlook(mean, mean * root(jnp.expm1(variance), 2))
+
+    def signature(self, belief: Array, t: Array, noise: Array, followed: Array) -> Array:
+        # The deviation is a multiple of the mean, so one scaled number gives the same distances.
+        variance = self.log.variance(t)
+        log_scale = (variance + jnp.log1p(followed**2 * jnp.expm1(variance))) / 2
+        centre = onward(self.log.mean, t) + self.log.drift(belief) + log_scale
+        return within(jnp.exp(centre), t) * jnp.exp(apply(self.log.loading(t), noise))

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from fbjax._numerics import einsum, matmul
-from fbjax.kernels.driver import algorithm, backend, scan, take
+from fbjax._numerics import array_module, einsum, matmul
+from fbjax.kernels.driver import algorithm, backend, python_scan, take, to_host
 from fbjax.kernels.pytrees import pytree
 from fbjax.processes.covariance import cholesky, whitener
 from fbjax.processes.dynamics import within
@@ -50,38 +50,41 @@ class Markov(Linear):
 
 def _impulses(lags: Array, stages: int) -> tuple[Array, Array]:
     """For each number of stages ahead, the effect of the state, and that of a unit shock."""
-    xp, (dim, size) = backend(), lags.shape
+    xp, (dim, size) = array_module(lags), lags.shape
 
     def advance(effect: Array, _: Array) -> tuple[Array, tuple[Array, Array]]:
         newest = matmul(lags, effect)
         return xp.concatenate([newest, effect[:-dim]]), (newest, effect[:dim, :dim])
 
-    return scan(advance, xp.eye(size, dtype=lags.dtype), np.arange(stages))[1]
+    loop = python_scan if xp is np else lax.scan  # fixed coefficients need no compiled loop
+    with np.errstate(all="ignore"):
+        return loop(advance, xp.eye(size, dtype=lags.dtype), np.arange(stages))[1]
+
+
+def markov_dynamics(mean: Array, recursion: Recursion) -> Markov:
+    return _markov(mean, recursion.noise_cov, *_impulses(to_host(recursion.lags), len(mean)))
 
 
 @algorithm()
-def markov_dynamics(mean: Array, recursion: Recursion) -> Markov:
-    xp, factor = backend(), cholesky(recursion.noise_cov)
-    forecasts, shocks = _impulses(recursion.lags, len(mean))
+def _markov(mean: Array, noise_cov: Array, forecasts: Array, shocks: Array) -> Markov:
+    xp, factor = backend(), cholesky(noise_cov)
     responses = matmul(shocks, factor)
-    variances = xp.pad(xp.cumsum((responses[:-1] ** 2).sum(-1), axis=0), [(1, 0), (0, 0)])
+    explained = (responses**2).sum(-1)
+    variances = xp.concatenate([0 * explained[:1], xp.cumsum(explained[:-1], axis=0)])
     return Markov(mean, forecasts, responses, variances, whitener(factor))
 
 
-@algorithm("stages")
 def mean_path(lags: Array, intercept: Array, start: Array, stages: int) -> Array:
     """(T, D), from the last p values as one vector, newest first."""
-
-    def advance(past: Array, _: Array) -> tuple[Array, Array]:
-        newest = intercept + matmul(lags, past)
-        return backend().concatenate([newest, past[: -len(lags)]]), newest
-
-    return scan(advance, start, np.arange(stages))[1]
+    forecasts, shocks = _impulses(lags, stages)
+    with np.errstate(all="ignore"):
+        return matmul(forecasts, start) + (shocks.cumsum(0) * intercept).sum(-1)
 
 
-@algorithm("stages")
 def joint_covariance(recursion: Recursion, stages: int) -> Array:
-    xp, size = backend(), stages * len(recursion.lags)
-    delay = xp.arange(stages)[:, None] - xp.arange(stages)
-    shocks = _impulses(recursion.lags, stages)[1][delay] * (delay >= 0)[..., None, None]
-    return einsum("tsij,jk,uslk->tiul", shocks, recursion.noise_cov, shocks).reshape(size, size)
+    shocks, size = _impulses(to_host(recursion.lags), stages)[1], stages * len(recursion.lags)
+    delay = np.arange(stages)[:, None] - np.arange(stages)
+    with np.errstate(all="ignore"):
+        shocks = shocks[delay.clip(0)] * (delay >= 0)[..., None, None]
+        joint = einsum("tsij,jk,uslk->tiul", shocks, to_host(recursion.noise_cov), shocks)
+    return joint.reshape(size, size)

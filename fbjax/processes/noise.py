@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from fbjax._numerics import matmul
-from fbjax.kernels.driver import kernel, staging
+from fbjax._numerics import array_module, matmul
+from fbjax.kernels.driver import kernel
 from fbjax.processes.sobol import reverse_bits, sobol_digits
 
 
@@ -69,7 +69,7 @@ def noise_cloud(seed: Array, count: int, dim: int, dtype: DTypeLike) -> Cloud:
 
 def sobol_table(seed: Array, count: int, dim: int, dtype: DTypeLike) -> Array:
     """`sobol_normals`, for the code between kernels."""
-    if staging() or count * dim > 2**14:
+    if array_module(seed) is jnp or count * dim > 2**14:
         return _compiled_table(seed, count, (dim,), dtype)
     # So few numbers take less time one by one than a kernel takes to compile.
     levels = _levels(sobol_digits(seed, np.arange(count), dim, count), float)

@@ -28,8 +28,15 @@ def sobol_digits(seed: Array, index: Array, dim: int, length: int) -> Array:
     if xp is jnp:
         # Tied to the seeds, the indices cannot be hoisted out of a loop over seeds and all stored.
         index, scramble = lax.optimization_barrier((index, scramble))
-    used = (index.astype(np.uint32) >> xp.arange(bits, dtype=np.uint32)[:, None]) & 1
-    x = xp.bitwise_xor.reduce(used[..., None] * _directions(dim, bits)[:, None], axis=0)
+    directions = _directions(dim, bits)
+    if xp is jnp:
+        used = (index.astype(np.uint32) >> jnp.arange(bits, dtype=np.uint32)[:, None]) & 1
+        x = lax.reduce(used[..., None] * directions[:, None], np.uint32(0), lax.bitwise_xor, (0,))
+    else:  # each direction doubles the points before it
+        x = np.zeros((1, dim), np.uint32)
+        for direction in directions[: int(index.max()).bit_length()]:
+            x = np.concatenate([x, x ^ direction])
+        x = x[index]
     # In each step a bit depends only on lower ones, which are the leading digits. That makes the
     # hash a nested (Owen) scrambling, after Laine and Karras.
     x = (x + scramble[0]) * (scramble[1] | 1)

@@ -5,19 +5,18 @@ and the samples move, weight flows across the cells' boundaries. The samples nea
 estimate that flow.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from fbjax._numerics import einsum, matmul, ratio, stage_cost
 from fbjax.kernels.batching import kept
 from fbjax.kernels.derivatives import damped_inverse
-from fbjax.kernels.driver import take
+from fbjax.kernels.driver import backend, staging, take
 from fbjax.kernels.nearest import cell_sums
-from fbjax.transport.cells import bandwidths, boundary_density
+from fbjax.transport.cells import BANDWIDTH, boundary_density
 
 
 class Clusters(NamedTuple):
@@ -29,69 +28,79 @@ class Clusters(NamedTuple):
 
 def pull(offsets: Array, softening: float) -> Array:
     """Weiszfeld's weights, under which the mean of the offsets is zero at the median."""
-    return lax.rsqrt(stage_cost(offsets, 2) + softening**2)
+    return (stage_cost(offsets, 2) + softening**2) ** -0.5
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def centres_and_masses(
     softening: float | None, clusters: Clusters, samples: Array, values: Array
 ) -> tuple[Array, Array, Array]:
     """Each cell's mean of `values`, or with a `softening` its median; its weight; and the gains."""
-    points, cell, weights, _ = clusters
+    return (_differentiable if staging() else _centres)(softening, clusters, samples, values)
+
+
+def _centres(
+    softening: float | None, clusters: Clusters, samples: Array, values: Array
+) -> tuple[Array, Array, Array]:
+    xp, (points, cell, weights, _) = backend(), clusters
     force = weights * pull(samples - take(points, cell), softening) if softening else weights
     # Measured from one of its own samples, a cell that holds a single value gives it back exactly.
-    member = cell == jnp.arange(len(points))[:, None]
-    anchors = take(values, jnp.where(member, weights, -1).argmax(1))
+    member = cell == xp.arange(len(points))[:, None]
+    anchors = take(values, xp.where(member, weights, -1).argmax(1))
     rows = [force[:, None] * (values - take(anchors, cell)), force[:, None], weights[:, None]]
-    sums = cell_sums(jnp.concatenate(rows, axis=1), cell, len(points))
-    return anchors + ratio(sums[:, :-2], sums[:, -2:-1]), sums[:, -1], jnp.zeros_like(weights)
+    sums = cell_sums(xp.concatenate(rows, axis=1), cell, len(points))
+    return anchors + ratio(sums[:, :-2], sums[:, -2:-1]), sums[:, -1], xp.zeros_like(weights)
 
 
-@centres_and_masses.defjvp
+_differentiable = jax.custom_jvp(_centres, nondiff_argnums=(0,))
+
+
+@_differentiable.defjvp
 def _jvp(softening: float | None, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     (clusters, samples, values), (_, d_samples, d_values) = primals, tangents
-    centres, mass, gain = centres_and_masses(softening, *primals)
-    results = (*kept((centres, mass)), gain)
-    points, cell, weights, live = clusters
+    centres, mass, gain = _differentiable(softening, *primals)
+    centres, mass = kept((centres, mass))
+    points, weights = clusters.points, clusters.weights
     count, rank = points.shape
-
-    offsets = samples - points[:, None]  # (B, N, k)
-    costs = (offsets**2).sum(2)
-    own = cell == jnp.arange(count)[:, None]
-    others = jnp.where(own | ~live[:, None], jnp.inf, costs)
-    runner_up = (others.argmin(0) == jnp.arange(count)[:, None]) & (live.sum() > 1)
-    member = own.astype(weights.dtype)
-    side = (member - runner_up) * (live.sum() > 1)  # who gains and who loses as a margin grows
-    margin = -(side * costs).sum(0)
-    # Both sides of a boundary estimate its flow, so each counts half.
-    density = boundary_density(margin, bandwidths(margin, cell, count)) / 2
+    offsets = samples.T - points[..., None]  # (B, k, N)
+    member, side, density = _boundaries(clusters, (offsets**2).sum(1), mass)
 
     # At the fixed point, each cell's weighted sum of pull × offset is zero. Differentiate that.
-    pulls = pull(offsets, softening) if softening else jnp.ones_like(costs)
+    pulls = pull(offsets.mT, softening) if softening else 1.0
     force = member * weights * pulls
-    lever = (side[..., None] * offsets).transpose(0, 2, 1).reshape(count * rank, -1)
-    effect = jnp.repeat(pulls, rank, axis=0) * lever * weights
-    stiffness = force.sum(1)
-    slope = jnp.diag(jnp.repeat(stiffness, rank)) - 2 * matmul(effect * density, lever.T)
-    d_margin = 2 * (matmul(side.T, points) * d_samples).sum(1)
-    push = matmul(force, d_samples)
+    share = ratio(1.0, force.sum(1) if softening else mass)[:, None]
+    # How a sample's margin grows as the points move, and how its crossing moves them.
+    lever = 2 * (side[:, None] * offsets).reshape(count * rank, -1)
+    effect = ((share * side * weights * pulls * density)[:, None] * offsets).reshape(lever.shape)
+    slope = jnp.eye(count * rank, dtype=points.dtype) - matmul(effect, lever.T)
+    push = matmul(share * force, d_samples)
     if softening:  # a unit vector does not change along itself
-        units = pulls[..., None] * offsets
-        along = einsum("bn,bnk,bnl->bkl", force, units, units)
-        slope -= einsum("bc,bkl->bkcl", jnp.eye(count, dtype=along.dtype), along).reshape(
-            slope.shape
-        )
-        push -= einsum("bn,bnk->bk", force * (units * d_samples).sum(2), units)
-    scale = jnp.repeat(ratio(1.0, stiffness), rank)
-    push = push.ravel() + matmul(effect, density * d_margin)
-    d_points = matmul(damped_inverse(scale[:, None] * slope), scale * push)
-    flow = density * (d_margin + 2 * matmul(d_points, lever))
+        units = pulls[:, None] * offsets  # type: ignore[index]
+        blocks = jnp.eye(count, dtype=points.dtype)
+        along = einsum("bc,bn,bkn,bln->bkcl", blocks, share * force, units, units)
+        slope -= along.reshape(slope.shape)
+        push -= einsum("bn,bkn->bk", share * force * (units * d_samples.T).sum(1), units)
+    d_margin = 2 * (matmul(side.T, points) * d_samples).sum(1)
+    d_points = matmul(damped_inverse(slope), push.ravel() + matmul(effect, d_margin))
+    flow = density * (d_margin + matmul(d_points, lever))
 
     d_force = side * weights * pulls * flow
     if softening:
-        moved = d_samples - d_points.reshape(count, 1, rank)
-        d_force -= force * pulls * (units * moved).sum(2)
-    spread = values - results[0][:, None]
-    d_sums = matmul(force, d_values) + (d_force[..., None] * spread).sum(1)
-    d_centres = ratio(1.0, stiffness)[:, None] * d_sums
-    return results, (d_centres, matmul(side, weights * flow), 2 * flow)
+        moved = d_samples.T - d_points.reshape(count, rank, 1)
+        d_force -= force * pulls * (units * moved).sum(1)
+    d_sums = matmul(force, d_values) + (d_force[..., None] * (values - centres[:, None])).sum(1)
+    return (centres, mass, gain), (share * d_sums, matmul(side, weights * flow), 2 * flow)
+
+
+def _boundaries(clusters: Clusters, costs: Array, mass: Array) -> tuple[Array, Array, Array]:
+    """Each sample's cell (B, N); that less its runner-up; and its part in their boundary."""
+    _, cell, weights, live = clusters
+    index = jnp.arange(len(live))[:, None]
+    others = jnp.where((cell == index) | ~live[:, None], jnp.inf, costs)
+    member = (cell == index).astype(weights.dtype)
+    side = jnp.where(live[1:].any(), member - (others.argmin(0) == index), 0)
+    margin = -(side * costs).sum(0)
+    # Each cell has its own bandwidth, drawn toward the common one where samples are few.
+    sums, prior = matmul(member, weights * margin), 32 / len(weights)
+    bandwidth = BANDWIDTH * matmul((sums + prior * sums.sum()) / (mass + prior), member)
+    # Both sides of a boundary estimate its flow, so each counts half.
+    return member, side, boundary_density(margin, bandwidth) / 2

@@ -1,6 +1,5 @@
 """A forward pass in which each node clusters samples of its own conditional law."""
 
-import functools
 from typing import NamedTuple, Protocol
 
 import jax
@@ -8,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from fbjax.kernels.batching import each
+from fbjax.kernels.devices import INTERPRETED_ELEMENTS
 from fbjax.kernels.driver import backend, kernel, put, staging, take
 from fbjax.kernels.pytrees import pytree
 from fbjax.kernels.sizes import power_of_two
@@ -80,13 +80,18 @@ def clustered_tree(
         if size > 1
     }
 
-    split = functools.partial(_split, order=order, restarts=settings.restarts)
+    # A few small nodes take NumPy less time than their kernel would take to compile.
+    effort = sum(len(b.t) * b.live[0].size * samples_for(b.live.shape[-1]) for b in batches)
+    small = not staging() and effort * _rank(dynamics) <= INTERPRETED_ELEMENTS
+    split = _split if small else _compiled_split
 
     def branch(tile: Tile, beliefs: Belief, tables: dict) -> tuple[Children, dict]:
         size = tile.live.shape[-1]
         cloud = clouds[samples_for(size)]
         used = features if size > 1 else NextValue()
-        children, cells = split(dynamics, used, beliefs, tile.t, tile.live, cloud, start_seed)
+        children, cells = split(
+            dynamics, used, beliefs, tile.t, tile.live, cloud, start_seed, order, settings.restarts
+        )
         if size not in records:
             return children, tables
         rows = take(records[size].first_row, tile.t) + tile.parents
@@ -104,11 +109,10 @@ def _blank_cells(topology: Topology, batches: list[Tile], size: int, cloud: Clou
     first_row, rows = stacked_rows(parent_widths(topology), stages)
     shape = (rows, len(cloud.weights))
     gain = xp.zeros(shape, cloud.weights.dtype) if staging() else None
-    used = xp.asarray(np.isin(np.arange(topology.stages), stages))
+    used = np.isin(np.arange(topology.stages), stages)
     return NoiseCells(cloud, used, first_row, xp.zeros(shape, np.min_scalar_type(size - 1)), gain)
 
 
-@kernel("order", "restarts")
 def _split(
     dynamics: Dynamics,
     features: Features,
@@ -120,14 +124,31 @@ def _split(
     order: int,
     restarts: int,
 ) -> tuple[Children, tuple[Array, Array]]:
-    # Features are a smooth function of the noise, so few directions hold nearly all their spread.
-    rank = max(dynamics.dim, 2 * dynamics.noise_dim + 2)
-
     def children(belief: Belief, live: Array) -> tuple[Children, tuple[Array, Array]]:
-        samples = features(dynamics, belief, t, cloud.noise)
-        values = samples[:, 0, : dynamics.dim]
+        samples = _features(features, dynamics, belief, t, cloud.noise)
+        values, rank = samples[:, 0, : dynamics.dim], _rank(dynamics)
         split = quantize_cloud(seed, samples, values, cloud.weights, live, order, restarts, rank)
-        after = jax.vmap(dynamics.observe, (None, None, 0))(belief, t, split.values)
+        after = _observe(dynamics, belief, t, split.values)
         return Children(split.values, split.probs, after), (split.cell, split.gain)
 
     return each(children, beliefs, live)
+
+
+_compiled_split = kernel("order", "restarts")(_split)
+
+
+def _rank(dynamics: Dynamics) -> int:
+    """Features are a smooth function of the noise, so few directions hold their spread."""
+    return max(dynamics.dim, 2 * dynamics.noise_dim + 2)
+
+
+@kernel()
+def _features(
+    features: Features, dynamics: Dynamics, belief: Belief, t: Array, noise: Array
+) -> Array:
+    return features(dynamics, belief, t, noise)
+
+
+@kernel()
+def _observe(dynamics: Dynamics, belief: Belief, t: Array, values: Array) -> Belief:
+    return jax.vmap(dynamics.observe, (None, None, 0))(belief, t, values)

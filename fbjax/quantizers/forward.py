@@ -39,18 +39,19 @@ def grow(
     xp, shape = backend(), (topology.stages, topology.scenarios)
     turns = Turns(int(parent_widths(topology)[-1]))
 
-    def step(carry: tuple[Children, Notes], tile: Tile) -> tuple[Children, Notes]:
-        (values, probs, beliefs), notes = carry
+    def step(carry: tuple[Array, Belief, Notes], tile: Tile) -> tuple[Array, Belief, Notes]:
+        nodes, beliefs, notes = carry
         new, notes = branch(tile, kept(take(beliefs, turns.parents(tile))), notes)
-        values, probs = put((values, probs), (tile.t, tile.members), new[:2], tile.written)
+        rows = xp.concatenate([new.values, new.probs[..., None]], axis=2)
+        nodes = put(nodes, (tile.t, tile.members), rows, tile.written)
         inner = tile.written & (tile.t + 1 < topology.stages)
         beliefs = put(beliefs, turns.members(tile), new.beliefs, inner)
-        return Children(values, probs, beliefs), notes
+        return nodes, beliefs, notes
 
-    values, probs = (xp.zeros(s, dynamics.dtype) for s in ((*shape, dynamics.dim), shape))
-    empty = Children(values, probs, blank_tables(turns.rows, first))
-    (values, probs, _), notes = fill(recomputed(step), (empty, notes), batches, "Forward pass")
-    return Tree(values, probs, xp.zeros(dynamics.dim, dynamics.dtype), topology), notes
+    start = (xp.zeros((*shape, dynamics.dim + 1), dynamics.dtype), blank_tables(turns.rows, first))
+    nodes, _, notes = fill(recomputed(step), (*start, notes), batches, "Forward pass")
+    root = xp.zeros(dynamics.dim, dynamics.dtype)
+    return Tree(nodes[..., :-1], nodes[..., -1], root, topology), notes
 
 
 def tree_from_noise(

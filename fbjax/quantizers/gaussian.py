@@ -18,7 +18,7 @@ from fbjax.processes.covariance import cholesky
 from fbjax.processes.linear import Linear
 from fbjax.processes.noise import noise_cloud
 from fbjax.quantizers.forward import tree_from_noise
-from fbjax.quantizers.lloyd import LloydSettings, quantize_cloud
+from fbjax.quantizers.lloyd import LloydSettings, compiled_quantizer
 from fbjax.quantizers.lloyd_max import lloyd_max
 from fbjax.trees.layout import parent_widths, stacked_rows
 from fbjax.trees.tiles import Tile
@@ -68,7 +68,7 @@ def quantize_innovations(
         t, rows, live = problem
         noise, weights = clouds[len(live)]
         effect = matmul(noise, cholesky(innovation_metric(dynamics, t, whole_future)))
-        split = quantize_cloud(
+        split = compiled_quantizer(
             start_seed, effect[:, None], noise, weights, live, order, settings.restarts
         )
         return put(tables, rows, (split.values, split.probs), live)

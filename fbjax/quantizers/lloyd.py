@@ -3,15 +3,14 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from fbjax._checks import check_count
-from fbjax._numerics import matmul, ratio, root, stage_cost
-from fbjax.kernels.batching import kept
-from fbjax.kernels.driver import kernel, take
-from fbjax.kernels.nearest import as_columns, cell_sums, nearest_point, smallest
+from fbjax._numerics import constant, matmul, ratio, root, stage_cost
+from fbjax.kernels.batching import each, kept
+from fbjax.kernels.driver import backend, kernel, repeat, repeat_while, take
+from fbjax.kernels.nearest import as_columns, cell_sums, nearest_point, point_costs, smallest
 from fbjax.processes import seeds
 from fbjax.processes.sobol import MAX_POINTS
 from fbjax.quantizers.centres import Clusters, centres_and_masses, pull
@@ -43,7 +42,6 @@ class Split(NamedTuple):
     gain: Array  # (N,): zero, with the derivative of the weight that the sample's cell gains there
 
 
-@kernel("order", "restarts", "rank")
 def quantize_cloud(
     seed: Array,
     features: Array,
@@ -58,24 +56,23 @@ def quantize_cloud(
 
     `live` marks the leading cells that are wanted, and `rank` limits the directions that count.
     """
+    xp = backend()
     if len(live) == 1 and order == 2:
-        mean = _weighted_mean(values, weights)
-        nowhere = jnp.zeros_like(weights)
-        return Split(mean[None], jnp.ones(1, values.dtype), nowhere.astype(jnp.int32), nowhere)
+        anchor = constant(take(values, weights.argmax()))  # so that a constant comes out exactly
+        mean, nowhere = anchor + matmul(weights, values - anchor), xp.zeros_like(weights)
+        return Split(mean[None], xp.ones(1, values.dtype), nowhere.astype(np.int32), nowhere)
     samples = _coordinates(seed, features, weights, order, rank)
     # Order 1 rounds the cost off within this distance of a point, where it has no gradient.
     softening = 0.05 / len(live) ** (1 / min(values.shape[1], samples.shape[1]))
     softening = softening if order == 1 else None
-    found = _lloyd(seed, lax.stop_gradient(samples), weights, live, softening, restarts)
+    found = _lloyd(seed, constant(samples), weights, live, softening, restarts)
     clusters = Clusters(*kept(found), weights, live)
     centres, mass, gain = centres_and_masses(softening, clusters, samples, values)
-    mass = jnp.where(live & (mass <= 0), _EMPTY_MASS, mass)
+    mass = xp.where(live & (mass <= 0), _EMPTY_MASS, mass)
     return Split(centres, mass / mass.sum(), clusters.cell, gain)
 
 
-def _weighted_mean(values: Array, weights: Array) -> Array:
-    anchor = lax.stop_gradient(values[weights.argmax()])
-    return anchor + matmul(weights, values - anchor)
+compiled_quantizer = kernel("order", "restarts", "rank")(quantize_cloud)
 
 
 def _coordinates(
@@ -84,69 +81,66 @@ def _coordinates(
     """Centred samples (N, k) of spread 1, between which the Euclidean distance gives the cost."""
     count, stages = features.shape[:2]
     flat = features.reshape(count, -1)
-    samples = flat - kept(matmul(weights, lax.stop_gradient(flat)))
+    samples = flat - kept(matmul(weights, constant(flat)))
     if order == 1 and stages > 1:
         # A sum of norms is near the norm in which each stage is weighted by 1 / √(its size).
         by_stage = samples.reshape(count, stages, -1)
-        size = matmul(weights, stage_cost(by_stage, 1))
-        samples = ratio(by_stage, lax.stop_gradient(root(size, 2))[:, None]).reshape(count, -1)
+        size = matmul(weights, stage_cost(constant(by_stage), 1))
+        samples = ratio(by_stage, root(size, 2)[:, None]).reshape(count, -1)
     if rank and samples.shape[1] > max(rank, 8):
         first, rest = samples[:, :1], samples[:, 1:]  # the first coordinate sorts the cells
-        rest = matmul(rest, kept(_leading_directions(seed, rest, weights, rank - 1)))
-        samples = jnp.concatenate([first, rest], axis=1)
-    lengths = root((lax.stop_gradient(samples) ** 2).sum(1), 2 // order)
-    return samples * kept(ratio(1.0, root(matmul(weights, lengths), order)))
+        rest = matmul(rest, kept(_leading_directions(seed, constant(rest), weights, rank - 1)))
+        samples = backend().concatenate([first, rest], axis=1)
+    squares = (constant(samples) ** 2).sum(1)
+    spread = matmul(weights, squares) ** 0.5 if order == 2 else matmul(weights, squares**0.5)
+    return samples * kept(ratio(1.0, spread))
 
 
 def _leading_directions(seed: Array, samples: Array, weights: Array, rank: int) -> Array:
     """An orthonormal basis, by a randomised range finder with one step of power iteration."""
-    scaled = lax.stop_gradient(samples) * jnp.sqrt(weights)[:, None]
-    scaled = ratio(scaled, jnp.abs(scaled).max())
+    scaled = samples * weights[:, None] ** 0.5
+    scaled = ratio(scaled, abs(scaled).max())
     mixtures = seeds.uniforms(seed, (samples.shape[1], rank), samples.dtype) - 0.5
-    return jnp.linalg.qr(matmul(scaled.T, matmul(scaled, mixtures)))[0]
+    return backend().linalg.qr(matmul(scaled.T, matmul(scaled, mixtures)))[0]
 
 
 def _lloyd(
     seed: Array, samples: Array, weights: Array, live: Array, softening: float | None, restarts: int
 ) -> tuple[Array, Array]:
     """Run short trials on part of the samples, and then the best one to convergence."""
-    order = 1 if softening else 2
-    columns, rows = as_columns(samples), jnp.pad(samples, [(0, 0), (0, 1)], constant_values=1)
+    xp, columns = backend(), as_columns(samples)
+    rows = weights[:, None] * xp.concatenate([samples, xp.ones_like(samples[:, :1])], axis=1)
 
     def move(points: Array, used: int) -> Array:
-        """From each point to its cell's centre."""
-        cell = nearest_point(points, columns, live, used)
-        force = weights[:used, None]
+        """From each point to the centre of its cell among the first samples."""
+        cell, terms = nearest_point(points, columns, live, used), rows[:used]
         if softening:
-            force = force * pull(samples[:used] - take(points, cell), softening)[:, None]
-        sums = cell_sums(force * rows[:used], cell, len(live))
+            terms = terms * pull(samples[:used] - take(points, cell), softening)[:, None]
+        sums = cell_sums(terms, cell, len(live))
         return ratio(sums[:, :-1] - sums[:, -1:] * points, sums[:, -1:])
 
     def trial(seed: Array) -> tuple[Array, Array]:
         start, missed = _scattered(seed, columns, weights, live)
         few = min(len(samples), max(len(samples) // 8, 32 * len(live)))
         # A start that holds every value of a discrete law could only be spoilt, by rounding.
-        relaxation = jnp.where(missed > 0, _RELAXATION, 0)
-        points = lax.fori_loop(
-            0, _TRIAL_ITERATIONS, lambda _, z: z + relaxation * move(z, few), start
-        )
-        gaps = stage_cost(points[..., None] - columns, 2, axis=1)
-        gaps = smallest(jnp.where(live[:, None], gaps, jnp.inf))
-        return points, matmul(weights, gaps if order == 2 else jnp.sqrt(gaps))
+        relaxation = (missed > 0).astype(start.dtype) * _RELAXATION
+        points = repeat(lambda _, z: z + relaxation * move(z, few), start, _TRIAL_ITERATIONS)
+        gaps = smallest(point_costs(points, columns, live, len(samples)))
+        return points, matmul(weights, gaps**0.5 if softening else gaps)
 
-    trials, costs = jax.vmap(trial)(seeds.split(seed, restarts))
-    tolerance = _TOLERANCE * root(costs.min(), order)
+    trials, costs = each(trial, seeds.split(seed, restarts))
+    tolerance = _TOLERANCE * (costs.min() if softening else costs.min() ** 0.5)
 
     def iterate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, points, _ = state
         change = move(points, len(samples))
-        rounding = 64 * jnp.finfo(points.dtype).eps * jnp.abs(points)
-        go_on = (jnp.abs(change) > tolerance + rounding).any() & (count < _MAX_ITERATIONS)
+        rounding = 64 * np.finfo(points.dtype).eps * abs(points)
+        go_on = (abs(change) > tolerance + rounding).any() & (count < _MAX_ITERATIONS)
         return count + 1, points + _RELAXATION * change, go_on
 
-    start = (jnp.int32(0), take(trials, costs.argmin()), tolerance > 0)
-    points = lax.while_loop(lambda state: state[-1], iterate, start)[1]
-    points = take(points, jnp.argsort(jnp.where(live, points[:, 0], jnp.inf)))
+    start = (np.int32(0), take(trials, costs.argmin()), tolerance > 0)
+    points = repeat_while(lambda state: state[-1], iterate, start)[1]
+    points = take(points, xp.argsort(xp.where(live, points[:, 0], np.inf), stable=True))
     return points, nearest_point(points, columns, live, len(samples))
 
 
@@ -155,12 +149,16 @@ def _scattered(seed: Array, columns: Array, weights: Array, live: Array) -> tupl
 
     With the points comes the mean of the squared distances that they leave.
     """
-    urgency = weights / -jnp.log(seeds.uniforms(seed, weights.shape, columns.dtype))
+    xp = backend()
+    urgency = weights / -xp.log(seeds.uniforms(seed, weights.shape, columns.dtype))
 
-    def draw(gap: Array, wanted: Array) -> tuple[Array, Array]:
-        point = take(columns, (slice(None), jnp.argmax((gap + 1e-30) * urgency)))
+    def draw(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        points, gap = state
+        point = take(columns, (slice(None), ((gap + 1e-30) * urgency).argmax()))
         distance = stage_cost(columns - point[:, None], 2, axis=0)
-        return jnp.where(wanted, jnp.minimum(gap, distance), gap), point
+        gap = xp.where(take(live, index), xp.minimum(gap, distance), gap)
+        return xp.where(xp.arange(len(live))[:, None] == index, point, points), gap
 
-    gap, points = lax.scan(draw, jnp.full_like(weights, 1e20), live)
+    start = (xp.zeros((len(live), len(columns)), columns.dtype), xp.full_like(weights, 1e20))
+    points, gap = repeat(draw, start, len(live))
     return points, matmul(weights, gap)

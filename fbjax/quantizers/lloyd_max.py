@@ -4,8 +4,6 @@ import functools
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import solve_banded
-from scipy.special import ndtr, ndtri
 
 
 def _density(x: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -15,6 +13,9 @@ def _density(x: NDArray[np.float64]) -> NDArray[np.float64]:
 @functools.cache
 def lloyd_max(count: int, order: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Increasing points and their probabilities, by Newton's method."""
+    from scipy.linalg import solve_banded
+    from scipy.special import ndtri
+
     # Many optimal points spread like a normal law of variance order + 1.
     points = np.sqrt(order + 1) * ndtri((np.arange(count) + 1.0) / (count + 1))
     for _ in range(100):
@@ -37,5 +38,7 @@ def lloyd_max(count: int, order: int) -> tuple[NDArray[np.float64], NDArray[np.f
 
 
 def _mass(low: NDArray[np.float64], high: NDArray[np.float64]) -> NDArray[np.float64]:
+    from scipy.special import ndtr
+
     # The left tail keeps the precision that 1 - Φ loses.
     return np.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))

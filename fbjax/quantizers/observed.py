@@ -20,7 +20,7 @@ from fbjax.kernels.driver import report
 from fbjax.kernels.pytrees import pytree
 from fbjax.kernels.sizes import coarsely, power_of_two
 from fbjax.processes.paths import Paths
-from fbjax.quantizers.lloyd import LloydSettings, quantize_cloud
+from fbjax.quantizers.lloyd import LloydSettings, compiled_quantizer
 from fbjax.trees.groups import Groups
 from fbjax.trees.topology import Topology
 from fbjax.trees.tree import Tree, tree_of_stages
@@ -101,7 +101,7 @@ def by_lloyd(seed: Array, order: int, settings: LloydSettings) -> Choose:
         dtype = jax.dtypes.canonicalize_dtype(cloud.dtype)
         picked, live = (cloud[rows] - centre).astype(dtype), np.arange(size) < count
         flat = picked.reshape(samples, -1)
-        split = quantize_cloud(
+        split = compiled_quantizer(
             seed, picked, flat, weights.astype(dtype), live, order, settings.restarts
         )
         return centre + split.values[:count].reshape(count, *centre.shape)

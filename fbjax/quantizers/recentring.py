@@ -6,12 +6,11 @@ noise from the clouds that the nodes split, and so walk down the tree without lo
 
 import dataclasses
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from fbjax._numerics import constant, matmul, ratio, segment_sum, stage_cost
+from fbjax._numerics import array_module, constant, ratio, segment_sum, stage_cost
 from fbjax.kernels.batching import in_bounded_memory, over_rows
 from fbjax.kernels.driver import backend, kernel, scan, take
 from fbjax.processes.dynamics import Dynamics, paths_from_start, size_of
@@ -30,22 +29,20 @@ _LOTTERY_BITS = 16
 def recentred(
     dynamics: Dynamics, tree: Tree, cells: list[NoiseCells], seed: Array, order: int, count: int
 ) -> Tree:
-    xp = backend()
     clouds = [record.cloud for record in cells]
     clouds = clouds or [noise_cloud(seed, 4096, dynamics.noise_dim, dynamics.dtype)]
     # A stage that does not branch may draw from any cloud.
-    source = xp.zeros(tree.stages, np.int32)
-    for index, record in enumerate(cells):
-        source = xp.where(record.used, index, source)
-    starts = np.cumsum([0] + [len(cloud.weights) for cloud in clouds[:-1]], dtype=np.int32)
-    lotteries = xp.stack([_lottery(cloud) for cloud in clouds])
-    noise = xp.concatenate([cloud.noise for cloud in clouds])
+    source = sum((i * record.used for i, record in enumerate(cells)), np.zeros(tree.stages, int))
+    # Many paths would be too large a constant for a staged program.
+    seed = backend().asarray(seed) if count * tree.stages > 2**18 else seed
+    samples, noise = _draw(clouds, source, seed, count)
 
-    def simulate(first: Array, width: int) -> tuple[Array, Array]:
-        return _paths(dynamics, noise, starts, lotteries, source, seed, first, width, count)
+    def simulate(first: Array, width: int) -> Array:
+        rows = (first + np.arange(width, dtype=np.int32)).clip(max=count - 1)
+        return _paths(dynamics, take(noise, rows))
 
     elements = tree.stages * max(tree.dim, dynamics.noise_dim) + size_of(dynamics.start())
-    paths, samples = over_rows(simulate, count, elements, "Simulating paths")
+    paths = over_rows(simulate, count, elements, "Simulating paths")
     nodes, weights = _walk(tree, cells, samples.T, dynamics.dtype)
     nodes = nodes + np.arange(tree.stages, dtype=np.int32)[:, None] * tree.topology.scenarios
     prior, values = tree.values.reshape(-1, tree.dim), paths.swapaxes(0, 1).reshape(-1, tree.dim)
@@ -76,37 +73,34 @@ def _walk(
         if record.gain is not None:
             parents = xp.concatenate([roots[None], nodes[:-1]])
             gains = look_up(record, record.gain, stages[:, None], parents, samples)
-            weights += matmul(np.tri(tree.stages, dtype=dtype), gains)
+            weights += gains.cumsum(0)
     return nodes, weights
+
+
+def _draw(clouds: list[Cloud], source: Array, seed: Array, count: int) -> tuple[Array, Array]:
+    """For each path and stage, a sample of that stage's `source` cloud, and its noise."""
+    xp = array_module(seed)
+    digits = sobol_digits(seed, xp.arange(count), len(source), count)
+    lotteries = xp.stack([_lottery(cloud) for cloud in clouds])
+    samples = take(lotteries, (source, (digits & (2**_LOTTERY_BITS - 1)).astype(np.int32)))
+    starts = np.cumsum([0] + [len(cloud.weights) for cloud in clouds[:-1]], dtype=np.int32)
+    return samples, take(
+        xp.concatenate([cloud.noise for cloud in clouds]), starts[source] + samples
+    )
 
 
 def _lottery(cloud: Cloud) -> Array:
     """A table that lists each sample in proportion to its weight, for Sobol digits to index."""
-    xp, slots = backend(), 2**_LOTTERY_BITS
+    xp, slots = array_module(cloud.weights), 2**_LOTTERY_BITS
     # In this order the first coordinate is sorted, so that evenly spread draws stay so.
     by_value = np.argsort(reverse_bits(np.arange(len(cloud.weights), dtype=np.uint32)))
-    levels = reverse_bits(np.arange(slots, dtype=np.uint32)) >> (32 - _LOTTERY_BITS)
     mass = xp.cumsum(take(cloud.weights, by_value))[:-1]
-    picks = xp.searchsorted(mass, (levels.astype(mass.dtype) + 0.5) / slots)
-    return take(by_value.astype(np.int32), picks)
+    picks = xp.searchsorted(mass, (xp.arange(slots, dtype=mass.dtype) + 0.5) / slots)
+    by_digits = reverse_bits(np.arange(slots, dtype=np.uint32)) >> (32 - _LOTTERY_BITS)
+    return take(by_value.astype(np.int32), take(picks, by_digits.astype(np.int32)))
 
 
-@kernel("width", "count")
-def _paths(
-    dynamics: Dynamics,
-    noise: Array,
-    starts: Array,
-    lotteries: Array,
-    source: Array,
-    seed: Array,
-    first: Array,
-    width: int,
-    count: int,
-) -> tuple[Array, Array]:
-    """Paths (n, T, D), and the sample (n, T) of each stage's cloud that drove them."""
-    digits = sobol_digits(seed, first + jnp.arange(width), dynamics.stages, count)
-    samples = take(lotteries, (source, (digits & 2**_LOTTERY_BITS - 1).astype(np.int32)))
-    return paths_from_start(dynamics, take(noise, take(starts, source) + samples)), samples
+_paths = kernel()(paths_from_start)
 
 
 def _centres(prior: Array, values: Array, nodes: Array, weights: Array, order: int) -> Array:

@@ -4,11 +4,11 @@ import dataclasses
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from fbjax._checks import check_count
+from fbjax.kernels.driver import take
 from fbjax.kernels.pytrees import pytree
 from fbjax.kernels.sizes import power_of_two
 from fbjax.processes import seeds
@@ -68,8 +68,8 @@ class _WholeFuture:
     followed: Array
 
     def __call__(self, dynamics: Dynamics, belief: Belief, t: Array, noise: Array) -> Array:
-        mean, deviation = jax.vmap(dynamics.outlook, (None, None, 0))(belief, t, noise)
-        return jnp.concatenate([mean, self.followed[t] * deviation], axis=2)
+        followed = take(self.followed, t)
+        return jax.vmap(lambda fresh: dynamics.signature(belief, t, fresh, followed))(noise)
 
 
 def _with_forecast(paths: Paths) -> Callable[[int], Floats]:
