@@ -58,7 +58,8 @@ _differentiable = jax.custom_jvp(_centres, nondiff_argnums=(0,))
 def _jvp(softening: float | None, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     (clusters, samples, values), (_, d_samples, d_values) = primals, tangents
     centres, mass, gain = _differentiable(softening, *primals)
-    centres, mass = kept((centres, mass))
+    both = kept(jnp.concatenate([centres, mass[:, None]], axis=1))
+    centres, mass = both[:, :-1], both[:, -1]
     points, weights = clusters.points, clusters.weights
     count, rank = points.shape
     offsets = samples.T - points[..., None]  # (B, k, N)
@@ -99,8 +100,10 @@ def _boundaries(clusters: Clusters, costs: Array, mass: Array) -> tuple[Array, A
     member = (cell == index).astype(weights.dtype)
     side = jnp.where(live[1:].any(), member - (others.argmin(0) == index), 0)
     margin = -(side * costs).sum(0)
-    # Each cell has its own bandwidth, drawn toward the common one where samples are few.
+    # Each cell has a typical margin, drawn toward the common one where samples are few. A
+    # boundary takes its bandwidth from both sides, so that the kernel does not jump there.
     sums, prior = matmul(member, weights * margin), 32 / len(weights)
-    bandwidth = BANDWIDTH * matmul((sums + prior * sums.sum()) / (mass + prior), member)
+    narrowness = ratio(mass + prior, sums + prior * sums.sum())
+    bandwidth = ratio(2 * BANDWIDTH, matmul(narrowness, abs(side)))
     # Both sides of a boundary estimate its flow, so each counts half.
     return member, side, boundary_density(margin, bandwidth) / 2

@@ -16,7 +16,7 @@ from fbjax.processes.sobol import MAX_POINTS
 from fbjax.quantizers.centres import Clusters, centres_and_masses, pull
 
 _MAX_ITERATIONS = 1000
-_TOLERANCE = 5e-4  # of the cells' radius
+_TOLERANCE = 2e-4  # of the cells' radius
 _RELAXATION = 1.7  # any factor below 2 still lowers the cost at each step
 _TRIAL_ITERATIONS = 20
 _EMPTY_MASS = 1e-7  # a cell that no sample reaches is still a possible child
@@ -93,7 +93,7 @@ def _coordinates(
         samples = backend().concatenate([first, rest], axis=1)
     squares = (constant(samples) ** 2).sum(1)
     spread = matmul(weights, squares) ** 0.5 if order == 2 else matmul(weights, squares**0.5)
-    return samples * kept(ratio(1.0, spread))
+    return samples / (kept(spread) + np.finfo(samples.dtype).tiny ** 0.5)
 
 
 def _leading_directions(seed: Array, samples: Array, weights: Array, rank: int) -> Array:
@@ -117,7 +117,7 @@ def _lloyd(
         if softening:
             terms = terms * pull(samples[:used] - take(points, cell), softening)[:, None]
         sums = cell_sums(terms, cell, len(live))
-        return ratio(sums[:, :-1] - sums[:, -1:] * points, sums[:, -1:])
+        return (sums[:, :-1] - sums[:, -1:] * points) / (sums[:, -1:] + 1e-30)
 
     def trial(seed: Array) -> tuple[Array, Array]:
         start, missed = _scattered(seed, columns, weights, live)

@@ -20,7 +20,7 @@ class Stagewise(LloydSettings):
 
     A scalar Gaussian gets the exact Lloyd–Max points. Other laws run Lloyd's iteration on
     `samples` quasi-random points, from the best of `restarts` starts. It stops when no point moves
-    by 0.05% of the cells' radius, or after 1,000 steps.
+    by 0.02% of the cells' radius, or after 1,000 steps.
     """
 
     def _from_process(self, dynamics: Dynamics, task: Task) -> Tree:
