@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax._numerics import root
+from fbjax._numerics import constant, matmul, root, total
 from fbjax.kernels.batching import each, recomputed
 from fbjax.kernels.driver import backend, fill, fold, kernel, put, take, to_device
+from fbjax.kernels.nearest import smallest
 from fbjax.kernels.sizes import power_of_two, table_rows
 from fbjax.processes.dynamics import Belief, Dynamics, Outlook
 from fbjax.processes.noise import sobol_table
@@ -23,7 +24,6 @@ from fbjax.transport.cells import BANDWIDTH, crossing_rate
 from fbjax.transport.semidiscrete import (
     Partition,
     differentiable_partition,
-    reduced_costs,
     two_best,
 )
 from fbjax.trees.beliefs import parent_beliefs
@@ -167,20 +167,21 @@ def _choose(
     order: int,
 ) -> tuple[Array, Array]:
     """For each path, the rank of its child, and the rate at which that cell gains mass there."""
+    temperature, typical_margin, _, count = take(cells[2:], parents)
+    children = first_children + jnp.minimum(ranks[:, None], count - 1)  # (B, n)
+    potentials, probs = take(cells[:2], children)
 
-    def choose(parent: Array, first: Array, fresh: Array, tie: Array) -> tuple[Array, Array]:
-        temperature, typical_margin, _, count = take(cells[2:], parent)
-        children = first + jnp.minimum(ranks, count - 1)
-        potentials, probs = take(cells[:2], children)
+    def costs(parent: Array, children: Array, fresh: Array) -> Array:
         outlook = dynamics.outlook(take(beliefs, parent), t, fresh)
-        costs = _costs(outlook, take(futures, children), followed, order)
-        scores = reduced_costs(costs[:, None], potentials, probs * (ranks < count))[:, 0]
-        mass = jnp.cumsum(jnp.exp((scores.min() - scores) / temperature))
-        rank = (mass <= tie * mass[-1]).sum()
-        rank = jnp.where(rank < count, rank, scores.argmin()).astype(jnp.int32)
-        best, _, margin = two_best(scores)
-        # Right at a boundary the draw may fall on the runner-up, whose margin is the negative.
-        margin = jnp.where(rank == best, margin, -margin)
-        return rank, crossing_rate(margin, BANDWIDTH * typical_margin)
+        return _costs(outlook, take(futures, children), followed, order)
 
-    return jax.vmap(choose)(parents, first_children, noise, ties)
+    scores = jax.vmap(costs, (0, 1, 0), 1)(parents, children, noise) - potentials
+    scores = jnp.where((probs > 0) & (ranks[:, None] < count), scores, jnp.inf)
+    odds = jnp.exp((smallest(constant(scores)) - constant(scores)) / temperature)
+    mass = matmul(np.tri(len(ranks), dtype=odds.dtype), odds)
+    best, _, margin = two_best(scores)
+    rank = total((mass <= ties * mass[-1]).astype(jnp.int32), 0)
+    rank = jnp.where(rank < count, rank, best).astype(jnp.int32)
+    # Right at a boundary the draw may fall on the runner-up, whose margin is the negative.
+    margin = jnp.where(rank == best, margin, -margin)
+    return rank, crossing_rate(margin, BANDWIDTH * typical_margin)

@@ -168,32 +168,58 @@ def repeat_while(
 
 
 def fold(
-    step: Callable[[Carry, Item], Carry], carry: Carry, batches: Sequence[Item], task: str = ""
+    step: Callable[[Carry, Item], Carry],
+    carry: Carry,
+    batches: Sequence[Item],
+    task: str = "",
+    wrap: Callable[[Any], Any] = lambda step: step,
 ) -> Carry:
-    """Apply `step` to every tile in order. A batch stacks consecutive tiles of one shape."""
+    """Apply `step` to every tile in order. A batch stacks consecutive tiles of one shape.
+
+    In a staged program each shape is compiled once, however often it comes back. `wrap` may
+    transform the step there.
+    """
     if not staging():
         tiles = [(batch, index) for batch in batches for index in range(_length(batch))]
         for done, (batch, index) in enumerate(tiles):
             report(task, done, len(tiles))
             carry = step(carry, _row(batch, index))
         return carry
-    shapes = [
-        (jax.tree.structure(batch), *(x.shape[1:] for x in jax.tree.leaves(batch)))
-        for batch in batches
-    ]
-    if len(set(shapes)) < len(shapes):
-        return _fold_mixed(step, carry, batches, shapes)
-    for batch in batches:
-        carry = lax.scan(lambda carry, tile: (step(carry, tile), None), carry, batch)[0]
-    return carry
+
+    def shape_of(batch: Item) -> tuple[object, ...]:
+        return jax.tree.structure(batch), *(x.shape[1:] for x in jax.tree.leaves(batch))
+
+    def step_over(alike: list[Item]) -> Callable[[Carry, Array], Carry]:
+        table = jax.tree.map(lambda *parts: np.concatenate(parts), *alike)
+        return wrap(lambda carry, row: step(carry, take(table, row)))
+
+    shapes = list(dict.fromkeys(map(shape_of, batches)))
+    steps = [step_over([b for b in batches if shape_of(b) == shape]) for shape in shapes]
+    if len(shapes) == len(batches):
+        for run, batch in zip(steps, batches, strict=True):
+            carry = lax.fori_loop(0, _length(batch), lambda i, c, run=run: run(c, i), carry)
+        return carry
+    kind = np.repeat([shapes.index(shape_of(b)) for b in batches], [_length(b) for b in batches])
+    row = np.zeros_like(kind)
+    for k in range(len(shapes)):
+        row[kind == k] = np.arange((kind == k).sum())
+
+    def switch(carry: Carry, place: tuple[Array, Array]) -> tuple[Carry, None]:
+        return lax.switch(place[0], steps, carry, place[1]), None
+
+    return lax.scan(switch, carry, (kind, row))[0]
 
 
 def fill(
-    step: Callable[[Carry, Item], Carry], tables: Carry, batches: Sequence[Item], task: str = ""
+    step: Callable[[Carry, Item], Carry],
+    tables: Carry,
+    batches: Sequence[Item],
+    task: str = "",
+    wrap: Callable[[Any], Any] = lambda step: step,
 ) -> Carry:
     """`fold`, for steps that only `put` rows of their own. A stage's tiles may then run at once."""
     if staging():
-        return fold(step, tables, batches)
+        return fold(step, tables, batches, wrap=wrap)
     tiles: list[Any] = [_row(batch, index) for batch in batches for index in range(_length(batch))]
     done = 0
     report(task, done, len(tiles))
@@ -202,26 +228,6 @@ def fill(
             done += 1
             report(task, done, len(tiles))
     return tables
-
-
-def _fold_mixed(
-    step: Callable[[Carry, Item], Carry], carry: Carry, batches: Sequence[Item], shapes: list[tuple]
-) -> Carry:
-    """One scan that switches between shapes, so that a shape which comes back compiles once."""
-    kinds = list(dict.fromkeys(shapes))
-    kind = np.repeat([kinds.index(shape) for shape in shapes], [_length(b) for b in batches])
-    row = np.zeros_like(kind)
-    branches = []
-    for k, wanted in enumerate(kinds):
-        row[kind == k] = np.arange((kind == k).sum())
-        alike = [batch for batch, shape in zip(batches, shapes, strict=True) if shape == wanted]
-        table = jax.tree.map(lambda *parts: jnp.asarray(np.concatenate(parts)), *alike)
-        branches.append(lambda carry, index, table=table: step(carry, _row(table, index)))
-
-    def switch(carry: Carry, place: tuple[Array, Array]) -> tuple[Carry, None]:
-        return lax.switch(place[0], branches, carry, place[1]), None
-
-    return lax.scan(switch, carry, (kind, row))[0]
 
 
 def _length(items: object) -> int:
@@ -244,10 +250,13 @@ def take(tables: Result, rows: Any) -> Result:
     return jax.tree.map(read, tables)
 
 
-def put(tables: Result, rows: Any, new: Result, where: ArrayLike) -> Result:
+def put(
+    tables: Result, rows: Any, new: Result, where: ArrayLike, spare_row: bool = False
+) -> Result:
     """Write distinct rows of each array, except the padding. NumPy arrays change in place.
 
-    `rows` is an index array, or a tuple of them for several axes, shaped like `where`.
+    `rows` is an index array, or a tuple of them for several axes, shaped like `where`. If the
+    tables end in a `spare_row`, padding goes there, and no test of bounds is compiled.
     """
     axes = rows if isinstance(rows, tuple) else (rows,)
 
@@ -256,8 +265,9 @@ def put(tables: Result, rows: Any, new: Result, where: ArrayLike) -> Result:
             *index, mask = np.broadcast_arrays(*axes, where)
             table[tuple(i[mask] for i in index)] = values[mask]
             return table  # type: ignore[return-value]
-        outside = (jnp.where(where, axes[0], len(table)), *axes[1:])
-        dropping: Any = {"mode": "drop", "unique_indices": True, "wrap_negative_indices": False}
+        outside = (jnp.where(where, axes[0], len(table) - spare_row), *axes[1:])
+        mode = "promise_in_bounds" if spare_row else "drop"
+        dropping: Any = {"mode": mode, "unique_indices": True, "wrap_negative_indices": False}
         return table.at[outside].set(values.astype(table.dtype), **dropping)
 
     return jax.tree.map(write, tables, new)

@@ -90,12 +90,14 @@ def nearest_point(points: Array, columns: Array, live: Array, count: int) -> Arr
 
     Runs of samples take turns to break ties, so equal points share their samples.
     """
-    xp, integer = array_module(points), np.int64 if columns.dtype == np.float64 else np.int32
+    integer = np.int64 if columns.dtype == np.float64 else np.int32
     bits = (len(points) - 1).bit_length()
     mask, run = (1 << bits) - 1, max(0, (count - 1).bit_length() - bits)
-    turn = xp.arange(count, dtype=integer) >> run
+    turn = np.arange(count, dtype=integer) >> run
     costs = point_costs(points, columns, live, count).view(integer)
-    keys = (costs & ~mask) | (xp.arange(len(points), dtype=integer)[:, None] ^ turn)
+    keys = (costs & ~mask) | (
+        array_module(points).arange(len(points), dtype=integer)[:, None] ^ turn
+    )
     return ((smallest(keys) & mask) ^ turn).astype(np.int32)
 
 

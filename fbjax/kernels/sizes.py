@@ -22,8 +22,9 @@ def power_of_two(at_least: int) -> int:
 
 
 def coarsely(size: int) -> int:
-    """1, 4, 8, 16, ...: for kernels that take longer to compile than to run."""
-    return 1 if size == 1 else max(4, power_of_two(size))
+    """1, 4, 6, 8, 12, 16, 24, ...: for kernels that take longer to compile than to run."""
+    step = max(2, power_of_two(size) // 4)
+    return 1 if size == 1 else max(4, -(-size // step) * step)
 
 
 def finely(size: int) -> int:

@@ -23,8 +23,10 @@ class SobolNoise(NamedTuple):
     dtype: DTypeLike
 
     def take(self, start: Array | int, count: int) -> Array:
-        index = jnp.asarray(start, jnp.uint32) + jnp.arange(count, dtype=jnp.uint32)
-        digits = sobol_digits(self.seed, index, math.prod(self.shape), self.length)
+        # Tied to the seed, the indices cannot be hoisted out of a loop over seeds and all stored.
+        start, seed = lax.optimization_barrier((jnp.asarray(start, jnp.uint32), self.seed))
+        index = start + jnp.arange(count, dtype=jnp.uint32)
+        digits = sobol_digits(seed, index, math.prod(self.shape), self.length)
         centred = 2 * _levels(digits, self.dtype) - 1
         # The barrier stops XLA from recomputing the points in each of their users.
         return lax.optimization_barrier(2**0.5 * lax.erf_inv(centred)).reshape(count, *self.shape)

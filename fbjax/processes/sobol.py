@@ -25,9 +25,6 @@ def sobol_digits(seed: Array, index: Array, dim: int, length: int) -> Array:
     """Points `index` of a sequence of `length`, (n, dim), with the leading digit in bit 0."""
     bits = 16 if length <= 2**16 else min(INDEX_BITS, (length - 1).bit_length())
     xp, scramble = array_module(seed, index), seeds.split(seed, 2 * dim).reshape(2, dim)
-    if xp is jnp:
-        # Tied to the seeds, the indices cannot be hoisted out of a loop over seeds and all stored.
-        index, scramble = lax.optimization_barrier((index, scramble))
     directions = _directions(dim, bits)
     if xp is jnp:
         used = (index.astype(np.uint32) >> jnp.arange(bits, dtype=np.uint32)[:, None]) & 1

@@ -96,7 +96,7 @@ def clustered_tree(
             return children, tables
         rows = take(records[size].first_row, tile.t) + tile.parents
         cells = cells if staging() else (cells[0], None)
-        return children, tables | {size: put(tables[size], rows, cells, tile.real)}
+        return children, tables | {size: put(tables[size], rows, cells, tile.real, spare_row=True)}
 
     blank = {size: (record.child, record.gain) for size, record in records.items()}
     tree, tables = grow(dynamics, topology, batches, dynamics.first_belief(), branch, blank)
@@ -107,7 +107,7 @@ def _blank_cells(topology: Topology, batches: list[Tile], size: int, cloud: Clou
     xp = backend()
     stages = np.concatenate([batch.t for batch in batches if batch.live.shape[-1] == size])
     first_row, rows = stacked_rows(parent_widths(topology), stages)
-    shape = (rows, len(cloud.weights))
+    shape = (rows + 1, len(cloud.weights))
     gain = xp.zeros(shape, cloud.weights.dtype) if staging() else None
     used = np.isin(np.arange(topology.stages), stages)
     return NoiseCells(cloud, used, first_row, xp.zeros(shape, np.min_scalar_type(size - 1)), gain)

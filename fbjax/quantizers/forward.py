@@ -36,22 +36,23 @@ def grow(
     notes: Notes,
 ) -> tuple[Tree, Notes]:
     """Give each tile the children that `branch` chooses. It may keep `notes` as it goes."""
-    xp, shape = backend(), (topology.stages, topology.scenarios)
+    xp = backend()
     turns = Turns(int(parent_widths(topology)[-1]))
 
     def step(carry: tuple[Array, Belief, Notes], tile: Tile) -> tuple[Array, Belief, Notes]:
         nodes, beliefs, notes = carry
         new, notes = branch(tile, kept(take(beliefs, turns.parents(tile))), notes)
         rows = xp.concatenate([new.values, new.probs[..., None]], axis=2)
-        nodes = put(nodes, (tile.t, tile.members), rows, tile.written)
+        nodes = put(nodes, (tile.t, tile.members), rows, tile.written, spare_row=True)
         inner = tile.written & (tile.t + 1 < topology.stages)
-        beliefs = put(beliefs, turns.members(tile), new.beliefs, inner)
+        beliefs = put(beliefs, turns.members(tile), new.beliefs, inner, spare_row=True)
         return nodes, beliefs, notes
 
-    start = (xp.zeros((*shape, dynamics.dim + 1), dynamics.dtype), blank_tables(turns.rows, first))
-    nodes, _, notes = fill(recomputed(step), (*start, notes), batches, "Forward pass")
+    shape = (topology.stages + 1, topology.scenarios, dynamics.dim + 1)
+    start = (xp.zeros(shape, dynamics.dtype), blank_tables(turns.rows + 1, first))
+    nodes, _, notes = fill(step, (*start, notes), batches, "Forward pass", recomputed)
     root = xp.zeros(dynamics.dim, dynamics.dtype)
-    return Tree(nodes[..., :-1], nodes[..., -1], root, topology), notes
+    return Tree(nodes[:-1, :, :-1], nodes[:-1, :, -1], root, topology), notes
 
 
 def tree_from_noise(
