@@ -11,7 +11,7 @@ import typer
 
 import fbjax as fb
 from fbjax.cli import app
-from fbjax.io.options import Dialect, Layout
+from fbjax.reading.options import Dialect, Layout
 from tests.support import FIXTURES
 
 RESULTS = ("Distance", "Bound", "Plan", "ClosedForm", "Evaluation", "Process")

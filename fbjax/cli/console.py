@@ -123,7 +123,7 @@ def check_outputs(
 ) -> None:
     """Fail before long work, and never write over an input or another output."""
     from fbjax._files import check_writable
-    from fbjax.io.node_tables import table_separator
+    from fbjax.handover.node_tables import table_separator
     from fbjax.plots.style import picture_format
 
     if plot:

@@ -107,7 +107,7 @@ def _products(tree: Any) -> list[str]:
 
 
 def _print_plan(tree: Any, plan: Any) -> None:
-    from fbjax.io.node_tables import stage_titles
+    from fbjax.handover.node_tables import stage_titles
     from fbjax.plots.plan import plan_by_stage
 
     summary, products = plan_by_stage(tree, plan), _products(tree)

@@ -21,7 +21,7 @@ import pyarrow as pa
 from pyarrow import compute
 
 from fbjax._files import check_size, decode, read_bytes
-from fbjax.io.options import Dialect
+from fbjax.reading.options import Dialect
 
 TEXT = "string[pyarrow]"
 MAX_CELLS = 200_000_000

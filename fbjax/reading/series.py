@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fbjax.io.columns import value_columns
-from fbjax.io.dates import look_like_dates, read_dates
-from fbjax.io.layouts import Block, scatter
-from fbjax.io.options import Layout
-from fbjax.io.table import Table
-from fbjax.io.titles import DATES
+from fbjax.reading.columns import value_columns
+from fbjax.reading.dates import look_like_dates, read_dates
+from fbjax.reading.layouts import Block, scatter
+from fbjax.reading.options import Layout
+from fbjax.reading.table import Table
+from fbjax.reading.titles import DATES
 
 _FREQUENCIES = {"year": "Y", "quarter": "Q", "month": "M", "week": "W", "day": "D"}
 _SHORTEST_DAYS = {"year": 365, "quarter": 90, "month": 28, "week": 7, "day": 1}

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from fbjax.io.cells import is_array_file, read_array
-from fbjax.io.layouts import Block, wide_or_long
-from fbjax.io.options import Dialect, Layout, read_options
-from fbjax.io.series import cut_series
-from fbjax.io.table import read_table
-from fbjax.io.titles import fold, label_key, some
 from fbjax.processes.paths import Paths
+from fbjax.reading.grids import is_array_file, read_array
+from fbjax.reading.layouts import Block, wide_or_long
+from fbjax.reading.options import Dialect, Layout, read_options
+from fbjax.reading.series import cut_series
+from fbjax.reading.table import read_table
+from fbjax.reading.titles import fold, label_key, some
 
 
 def read_paths(*sources: Any, **options: Any) -> Paths:

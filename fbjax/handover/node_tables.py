@@ -12,10 +12,10 @@ import pandas as pd
 
 from fbjax._checks import PROBABILITY_TOLERANCE, check_kind
 from fbjax._files import PathLike, replacing
-from fbjax.io.columns import index_columns
-from fbjax.io.options import Dialect, read_options
-from fbjax.io.table import Table, read_table
-from fbjax.io.titles import fold
+from fbjax.reading.columns import index_columns
+from fbjax.reading.options import Dialect, read_options
+from fbjax.reading.table import Table, read_table
+from fbjax.reading.titles import fold
 from fbjax.trees.nodes import breadth_first, first_nodes, node_names, node_stages
 from fbjax.trees.tree import Tree, absolute_probs, checked_on_host, tree_of_nodes
 

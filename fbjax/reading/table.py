@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from fbjax.io.cells import TEXT, Grid, read_grid
-from fbjax.io.header import has_header, is_second_header
-from fbjax.io.numbers import is_missing, is_number, is_prose, is_typed, read_numbers
-from fbjax.io.options import Dialect
-from fbjax.io.titles import SUMMARIES, fold, some
+from fbjax.reading.grids import TEXT, Grid, read_grid
+from fbjax.reading.header import has_header, is_second_header
+from fbjax.reading.numbers import is_missing, is_number, is_prose, is_typed, read_numbers
+from fbjax.reading.options import Dialect
+from fbjax.reading.titles import SUMMARIES, fold, some
 
 
 @dataclasses.dataclass

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from fbjax.io.columns import column_roles, repeats
-from fbjax.io.dates import look_like_dates, read_dates
-from fbjax.io.numbers import is_number
-from fbjax.io.options import Layout
-from fbjax.io.table import Table
-from fbjax.io.titles import CALENDAR, fold, label_key
+from fbjax.reading.columns import column_roles, repeats
+from fbjax.reading.dates import look_like_dates, read_dates
+from fbjax.reading.numbers import is_number
+from fbjax.reading.options import Layout
+from fbjax.reading.table import Table
+from fbjax.reading.titles import CALENDAR, fold, label_key
 
 MAX_VALUES = 200_000_000
 

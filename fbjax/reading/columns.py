@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fbjax.io import titles
-from fbjax.io.numbers import common_step, is_missing, is_number
-from fbjax.io.options import Layout
-from fbjax.io.table import Table
-from fbjax.io.titles import fold, label_key, some
+from fbjax.reading import titles
+from fbjax.reading.numbers import common_step, is_missing, is_number
+from fbjax.reading.options import Layout
+from fbjax.reading.table import Table
+from fbjax.reading.titles import fold, label_key, some
 
 
 class Roles(NamedTuple):

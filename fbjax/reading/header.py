@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fbjax.io.cells import Grid
-from fbjax.io.numbers import common_step, flattened, is_missing, is_number, is_prose
-from fbjax.io.titles import LABELS, STAGES, fold, some
+from fbjax.reading.grids import Grid
+from fbjax.reading.numbers import common_step, flattened, is_missing, is_number, is_prose
+from fbjax.reading.titles import LABELS, STAGES, fold, some
 
 
 def has_header(grid: Grid, cells: pd.DataFrame) -> bool:

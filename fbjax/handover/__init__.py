@@ -1,0 +1,1 @@
+"""Handing trees over and taking them back: files, tables and other solvers."""

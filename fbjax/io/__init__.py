@@ -1,1 +1,0 @@
-"""Reading users' files, and writing trees and tables."""

@@ -1,0 +1,1 @@
+"""Reading tables of observed paths, whatever their dialect and layout."""
