@@ -3,6 +3,7 @@
 import difflib
 import numbers
 from collections.abc import Iterable, Sequence
+from types import UnionType
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ Numbers = ArrayLike | Sequence[Any]  # an array, a number, or nested lists of th
 PROBABILITY_TOLERANCE = 2e-6
 
 
-def is_concrete(*trees: Any) -> bool:
+def is_concrete(*trees: object) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
@@ -46,7 +47,7 @@ def check_order(order: int) -> None:
         raise ValueError(f"order must be 1 or 2, not {order!r}.")
 
 
-def checked_key(key: Any) -> jax.Array:
+def checked_key(key: jax.Array | None) -> jax.Array:
     """One JAX random key, typed or raw; `jax.random.key(0)` for None."""
     if key is None:
         # The raw form of the usual key is two zeros, which need no compiled program.
@@ -62,7 +63,7 @@ def checked_key(key: Any) -> jax.Array:
     return key
 
 
-def check_variable_order(a: Any, b: Any) -> None:
+def check_variable_order(a: object, b: object) -> None:
     """Trees, processes and paths that name the same variables must list them alike."""
     ours, theirs = (getattr(x, "variable_names", None) for x in (a, b))
     if ours and theirs and ours != theirs and sorted(ours) == sorted(theirs):
@@ -79,12 +80,12 @@ def check_count(name: str, value: Any, most: float = np.inf, least: int = 1) -> 
         raise ValueError(f"{name} must be a whole number {span}, not {value!r}.")
 
 
-def check_kind(name: str, value: Any, kind: Any, wanted: str) -> None:
+def check_kind(name: str, value: object, kind: type | UnionType, wanted: str) -> None:
     if not isinstance(value, kind):
         raise ValueError(f"{name} must be {wanted}, not a {type(value).__name__}.")
 
 
-def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
     options = list(choices)
     if value not in options:
         near = difflib.get_close_matches(str(value), options, n=1, cutoff=0.4)

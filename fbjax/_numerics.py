@@ -3,7 +3,7 @@
 import functools
 import operator
 from types import ModuleType
-from typing import Any
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,18 @@ from jax import Array, lax
 def array_module(*arrays: object) -> ModuleType:
     """NumPy unless an array is JAX's. It compiles nothing, and always keeps float64."""
     return jnp if any(isinstance(array, Array) for array in arrays) else np
+
+
+def known(array: np.ndarray | np.generic) -> Array:
+    """For the type checker: between kernels, a NumPy array stands where JAX's would."""
+    return cast(Array, array)
+
+
+def indices(count: int) -> Array:
+    return known(np.arange(count, dtype=np.int32))
+
+
+ZERO = known(np.int32(0))
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -39,11 +51,11 @@ def constant(x: Array) -> Array:
 
 def segment_sum(rows: Array, segment: Array, count: int) -> Array:
     if array_module(rows, segment) is jnp:
-        sums: Any = jnp.zeros((count, *rows.shape[1:]), rows.dtype).at[segment]
-        return sums.add(rows, mode="promise_in_bounds", wrap_negative_indices=False)
+        zeros = jnp.zeros((count, *rows.shape[1:]), rows.dtype)
+        return zeros.at[segment].add(rows, mode="promise_in_bounds", wrap_negative_indices=False)
     columns = rows.reshape(len(rows), -1).T
     sums = np.stack([np.bincount(segment, column, count) for column in columns], axis=1)
-    return sums.reshape(count, *rows.shape[1:]).astype(rows.dtype)  # type: ignore[return-value]
+    return known(sums.reshape(count, *rows.shape[1:]).astype(rows.dtype))
 
 
 def total(x: Array, axis: int = -1) -> Array:

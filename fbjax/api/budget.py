@@ -7,7 +7,7 @@ from jax import Array
 
 from fbjax._checks import check_count, check_order, checked_key, is_concrete
 from fbjax.distances.process_to_tree import process_to_tree
-from fbjax.kernels.driver import staging
+from fbjax.kernels.staging import staging
 from fbjax.processes import seeds
 from fbjax.processes.base import Process, dynamics_of
 from fbjax.processes.gaussian import Gaussian

@@ -7,7 +7,7 @@ from jax import Array
 
 from fbjax._checks import check_order, checked_key, is_concrete
 from fbjax.api.budget import Budget
-from fbjax.kernels.driver import to_device
+from fbjax.kernels.staging import to_device
 from fbjax.processes.base import Process, dynamics_of
 from fbjax.processes.gaussian import log_process
 from fbjax.processes.paths import Paths, require_source

@@ -12,6 +12,8 @@ from typing import Any, cast
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
+import fbjax as fb
+
 SECONDS_BETWEEN_LINES = 5
 
 
@@ -29,7 +31,7 @@ def start_jax() -> None:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def show_warning(message: Any, *_: Any, **__: Any) -> None:
+def show_warning(message: object, *_: object, **__: object) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 
@@ -100,7 +102,7 @@ def progress_bar(total: int) -> Iterator[Bar]:
             logger.setLevel(level)
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     lines = [list(header), *([str(cell) for cell in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     print()
@@ -111,7 +113,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     print()
 
 
-def with_error(result: Any) -> str:
+def with_error(result: "fb.Distance | fb.inventory.Evaluation") -> str:
     from fbjax.distances.result import rounded_error
 
     error = f" ± {rounded_error(result.stderr)}" if result.stderr > 0 else ""

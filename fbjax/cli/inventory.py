@@ -60,7 +60,8 @@ def inventory(
     unshaped = building.branching is None and building.scenarios is None
     source: Any
     if pattern:
-        height = stages or (building.shape().stages if building.branching else 6)
+        given = building.shape() if building.branching else None
+        height = stages or (given.stages if isinstance(given, fb.Topology) else 6)
         source = demand_pattern(pattern, height, building.model)
     else:
         source = building.fit(reading.read(files or []))
@@ -102,11 +103,11 @@ def _numbers(option: str, text: str | None) -> Any:
         raise ValueError(f"Cannot read {option} {text!r}. {_BY_STAGE}") from None
 
 
-def _products(tree: Any) -> list[str]:
+def _products(tree: "fb.Tree") -> list[str]:
     return list(tree.variable_names or [f"product {d + 1}" for d in range(tree.dim)])
 
 
-def _print_plan(tree: Any, plan: Any) -> None:
+def _print_plan(tree: "fb.Tree", plan: "fb.inventory.Plan") -> None:
     from fbjax.handover.node_tables import stage_titles
     from fbjax.plots.plan import plan_by_stage
 
@@ -125,7 +126,12 @@ def _print_plan(tree: Any, plan: Any) -> None:
 
 
 def _print_values(
-    problem: Any, source: Any, tree: Any, plan: Any, building: Building, profit: bool
+    problem: "fb.inventory.Problem",
+    source: Any,
+    tree: "fb.Tree",
+    plan: "fb.inventory.Plan",
+    building: Building,
+    profit: bool,
 ) -> None:
     from fbjax.inventory.closed import closed_form_quietly
 
@@ -143,7 +149,7 @@ def _print_values(
         print(f"Best possible {name}, in closed form: {found}")
 
 
-def _node_decisions(tree: Any, plan: Any) -> Any:
+def _node_decisions(tree: "fb.Tree", plan: "fb.inventory.Plan") -> Any:
     table = fb.node_table(tree)
     for name, amounts in (
         ("order", plan.orders),

@@ -9,6 +9,8 @@ from typing import Annotated, Any, Literal
 
 from typer import Option
 
+import fbjax as fb
+
 Order = Annotated[int, Option(min=1, max=2, help="The order of the cost.")]
 Plot = Annotated[Path | None, Option(help="Write a picture here (.png, .svg or .pdf).")]
 
@@ -41,9 +43,7 @@ class Building:
         int, Option(min=0, max=2**32 - 1, help="The same seed gives the same result.")
     ] = 0
 
-    def shape(self) -> Any:
-        import fbjax as fb
-
+    def shape(self) -> "fb.Budget | fb.Topology":
         if (self.branching is None) == (self.scenarios is None):
             raise ValueError("Give either --branching, such as 4,3,2, or --scenarios.")
         if self.scenarios is not None:
@@ -55,9 +55,7 @@ class Building:
             )
         return fb.Topology(map(int, factors))
 
-    def fit(self, paths: Any) -> Any:
-        import fbjax as fb
-
+    def fit(self, paths: "fb.Paths") -> "fb.Paths | fb.Gaussian | fb.LogNormal":
         if self.model == "empirical":
             return paths
         return (fb.Gaussian if self.model == "gaussian" else fb.LogNormal).fit(
@@ -69,9 +67,7 @@ class Building:
 
         return jax.random.key(self.seed)
 
-    def tree(self, source: Any) -> Any:
-        import fbjax as fb
-
+    def tree(self, source: "fb.Process | fb.Paths") -> "fb.Tree":
         return fb.quantize(
             source,
             self.shape(),
@@ -107,9 +103,7 @@ class Reading(Dialect):
         bool | None, Option("--day-first/--month-first", help="How to read 01/02/2024.")
     ] = None
 
-    def read(self, files: list[Path]) -> Any:
-        import fbjax as fb
-
+    def read(self, files: list[Path]) -> "fb.Paths":
         columns = self.columns and [name.strip() for name in self.columns.split(",")]
         paths = fb.read_paths(*files, **dataclasses.asdict(self) | {"columns": columns})
         print("\n".join(paths.notes))

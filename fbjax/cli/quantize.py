@@ -3,7 +3,7 @@
 import dataclasses
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
@@ -67,9 +67,9 @@ def quantize(
             _compare_models(*split, building, bar)
 
 
-def _print_scores(source: Any, tree: Any, building: Building) -> None:
+def _print_scores(source: "fb.Process | fb.Paths", tree: "fb.Tree", building: Building) -> None:
     order, key = building.order, building.key()
-    if building.model == "empirical":
+    if isinstance(source, fb.Paths):
         print("On the paths that built it, which flatters the tree (see --holdout):")
         print(f"  {fb.path_distortion(source, tree, order=order)}")
         print(f"  {fb.tracking_error(source, tree, order=order)}")
@@ -81,7 +81,7 @@ def _print_scores(source: Any, tree: Any, building: Building) -> None:
         print(f"  {fb.nested_distance(source, tree, key=key, log_space=True)}")
 
 
-def _split(paths: Any, share: float, seed: int) -> tuple[Any, Any]:
+def _split(paths: "fb.Paths", share: float, seed: int) -> "tuple[fb.Paths, fb.Paths]":
     import numpy as np
 
     held = round(share * len(paths)) if 0 < share < 1 else 0
@@ -94,7 +94,7 @@ def _split(paths: Any, share: float, seed: int) -> tuple[Any, Any]:
     return paths[shuffled[held:]], paths[shuffled[:held]]
 
 
-def _compare_models(seen: Any, unseen: Any, building: Building, bar: Bar) -> None:
+def _compare_models(seen: "fb.Paths", unseen: "fb.Paths", building: Building, bar: Bar) -> None:
     rows = []
     for model in _MODELS:
         bar.step(f"Holding out, {model}")

@@ -8,11 +8,13 @@ import numpy as np
 from jax import Array
 
 from fbjax._checks import check_choice, check_order, check_variable_order, is_concrete
-from fbjax._numerics import root, stage_cost
+from fbjax._numerics import known, root, stage_cost
 from fbjax.distances.limits import check_size
 from fbjax.distances.recursion import Solved, recurse
 from fbjax.distances.result import Distance, exact
-from fbjax.kernels.driver import algorithm, backend, fold, put, take, to_device
+from fbjax.kernels.loops import fold
+from fbjax.kernels.staging import algorithm, backend, to_device
+from fbjax.kernels.tables import put, take
 from fbjax.transport.solvers import SOLVERS, Solver
 from fbjax.trees.layout import branching_stages, scenario_nodes, stacked_rows
 from fbjax.trees.observed import Model
@@ -114,6 +116,7 @@ def _coupling(a: Tree, b: Tree, order: int, solver: Solver) -> tuple[Array, Arra
         x, y = solved.a, solved.b
         rows = place(solved.t, x.members.T[:, None, :, None], y.members.T[:, None, :])
         real = x.written.T[:, None, :, None] & y.written.T[:, None, :] & take(branches, solved.t)
+        assert solved.plans is not None
         return put(table, rows, solved.plans, real)
 
     blank = xp.zeros(max(rows, 1), dtype)
@@ -124,4 +127,4 @@ def _coupling(a: Tree, b: Tree, order: int, solver: Solver) -> tuple[Array, Arra
         return mass * costs.notes[place(t, pred_a[t][:, None], pred_b[t])]
 
     whole = xp.ones((a.topology.scenarios, b.topology.scenarios), dtype)
-    return fold(condition, whole, [stages]), costs.certified
+    return fold(condition, whole, [known(stages)]), costs.certified

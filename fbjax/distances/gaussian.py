@@ -7,11 +7,13 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from fbjax._numerics import constant, einsum, matmul
+from fbjax._numerics import constant, einsum, indices, matmul
 from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Distance, exact, sampled
 from fbjax.kernels.batching import each, in_bounded_memory
-from fbjax.kernels.driver import algorithm, backend, kernel, map_rows, scan, take
+from fbjax.kernels.loops import map_rows, scan
 from fbjax.kernels.sizes import finely, power_of_two
+from fbjax.kernels.staging import algorithm, backend, kernel
+from fbjax.kernels.tables import take
 from fbjax.processes import seeds
 from fbjax.processes.covariance import cholesky, whitener
 from fbjax.processes.linear import Linear
@@ -36,7 +38,7 @@ def gaussian_to_tree(dynamics: Linear, tree: Tree, key: Array) -> Distance:
     futures = futures_of(dataclasses.replace(tree, values=tree.values - dynamics.mean[:, None]))
     reach, nodes = parent_reach(tree), int(parent_widths(tree.topology)[stages].sum())
     effects = scan(
-        lambda _, t: (None, (dynamics.loading(t) ** 2).sum()), None, np.arange(tree.stages)
+        lambda _, t: (None, (dynamics.loading(t) ** 2).sum()), None, indices(tree.stages)
     )
     unfollowed = xp.where(np.isin(np.arange(tree.stages), stages), 0, effects[1]).sum()
     cost = (futures.overall**2).sum() + unfollowed
@@ -59,7 +61,7 @@ def gaussian_to_tree(dynamics: Linear, tree: Tree, key: Array) -> Distance:
         weights = xp.where(tile.real, reach[tile.t, tile.parents], 0)
         return matmul(weights, costs), matmul(weights, errors)
 
-    costs, misplaced = cost[None], 0.0
+    costs, misplaced = cost[None], 0 * cost
     for batch in by_shape(batches):
         parts, errors = map_rows(weighted_costs, batch, "Transport at each node")
         costs, misplaced = costs + parts.sum(0), misplaced + errors.sum()
@@ -114,5 +116,5 @@ def gaussian_to_gaussian(a: Linear, b: Linear) -> Distance:
         u, _, vt = backend().linalg.svd(constant(einsum("tij,tik->jk", right, left)))
         return None, ((left - matmul(right, matmul(u, vt))) ** 2).sum()
 
-    residuals = scan(residual, None, np.arange(a.stages))[1]
+    residuals = scan(residual, None, indices(a.stages))[1]
     return exact(((a.mean - b.mean) ** 2).sum() + residuals.sum(), 2)

@@ -13,11 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax._numerics import constant, matmul, root, total
+from fbjax._numerics import constant, known, matmul, root, total
 from fbjax.kernels.batching import each, recomputed
-from fbjax.kernels.driver import backend, fill, fold, kernel, put, take, to_device
+from fbjax.kernels.loops import fill, fold
 from fbjax.kernels.nearest import smallest
 from fbjax.kernels.sizes import power_of_two, table_rows
+from fbjax.kernels.staging import backend, kernel, to_device
+from fbjax.kernels.tables import put, take
 from fbjax.processes.dynamics import Belief, Dynamics, Outlook
 from fbjax.processes.noise import sobol_table
 from fbjax.transport.cells import BANDWIDTH, crossing_rate
@@ -87,7 +89,7 @@ class NoiseWalk:
 
         parents, children = len(jax.tree.leaves(self.beliefs)[0]), len(self.futures.mean)
         blank = [xp.zeros(rows, dynamics.dtype) for rows in [children] * 2 + [parents] * 3]
-        return fill(step, Cells(*blank, xp.zeros(parents, np.int32)), self.batches)
+        return fill(step, Cells._make([*blank, xp.zeros(parents, np.int32)]), self.batches)
 
     def descend(self, cells: Cells, noise: Array, ties: Array) -> tuple[Array, Array]:
         """The scenario of each noise path (n, T, noise_dim), and a weight of 1 for derivatives."""
@@ -106,7 +108,9 @@ class NoiseWalk:
         # A stage that does not branch leaves each path's place among the nodes as it is.
         stages = [np.unique(batch.t) for batch in self.batches]
         ranks = [np.arange(batch.live.shape[-1], dtype=np.int32) for batch in self.batches]
-        batches = [(t, np.tile(r, (len(t), 1))) for t, r in zip(stages, ranks, strict=True)]
+        batches = [
+            (known(t), known(np.tile(r, (len(t), 1)))) for t, r in zip(stages, ranks, strict=True)
+        ]
         start = (xp.zeros(len(noise), np.int32), xp.ones(len(noise), noise.dtype))
         return fold(step, start, batches)
 
@@ -178,7 +182,7 @@ def _choose(
     scores = jax.vmap(costs, (0, 1, 0), 1)(parents, children, noise) - potentials
     scores = jnp.where((probs > 0) & (ranks[:, None] < count), scores, jnp.inf)
     odds = jnp.exp((smallest(constant(scores)) - constant(scores)) / temperature)
-    mass = matmul(np.tri(len(ranks), dtype=odds.dtype), odds)
+    mass = matmul(jnp.tri(len(ranks), dtype=odds.dtype), odds)
     best, _, margin = two_best(scores)
     rank = total((mass <= ties * mass[-1]).astype(jnp.int32), 0)
     rank = jnp.where(rank < count, rank, best).astype(jnp.int32)

@@ -8,9 +8,11 @@ from fbjax._numerics import path_cost, weighted_mean
 from fbjax.distances.result import Distance, estimate
 from fbjax.distances.simulated import nearest_costs, scenario_blocks
 from fbjax.kernels.batching import over_rows
-from fbjax.kernels.driver import algorithm, take, to_device
+from fbjax.kernels.staging import algorithm, to_device
+from fbjax.kernels.tables import take
+from fbjax.trees.locating import nearest_nodes
 from fbjax.trees.observed import Observed, whole_paths_for
-from fbjax.trees.tree import Tree, in_precision, nearest_nodes, require_tree
+from fbjax.trees.tree import Tree, in_precision, require_tree
 
 
 def observed_error(paths: Observed, tree: Tree, order: int, look_ahead: bool) -> Distance:
@@ -31,7 +33,8 @@ def _error(paths: Array, weights: Array, tree: Tree, order: int, look_ahead: boo
 
         costs = over_rows(chunk, len(paths), 4 * paths[0].size, "Path distortion")
     else:
-        visited = take(tree.values, (np.arange(tree.stages), nearest_nodes(tree, paths)))
+        nodes = nearest_nodes(tree.topology, tree.values, tree.probs, paths)
+        visited = take(tree.values, (np.arange(tree.stages), nodes))
         costs = path_cost(visited - paths, order)
     mean, error = weighted_mean(costs, weights.astype(costs.dtype))
     quantity = "path distortion" if look_ahead else "tracking error"

@@ -8,13 +8,15 @@ import numpy as np
 from jax import Array, lax
 
 from fbjax._checks import check_order, checked_key
-from fbjax._numerics import constant, matmul, path_cost, root
+from fbjax._numerics import constant, indices, matmul, path_cost, root
 from fbjax.distances.between_trees import check_comparable
 from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Bound, reported
 from fbjax.distances.tree_bounds import joint_tree_terms
 from fbjax.kernels.batching import each, recomputed
-from fbjax.kernels.driver import algorithm, backend, fold, kernel, put, scan, take, to_device
+from fbjax.kernels.loops import fold, scan
 from fbjax.kernels.sizes import finely, power_of_two
+from fbjax.kernels.staging import algorithm, backend, kernel, to_device
+from fbjax.kernels.tables import put, take
 from fbjax.processes import seeds
 from fbjax.processes.base import Process, dynamics_of
 from fbjax.processes.covariance import cholesky, whitener
@@ -51,7 +53,7 @@ def _regression_norms(cov: Array, dim: int, joint: bool) -> Array:
         gram = matmul(regression, regression.T)
         return None, root(gram[0, 0] if len(gram) == 1 else xp.linalg.eigvalsh(gram)[-1], 2)
 
-    return scan(norm, None, np.arange(0, len(cov), dim))[1]
+    return scan(norm, None, dim * indices(len(cov) // dim))[1]
 
 
 def lipschitz(process: Process, tree: Tree, *, order: int = 2, key: Array | None = None) -> Bound:

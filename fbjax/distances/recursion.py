@@ -2,17 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax._numerics import constant, segment_sum, stage_cost
+from fbjax._numerics import ZERO, constant, known, segment_sum, stage_cost
 from fbjax.distances.pair_tiles import Kind, PairTile, plan_pairs
 from fbjax.kernels.batching import in_bounded_memory
 from fbjax.kernels.devices import device
-from fbjax.kernels.driver import backend, fill, fold, kernel, put, scan, staging, take
+from fbjax.kernels.loops import fill, fold, scan
+from fbjax.kernels.staging import backend, kernel, staging
+from fbjax.kernels.tables import put, take
 from fbjax.transport.line import cumulative, line_costs
 from fbjax.transport.solvers import Solver
 from fbjax.trees.groups import Groups
@@ -37,13 +39,13 @@ class Solved(NamedTuple):
     a: Tile
     b: Tile
     values: Array  # (P, Q, layers)
-    plans: Array  # (m, n, P, Q), if they were asked for
+    plans: Array | None  # (m, n, P, Q), if they were asked for
 
 
 class Costs(NamedTuple):
     values: Array  # (slots of a, slots of b, layers): the cost from here on, for pairs of parents
     certified: Array
-    notes: Any
+    notes: Array
 
 
 def recurse(
@@ -52,8 +54,8 @@ def recurse(
     order: int,
     solver: Solver,
     starts: tuple[int, ...] = (0,),
-    visit: Callable[[Any, Solved], Any] | None = None,
-    notes: Any = None,
+    visit: Callable[[Array, Solved], Array] | None = None,
+    notes: Array = ZERO,
     plans: bool = False,
 ) -> Costs:
     """Solve the blocks of stages that begin at `starts`, each as if nothing came after it.
@@ -73,20 +75,20 @@ def recurse(
     goes_on = ~np.isin(np.arange(1, a.stages + 1), [*starts, a.stages])
     cells = a.topology.scenarios * b.topology.scenarios
     by_sorting = in_bounded_memory(functools.partial(_by_sorting, order=order), cells)
-    by_solver = functools.partial(_by_solver, order=order, solver=solver, plans=plans)
-    by_solver = in_bounded_memory(by_solver, 16 * cells)
+    solve = functools.partial(_by_solver, order=order, solver=solver, plans=plans)
+    by_solver = in_bounded_memory(solve, 16 * cells)
 
     def step(costs: Costs, pair: PairTile) -> Costs:
         x, y = take(sides[pair.kind][0], pair.row_a), take(sides[pair.kind][1], pair.row_b)
         laws = (x.values, x.probs, y.values, y.probs)
         if pair.kind.on_line:
-            values, certified, found = by_sorting(*laws), np.True_, None
+            values, certified, found = by_sorting(*laws), known(np.True_), None
         else:
             children = (x.child_slots[:, None, :, None], y.child_slots[:, None, :])
             later = take(costs.values, children)
             values, certified, found = by_solver(*laws, later, take(goes_on, pair.t))
         solved = Solved(pair.t, x.tile, y.tile, values, found)
-        notes = visit(costs.notes, solved) if visit else None
+        notes = visit(costs.notes, solved) if visit else costs.notes
         still = put(costs.certified, np.int32(0), xp.zeros((), bool), ~certified)
         return Costs(_store(costs.values, x, y, values), still, notes)
 
@@ -169,7 +171,7 @@ def _siblings(tree: Tree, outlook: Array, tiles: Tile, kind: Kind) -> Siblings:
 
 
 @functools.lru_cache(maxsize=8)
-def _slots(topology: Topology) -> np.ndarray:
+def _slots(topology: Topology) -> Array:
     """Each parent's place in the table of costs: that of its first child, which it replaces."""
     last = topology.stages - 1
     slots = np.zeros((last + 2, Groups(topology, last).count), np.int32)
@@ -177,4 +179,4 @@ def _slots(topology: Topology) -> np.ndarray:
     for t in reversed(range(last)):
         firsts = Groups(topology, t).starts
         slots[t, : len(firsts)] = slots[t + 1, firsts]
-    return slots
+    return known(slots)

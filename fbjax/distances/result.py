@@ -11,7 +11,7 @@ from jax import Array
 
 from fbjax._checks import is_concrete
 from fbjax._numerics import array_module, constant, root
-from fbjax.kernels.driver import to_device, to_host
+from fbjax.kernels.staging import to_device, to_host
 
 Result = TypeVar("Result", "Distance", "Bound")
 

@@ -9,9 +9,11 @@ from fbjax._numerics import array_module, path_cost
 from fbjax.distances.noise_walk import NoiseWalk
 from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Distance, sampled
 from fbjax.kernels.batching import over_rows, recomputed
-from fbjax.kernels.driver import algorithm, fold, kernel, scan, take
+from fbjax.kernels.loops import fold, scan
 from fbjax.kernels.nearest import nearest
 from fbjax.kernels.sizes import coarsely
+from fbjax.kernels.staging import algorithm, kernel
+from fbjax.kernels.tables import take
 from fbjax.processes import seeds
 from fbjax.processes.dynamics import Dynamics, paths_from_start, size_of
 from fbjax.processes.noise import SobolNoise

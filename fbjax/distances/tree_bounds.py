@@ -12,7 +12,7 @@ from fbjax.distances.between_trees import check_comparable, common_precision, tr
 from fbjax.distances.limits import check_size
 from fbjax.distances.recursion import Solved, recurse
 from fbjax.distances.result import Bound, exact_bound
-from fbjax.kernels.driver import algorithm, backend
+from fbjax.kernels.staging import algorithm, backend
 from fbjax.transport.solvers import Solver
 from fbjax.trees.tree import Tree, parent_reach
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from fbjax._checks import PROBABILITY_TOLERANCE, check_kind
 from fbjax._files import PathLike, replacing
+from fbjax._numerics import known
 from fbjax.reading.columns import index_columns
 from fbjax.reading.options import Dialect, read_options
 from fbjax.reading.table import Table, read_table
@@ -121,7 +122,7 @@ def read_nodes(source: Any, **dialect: Any) -> Tree:
     try:
         parent = _parent_rows(table, numbers[:, 0], numbers[:, -1] if table.named(*_NODE) else None)
         tree = tree_of_nodes(
-            parent, _conditional(parent, numbers[:, 1]), numbers[:, 2 : 2 + len(columns)]
+            parent, _conditional(parent, numbers[:, 1]), known(numbers[:, 2 : 2 + len(columns)])
         )
     except ValueError as error:
         raise ValueError(f"{table.name}, counting rows from 0: {error}") from None

@@ -1,7 +1,6 @@
 """What a tree's policy earns on demand that the tree has not seen."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +17,7 @@ from fbjax.inventory.solving import solve
 from fbjax.processes.base import Process
 from fbjax.processes.gaussian import Gaussian, LogNormal
 from fbjax.trees.nodes import first_nodes
-from fbjax.trees.observed import whole_paths_for
+from fbjax.trees.observed import Observed, whole_paths_for
 from fbjax.trees.tree import Tree, require_tree
 
 
@@ -46,7 +45,7 @@ class Evaluation:
 def evaluate(
     problem: Problem,
     tree: Tree,
-    demand: Process | Any,
+    demand: Process | Observed,
     *,
     plan: Plan | None = None,
     reference: Gaussian | LogNormal | None = None,
@@ -92,7 +91,12 @@ def evaluate(
 
 @jax.jit
 def _evaluate(
-    problem: Problem, tree: Tree, plan: Plan, paths: Array, weights: Array, reference: Any
+    problem: Problem,
+    tree: Tree,
+    plan: Plan,
+    paths: Array,
+    weights: Array,
+    reference: Gaussian | LogNormal | None,
 ) -> Evaluation:
     terms = terms_for(problem, tree.stages, tree.dim, paths.dtype)
     weights = weights.astype(paths.dtype)

@@ -1,11 +1,14 @@
 """The inventory problem's data."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
 
-from fbjax._checks import check_kind, is_concrete, real_arrays
+from fbjax._checks import Numbers, check_kind, is_concrete, real_arrays
 from fbjax._numerics import array_module
 
 _FIELDS = ("rapid_price", "retention", "capacity", "shared_capacity", "selling_price")
@@ -42,12 +45,12 @@ class Problem:
 
     def __init__(
         self,
-        rapid_price: Any,
-        retention: Any,
-        capacity: Any = None,
+        rapid_price: Numbers,
+        retention: Numbers,
+        capacity: Numbers | None = None,
         *,
-        shared_capacity: Any = None,
-        selling_price: Any = 0.0,
+        shared_capacity: Numbers | None = None,
+        selling_price: Numbers = 0.0,
         allow_returns: bool = False,
     ) -> None:
         self.rapid_price = _checked("rapid_price", rapid_price)
@@ -63,11 +66,11 @@ class Problem:
         return f"Problem({', '.join(f'{name}={value}' for name, value in vars(self).items())})"
 
 
-def _flatten(problem: Problem) -> tuple[list[Any], bool]:
+def _flatten(problem: Problem) -> tuple[list[object], bool]:
     return [getattr(problem, name) for name in _FIELDS], problem.allow_returns
 
 
-def _unflatten(allow_returns: bool, leaves: Any) -> Problem:
+def _unflatten(allow_returns: bool, leaves: Iterable[object]) -> Problem:
     problem = object.__new__(Problem)
     vars(problem).update(zip(_FIELDS, leaves, strict=True), allow_returns=allow_returns)
     return problem
@@ -76,7 +79,7 @@ def _unflatten(allow_returns: bool, leaves: Any) -> Problem:
 jax.tree_util.register_pytree_node(Problem, _flatten, _unflatten)
 
 
-def require_problem(problem: Any) -> None:
+def require_problem(problem: object) -> None:
     check_kind("The first argument", problem, Problem, "an inventory.Problem")
 
 
@@ -84,7 +87,7 @@ def has_capacity(problem: Problem) -> bool:
     return problem.capacity is not None or problem.shared_capacity is not None
 
 
-def _checked(name: str, value: Any) -> Any:
+def _checked(name: str, value: Numbers) -> Array:
     (array,) = real_arrays(**{name: value})
     if name in _RULES and is_concrete(array):
         holds, rule = _RULES[name]
@@ -96,19 +99,19 @@ def _checked(name: str, value: Any) -> Any:
 class Terms(NamedTuple):
     """A problem's parameters as (T, D) arrays; the shared capacity is (T, 1)."""
 
-    rapid_price: Any
-    retention: Any
-    capacity: Any
-    shared_capacity: Any
-    selling_price: Any
+    rapid_price: Array
+    retention: Array
+    capacity: Array | None
+    shared_capacity: Array | None
+    selling_price: Array
 
     @property
-    def service_level(self) -> Any:
+    def service_level(self) -> Array:
         """β: the quantile of demand that is worth stocking."""
         return (self.rapid_price - 1) / (self.rapid_price - self.retention)
 
 
-def terms_for(problem: Problem, stages: int, dim: int, dtype: Any) -> Terms:
+def terms_for(problem: Problem, stages: int, dim: int, dtype: DTypeLike) -> Terms:
     def spread(name: str) -> Any:
         if (given := getattr(problem, name)) is None:
             return None

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 from fbjax.inventory.plan import Plan
 from fbjax.inventory.problem import Problem, has_capacity, terms_for
-from fbjax.kernels.driver import to_host
+from fbjax.kernels.staging import to_host
 from fbjax.trees.nodes import node_stages
 from fbjax.trees.tree import Tree, absolute_probs
 
@@ -59,8 +59,8 @@ def assemble(problem: Problem, tree: Tree) -> Program:
     if has_capacity(problem):
         ordered_for = np.append(0, stage[: parents - 1] + 1)
         all_products = sparse.kron(sparse.eye_array(parents), np.ones((1, dim)))
-        limits = [(level, terms.capacity), (all_products @ level, terms.shared_capacity)]
-        limits = [(rows, np.asarray(limit)) for rows, limit in limits if limit is not None]
+        given = [(level, terms.capacity), (all_products @ level, terms.shared_capacity)]
+        limits = [(rows, np.asarray(limit)) for rows, limit in given if limit is not None]
         arguments["A_ub"] = sparse.vstack([rows for rows, _ in limits])
         arguments["b_ub"] = np.concatenate([limit[ordered_for].ravel() for _, limit in limits])
     return Program(

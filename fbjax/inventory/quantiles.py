@@ -8,8 +8,9 @@ from jax import Array, lax
 from fbjax._numerics import total
 from fbjax.inventory.plan import Plan
 from fbjax.inventory.problem import Problem, terms_for
-from fbjax.kernels.driver import fold, put, take
+from fbjax.kernels.loops import fold
 from fbjax.kernels.sizes import finely
+from fbjax.kernels.tables import put, take
 from fbjax.trees.nodes import first_nodes, flat_parents, node_stages
 from fbjax.trees.tiles import Tile, Work, tiles
 from fbjax.trees.tree import Tree, flat_nodes, node_reach

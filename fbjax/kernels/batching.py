@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
-from fbjax.kernels.driver import map_rows, scan, staging
+from fbjax._numerics import ZERO
+from fbjax.kernels.loops import map_rows, scan
 from fbjax.kernels.sizes import power_of_two, tile_width
+from fbjax.kernels.staging import staging
 
 Result = TypeVar("Result")
 
@@ -54,7 +56,7 @@ def over_rows(
     """
     width = min(tile_width(count, elements), power_of_two(count))
     if width >= count:
-        whole = in_bounded_memory(lambda: function(np.int32(0), width), count * elements)()
+        whole = in_bounded_memory(lambda: function(ZERO, width), count * elements)()
         return jax.tree.map(lambda x: x[:count], whole)
     firsts = np.arange(math.ceil(count / width), dtype=np.int32) * width
     chunk = in_bounded_memory(lambda first: function(first, width), count * elements)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from fbjax._numerics import matmul
-from fbjax.kernels.driver import repeat
+from fbjax.kernels.loops import repeat
 
 # Flat directions have no derivative. This damping of the implicit solve gives them zero.
 _DAMPING = 5e-3

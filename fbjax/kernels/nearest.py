@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fbjax._numerics import array_module, matmul, segment_sum, stage_cost, total
+from fbjax._numerics import array_module, known, matmul, segment_sum, stage_cost, total
 from fbjax.kernels.devices import device
 
 
@@ -71,7 +71,7 @@ def nearest(
 def as_columns(samples: Array) -> Array:
     """With samples on the last axis, and stored so, the loops over them are pure SIMD."""
     if array_module(samples) is np:
-        return np.moveaxis(samples, 0, -1).copy()
+        return known(np.moveaxis(np.asarray(samples), 0, -1).copy())
     return lax.optimization_barrier(jnp.moveaxis(lax.stop_gradient(samples), 0, -1))
 
 
@@ -93,7 +93,7 @@ def nearest_point(points: Array, columns: Array, live: Array, count: int) -> Arr
     integer = np.int64 if columns.dtype == np.float64 else np.int32
     bits = (len(points) - 1).bit_length()
     mask, run = (1 << bits) - 1, max(0, (count - 1).bit_length() - bits)
-    turn = np.arange(count, dtype=integer) >> run
+    turn = (np.arange(count) >> run).astype(integer)
     costs = point_costs(points, columns, live, count).view(integer)
     keys = (costs & ~mask) | (
         array_module(points).arange(len(points), dtype=integer)[:, None] ^ turn

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from fbjax.kernels.devices import PADDING_ALLOWANCE, device
-from fbjax.kernels.driver import staging
+from fbjax.kernels.staging import staging
 
 Shape = tuple[int, ...]
 Rounding = Callable[[int], int]

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fbjax.inventory import Plan
-from fbjax.kernels.driver import to_host
+from fbjax.kernels.staging import to_host
 from fbjax.plots.style import BLUE, GREEN, INK, label_stages, literal, panels
 from fbjax.trees.nodes import first_nodes
 from fbjax.trees.tree import Tree, absolute_probs

@@ -9,17 +9,17 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import StrMethodFormatter
 
-from fbjax.kernels.driver import to_host
+from fbjax.kernels.staging import to_host
 from fbjax.plots.style import BLUE, GREY, label_stages, literal, panels
 from fbjax.trees.nodes import node_stages
-from fbjax.trees.observed import whole_paths_for
+from fbjax.trees.observed import Observed, whole_paths_for
 from fbjax.trees.tree import Tree, absolute_probs, check_tree
 
 _MOST_PATHS = 300
 _MOST_EDGES = 20_000
 
 
-def _width(probability: Any) -> Any:
+def _width(probability: np.ndarray | float) -> np.ndarray | float:
     return 0.2 + 14 * probability
 
 
@@ -45,7 +45,7 @@ def draw_tree(ax: Axes, tree: Tree, variable: int = 0, colour: str = BLUE) -> No
     label_stages(ax, tree.stages, tree.stage_names)
 
 
-def plot_tree(tree: Tree, paths: Any = None) -> Figure:
+def plot_tree(tree: Tree, paths: Observed | None = None) -> Figure:
     """A matplotlib figure with a panel a variable. Line width shows probability.
 
     At most 300 of the observed `paths`, and the tree's 20,000 likeliest edges, are drawn.

@@ -3,7 +3,8 @@
 import abc
 import copy
 import functools
-from typing import Any, ClassVar, Self
+from collections.abc import Iterable
+from typing import ClassVar, Self
 
 import jax
 from jax import Array
@@ -11,6 +12,8 @@ from jax.typing import DTypeLike
 
 from fbjax._checks import Numbers, check_count, checked_key, real_arrays
 from fbjax.processes.dynamics import Dynamics, paths_from_start
+
+Static = tuple[tuple[str, object], ...]
 
 
 class Process(abc.ABC):
@@ -28,17 +31,17 @@ class Process(abc.ABC):
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
-    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+    def _flatten(self) -> tuple[list[object], Static]:
         static = sorted(item for item in vars(self).items() if item[0] not in self._leaves)
         return [getattr(self, name) for name in self._leaves], tuple(static)
 
     @classmethod
-    def _unflatten(cls, static: tuple[Any, ...], leaves: Any) -> Self:
+    def _unflatten(cls, static: Static, leaves: Iterable[object]) -> Self:
         process = object.__new__(cls)
         vars(process).update(static, **dict(zip(cls._leaves, leaves, strict=True)))
         return process
 
-    def _replace(self, **changes: Any) -> Self:
+    def _replace(self, **changes: object) -> Self:
         process = copy.copy(self)
         vars(process).update(changes)
         return process

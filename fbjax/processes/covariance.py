@@ -10,12 +10,14 @@ from jax.scipy.linalg import solve_triangular
 
 from fbjax._checks import is_concrete
 from fbjax._numerics import array_module, matmul, ratio, root
-from fbjax.kernels.driver import backend, put, repeat_while, scan, staging
+from fbjax.kernels.loops import repeat_while, scan
+from fbjax.kernels.staging import backend, staging
+from fbjax.kernels.tables import put
 
 _MOST_JITTER = 0.02
 
 
-def check_covariance(name: str, cov: Array, stages: int, dim: int) -> None:
+def check_covariance(name: str, cov: Array | np.ndarray, stages: int, dim: int) -> None:
     size = stages * dim
     if cov.shape != (size, size):
         raise ValueError(

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from fbjax._numerics import array_module, root, total
-from fbjax.kernels.driver import take
+from fbjax.kernels.tables import take
 
 State = Any  # a pytree of arrays
 Belief = Any  # what a node's history says about the state: the state itself, unless it is hidden

@@ -1,6 +1,6 @@
 """Gaussian and lognormal processes."""
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,8 @@ from jax.typing import DTypeLike
 
 from fbjax._checks import Numbers, is_concrete, real_arrays
 from fbjax._numerics import matmul
-from fbjax.kernels.driver import to_device
-from fbjax.processes.base import Process
+from fbjax.kernels.staging import to_device
+from fbjax.processes.base import Process, Static
 from fbjax.processes.covariance import check_covariance, cholesky
 from fbjax.processes.dynamics import belief_after
 from fbjax.processes.fitting import moments
@@ -54,6 +54,7 @@ class Gaussian(Process):
     def cov(self) -> Array:
         """(T·D, T·D). A long autoregression computes it only when it is asked for."""
         if self._cov is None:
+            assert self._recursion is not None
             return to_device(joint_covariance(self._recursion, self.stages))
         return self._cov
 
@@ -61,7 +62,7 @@ class Gaussian(Process):
     def cov(self, cov: Array) -> None:
         self._cov, self._recursion = cov, None
 
-    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+    def _flatten(self) -> tuple[list[object], Static]:
         # With a covariance, the leaves are `mean` and `cov` alone, as gradients and batches expect.
         dense = self if self._cov is None else self._replace(_recursion=None)
         return Process._flatten(dense)

@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from fbjax._numerics import array_module, einsum, matmul, root, total
-from fbjax.kernels.driver import algorithm, backend, take
+from fbjax._numerics import ZERO, array_module, einsum, known, matmul, root, total
 from fbjax.kernels.pytrees import pytree
+from fbjax.kernels.staging import algorithm, backend
+from fbjax.kernels.tables import take
 from fbjax.processes.covariance import cholesky, whitener
 from fbjax.processes.dynamics import Dynamics, Outlook, onward, shifted, within
 
@@ -69,8 +70,7 @@ class Linear(Dynamics):
         return expected + matmul(noise.reshape(count, -1), block).reshape(noise.shape)
 
     def marginal_variance(self) -> Array:
-        first = np.int32(0)
-        return self.variance(first) + (self.loading(first) ** 2).sum(-1)
+        return self.variance(ZERO) + (self.loading(ZERO) ** 2).sum(-1)
 
     def centred(self) -> Self:
         return dataclasses.replace(self, mean=array_module(self.mean).zeros_like(self.mean))
@@ -93,7 +93,7 @@ class Dense(Linear):
     whiteners: Array  # (T, D, D)
 
     def start(self) -> Array:
-        return np.zeros(self.shape, self.dtype)  # type: ignore[return-value]
+        return known(np.zeros(self.shape, self.dtype))
 
     def step(self, state: Array, t: Array, noise: Array) -> tuple[Array, Array]:
         expected = state + apply(take(self.loadings, t), noise)
@@ -118,7 +118,7 @@ def dense_dynamics(mean: Array, cov: Array) -> Dense:
     blocks = cholesky(cov).reshape(stages, dim, stages, dim).transpose(2, 0, 1, 3)
     explained = (blocks**2).sum(-1)
     after = np.triu(np.ones((stages, stages), mean.dtype), 1)
-    unexplained = einsum("tr,rsd->tsd", after, explained)
+    unexplained = einsum("tr,rsd->tsd", known(after), explained)
 
     t = np.arange(stages)[:, None]
     later = t + np.arange(stages)

@@ -6,9 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fbjax._numerics import array_module, einsum, matmul
-from fbjax.kernels.driver import algorithm, backend, python_scan, take, to_host
+from fbjax._numerics import array_module, einsum, indices, known, matmul
+from fbjax.kernels.loops import python_scan
 from fbjax.kernels.pytrees import pytree
+from fbjax.kernels.staging import algorithm, backend, to_host
+from fbjax.kernels.tables import take
 from fbjax.processes.covariance import cholesky, whitener
 from fbjax.processes.dynamics import within
 from fbjax.processes.linear import Linear, apply
@@ -29,7 +31,7 @@ class Markov(Linear):
     inverse: Array  # (D, D)
 
     def start(self) -> Array:
-        return np.zeros(self.forecasts.shape[-1], self.dtype)  # type: ignore[return-value]
+        return known(np.zeros(self.forecasts.shape[-1], self.dtype))
 
     def step(self, state: Array, t: Array, noise: Array) -> tuple[Array, Array]:
         newest = apply(self.forecasts[0], state) + apply(self.responses[0], noise)
@@ -58,7 +60,7 @@ def _impulses(lags: Array, stages: int) -> tuple[Array, Array]:
 
     loop = python_scan if xp is np else lax.scan  # fixed coefficients need no compiled loop
     with np.errstate(all="ignore"):
-        return loop(advance, xp.eye(size, dtype=lags.dtype), np.arange(stages))[1]
+        return loop(advance, xp.eye(size, dtype=lags.dtype), indices(stages))[1]
 
 
 def markov_dynamics(mean: Array, recursion: Recursion) -> Markov:

@@ -11,10 +11,11 @@ from jax.scipy.special import ndtr
 from jax.typing import DTypeLike
 
 from fbjax._checks import PROBABILITY_TOLERANCE, Numbers, check_kind, is_concrete, real_arrays
-from fbjax._numerics import constant, einsum, root, total
+from fbjax._numerics import constant, einsum, known, root, total
 from fbjax.kernels.derivatives import with_tangent_of
-from fbjax.kernels.driver import algorithm, backend, scan, to_device
+from fbjax.kernels.loops import scan
 from fbjax.kernels.pytrees import pytree
+from fbjax.kernels.staging import algorithm, backend, to_device
 from fbjax.processes.base import Process
 from fbjax.processes.covariance import cholesky
 from fbjax.processes.dynamics import Dynamics, Outlook, belief_after, onward, within
@@ -141,7 +142,7 @@ def _bayesian(weights: Array, means: list[Array], covs: list[Array]) -> _Bayesia
     largest = constant(deviations.max())
     narrow = float(np.finfo(weights.dtype).eps) ** 0.5 * xp.where(largest > 0, largest, 1)
     unseen = np.arange(stages * dim) // dim > np.arange(stages)[:, None]
-    variances = einsum("tj,jki->tki", unseen.astype(weights.dtype), columns**2)
+    variances = einsum("tj,jki->tki", known(unseen.astype(weights.dtype)), columns**2)
     prior = _Evidence(xp.log(weights), xp.stack(means).reshape(len(means), -1))
     widths = xp.where(deviations > 0, deviations, narrow)
     return _Bayesian(prior, columns, deviations, widths, variances)

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from fbjax._numerics import array_module, matmul
-from fbjax.kernels.driver import kernel
+from fbjax._numerics import array_module, indices, matmul
+from fbjax.kernels.staging import kernel
 from fbjax.processes.sobol import reverse_bits, sobol_digits
 
 
@@ -74,7 +74,7 @@ def sobol_table(seed: Array, count: int, dim: int, dtype: DTypeLike) -> Array:
     if array_module(seed) is jnp or count * dim > 2**14:
         return _compiled_table(seed, count, (dim,), dtype)
     # So few numbers take less time one by one than a kernel takes to compile.
-    levels = _levels(sobol_digits(seed, np.arange(count), dim, count), float)
+    levels = _levels(sobol_digits(seed, indices(count), dim, count), float)
     return np.vectorize(statistics.NormalDist().inv_cdf, [dtype])(levels)
 
 

@@ -1,11 +1,10 @@
 """Observed paths."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from fbjax._checks import check_kind
+from fbjax._checks import Numbers, check_kind
 from fbjax.processes.base import Process
 
 
@@ -21,8 +20,8 @@ class Paths:
 
     def __init__(
         self,
-        values: Any,
-        weights: Any = None,
+        values: Numbers,
+        weights: Numbers | None = None,
         *,
         labels: Sequence[str] | None = None,
         stage_names: Sequence[str] | None = None,
@@ -52,7 +51,7 @@ class Paths:
     def __len__(self) -> int:
         return len(self.values)
 
-    def __getitem__(self, rows: Any) -> "Paths":
+    def __getitem__(self, rows: int | slice | Sequence[int] | np.ndarray) -> "Paths":
         """The paths that a slice, a mask or a list of indices selects."""
         rows = np.atleast_1d(np.arange(len(self))[rows])
         return Paths(
@@ -84,9 +83,9 @@ def _names(what: str, names: Sequence[str] | None, count: int) -> tuple[str, ...
     return None if names is None else tuple(str(name) for name in names)
 
 
-def require_source(source: Any) -> None:
+def require_source(source: object) -> None:
     check_kind("process", source, Process | Paths, "a process, such as fb.Gaussian, or fb.Paths")
 
 
-def as_paths(paths: Any) -> Paths:
+def as_paths(paths: Paths | Numbers) -> Paths:
     return paths if isinstance(paths, Paths) else Paths(paths)

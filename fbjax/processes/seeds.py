@@ -5,15 +5,14 @@ quantizer. A hash fuses into its user. Monte-Carlo samples still come from `jax.
 """
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from fbjax._numerics import array_module
-from fbjax.kernels.driver import to_host
+from fbjax._numerics import array_module, known
+from fbjax.kernels.staging import to_host
 
 
 def _mix(x: Array) -> Array:
@@ -34,7 +33,7 @@ def derive(seed: Array, label: ArrayLike) -> Array:
 
 def seed_of(key: Array, purpose: int = 0) -> Array:
     """Scoring uses another `purpose` than building, so that its samples are fresh for any key."""
-    seed: Any = np.uint32(0x7F4A7C15 + purpose)
+    seed = known(np.uint32(0x7F4A7C15 + purpose))
     for word in key if key.dtype == np.uint32 else to_host(jax.random.key_data(key)):
         seed = derive(seed, word)
     return seed

@@ -1,7 +1,6 @@
 """A process given as a function."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import Array, ShapeDtypeStruct, lax
 from jax.typing import DTypeLike
 
 from fbjax._checks import check_count
+from fbjax._numerics import known
 from fbjax.kernels.pytrees import pytree, static
 from fbjax.processes.base import Process
 from fbjax.processes.dynamics import Dynamics
@@ -41,7 +41,7 @@ class Simulator(Process):
         dim: int = 1,
         *,
         noise_dim: int | None = None,
-        args: tuple[Any, ...] = (),
+        args: tuple[object, ...] = (),
         dtype: DTypeLike = float,
     ) -> None:
         noise_dim = dim if noise_dim is None else noise_dim
@@ -56,7 +56,7 @@ class Simulator(Process):
         return self._dtype
 
     def _make_dynamics(self) -> "_Switching":
-        def next_value(history: Array, t: Array, noise: Array, *args: Any) -> Array:
+        def next_value(history: Array, t: Array, noise: Array, *args: object) -> Array:
             def at(length: int) -> Callable[[], Array]:
                 return lambda: self._next(history[:length], noise, *args)
 
@@ -70,7 +70,7 @@ class Simulator(Process):
         step = record(next_value, self.step, inputs, self.args)
         return _Switching(step, (self.stages, self.dim, self._noise_dim), self.dtype)
 
-    def _next(self, history: Array, noise: Array, *args: Any) -> Array:
+    def _next(self, history: Array, noise: Array, *args: object) -> Array:
         try:
             value = jnp.atleast_1d(self.step(history, noise, *args))
         except IndexError as error:
@@ -107,7 +107,7 @@ class _Switching(Dynamics):
         return self.precision
 
     def start(self) -> Array:
-        return np.zeros(self.shape, self.dtype)  # type: ignore[return-value]
+        return known(np.zeros(self.shape, self.dtype))
 
     def step(self, state: Array, t: Array, noise: Array) -> tuple[Array, Array]:
         value = self.next_value(state, jnp.asarray(t, jnp.int32), noise)

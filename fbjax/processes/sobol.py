@@ -3,17 +3,14 @@
 import functools
 import importlib.util
 from pathlib import Path
-from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from fbjax._numerics import array_module
+from fbjax._numerics import array_module, known
 from fbjax.processes import seeds
-
-Bits = TypeVar("Bits", Array, NDArray[np.uint32])
 
 INDEX_BITS = 24
 MAX_POINTS = 2**INDEX_BITS
@@ -25,14 +22,14 @@ def sobol_digits(seed: Array, index: Array, dim: int, length: int) -> Array:
     """Points `index` of a sequence of `length`, (n, dim), with the leading digit in bit 0."""
     bits = 16 if length <= 2**16 else min(INDEX_BITS, (length - 1).bit_length())
     xp, scramble = array_module(seed, index), seeds.split(seed, 2 * dim).reshape(2, dim)
-    directions = _directions(dim, bits)
+    directions = known(_directions(dim, bits))
     if xp is jnp:
         used = (index.astype(np.uint32) >> jnp.arange(bits, dtype=np.uint32)[:, None]) & 1
         x = lax.reduce(used[..., None] * directions[:, None], np.uint32(0), lax.bitwise_xor, (0,))
     else:  # each direction doubles the points before it
-        x = np.zeros((1, dim), np.uint32)
+        x = xp.zeros((1, dim), np.uint32)
         for direction in directions[: int(index.max()).bit_length()]:
-            x = np.concatenate([x, x ^ direction])
+            x = xp.concatenate([x, x ^ direction])
         x = x[index]
     # In each step a bit depends only on lower ones, which are the leading digits. That makes the
     # hash a nested (Owen) scrambling, after Laine and Karras.
@@ -42,7 +39,7 @@ def sobol_digits(seed: Array, index: Array, dim: int, length: int) -> Array:
     return x
 
 
-def reverse_bits(x: Bits) -> Bits:
+def reverse_bits(x: Array) -> Array:
     for shift, pattern in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
         mask = np.uint32(pattern)
         x = ((x >> shift) & mask) | ((x & mask) << shift)
@@ -57,7 +54,7 @@ def _directions(dim: int, bits: int) -> NDArray[np.uint32]:
         numbers = _from_scipys_table(distinct, bits)
     except (OSError, KeyError):
         numbers = _from_scipys_engine(distinct, bits)
-    return reverse_bits(numbers)[:, np.arange(dim) % distinct]
+    return np.asarray(reverse_bits(known(numbers)))[:, np.arange(dim) % distinct]
 
 
 @functools.cache

@@ -1,18 +1,18 @@
 """A process given as a state and a step."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from fbjax._checks import check_count, is_concrete
 from fbjax._numerics import array_module, matmul, ratio
-from fbjax.kernels.driver import blank_tables, take
 from fbjax.kernels.pytrees import pytree, static
+from fbjax.kernels.tables import blank_tables, take
 from fbjax.processes.base import Process
 from fbjax.processes.dynamics import Belief, Dynamics, State
 from fbjax.processes.user_step import Recorded, record
@@ -49,12 +49,12 @@ class StateSpace(Process):
 
     def __init__(
         self,
-        step: Callable[..., tuple[Any, Any]],
+        step: Callable[..., tuple[State, ArrayLike]],
         stages: int,
-        start: Any,
+        start: State,
         dim: int = 1,
         noise_dim: int | None = None,
-        args: tuple[Any, ...] = (),
+        args: tuple[object, ...] = (),
     ) -> None:
         noise_dim = dim if noise_dim is None else noise_dim
         for name, count in (("stages", stages), ("dim", dim), ("noise_dim", noise_dim)):
@@ -80,14 +80,14 @@ class StateSpace(Process):
         inputs = (ShapeDtypeStruct((), np.int32), ShapeDtypeStruct((self._noise_dim,), self.dtype))
         start = self._settled_start(inputs)
 
-        def checked_step(state: State, *rest: Any) -> tuple[State, Array]:
+        def checked_step(state: State, *rest: object) -> tuple[State, Array]:
             new, value = self._step(state, *rest)
             return jax.tree.map(_in_form_of, new, state), value
 
         step = record(checked_step, self.step, (start, *inputs), self.args)
         return _Filtered(step, start, (self.stages, self.dim, self._noise_dim), self.dtype)
 
-    def _step(self, state: State, *rest: Any) -> tuple[State, Array]:
+    def _step(self, state: State, *rest: object) -> tuple[State, Array]:
         result = self.step(state, *rest)
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise ValueError("The step function must return a pair: the next state, and the value.")
@@ -98,7 +98,7 @@ class StateSpace(Process):
                 "Correct it or set `dim`."
             )
         new = jnp.asarray(new) if isinstance(new, list) and isinstance(state, Array) else new
-        if jax.tree.structure(new) != jax.tree.structure(state):
+        if str(jax.tree.structure(new)) != str(jax.tree.structure(state)):
             raise ValueError(
                 f"The step function returned a state built as {jax.tree.structure(new)}, but "
                 f"start is built as {jax.tree.structure(state)}. Make them alike."
@@ -115,7 +115,7 @@ class StateSpace(Process):
                 break
         return start
 
-    def _as_state(self, leaf: Any) -> Array:
+    def _as_state(self, leaf: ArrayLike) -> Array:
         array = array_module(leaf).asarray(leaf)
         dtype = self.dtype if array.dtype.kind == "f" else array.dtype
         return array.astype(jax.dtypes.canonicalize_dtype(dtype))
@@ -133,11 +133,11 @@ def _is_list_of_numbers(node: object) -> bool:
     )
 
 
-def _list_as_array(node: Any) -> Any:
+def _list_as_array(node: object) -> object:
     return np.asarray(node) if isinstance(node, list) else node
 
 
-def _in_form_of(new: Any, old: Array) -> Array:
+def _in_form_of(new: ArrayLike, old: Array) -> Array:
     if jnp.shape(new) != old.shape and not jnp.size(new) == old.size == 1:
         raise ValueError(
             f"The step function turned a state shaped {old.shape} into one shaped "
@@ -196,7 +196,7 @@ class _Filtered(Dynamics):
         """Gauss–Newton steps of least length. Every state tried is one that `step` can give."""
         nudges = _NUDGE * np.eye(self.noise_dim + 1, self.noise_dim, -1, dtype=noise.dtype)
 
-        def correct(carry: tuple[Array, State, Array], _: None) -> tuple[Any, None]:
+        def correct(carry: tuple[Array, State, Array], _: None) -> tuple[tuple, None]:
             noise, best, least = carry
             states, values = jax.vmap(self.step, (None, None, 0))(state, t, noise + nudges)
             misses = (value - values) * scale

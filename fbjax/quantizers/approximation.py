@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fbjax.kernels.batching import each
-from fbjax.kernels.driver import algorithm, kernel
+from fbjax.kernels.staging import algorithm, kernel
 from fbjax.processes import seeds
 from fbjax.processes.dynamics import Belief, Dynamics
 from fbjax.processes.noise import sobol_normals

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +11,16 @@ from jax import Array
 
 from fbjax._numerics import ratio
 from fbjax.kernels.batching import each, in_bounded_memory
-from fbjax.kernels.driver import backend, fill, kernel, put, take
+from fbjax.kernels.loops import fill
 from fbjax.kernels.sizes import finely, power_of_two
+from fbjax.kernels.staging import backend, kernel
+from fbjax.kernels.tables import put, take
 from fbjax.processes import seeds
 from fbjax.processes.dynamics import Belief, Sampler
 from fbjax.processes.noise import SobolNoise
 from fbjax.quantizers.descent import Draw, descend
 from fbjax.quantizers.smoothing import count_cells
+from fbjax.quantizers.steps import Step
 from fbjax.quantizers.subtree import Subtree, node_sizes, node_sums
 from fbjax.trees.groups import Groups
 from fbjax.trees.layout import node_mask, parent_widths
@@ -33,7 +36,7 @@ class Descent(NamedTuple):
 
     samples: int | None
     window: str
-    step: Any
+    step: Step
     batch_size: int | None
     order: int
 
@@ -80,13 +83,14 @@ def backward_pass(
     """
     xp, topology, width = backend(), tree.topology, descent.width(tree.topology)
 
+    elements = 2048 * tree.values.size
+    refine = in_bounded_memory(functools.partial(backward_step, descent=descent), elements)
+
     def step(arrays: tuple[Array, Array], tile: Tile) -> tuple[Array, Array]:
         window, inside, nodes = window_of(topology, tile, width)
         values, probs = take(arrays, (window, nodes))
         subtrees = Subtree(values * inside[:, None], nodes - nodes[:, :1], tile.live, inside)
         beliefs = take(origins.beliefs, origins.first_row[tile.t] + tile.parents)
-        refine = functools.partial(backward_step, descent=descent)
-        refine = in_bounded_memory(refine, 2048 * tree.values.size)
         new = refine(origins.sampler, beliefs, subtrees, probs, tile.t, seed)
         if translates:
             return _copy_to_all(arrays, topology, window, inside, new[0][0] - values[0], new[1][0])

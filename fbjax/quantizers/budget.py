@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from fbjax._numerics import indices
 from fbjax.processes.gaussian import Gaussian, linear_dynamics
 from fbjax.quantizers.gaussian import innovation_metric, quantize_innovations
 from fbjax.quantizers.lloyd import LloydSettings
@@ -34,7 +35,7 @@ class ErrorModel:
         sizes = _SCALAR_SIZES if process.dim == 1 else _VECTOR_SIZES
         self.sizes = np.array([size for size in sizes if size <= most])
         dynamics, stages = linear_dynamics(process), range(self.stages)
-        metrics = np.array([innovation_metric(dynamics, t, True) for t in np.int32(stages)], float)
+        metrics = np.array([innovation_metric(dynamics, t, True) for t in indices(self.stages)])
         if process.dim == 1:
             table = [[lloyd_max(int(size), 2) for size in self.sizes]] * self.stages
         else:

@@ -4,7 +4,7 @@ import dataclasses
 
 from jax import Array
 
-from fbjax.kernels.driver import algorithm, backend, staging
+from fbjax.kernels.staging import algorithm, backend, staging
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.linear import Linear
 from fbjax.processes.paths import Paths

@@ -14,8 +14,9 @@ from jax import Array
 from fbjax._numerics import einsum, matmul, ratio, stage_cost
 from fbjax.kernels.batching import kept
 from fbjax.kernels.derivatives import damped_inverse
-from fbjax.kernels.driver import backend, staging, take
 from fbjax.kernels.nearest import cell_sums
+from fbjax.kernels.staging import backend, staging
+from fbjax.kernels.tables import take
 from fbjax.transport.cells import BANDWIDTH, boundary_density
 
 

@@ -6,11 +6,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from fbjax._numerics import known
 from fbjax.kernels.batching import each
 from fbjax.kernels.devices import INTERPRETED_ELEMENTS
-from fbjax.kernels.driver import backend, kernel, put, staging, take
 from fbjax.kernels.pytrees import pytree
 from fbjax.kernels.sizes import power_of_two
+from fbjax.kernels.staging import backend, kernel, staging
+from fbjax.kernels.tables import put, take
 from fbjax.processes import seeds
 from fbjax.processes.dynamics import Belief, Dynamics, size_of
 from fbjax.processes.noise import Cloud, noise_cloud
@@ -95,8 +97,8 @@ def clustered_tree(
         if size not in records:
             return children, tables
         rows = take(records[size].first_row, tile.t) + tile.parents
-        cells = cells if staging() else (cells[0], None)
-        return children, tables | {size: put(tables[size], rows, cells, tile.real, spare_row=True)}
+        new = cells if staging() else (cells[0], None)
+        return children, tables | {size: put(tables[size], rows, new, tile.real, spare_row=True)}
 
     blank = {size: (record.child, record.gain) for size, record in records.items()}
     tree, tables = grow(dynamics, topology, batches, dynamics.first_belief(), branch, blank)
@@ -109,7 +111,7 @@ def _blank_cells(topology: Topology, batches: list[Tile], size: int, cloud: Clou
     first_row, rows = stacked_rows(parent_widths(topology), stages)
     shape = (rows + 1, len(cloud.weights))
     gain = xp.zeros(shape, cloud.weights.dtype) if staging() else None
-    used = np.isin(np.arange(topology.stages), stages)
+    used = known(np.isin(np.arange(topology.stages), stages))
     return NoiseCells(cloud, used, first_row, xp.zeros(shape, np.min_scalar_type(size - 1)), gain)
 
 

@@ -1,7 +1,6 @@
 """Projected stochastic gradient descent on one subtree: the inner loop of Algorithm 1."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +8,7 @@ from jax import Array
 from fbjax._numerics import path_cost, ratio, root, total
 from fbjax.kernels.nearest import nearest
 from fbjax.quantizers.smoothing import SMOOTHED_SAMPLES, SOFTENING, iterate
-from fbjax.quantizers.steps import Batch, Memory, Optimiser, Rule, Schedule, is_optimiser
+from fbjax.quantizers.steps import Batch, Memory, Optimiser, Rule, Schedule, Step, is_optimiser
 from fbjax.quantizers.subtree import Subtree, project
 from fbjax.transport.cells import Cells, fixed_cells, moving_cells
 
@@ -23,7 +22,7 @@ def descend(
     batches: int,
     batch_size: int,
     order: int,
-    step: Any,
+    step: Step,
     moving: Array,
 ) -> Array:
     """The scenarios after `batches` updates of the stages that are `moving`, (W,)."""

@@ -8,8 +8,9 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from fbjax.kernels.batching import kept, recomputed
-from fbjax.kernels.driver import backend, blank_tables, fill, kernel, put, take
-from fbjax.kernels.sizes import finely
+from fbjax.kernels.loops import fill
+from fbjax.kernels.staging import backend, kernel
+from fbjax.kernels.tables import blank_tables, put, take
 from fbjax.processes.dynamics import Belief, Dynamics, State, size_of
 from fbjax.trees.layout import parent_widths
 from fbjax.trees.tiles import Tile, Turns, Work, tiles
@@ -65,7 +66,7 @@ def tree_from_noise(
         states, values = _advance(dynamics, states, tile.t, noise)
         return Children(values, probs, states), None
 
-    work = Work(size_of(dynamics.start()) + dynamics.noise_dim, rounding=finely)
+    work = Work(size_of(dynamics.start()) + dynamics.noise_dim)
     batches = tiles(topology, range(topology.stages), work)
     return grow(dynamics, topology, batches, dynamics.start(), branch, None)[0]
 

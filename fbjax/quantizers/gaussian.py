@@ -11,8 +11,10 @@ import numpy as np
 from jax import Array
 
 from fbjax._numerics import einsum, matmul
-from fbjax.kernels.driver import algorithm, backend, fold, put, take
+from fbjax.kernels.loops import fold
 from fbjax.kernels.sizes import coarsely, power_of_two, shared_shapes
+from fbjax.kernels.staging import algorithm, backend
+from fbjax.kernels.tables import put, take
 from fbjax.processes import seeds
 from fbjax.processes.covariance import cholesky
 from fbjax.processes.linear import Linear

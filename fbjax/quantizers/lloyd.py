@@ -7,10 +7,12 @@ import numpy as np
 from jax import Array
 
 from fbjax._checks import check_count
-from fbjax._numerics import constant, matmul, ratio, root, stage_cost
+from fbjax._numerics import ZERO, constant, matmul, ratio, root, stage_cost
 from fbjax.kernels.batching import each, kept
-from fbjax.kernels.driver import backend, kernel, repeat, repeat_while, take
+from fbjax.kernels.loops import repeat, repeat_while
 from fbjax.kernels.nearest import as_columns, cell_sums, nearest_point, point_costs, smallest
+from fbjax.kernels.staging import backend, kernel
+from fbjax.kernels.tables import take
 from fbjax.processes import seeds
 from fbjax.processes.sobol import MAX_POINTS
 from fbjax.quantizers.centres import Clusters, centres_and_masses, pull
@@ -138,7 +140,7 @@ def _lloyd(
         go_on = (abs(change) > tolerance + rounding).any() & (count < _MAX_ITERATIONS)
         return count + 1, points + _RELAXATION * change, go_on
 
-    start = (np.int32(0), take(trials, costs.argmin()), tolerance > 0)
+    start = (ZERO, take(trials, costs.argmin()), tolerance > 0)
     points = repeat_while(lambda state: state[-1], iterate, start)[1]
     points = take(points, xp.argsort(xp.where(live, points[:, 0], np.inf), stable=True))
     return points, nearest_point(points, columns, live, len(samples))

@@ -16,7 +16,8 @@ from jax import Array
 from jax.scipy.special import ndtr
 from numpy.typing import NDArray
 
-from fbjax.kernels.driver import report
+from fbjax._numerics import known
+from fbjax.kernels.loops import report
 from fbjax.kernels.pytrees import pytree
 from fbjax.kernels.sizes import coarsely, power_of_two
 from fbjax.processes.paths import Paths
@@ -75,9 +76,9 @@ def split_paths(
         clouds, starts = features(t) if features else paths.values[:, t : t + 1], groups.starts
         splits = [children(clouds[rows], rows, int(groups.sizes[i])) for rows, i in nodes]
         branching.append([len(split) for split in splits])
-        values.append(np.array([value for split in splits for _, value in split], dtype))
+        values.append(known(np.array([value for split in splits for _, value in split], dtype)))
         masses = [np.array([paths.weights[rows].sum() for rows, _ in split]) for split in splits]
-        probs.append(np.concatenate([mass / mass.sum() for mass in masses]).astype(dtype))
+        probs.append(known(np.concatenate([mass / mass.sum() for mass in masses]).astype(dtype)))
         nodes = [
             (rows, starts[i] + rank)
             for (_, i), split in zip(nodes, splits, strict=True)
@@ -100,9 +101,10 @@ def by_lloyd(seed: Array, order: int, settings: LloydSettings) -> Choose:
         rows, weights = _stand_ins(cloud - centre, weights, samples, rng)
         dtype = jax.dtypes.canonicalize_dtype(cloud.dtype)
         picked, live = (cloud[rows] - centre).astype(dtype), np.arange(size) < count
-        flat = picked.reshape(samples, -1)
+        arrays = (picked, picked.reshape(samples, -1), weights.astype(dtype), live)
+        features, values, weighting, wanted = map(known, arrays)
         split = compiled_quantizer(
-            seed, picked, flat, weights.astype(dtype), live, order, settings.restarts
+            seed, features, values, weighting, wanted, order, settings.restarts
         )
         return centre + split.values[:count].reshape(count, *centre.shape)
 

@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from fbjax._numerics import array_module, constant, ratio, segment_sum, stage_cost
+from fbjax._numerics import array_module, constant, indices, known, ratio, segment_sum, stage_cost
 from fbjax.kernels.batching import in_bounded_memory, over_rows
-from fbjax.kernels.driver import backend, kernel, scan, take
+from fbjax.kernels.loops import scan
+from fbjax.kernels.staging import backend, kernel
+from fbjax.kernels.tables import take
 from fbjax.processes.dynamics import Dynamics, paths_from_start, size_of
 from fbjax.processes.noise import Cloud, noise_cloud
 from fbjax.processes.sobol import reverse_bits, sobol_digits
@@ -32,7 +34,7 @@ def recentred(
     clouds = [record.cloud for record in cells]
     clouds = clouds or [noise_cloud(seed, 4096, dynamics.noise_dim, dynamics.dtype)]
     # A stage that does not branch may draw from any cloud.
-    source = sum((i * record.used for i, record in enumerate(cells)), np.zeros(tree.stages, int))
+    source = sum((i * record.used for i, record in enumerate(cells)), 0 * indices(tree.stages))
     # Many paths would be too large a constant for a staged program.
     seed = backend().asarray(seed) if count * tree.stages > 2**18 else seed
     samples, noise = _draw(clouds, source, seed, count)
@@ -66,7 +68,7 @@ def _walk(
         node = (take(first_child, parent) + ranks).astype(np.int32)
         return node, node
 
-    stages, roots = np.arange(tree.stages), xp.zeros(samples.shape[1], np.int32)
+    stages, roots = indices(tree.stages), xp.zeros(samples.shape[1], np.int32)
     nodes = scan(descend, roots, (stages, first_children(tree.topology), samples))[1]
     weights = xp.ones(nodes.shape, dtype)
     for record in cells:
@@ -93,11 +95,11 @@ def _lottery(cloud: Cloud) -> Array:
     """A table that lists each sample in proportion to its weight, for Sobol digits to index."""
     xp, slots = array_module(cloud.weights), 2**_LOTTERY_BITS
     # In this order the first coordinate is sorted, so that evenly spread draws stay so.
-    by_value = np.argsort(reverse_bits(np.arange(len(cloud.weights), dtype=np.uint32)))
+    by_value = np.argsort(reverse_bits(indices(len(cloud.weights)).astype(np.uint32)))
     mass = xp.cumsum(take(cloud.weights, by_value))[:-1]
     picks = xp.searchsorted(mass, (xp.arange(slots, dtype=mass.dtype) + 0.5) / slots)
-    by_digits = reverse_bits(np.arange(slots, dtype=np.uint32)) >> (32 - _LOTTERY_BITS)
-    return take(by_value.astype(np.int32), take(picks, by_digits.astype(np.int32)))
+    by_digits = reverse_bits(indices(slots).astype(np.uint32)) >> (32 - _LOTTERY_BITS)
+    return take(known(by_value.astype(np.int32)), take(picks, by_digits.astype(np.int32)))
 
 
 _paths = kernel()(paths_from_start)

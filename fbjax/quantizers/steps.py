@@ -1,7 +1,7 @@
 """Step rules for Algorithm 1: from a batch's projected gradient to a change of the scenarios."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Union
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,11 @@ from fbjax._numerics import path_cost, ratio
 from fbjax.quantizers.subtree import Subtree, node_sizes, project
 from fbjax.transport.cells import Cells
 
+if TYPE_CHECKING:
+    import optax
+
+Step = Union[str, Callable[[Array], Array], "optax.GradientTransformation"]
+
 STEP_RULES = ("damped", "diminishing", "harmonic", "polyak")
 DAMPING = 100
 
@@ -18,12 +23,12 @@ Memory = Any  # an optimiser's state
 
 
 class Batch(NamedTuple):
-    """Samples in their cells. They stand for `count` samples, after `seen` earlier ones."""
+    """Samples in their cells. They stand for `size` samples, after `seen` earlier ones."""
 
     samples: Array
     cells: Cells
     seen: Array
-    count: int
+    size: int
 
 
 class Rule(Protocol):
@@ -52,7 +57,7 @@ class Schedule(NamedTuple):
             step = ratio(step, self._squared_gradient(z, batch))
         if self.rule == "damped":
             step *= self.radius  # order-1 gradients are unit vectors, and so have no length
-        scale = batch.count / len(batch.samples)
+        scale = batch.size / len(batch.samples)
         sharing = node_sizes(self.subtree)[..., None]
         hits = lax.stop_gradient(batch.cells.sizes())[:, None] * jnp.ones_like(z[..., 0])
         hits = scale * sharing * project(hits[..., None], self.subtree)
@@ -61,8 +66,8 @@ class Schedule(NamedTuple):
 
     def _mean_step(self, batch: Batch, dtype: jnp.dtype) -> Array:
         """The mean of t_k over the batch, read at up to 64 of its samples."""
-        nodes = min(batch.count, 64)
-        k = (batch.seen + 0.5 + (jnp.arange(nodes) + 0.5) * (batch.count / nodes)).astype(dtype)
+        nodes = min(batch.size, 64)
+        k = (batch.seen + 0.5 + (jnp.arange(nodes) + 0.5) * (batch.size / nodes)).astype(dtype)
         if callable(self.rule):
             return jnp.mean(jax.vmap(self.rule)(k - 1)).astype(dtype)
         if self.rule in ("harmonic", "polyak"):
@@ -87,7 +92,7 @@ def _compounding(rate: Array, hits: Array) -> Array:
 class Optimiser(NamedTuple):
     """An optax optimiser. The cost goes along, for line searches and Polyak's rule."""
 
-    transformation: Any
+    transformation: "optax.GradientTransformation"
     subtree: Subtree
     order: int
 

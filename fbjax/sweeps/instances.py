@@ -32,7 +32,7 @@ def instance(case: Case, dtype: str) -> Instance:
     return Instance(*(x.astype(dtype) for x in (mean, cov, rapid_price, retention)), key)  # type: ignore[call-arg]
 
 
-def _moments(case: Case, rng: np.random.Generator) -> tuple[Any, Any]:
+def _moments(case: Case, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     stages, dim, size = case.stages, case.dim, case.stages * case.dim
     mean = case.scale * rng.random((stages, dim))
     if case.covariance == "full":
@@ -50,7 +50,7 @@ def _moments(case: Case, rng: np.random.Generator) -> tuple[Any, Any]:
     return mean, case.scale * np.kron(over_time, np.eye(dim))
 
 
-def _uniform_definite(size: int, rng: np.random.Generator) -> Any:
+def _uniform_definite(size: int, rng: np.random.Generator) -> np.ndarray:
     for _ in range(_REDRAWS):
         upper = np.triu(rng.random((256, size, size)))
         candidates = upper + np.triu(upper, 1).swapaxes(1, 2)

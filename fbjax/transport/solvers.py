@@ -1,7 +1,7 @@
 """The discrete solvers behind one signature."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,5 +53,5 @@ def _host_plans(cost: Array, a: Array, b: Array) -> Array:
 
 
 @_host_plans.defjvp
-def _no_derivative(primals: Any, tangents: Any) -> Any:
+def _no_derivative(primals: tuple, tangents: tuple) -> tuple:
     raise ValueError('solver="scipy" has no gradient. Use "exact" or "sinkhorn".')

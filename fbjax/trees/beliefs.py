@@ -6,8 +6,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from fbjax.kernels.driver import algorithm, blank_tables, fill, kernel, put, take
-from fbjax.kernels.sizes import finely
+from fbjax.kernels.loops import fill
+from fbjax.kernels.staging import algorithm, kernel
+from fbjax.kernels.tables import blank_tables, put, take
 from fbjax.processes.dynamics import Belief, Dynamics, size_of
 from fbjax.trees.layout import parent_widths, stacked_rows
 from fbjax.trees.tiles import Tile, Turns, Work, tiles
@@ -32,7 +33,7 @@ def parent_beliefs(dynamics: Dynamics, tree: Tree, stages: Sequence[int]) -> tup
         return recent, put(kept, first_row[tile.t + 1] + tile.members, beliefs, keep)
 
     # A particle filter works on many more states than it keeps.
-    work = Work(size_of(first) * (64 if dynamics.hidden else 1), passes=10, rounding=finely)
+    work = Work(size_of(first) * (64 if dynamics.hidden else 1), passes=10)
     blank = (blank_tables(turns.rows, first), blank_tables(max(rows, 1), first))
     return fill(descend, blank, tiles(tree.topology, range(last), work))[1], first_row
 

@@ -7,8 +7,10 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from fbjax._numerics import array_module, einsum, root
-from fbjax.kernels.driver import algorithm, backend, fold, put, take
+from fbjax.kernels.loops import fold
 from fbjax.kernels.sizes import finely
+from fbjax.kernels.staging import algorithm, backend
+from fbjax.kernels.tables import put, take
 from fbjax.trees.layout import branching_stages, parent_widths, stacked_rows
 from fbjax.trees.tiles import Tile, Turns, Work, tiles
 from fbjax.trees.topology import Topology

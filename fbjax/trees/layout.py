@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from fbjax.kernels.driver import backend, staging
+from fbjax.kernels.staging import backend, staging
 from fbjax.trees.topology import Topology, child_counts
 
 
@@ -72,7 +72,7 @@ def branching_stages(topology: Topology) -> NDArray[np.int32]:
     return np.flatnonzero(parent_widths(topology) < topology.widths).astype(np.int32)
 
 
-def stacked_rows(rows: NDArray[np.int64], stages: NDArray[np.int32]) -> tuple[Array, int]:
+def stacked_rows(rows: NDArray[np.int64], stages: NDArray[np.integer]) -> tuple[Array, int]:
     """Where each stage begins in a table of these stages' rows alone, and the table's height."""
     kept = np.where(np.isin(np.arange(len(rows)), stages), rows, 0)
     return backend().asarray(np.cumsum(kept) - kept, np.int32), int(kept.sum())

@@ -1,15 +1,13 @@
 """Checking a flat list of nodes and putting it in breadth-first order."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
-from fbjax._checks import PROBABILITY_TOLERANCE
+from fbjax._checks import PROBABILITY_TOLERANCE, Numbers
 from fbjax.trees.topology import MAX_STAGES, Topology, child_counts
 
 
-def breadth_first(parent: Any) -> tuple[Topology, NDArray[np.int64]]:
+def breadth_first(parent: Numbers) -> tuple[Topology, NDArray[np.int64]]:
     """The topology of a parent list, and its nodes stage by stage with siblings together."""
     parent = _checked_parents(parent)
     by_parent = np.argsort(parent, kind="stable")
@@ -33,7 +31,7 @@ def breadth_first(parent: Any) -> tuple[Topology, NDArray[np.int64]]:
     return topology, order
 
 
-def _checked_parents(parent: Any) -> NDArray[np.int64]:
+def _checked_parents(parent: Numbers) -> NDArray[np.int64]:
     parent = np.asarray(parent)
     if parent.ndim != 1 or parent.dtype.kind not in "iuf" or (parent != np.floor(parent)).any():
         raise ValueError("parent must be a flat list of whole numbers, with -1 for the root.")
@@ -50,7 +48,7 @@ def _checked_parents(parent: Any) -> NDArray[np.int64]:
     return parent.astype(np.int64)
 
 
-def check_probabilities(parent: Any, prob: Any) -> None:
+def check_probabilities(parent: Numbers, prob: Numbers) -> None:
     parent, prob = np.asarray(parent, np.int64), np.asarray(prob, np.float64)
     if (prob < 0).any():
         raise ValueError(f"Node {prob.argmin()} has the negative probability {prob.min():g}.")

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from fbjax._checks import Numbers, check_variable_order, real_arrays
+from fbjax._numerics import known
 
 
 class Table(Protocol):
@@ -42,7 +43,7 @@ def paths_for(model: Model, paths: Observed) -> Array:
     return array
 
 
-def whole_paths_for(model: Model, paths: Observed) -> tuple[Array, np.ndarray]:
+def whole_paths_for(model: Model, paths: Observed) -> tuple[Array, Array]:
     """Paths of the model's full height, and their weights."""
     array = paths_for(model, paths)
     if array.shape[1] != model.stages:
@@ -51,4 +52,5 @@ def whole_paths_for(model: Model, paths: Observed) -> tuple[Array, np.ndarray]:
             f"{model.stages}. Give whole paths."
         )
     weights = getattr(paths, "weights", None)  # a DataFrame answers with its column of that name
-    return array, weights if isinstance(weights, np.ndarray) else np.ones(len(array)) / len(array)
+    equal = np.ones(len(array)) / len(array)
+    return array, known(weights if isinstance(weights, np.ndarray) else equal)

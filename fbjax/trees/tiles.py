@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from fbjax._numerics import known
 from fbjax.kernels.devices import device
-from fbjax.kernels.driver import backend, staging, take
 from fbjax.kernels.sizes import Rounding, coarsely, shared_shapes, tile_width
+from fbjax.kernels.staging import backend, staging
+from fbjax.kernels.tables import take
 from fbjax.trees.groups import Groups
 from fbjax.trees.layout import parent_nodes, scenario_nodes
 from fbjax.trees.topology import Topology
@@ -112,7 +114,7 @@ def by_shape(batches: list[Tile]) -> list[Tile]:
 
 
 def joined(batches: list[Tile]) -> Tile:
-    return Tile(*map(np.concatenate, zip(*batches, strict=True)))
+    return Tile(*(known(np.concatenate(parts)) for parts in zip(*batches, strict=True)))
 
 
 def stage_tiles(t: int, groups: Groups, count: int, width: int, size: int) -> Tile:
@@ -122,7 +124,7 @@ def stage_tiles(t: int, groups: Groups, count: int, width: int, size: int) -> Ti
     sizes, ranks = groups.sizes[parents][..., None], np.arange(size)
     members = (groups.starts[parents][..., None] + np.minimum(ranks, sizes - 1)).astype(np.int32)
     fields = (np.full(len(slots), t, np.int32), parents, members, ranks < sizes, slots < count)
-    return Tile(*fields)
+    return Tile(*map(known, fields))
 
 
 def window_of(topology: Topology, tile: Tile, width: int) -> tuple[Array, Array, Array]:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -12,10 +12,13 @@ from jax.typing import DTypeLike
 from numpy.typing import NDArray
 
 from fbjax._checks import Numbers, check_count, check_kind, is_concrete, real_arrays
-from fbjax._numerics import array_module, constant, stage_cost
-from fbjax.kernels.driver import algorithm, backend, repeat_while, scan, take, to_device, to_host
+from fbjax._numerics import array_module
+from fbjax.kernels.loops import scan
+from fbjax.kernels.staging import algorithm, backend, to_device, to_host
+from fbjax.kernels.tables import take
 from fbjax.trees.groups import Groups
 from fbjax.trees.layout import node_mask, parent_nodes, scenario_nodes
+from fbjax.trees.locating import nearest_nodes
 from fbjax.trees.nodes import breadth_first, check_probabilities, first_nodes, flat_parents
 from fbjax.trees.observed import Observed, paths_for
 from fbjax.trees.topology import Topology, child_counts
@@ -124,7 +127,8 @@ class Tree:
         Returns:
             Nodes (n, t): path i is at `tree.values[s, nodes[i, s]]` at stage s + 1.
         """
-        return to_device(nearest_nodes(self, paths_for(self, paths)))
+        observed = paths_for(self, paths)
+        return to_device(nearest_nodes(self.topology, self.values, self.probs, observed))
 
     def __repr__(self) -> str:
         shape = getattr(self.values, "shape", None)
@@ -194,7 +198,7 @@ def _clairvoyant(tree: Tree, t: int) -> Tree:
 
 
 @algorithm("topology", "first")
-def _part(tree: Tree, topology: Topology, first: int, starts: Array) -> Tree:
+def _part(tree: Tree, topology: Topology, first: int, starts: np.ndarray) -> Tree:
     """The nodes of `topology`, whose stages begin at index `first` and at these columns."""
     xp, mask = backend(), node_mask(topology)
     rows = first + np.arange(topology.stages)[:, None]
@@ -204,36 +208,7 @@ def _part(tree: Tree, topology: Topology, first: int, starts: Array) -> Tree:
     return dataclasses.replace(tree, values=values, probs=probs, topology=topology)
 
 
-@algorithm()
-def nearest_nodes(tree: Tree, paths: Array) -> Array:
-    """`Tree.locate`, for an array (n, t, D)."""
-    xp, stages = backend(), paths.shape[1]
-    groups = [Groups(tree.topology, t) for t in range(stages)]
-    offsets = np.cumsum([0] + [stage.count for stage in groups[:-1]], dtype=np.int32)
-    starts = xp.asarray(np.concatenate([stage.starts for stage in groups]), np.int32)
-    sizes = xp.asarray(np.concatenate([stage.sizes for stage in groups]), np.int32)
-    most = np.array([stage.size for stage in groups], np.int32)
-    values, probs, paths = map(constant, (tree.values, tree.probs, paths))
-
-    def descend(parent: Array, t: Array) -> tuple[Array, Array]:
-        first, count = (table[xp.asarray(offsets)[t] + parent] for table in (starts, sizes))
-
-        def try_child(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            rank, best, least = state
-            child = first + xp.minimum(rank, count - 1)
-            cost = stage_cost(values[t, child] - paths[:, t], 2)
-            closer = (cost < least) & (probs[t, child] > 0)
-            return rank + 1, xp.where(closer, child, best), xp.where(closer, cost, least)
-
-        unseen = xp.full(len(paths), np.inf, xp.result_type(values, paths))
-        start = (np.int32(0), first, unseen)
-        node = repeat_while(lambda state: state[0] < xp.asarray(most)[t], try_child, start)[1]
-        return node, node
-
-    return scan(descend, xp.zeros(len(paths), np.int32), np.arange(stages, dtype=np.int32))[1].T
-
-
-def require_tree(*trees: Any) -> None:
+def require_tree(*trees: Tree) -> None:
     for tree in trees:
         check_kind("The tree", tree, Tree, "a Tree, such as the result of `quantize`")
         if tree.values.ndim != 3:
@@ -260,7 +235,7 @@ def checked_on_host(tree: Tree) -> Tree:
     return to_host(tree)
 
 
-def tree_of_nodes(parent: Any, prob: Any, value: Any) -> Tree:
+def tree_of_nodes(parent: Numbers, prob: Array, value: Array) -> Tree:
     """`Tree.from_nodes` for float arrays, which keep their type and precision."""
     topology, order = breadth_first(parent)
     value = value[:, None] if value.ndim == 1 else value
@@ -276,12 +251,12 @@ def tree_of_nodes(parent: Any, prob: Any, value: Any) -> Tree:
     return Tree(values, probs, value[order[0]], topology)
 
 
-def _padded(stages: Sequence[Any]) -> Any:
+def _padded(stages: Sequence[Array]) -> Array:
     xp, width = array_module(*stages), len(stages[-1])
     return xp.stack([xp.pad(x, [(0, width - len(x))] + [(0, 0)] * (x.ndim - 1)) for x in stages])
 
 
-def tree_of_stages(topology: Topology, values: Sequence[Any], probs: Sequence[Any]) -> Tree:
+def tree_of_stages(topology: Topology, values: Sequence[Array], probs: Sequence[Array]) -> Tree:
     """A tree with root 0 from unpadded stages."""
     zero = array_module(*values).zeros_like(values[0][0])
     return Tree(_padded(values), _padded(probs), zero, topology)

@@ -8,7 +8,7 @@ import numpy as np
 from timing import header, in_fresh_process, row, timed
 
 import fbjax as fb
-from fbjax.kernels.driver import to_host
+from fbjax.kernels.staging import to_host
 from fbjax.processes.base import dynamics_of
 from fbjax.quantizers.backward import Descent, Origins, backward_pass
 from fbjax.trees.beliefs import parent_beliefs

@@ -1,7 +1,6 @@
 """The paper's Algorithm 1."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from jax import Array
@@ -16,7 +15,7 @@ from fbjax.quantizers.backward import Descent, Origins, backward_pass
 from fbjax.quantizers.method import Method, Task
 from fbjax.quantizers.methods.stagewise import Stagewise
 from fbjax.quantizers.observed import Partition, resampler
-from fbjax.quantizers.steps import STEP_RULES, is_optimiser
+from fbjax.quantizers.steps import STEP_RULES, Step, is_optimiser
 from fbjax.trees.beliefs import parent_beliefs
 from fbjax.trees.layout import is_regular, parent_widths, stacked_rows
 from fbjax.trees.topology import Topology
@@ -44,7 +43,7 @@ class ForwardBackward:
 
     samples: int | None = None
     window: str = "pair"
-    step: Any = "damped"
+    step: Step = "damped"
     batch_size: int | None = None
     start: Method = Stagewise()  # noqa: RUF009 (it is frozen)
 

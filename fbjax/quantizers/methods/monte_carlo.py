@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from fbjax.kernels.driver import backend, kernel
+from fbjax.kernels.staging import backend, kernel
 from fbjax.processes import seeds
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.paths import Paths

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from fbjax._checks import check_count
-from fbjax.kernels.driver import take
 from fbjax.kernels.pytrees import pytree
 from fbjax.kernels.sizes import power_of_two
+from fbjax.kernels.tables import take
 from fbjax.processes import seeds
 from fbjax.processes.dynamics import Belief, Dynamics
 from fbjax.processes.fitting import moments

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from fbjax.kernels.driver import kernel
+from fbjax.kernels.staging import kernel
 from fbjax.processes import seeds
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.noise import sobol_normals

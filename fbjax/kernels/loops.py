@@ -1,33 +1,23 @@
-"""Running an algorithm as a loop over fixed-shape kernels.
+"""Loops that are Python's on concrete input, and JAX's in a staged program."""
 
-The code between the kernels, which gathers a tile and stores its result, is written once and runs
-in two ways. On concrete input it is NumPy and a Python loop: only the kernels compile, progress
-shows, and Ctrl-C is heard between tiles. Under `jit`, `vmap` or `grad` it is staged into one
-program, in which the loop is a `lax.scan`.
-"""
-
-import functools
-import inspect
 import itertools
 import logging
 from collections.abc import Callable, Sequence
-from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from fbjax._checks import is_concrete
-from fbjax._numerics import array_module
+from fbjax._numerics import ZERO, known
+from fbjax.kernels.staging import staging
+from fbjax.kernels.tables import take
 from fbjax.kernels.threads import in_threads
 
 Result = TypeVar("Result")
 Carry = TypeVar("Carry")
 Item = TypeVar("Item")
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Each record's arguments are the task, the tiles done and the tiles in all.
 PROGRESS = logging.getLogger("fbjax.progress")
@@ -36,75 +26,6 @@ PROGRESS = logging.getLogger("fbjax.progress")
 def report(task: str, done: int, count: int) -> None:
     if task:
         PROGRESS.debug("%s: %d of %d", task, done, count)
-
-
-_probe = jax.jit(lambda: 0)
-
-
-def staging() -> bool:
-    """Whether JAX is recording operations for a program, rather than running them."""
-    return isinstance(_probe(), jax.core.Tracer)
-
-
-def backend() -> ModuleType:
-    return jnp if staging() else np
-
-
-def to_host(tree: Result) -> Result:
-    """Concrete arrays in NumPy, on which indexing compiles nothing."""
-
-    def convert(leaf: object) -> object:
-        numbers = isinstance(leaf, Array) and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        return np.asarray(leaf) if numbers and is_concrete(leaf) else leaf
-
-    return jax.tree.map(convert, tree)
-
-
-def to_device(tree: Result) -> Result:
-    return jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), tree)
-
-
-def kernel(*static: str) -> Callable[[Function], Function]:
-    """Compile a function of fixed shapes. Its concrete results come back in NumPy."""
-
-    def decorate(function: Any) -> Any:
-        compiled = jax.jit(function, static_argnames=static)
-        return functools.wraps(function)(lambda *args, **named: to_host(compiled(*args, **named)))
-
-    return decorate
-
-
-def algorithm(*static: str) -> Callable[[Function], Function]:
-    """Run a function in NumPy where its input is concrete, and as one program elsewhere.
-
-    A concrete random key stays in NumPy even under `jit`, so that its noise is not compiled.
-    """
-
-    def decorate(function: Any) -> Any:
-        compiled, signature = jax.jit(function, static_argnames=static), inspect.signature(function)
-
-        @functools.wraps(function)
-        def run(*args: Any, **named: Any) -> Any:
-            if staging():
-                given = signature.bind(*args, **named).arguments
-                return function(**{k: v if k in static else _staged(v) for k, v in given.items()})
-            if not is_concrete(args, named):
-                return compiled(*args, **named)
-            # As in JAX, an overflow gives infinity in silence, and the caller checks the result.
-            with np.errstate(all="ignore"):
-                return function(*to_host(args), **to_host(named))
-
-        return run
-
-    return decorate
-
-
-def _staged(tree: Result) -> Result:
-    def convert(leaf: Any) -> Array:
-        is_seed = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype == np.uint32
-        return leaf if is_seed else jnp.asarray(leaf)
-
-    return jax.tree.map(convert, to_host(tree))
 
 
 def scan(
@@ -153,8 +74,7 @@ def repeat(step: Callable[[Array, Carry], Carry], carry: Carry, times: int) -> C
     def counted(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
         return state[0] + 1, step(*state)
 
-    start: Any = np.int32(0)
-    return repeat_while(lambda state: state[0] < times, counted, (start, carry))[1]
+    return repeat_while(lambda state: state[0] < times, counted, (ZERO, carry))[1]
 
 
 def repeat_while(
@@ -172,7 +92,7 @@ def fold(
     carry: Carry,
     batches: Sequence[Item],
     task: str = "",
-    wrap: Callable[[Any], Any] = lambda step: step,
+    wrap: Callable[[Callable], Callable] = lambda step: step,
 ) -> Carry:
     """Apply `step` to every tile in order. A batch stacks consecutive tiles of one shape.
 
@@ -207,7 +127,7 @@ def fold(
     def switch(carry: Carry, place: tuple[Array, Array]) -> tuple[Carry, None]:
         return lax.switch(place[0], steps, carry, place[1]), None
 
-    return lax.scan(switch, carry, (kind, row))[0]
+    return lax.scan(switch, carry, (known(kind), known(row)))[0]
 
 
 def fill(
@@ -215,7 +135,7 @@ def fill(
     tables: Carry,
     batches: Sequence[Item],
     task: str = "",
-    wrap: Callable[[Any], Any] = lambda step: step,
+    wrap: Callable[[Callable], Callable] = lambda step: step,
 ) -> Carry:
     """`fold`, for steps that only `put` rows of their own. A stage's tiles may then run at once."""
     if staging():
@@ -236,44 +156,3 @@ def _length(items: object) -> int:
 
 def _row(items: Item, index: ArrayLike) -> Item:
     return jax.tree.map(lambda x: x[index], items)
-
-
-def take(tables: Result, rows: Any) -> Result:
-    """Rows of each array in a pytree. They must be in range, as nothing is compiled to check."""
-
-    def read(table: Any) -> Array:
-        if array_module(table, *jax.tree.leaves(rows)) is np:
-            return table[rows]
-        unchecked: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-        return jnp.asarray(table).at[rows].get(**unchecked)
-
-    return jax.tree.map(read, tables)
-
-
-def put(
-    tables: Result, rows: Any, new: Result, where: ArrayLike, spare_row: bool = False
-) -> Result:
-    """Write distinct rows of each array, except the padding. NumPy arrays change in place.
-
-    `rows` is an index array, or a tuple of them for several axes, shaped like `where`. If the
-    tables end in a `spare_row`, padding goes there, and no test of bounds is compiled.
-    """
-    axes = rows if isinstance(rows, tuple) else (rows,)
-
-    def write(table: Any, values: Any) -> Array:
-        if isinstance(table, np.ndarray):
-            *index, mask = np.broadcast_arrays(*axes, where)
-            table[tuple(i[mask] for i in index)] = values[mask]
-            return table  # type: ignore[return-value]
-        outside = (jnp.where(where, axes[0], len(table) - spare_row), *axes[1:])
-        mode = "promise_in_bounds" if spare_row else "drop"
-        dropping: Any = {"mode": mode, "unique_indices": True, "wrap_negative_indices": False}
-        return table.at[outside].set(values.astype(table.dtype), **dropping)
-
-    return jax.tree.map(write, tables, new)
-
-
-def blank_tables(rows: int, example: Result) -> Result:
-    """For each array of `example`, a table that holds it in every row."""
-    xp = backend()
-    return jax.tree.map(lambda x: xp.repeat(xp.asarray(x)[None], rows, axis=0), example)
