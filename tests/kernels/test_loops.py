@@ -5,23 +5,25 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from fbjax.kernels import driver
+from fbjax.kernels.loops import fold
 from fbjax.kernels.sizes import finely, shared_shapes
+from fbjax.kernels.staging import algorithm
+from fbjax.kernels.tables import put
 
 
 def tiles(*rows):
     return np.array([rows])
 
 
-@driver.algorithm()
+@algorithm()
 def doubling(table):
     """Each tile doubles its rows and adds the first row, so the order of the tiles matters."""
 
     def step(table, rows):
-        return driver.put(table, rows, 2 * table[rows] + table[0], rows >= 0)
+        return put(table, rows, 2 * table[rows] + table[0], rows >= 0)
 
     batches = [tiles(0, 1), tiles(2, -1, 0), tiles(3, 0)]
-    return driver.fold(step, table + 0, batches, "Doubling")
+    return fold(step, table + 0, batches, "Doubling")
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit])

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import fbjax as fb
 from fbjax.quantizers.methods import METHODS
-from tests.support import EXAMPLE_1, KEY, on_host, pull_back
+from tests.support import EXAMPLE_1, KEY, hidden_regime, on_host, pull_back
 
 COV = np.float32([[0.04, 0.03], [0.03, 0.06]])
 PROCESSES = {
@@ -19,14 +19,11 @@ PROCESSES = {
     "mixture": fb.GaussianMixture(
         [0.4, 0.6], [fb.Gaussian(np.float32([m, m]), COV) for m in (0, 1)]
     ),
+    "state space": fb.StateSpace(hidden_regime, 2, (np.float32(0), 0), noise_dim=2),
     "simulator": fb.Simulator(pull_back, 2, args=(0.5,), dtype=np.float32),
 }
 
-SLOW = set(itertools.product(["mixture", "simulator"], ["forward-backward", "nested"]))
-PAIRS = [
-    pytest.param(*pair, marks=[pytest.mark.slow] * (pair in SLOW))
-    for pair in itertools.product(PROCESSES, METHODS)
-]
+PAIRS = list(itertools.product(PROCESSES, METHODS))
 
 
 @pytest.mark.parametrize("order", [2, pytest.param(1, marks=pytest.mark.slow)])

@@ -1,0 +1,130 @@
+"""What the design promises: few compilations, the same result however it is run, and progress."""
+
+import contextlib
+import logging
+
+import jax
+import jax.numpy as jnp
+import pytest
+from numpy.testing import assert_allclose
+
+import fbjax as fb
+from fbjax.kernels import devices
+from fbjax.quantizers.methods import METHODS
+from tests.support import UNEVEN_B, hidden_regime, random_gaussian
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the programs that are lowered, which a cache on disk does not hide."""
+    names = []
+
+    def listen(event, seconds, fun_name=""):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def lognormal(scale=1.0):
+    log = random_gaussian(0, 3, 2)
+    return fb.LogNormal(log.mean, scale * log.cov / 8)
+
+
+def test_another_branching_compiles_nothing():
+    process = fb.geometric_brownian_motion(5, [0.1, 0.2])
+
+    def build_and_score(branching):
+        tree = fb.quantize(process, branching)
+        return fb.nested_distance(process, tree, samples=2**12).value
+
+    with compilations() as first:
+        coarse = build_and_score([4, 3, 2, 1, 1])
+    with compilations() as second:
+        fine = build_and_score([3, 4, 2, 1, 2])
+    assert 0 < len(first) < 12 and not second and 0 < fine < coarse
+
+
+FAMILIES = {
+    "gaussian": lambda r, stages: fb.autoregression(stages, r, noise_cov=[1.0, 2.0]),
+    "lognormal": lambda r, stages: fb.geometric_brownian_motion(stages, r),
+    "state space": lambda r, stages: fb.StateSpace(hidden_regime, stages, (r, 0), noise_dim=2),
+}
+
+
+@pytest.mark.parametrize(
+    ("family", "method"),
+    [("gaussian", "forward-backward"), ("lognormal", "nested"), ("state space", "stagewise")],
+)
+def test_a_staged_program_does_not_grow_with_the_horizon(family, method):
+    def operations(stages):
+        def job(r):
+            process = FAMILIES[family](r, stages)
+            tree = fb.quantize(process, [2, 1, 2, 1, 2] + [1] * (stages - 5), method)
+            plan = fb.inventory.solve(fb.inventory.Problem(2, 0.5, allow_returns=True), tree)
+            distances = (fb.nested_distance(other, tree).value for other in (process, tree))
+            return plan.value + sum(distances)
+
+        return jax.jit(job).lower(0.1).as_text().count("stablehlo.")
+
+    assert operations(168) < 1.3 * operations(12)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_jit_gives_the_tree_of_a_plain_call(method):
+    def build(scale, key):
+        return fb.quantize(lognormal(scale), UNEVEN_B, method, key=key)
+
+    key = jax.random.key(4)
+    plain, staged = build(1.0, key), jax.jit(build)(1.0, key)
+    assert_allclose(staged.values, plain.values, rtol=1e-8)
+    assert_allclose(staged.probs, plain.probs, atol=1e-8)
+
+
+def test_shapes_that_come_back_give_the_same_tree_and_distance_under_jit():
+    def distance(volatility):
+        process = fb.geometric_brownian_motion(5, volatility)
+        tree = fb.quantize(process, [2, 1, 3, 1, 2], "stagewise")
+        return fb.nested_distance(process, tree, samples=2**10).value
+
+    assert_allclose(jax.jit(distance)(0.2), distance(0.2), rtol=1e-8)
+
+
+def test_an_accelerators_settings_give_the_same_tree(monkeypatch):
+    def build():
+        return fb.quantize(lognormal(), [3, 4, 2], fb.ForwardBackward(samples=1024))
+
+    ours = build()
+    monkeypatch.setattr(devices, "CPU", devices.ACCELERATOR)
+    jax.clear_caches()
+    theirs = build()
+    jax.clear_caches()
+    assert_allclose(theirs.values, ours.values, rtol=1e-8)
+    assert_allclose(theirs.probs, ours.probs, atol=1e-8)
+
+
+def test_threads_follow_the_callers_precision_and_disabled_jit():
+    with jax.enable_x64(False), jax.disable_jit():
+        process = fb.geometric_brownian_motion(2, 0.2)
+        tree = fb.quantize(process, [3, 3], "stagewise")
+        assert fb.nested_distance(process, tree, samples=64).value.dtype == jnp.float32
+
+
+def test_an_interruption_stops_at_the_next_tile(caplog):
+    class Interrupt(logging.Handler):
+        def emit(self, record):
+            if record.args[1] == 3:
+                raise KeyboardInterrupt
+
+    logger, handler = logging.getLogger("fbjax.progress"), Interrupt()
+    logger.addHandler(handler)
+    try:
+        with caplog.at_level(logging.DEBUG, logger.name), pytest.raises(KeyboardInterrupt):
+            fb.quantize(fb.geometric_brownian_motion(3, 0.2), [4, 4, 4], "stagewise")
+    finally:
+        logger.removeHandler(handler)
+    assert caplog.messages == [f"Forward pass: {done} of 21" for done in range(3)]
