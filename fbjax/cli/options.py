@@ -37,7 +37,8 @@ class Building:
         False
     )
     shrinkage: Annotated[
-        float | None, _text("Shrink correlations by this share. Default: automatic.")
+        float | None,
+        _text("Shrink correlations toward zero by this share. Default: toward an autoregression."),
     ] = None
     seed: Annotated[
         int, Option(min=0, max=2**32 - 1, help="The same seed gives the same result.")
@@ -58,9 +59,12 @@ class Building:
     def fit(self, paths: "fb.Paths") -> "fb.Paths | fb.Gaussian | fb.LogNormal":
         if self.model == "empirical":
             return paths
-        return (fb.Gaussian if self.model == "gaussian" else fb.LogNormal).fit(
-            paths, shrinkage=self.shrinkage
-        )
+        from fbjax.processes.gaussian import fitted
+
+        model: Any = fb.Gaussian if self.model == "gaussian" else fb.LogNormal
+        process, description = fitted(model, paths, self.shrinkage)
+        print(f"Fitted the {self.model} model to {len(paths):,} paths, with {description}.")
+        return process
 
     def key(self) -> Any:
         import jax

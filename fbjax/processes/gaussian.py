@@ -10,16 +10,16 @@ from jax.typing import DTypeLike
 
 from fbjax._checks import Numbers, is_concrete, real_arrays
 from fbjax._numerics import matmul
-from fbjax.kernels.staging import to_device
+from fbjax.kernels.staging import algorithm, to_device
 from fbjax.processes.base import Process, Static
 from fbjax.processes.covariance import check_covariance, cholesky
 from fbjax.processes.dynamics import belief_after
-from fbjax.processes.fitting import moments
+from fbjax.processes.fitting import estimate
 from fbjax.processes.linear import Exponential, Linear, dense_dynamics
 from fbjax.processes.markov import Recursion, joint_covariance, markov_dynamics
 from fbjax.processes.paths import Paths, as_paths
 
-Fitted = TypeVar("Fitted", bound=Process)
+Model = TypeVar("Model", "Gaussian", "LogNormal")
 
 LARGEST_STORED_COVARIANCE = 128  # coordinates of an autoregression
 
@@ -71,11 +71,11 @@ class Gaussian(Process):
     def fit(cls, paths: Paths | Numbers, *, shrinkage: float | None = None) -> "Gaussian":
         """Fit to observed paths, (n, T) or (n, T, D).
 
-        Correlations are multiplied by 1 - `shrinkage`. By default the data choose it (Schäfer and
-        Strimmer's rule), and it falls to zero as paths become plentiful.
+        Means and variances are the sample's. By default its correlations are mixed with those of
+        a low-order autoregression, as far as that predicts held-out paths better. A given
+        `shrinkage` instead multiplies them by 1 - `shrinkage`.
         """
-        paths = as_paths(paths)
-        return _named(cls(*moments(paths.values, paths.weights, shrinkage)), paths)
+        return fitted(cls, as_paths(paths), shrinkage)[0]
 
     @property
     def dtype(self) -> DTypeLike:
@@ -85,7 +85,8 @@ class Gaussian(Process):
         """The law of the remaining stages given the first ones: the paper's equation (17)."""
         history = self._history(history)
         t = len(history)
-        mean, cov = _conditioned(self._make_dynamics(), self._cov, history)
+        mean = _conditional_mean(self._make_dynamics(), history)
+        cov = None if self._cov is None else to_device(_unexplained(self._cov, history.size))
         names = self.stage_names and self.stage_names[t:]
         return self._replace(mean=mean, _cov=cov, stages=self.stages - t, stage_names=names)
 
@@ -96,13 +97,15 @@ class Gaussian(Process):
 
 
 @jax.jit
-def _conditioned(dynamics: Linear, cov: Array | None, history: Array) -> tuple[Array, Array | None]:
+def _conditional_mean(dynamics: Linear, history: Array) -> Array:
     t, state = len(history), belief_after(dynamics, history)
-    mean = dynamics.mean[t:] + dynamics.drift(state)[: dynamics.stages - t]
-    if cov is None:
-        return mean, None
-    unexplained = cholesky(cov)[history.size :, history.size :]
-    return mean, matmul(unexplained, unexplained.T)
+    return dynamics.mean[t:] + dynamics.drift(state)[: dynamics.stages - t]
+
+
+@algorithm("known")
+def _unexplained(cov: Array, known: int) -> Array:
+    factor = cholesky(cov)[known:, known:]
+    return matmul(factor, factor.T)
 
 
 def markov_process(mean: Array, recursion: Recursion) -> Gaussian:
@@ -152,14 +155,7 @@ class LogNormal(Process):
     @classmethod
     def fit(cls, paths: Paths | Numbers, *, shrinkage: float | None = None) -> "LogNormal":
         """Fit `Gaussian` to the logarithm of positive paths."""
-        paths = as_paths(paths)
-        if (paths.values <= 0).any():
-            where = tuple(np.argwhere(paths.values <= 0)[0])
-            raise ValueError(
-                f"A lognormal needs positive values, but {paths._place(*where)} is "
-                f"{paths.values[where]:g}. Correct that value or use the Gaussian model."
-            )
-        return _named(cls(*moments(np.log(paths.values), paths.weights, shrinkage)), paths)
+        return fitted(cls, as_paths(paths), shrinkage)[0]
 
     @property
     def dtype(self) -> DTypeLike:
@@ -191,8 +187,20 @@ def linear_dynamics(process: Gaussian | LogNormal) -> Linear:
     return underlying_gaussian(process)._make_dynamics()
 
 
-def _named(process: Fitted, paths: Paths) -> Fitted:
-    return process._replace(stage_names=paths.stage_names, variable_names=paths.variable_names)
+def fitted(model: type[Model], paths: Paths, shrinkage: float | None) -> tuple[Model, str]:
+    """The process, and a phrase that says how its correlations were estimated."""
+    values = paths.values
+    if issubclass(model, LogNormal):
+        if (values <= 0).any():
+            where = tuple(np.argwhere(values <= 0)[0])
+            raise ValueError(
+                f"A lognormal needs positive values, but {paths._place(*where)} is "
+                f"{values[where]:g}. Correct that value or use the Gaussian model."
+            )
+        values = np.log(values)
+    mean, cov, description = estimate(values, paths.weights, shrinkage)
+    names = {"stage_names": paths.stage_names, "variable_names": paths.variable_names}
+    return model(mean, cov)._replace(**names), description
 
 
 def underlying_gaussian(process: Gaussian | LogNormal) -> Gaussian:

@@ -13,7 +13,7 @@ from fbjax.kernels.sizes import power_of_two
 from fbjax.kernels.tables import take
 from fbjax.processes import seeds
 from fbjax.processes.dynamics import Belief, Dynamics
-from fbjax.processes.fitting import moments
+from fbjax.processes.fitting import estimate
 from fbjax.processes.linear import Linear
 from fbjax.processes.paths import Paths
 from fbjax.processes.sobol import MAX_POINTS
@@ -74,7 +74,7 @@ class _WholeFuture:
 
 def _with_forecast(paths: Paths) -> Callable[[int], Floats]:
     """For each stage, the paths' values beside a linear forecast from their past, (n, 2, D)."""
-    mean, cov = moments(paths.values, paths.weights, None)
+    mean, cov, _ = estimate(paths.values, paths.weights, None)
     centred, dim = (paths.values - mean).reshape(len(paths), -1), mean.shape[1]
 
     def features(t: int) -> Floats:
