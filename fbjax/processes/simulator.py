@@ -73,6 +73,8 @@ class Simulator(Process):
     def _next(self, history: Array, noise: Array, *args: object) -> Array:
         try:
             value = jnp.atleast_1d(self.step(history, noise, *args))
+        except jax.errors.JAXIndexError:
+            raise
         except IndexError as error:
             raise ValueError(
                 f"The step function failed on a history of {len(history)} stages: {error}. The "

@@ -15,7 +15,7 @@ from fbjax.kernels.pytrees import pytree, static
 from fbjax.kernels.tables import blank_tables, take
 from fbjax.processes.base import Process
 from fbjax.processes.dynamics import Belief, Dynamics, State
-from fbjax.processes.user_step import Recorded, record
+from fbjax.processes.user_step import Recorded, explaining_tracers, record
 
 PARTICLES = 64
 _PROPOSALS = 2048
@@ -78,7 +78,8 @@ class StateSpace(Process):
 
     def _make_dynamics(self) -> "_Filtered":
         inputs = (ShapeDtypeStruct((), np.int32), ShapeDtypeStruct((self._noise_dim,), self.dtype))
-        start = self._settled_start(inputs)
+        with explaining_tracers():
+            start = self._settled_start(inputs)
 
         def checked_step(state: State, *rest: object) -> tuple[State, Array]:
             new, value = self._step(state, *rest)
