@@ -7,12 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtr
 from jax.typing import DTypeLike
 
 from fbjax._checks import PROBABILITY_TOLERANCE, Numbers, check_kind, is_concrete, real_arrays
 from fbjax._numerics import constant, einsum, known, root, total
-from fbjax.kernels.derivatives import with_tangent_of
 from fbjax.kernels.loops import scan
 from fbjax.kernels.pytrees import pytree
 from fbjax.kernels.staging import algorithm, backend, to_device
@@ -20,6 +18,7 @@ from fbjax.processes.base import Process
 from fbjax.processes.covariance import cholesky
 from fbjax.processes.dynamics import Dynamics, Outlook, belief_after, onward, within
 from fbjax.processes.gaussian import Gaussian
+from fbjax.processes.mixture_quantile import quantile
 
 
 class GaussianMixture(Process):
@@ -113,7 +112,7 @@ class _Bayesian(Dynamics):
         def draw(state: _Evidence, inputs: tuple[Array, Array]) -> tuple[_Evidence, Array]:
             j, fresh = inputs
             weights = jax.nn.softmax(state.log_weights)
-            value = _quantile(weights, state.means[:, j], self.deviations[j], self.widths[j], fresh)
+            value = quantile(weights, state.means[:, j], self.deviations[j], self.widths[j], fresh)
             return self._learn(state, j, value), value
 
         return lax.scan(draw, state, (self._coordinates(t), noise))
@@ -151,27 +150,3 @@ def _bayesian(weights: Array, means: list[Array], covs: list[Array]) -> _Bayesia
 @jax.jit
 def _weights_after(dynamics: _Bayesian, history: Array) -> Array:
     return jax.nn.softmax(belief_after(dynamics, history).log_weights)
-
-
-def _quantile(weights: Array, means: Array, deviations: Array, widths: Array, z: Array) -> Array:
-    """The quantile of a scalar mixture at the level Φ(z)."""
-    side = jnp.where(z > 0, -1, 1).astype(z.dtype)  # the nearer tail keeps its precision
-    level = ndtr(side * z)
-
-    def newton_step(x: Array) -> Array:
-        scores = (x - means) / widths
-        excess = side * (total(weights * ndtr(side * scores)) - level)
-        density = total(weights * jnp.exp(-(scores**2) / 2) / widths) / (2 * np.pi) ** 0.5
-        return excess / lax.stop_gradient(jnp.maximum(density, 1e-12 / widths.max()))
-
-    def narrow(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, low, high = state
-        step = lax.stop_gradient(newton_step(x))
-        low, high = jnp.where(step < 0, x, low), jnp.where(step < 0, high, x)
-        inside = (low <= x - step) & (x - step <= high)
-        return jnp.where(inside, x - step, (low + high) / 2), low, high
-
-    each = lax.stop_gradient(means + deviations * z)
-    guess = total(lax.stop_gradient(weights) * each)
-    value = lax.fori_loop(0, 12, narrow, (guess, each.min(), each.max()))[0]
-    return with_tangent_of(value, -newton_step(lax.stop_gradient(value)))

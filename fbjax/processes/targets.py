@@ -33,7 +33,7 @@ class Autoregression:
     """A target fitted to weighted paths (n, T, D) of mean 0 and variance 1, or constant at 0."""
 
     def __init__(self, target: Target, scores: Floats, weights: Floats) -> None:
-        self.lags, self.varies = target.lags, scores.any(0)
+        self.lags, self.varies = target.lags, np.asarray(scores.any(0))
         past = self._past(scores)
         gram = np.einsum("n,ntdi,ntdj->tdij", weights, past, past)
         moments = np.einsum("n,ntdi,ntd->tdi", weights, past, scores)
