@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from fbjax._numerics import ZERO, known
+from fbjax._numerics import ZERO, array_module, known
 from fbjax.kernels.staging import staging
 from fbjax.kernels.tables import take
 from fbjax.kernels.threads import in_threads
@@ -110,7 +110,7 @@ def fold(
         return jax.tree.structure(batch), *(x.shape[1:] for x in jax.tree.leaves(batch))
 
     def step_over(alike: list[Item]) -> Callable[[Carry, Array], Carry]:
-        table = jax.tree.map(lambda *parts: np.concatenate(parts), *alike)
+        table = jax.tree.map(lambda *parts: array_module(*parts).concatenate(parts), *alike)
         return wrap(lambda carry, row: step(carry, take(table, row)))
 
     shapes = list(dict.fromkeys(map(shape_of, batches)))

@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from fbjax._numerics import ratio
+from fbjax._numerics import ratio, segment_sum
 from fbjax.kernels.batching import each, in_bounded_memory
+from fbjax.kernels.derivatives import with_tangent_of
 from fbjax.kernels.loops import fill
+from fbjax.kernels.nearest import nearest
 from fbjax.kernels.sizes import finely, power_of_two
 from fbjax.kernels.staging import backend, kernel
 from fbjax.kernels.tables import put, take
@@ -122,8 +124,11 @@ def backward_step(
     ) -> tuple[Array, Array]:
         subtree = Subtree(scenarios, pred, live, subtrees.stages)
         shift, counts = refine_subtree(sampler, belief, subtree, t, seeds.derive(seed, t), descent)
+        counts = _shared_by_equals(subtree, probs, counts)
         reached = node_sums(jnp.broadcast_to(counts[:, None], pred.shape), pred, live)
-        moved = scenarios + shift
+        # On a discrete law only rounding moves a point, which would part equal scenarios.
+        rounding = 64 * jnp.finfo(shift.dtype).eps * jnp.abs(scenarios - scenarios[0]).max(0)
+        moved = scenarios + with_tangent_of(jnp.where(abs(shift) > rounding, shift, 0), shift)
         stays = (reached == 0)[..., None] | (sampler.positive & (moved <= 0))
         return jnp.where(stays, scenarios, moved), _recounted(subtree, probs, reached)
 
@@ -156,6 +161,14 @@ def refine_subtree(
     moved = descend(start, descending, batches, batch_size, descent.order, descent.step, moving)
     counts = count_cells(start._replace(scenarios=moved), counting, samples, descent.order)
     return moved - start.scenarios, counts
+
+
+def _shared_by_equals(subtree: Subtree, probs: Array, counts: Array) -> Array:
+    """Of equal scenarios the first attracts all samples. They share them by their probabilities."""
+    first = nearest(subtree.scenarios, subtree.scenarios, 2, subtree.live)
+    mass = jnp.where(subtree.stages, lax.stop_gradient(probs), 1).prod(1) * subtree.live
+    pooled = segment_sum(jnp.stack([counts, mass], axis=1), first, len(first))[first]
+    return pooled[:, 0] * ratio(mass, pooled[:, 1])
 
 
 def _recounted(subtree: Subtree, probs: Array, reached: Array) -> Array:

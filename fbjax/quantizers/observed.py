@@ -10,15 +10,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
 from numpy.typing import NDArray
 
 from fbjax._numerics import known
 from fbjax.kernels.loops import report
-from fbjax.kernels.pytrees import pytree
 from fbjax.kernels.sizes import coarsely, power_of_two
 from fbjax.processes.paths import Paths
 from fbjax.quantizers.lloyd import LloydSettings, compiled_quantizer
@@ -57,8 +54,10 @@ def split_paths(
 
     def children(cloud: Floats, rows: Rows, count: int) -> list[tuple[Rows, Floats]]:
         weights = paths.weights[rows] / paths.weights[rows].sum()
-        splits = keep_points or min(count, len(rows)) > 1
-        points = choose(cloud, weights, count) if splits else cloud[:1]
+        if (atoms := _few_values(cloud[:, :1], count)) is not None:
+            cloud, points = cloud[:, :1], atoms
+        else:
+            points = choose(cloud, weights, count) if keep_points or count > 1 else cloud[:1]
         costs = [(np.linalg.norm(cloud - point, axis=2) ** order).sum(1) for point in points]
         cell, found = np.argmin(costs, axis=0), []
         for i in np.unique(cell):
@@ -87,6 +86,14 @@ def split_paths(
     leaves = [rows for rows, _ in nodes]
     _warn_of_thin_nodes(leaves, paths, topology)
     return Partition(tree_of_stages(Topology(branching), values, probs), leaves)
+
+
+def _few_values(values: Floats, most: int) -> Floats | None:
+    """The distinct values, if there are at most `most`. Then the children are the law itself."""
+    if len(np.unique(values[: 2 * most], axis=0)) > most:
+        return None
+    distinct = np.unique(values, axis=0)
+    return distinct if len(distinct) <= most else None
 
 
 def by_lloyd(seed: Array, order: int, settings: LloydSettings) -> Choose:
@@ -164,38 +171,3 @@ def _warn_of_thin_nodes(leaves: list[Rows], paths: Paths, wanted: Topology) -> N
         warnings.warn(
             f"{message[0].upper()}{message[1:]}. Branch less, or fit a model.", stacklevel=6
         )
-
-
-@pytree
-class Resampler:
-    """Draws from the paths that a node holds. Its belief is their range in `values`."""
-
-    values: Array  # (n, T, D), in the order of the scenarios
-    mass: Array  # (n + 1,), cumulative
-
-    @property
-    def noise_dim(self) -> int:
-        return 1
-
-    @property
-    def positive(self) -> bool:
-        return False
-
-    def paths(self, belief: tuple[Array, Array], t: Array, noise: Array) -> Array:
-        start, stop = belief
-        level = self.mass[start] + ndtr(noise[:, 0, 0]) * (self.mass[stop] - self.mass[start])
-        rows = jnp.clip(jnp.searchsorted(self.mass, level) - 1, start, stop - 1)
-        stages = jnp.minimum(t + jnp.arange(noise.shape[1]), self.values.shape[1] - 1)
-        return self.values[rows[:, None], stages]
-
-
-def resampler(paths: Paths, partition: Partition) -> tuple[Resampler, tuple[Rows, Rows]]:
-    """The sampler, and the belief of every node but the leaves, in breadth-first order."""
-    tree, rows = partition.tree, np.concatenate(partition.leaves)
-    mass = np.append(0, np.cumsum(paths.weights[rows]))
-    edges = np.cumsum([0, *map(len, partition.leaves)])
-    below = [Groups(tree.topology, t, tree.stages - 1) for t in range(tree.stages)]
-    starts = np.concatenate([edges[group.starts] for group in below])
-    stops = np.concatenate([edges[group.starts + group.sizes] for group in below])
-    arrays = (jax.device_put(x.astype(tree.values.dtype)) for x in (paths.values[rows], mass))
-    return Resampler(*arrays), (starts, stops)

@@ -14,7 +14,8 @@ from fbjax.processes.sobol import MAX_POINTS
 from fbjax.quantizers.backward import Descent, Origins, backward_pass
 from fbjax.quantizers.method import Method, Task
 from fbjax.quantizers.methods.stagewise import Stagewise
-from fbjax.quantizers.observed import Partition, resampler
+from fbjax.quantizers.observed import Partition
+from fbjax.quantizers.resampling import recounted, resampler
 from fbjax.quantizers.steps import STEP_RULES, Step, is_optimiser
 from fbjax.trees.beliefs import parent_beliefs
 from fbjax.trees.layout import is_regular, parent_widths, stacked_rows
@@ -77,9 +78,12 @@ class ForwardBackward:
         topology = forward.tree.topology
         first_row, _ = stacked_rows(parent_widths(topology), np.arange(topology.stages))
         origins = Origins(*resampler(paths, forward), first_row)
-        stages = _with_a_choice(topology, descent)
-        tree = backward_pass(forward.tree, origins, stages, _backward_seed(task), descent)
-        return forward._replace(tree=tree)
+        for t in reversed(_with_a_choice(topology, descent)):
+            moved = backward_pass(forward.tree, origins, [t], _backward_seed(task), descent)
+            forward = forward._replace(tree=dataclasses.replace(forward.tree, values=moved.values))
+            last = min(t + descent.width(topology), topology.stages) - 1
+            forward = forward._replace(tree=recounted(paths, forward, t, last, task.order))
+        return forward
 
     def _descent(self, task: Task) -> Descent:
         descent = Descent(self.samples, self.window, self.step, self.batch_size, task.order)
