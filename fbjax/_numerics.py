@@ -69,7 +69,7 @@ def root(x: Array, order: int) -> Array:
     """The `order`-th root, with gradient 0 rather than NaN at 0."""
     xp = array_module(x)
     if order == 1:
-        return xp.maximum(x, 0)
+        return xp.where(x <= 0, 0, x)
     return xp.where(x <= 0, 0, xp.sqrt(xp.where(x <= 0, 1, x)))
 
 
