@@ -5,17 +5,18 @@ import dataclasses
 import numpy as np
 from jax import Array
 
-from fbjax._checks import check_order, checked_key, is_concrete
+from fbjax._checks import Numbers, check_order, checked_key, is_concrete, real_arrays
+from fbjax._numerics import array_module
 from fbjax.api.budget import Budget
 from fbjax.kernels.staging import to_device
 from fbjax.processes.base import Process, dynamics_of
 from fbjax.processes.gaussian import log_process
-from fbjax.processes.paths import Paths, require_source
+from fbjax.processes.paths import Paths, require_source, shape_of
 from fbjax.quantizers.build import tree_of_paths, tree_of_process
 from fbjax.quantizers.method import Method
 from fbjax.quantizers.methods import resolve_method
 from fbjax.trees.topology import Branching, Topology
-from fbjax.trees.tree import Tree, map_values
+from fbjax.trees.tree import Tree, map_values, with_default_root
 
 
 def quantize(
@@ -26,6 +27,7 @@ def quantize(
     key: Array | None = None,
     order: int = 2,
     log_space: bool = False,
+    root: Numbers | None = None,
 ) -> Tree:
     """Build a scenario tree for a process. It works under `jit`, `vmap` and `grad`.
 
@@ -38,6 +40,8 @@ def quantize(
         order: 1 or 2, the order of the cost.
         log_space: for a `LogNormal`, quantize its logarithm and exponentiate, as the paper does.
             That is faster, but the tree's mean falls short of the process's.
+        root: the value at stage 0, such as today's: a number or (D,). By default it is 0. It
+            changes no other node, but counts in a distance between two trees.
 
     >>> import fbjax as fb
     >>> tree = quantize(fb.random_walk(2), [4, 1], "stagewise")
@@ -52,7 +56,8 @@ def quantize(
         source, trial = (log_process(process), "nested") if log_space else (process, method)
         branching = branching.topology(source, trial, key=key, order=order)
     topology = branching if isinstance(branching, Topology) else Topology(branching)
-    stages = process.values.shape[1] if isinstance(process, Paths) else process.stages
+    stages, dim = shape_of(process)
+    given_root = None if root is None else _checked_root(root, dim)
     if topology.stages != stages:
         raise ValueError(
             f"The branching has {topology.stages} stages but the process has {stages}. "
@@ -72,5 +77,17 @@ def quantize(
             f"The tree has NaN or infinite values at stage {finite.argmin() + 1}. Check that the "
             "process gives finite paths and that the step size is not too large."
         )
-    names = {"stage_names": process.stage_names, "variable_names": process.variable_names}
-    return to_device(dataclasses.replace(tree, **names))  # type: ignore[arg-type]
+    tree = dataclasses.replace(
+        tree,
+        root=tree.root if given_root is None else given_root.astype(tree.values.dtype),
+        stage_names=process.stage_names,
+        variable_names=process.variable_names,
+    )
+    return with_default_root(to_device(tree), root is None)
+
+
+def _checked_root(root: Numbers, dim: int) -> Array:
+    (array,) = real_arrays(root=root)
+    if array.shape not in ((), (1,), (dim,)):
+        raise ValueError(f"root must be one number, or {dim} of them, not shaped {array.shape}.")
+    return array_module(array).broadcast_to(array, (dim,))

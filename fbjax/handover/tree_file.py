@@ -6,11 +6,17 @@ import re
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from fbjax._files import PathLike, check_size, decode, read_bytes, replacing
-from fbjax.trees.tree import Tree, checked_on_host, tree_of_nodes
+from fbjax.kernels.staging import to_device
+from fbjax.trees.tree import (
+    Tree,
+    checked_on_host,
+    has_default_root,
+    tree_of_nodes,
+    with_default_root,
+)
 
 FORMAT = "fbjax-tree"
 VERSION = 1
@@ -30,6 +36,8 @@ def save_tree(tree: Tree, path: PathLike) -> None:
         "prob": prob.tolist(),
         "value": value.tolist(),
     }
+    if not value[0].any() and not has_default_root(tree):
+        fields["root_given"] = True
     lines = ",\n".join(f'  "{name}": {json.dumps(field)}' for name, field in fields.items())
     check_size(f"The file for {tree}", len(lines))
     with replacing(path) as temporary:
@@ -43,11 +51,12 @@ def load_tree(path: PathLike) -> Tree:
     """
     text, _ = decode(path, read_bytes(path))
     try:
-        tree = _tree(_parse(text))
+        tree = _tree(fields := _parse(text))
     except ValueError as error:
         raise ValueError(f"Cannot load the tree {path}: {error}") from None
     native = jax.dtypes.canonicalize_dtype(tree.values.dtype) == tree.values.dtype
-    return jax.tree.map(jnp.asarray, tree) if native else tree
+    default = not tree.root.any() and fields.get("root_given") is not True
+    return with_default_root(to_device(tree) if native else tree, default)
 
 
 def _parse(text: str) -> dict[str, Any]:

@@ -87,5 +87,10 @@ def require_source(source: object) -> None:
     check_kind("process", source, Process | Paths, "a process, such as fb.Gaussian, or fb.Paths")
 
 
+def shape_of(source: Process | Paths) -> tuple[int, ...]:
+    """T and D."""
+    return source.values.shape[1:] if isinstance(source, Paths) else (source.stages, source.dim)
+
+
 def as_paths(paths: Paths | Numbers) -> Paths:
     return paths if isinstance(paths, Paths) else Paths(paths)

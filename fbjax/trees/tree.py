@@ -93,7 +93,7 @@ class Tree:
     def clairvoyant(self, stage: int) -> "Tree":
         """The same scenarios, all revealed at `stage` (the paper's Definition 2)."""
         check_count("stage", stage, self.stages)
-        return to_device(_clairvoyant(self, stage - 1))
+        return with_default_root(to_device(_clairvoyant(self, stage - 1)), has_default_root(self))
 
     def cut(self, stage: int) -> "Tree":
         """The tree up to and including `stage`."""
@@ -101,7 +101,8 @@ class Tree:
         topology = Topology(child_counts(self.topology)[:stage])
         names = self.stage_names and self.stage_names[:stage]
         part = _part(self, topology, 0, np.zeros(stage, np.int32))
-        return _like(self, dataclasses.replace(part, root=self.root, stage_names=names))
+        part = _like(self, dataclasses.replace(part, root=self.root, stage_names=names))
+        return with_default_root(part, has_default_root(self))
 
     def subtree(self, stage: int, node: int) -> "Tree":
         """The tree whose root is the `node`-th node (from 0) of `stage` (0 is the root's)."""
@@ -176,6 +177,16 @@ def parent_reach(tree: Tree) -> Array:
     """For each index t, the absolute probabilities of the stage before, (T, N)."""
     xp, reach = backend(), node_reach(tree)
     return xp.concatenate([(xp.arange(reach.shape[1]) == 0).astype(reach.dtype)[None], reach[:-1]])
+
+
+def with_default_root(tree: Tree, default: bool = True) -> Tree:
+    """Note that nobody chose the root. The note is no part of the pytree, and serves a warning."""
+    vars(tree)["_default_root"] = default
+    return tree
+
+
+def has_default_root(tree: Tree) -> bool:
+    return vars(tree).get("_default_root", False)
 
 
 def in_precision(tree: Tree, dtype: DTypeLike) -> Tree:
