@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fbjax.trees.nodes import node_names
+from fbjax.trees.possible import possible_part
 from fbjax.trees.tree import Tree, checked_on_host
 
 
@@ -22,13 +23,15 @@ class Scenario(NamedTuple):
 class MpiSppyAdapter:
     """A tree in mpi-sppy's terms. Its stage 1 is the root, so it has T + 1 stages.
 
+    Nodes of probability 0 are left out, since mpi-sppy divides by a node's probability.
+
     Attributes:
         all_nodenames: ROOT, ROOT_0, ..., leaves included unless the tree has a single stage.
         scenario_names: scen0, scen1, ..., depth first, so that a node's scenarios are adjacent.
     """
 
     def __init__(self, tree: Tree) -> None:
-        tree = checked_on_host(tree)
+        tree = possible_part(checked_on_host(tree))
         self._parent, prob, self._value = map(np.asarray, tree.to_nodes())
         # float32 probabilities would miss mpi-sppy's check that they sum to one.
         self._prob = prob / np.bincount(self._parent + 1, prob)[self._parent + 1]

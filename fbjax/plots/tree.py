@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import StrMethodFormatter
 
-from fbjax.kernels.staging import to_host
 from fbjax.plots.style import BLUE, GREY, label_stages, literal, panels
 from fbjax.trees.nodes import node_stages
 from fbjax.trees.observed import Observed, whole_paths_for
+from fbjax.trees.possible import possible_part
 from fbjax.trees.tree import Tree, absolute_probs, check_tree
 
 _MOST_PATHS = 300
@@ -25,7 +25,7 @@ def _width(probability: np.ndarray | float) -> np.ndarray | float:
 
 def draw_tree(ax: Axes, tree: Tree, variable: int = 0, colour: str = BLUE) -> None:
     """Edges from stage 1 on, with a width that grows in step with their absolute probability."""
-    tree = to_host(tree)
+    tree = possible_part(tree)
     parent, _, value = tree.to_nodes()
     reach = np.concatenate([[1], *absolute_probs(tree)])
     stage = node_stages(tree.topology)
