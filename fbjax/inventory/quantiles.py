@@ -12,6 +12,7 @@ from fbjax.kernels.loops import fold
 from fbjax.kernels.sizes import finely
 from fbjax.kernels.tables import put, take
 from fbjax.trees.nodes import first_nodes, flat_parents, node_stages
+from fbjax.trees.possible import possible_nodes, with_harmless_values
 from fbjax.trees.tiles import Tile, Work, tiles
 from fbjax.trees.tree import Tree, flat_nodes, node_reach
 
@@ -25,9 +26,8 @@ def _quantile(values: Array, probs: Array, level: Array) -> Array:
         rank = jnp.argsort(fixed, axis=1)
         values, fixed = (jnp.take_along_axis(x, rank, 1) for x in (values, fixed))
         mass = jnp.cumsum(jnp.take_along_axis(probs, rank, 1), axis=1)
-    enough = mass >= level[:, None] * (1 - 4 * jnp.finfo(mass.dtype).eps) * mass.max(
-        1, keepdims=True
-    )
+    needed = level[:, None] * mass.max(1, keepdims=True)
+    enough = mass >= needed * (1 - 4 * jnp.finfo(mass.dtype).eps)
     choice = jnp.where(enough, fixed, jnp.inf).argmin(1, keepdims=True)
     return jnp.take_along_axis(values, choice, 1)[:, 0]
 
@@ -39,6 +39,8 @@ def solve_by_quantiles(problem: Problem, tree: Tree) -> Plan:
     That solves the problem with returns. Where it needs none, it also solves the one without.
     """
     terms = terms_for(problem, tree.stages, tree.dim, tree.values.dtype)
+    possible = jnp.append(True, possible_nodes(tree)[np.nonzero(tree.mask)])[:, None]
+    tree = with_harmless_values(tree)
     topology, zero = tree.topology, jnp.zeros((1, tree.dim), tree.values.dtype)
     (probs, demand), reach = flat_nodes(tree), node_reach(tree)[np.nonzero(tree.mask)]
     parent, t = flat_parents(topology)[1:], node_stages(topology)[1:] - 1
@@ -54,11 +56,11 @@ def solve_by_quantiles(problem: Problem, tree: Tree) -> Plan:
 
     batches = tiles(topology, range(tree.stages), Work(8 * tree.dim, passes=10, rounding=finely))
     levels = fold(stock_up, zero.repeat(deciding, 0), batches)
-    surplus = take(levels, parent) - demand[1:]
+    surplus = jnp.where(possible[1:], take(levels, parent) - demand[1:], 0)
     stock = jnp.where(surplus > 0, surplus, 0)
     shortage = stock - surplus
     kept = jnp.concatenate([zero, stage.retention * stock])
-    orders = levels - kept[:deciding]
+    orders = jnp.where(possible[:deciding], levels - kept[:deciding], 0)
     rounding = 8 * jnp.finfo(levels.dtype).eps * jnp.abs(kept[:deciding])
     applies = problem.allow_returns | (orders >= -rounding).all()
 

@@ -1,10 +1,16 @@
 """Choosing a solver for the problem on a tree."""
 
+import dataclasses
+
+import numpy as np
+
 from fbjax._checks import check_choice, is_concrete
+from fbjax._numerics import known
 from fbjax.inventory.plan import Plan
 from fbjax.inventory.problem import Problem, has_capacity, require_problem
 from fbjax.inventory.program import assemble, solve_program
 from fbjax.inventory.quantiles import solve_by_quantiles
+from fbjax.trees.possible import possible_nodes, possible_part
 from fbjax.trees.tree import Tree, check_tree, require_tree
 
 
@@ -30,7 +36,8 @@ def solve(problem: Problem, tree: Tree, *, solver: str | None = None) -> Plan:
         if not concrete:
             raise ValueError('HiGHS cannot run under jit, vmap or grad. Use solver="quantile".')
         check_tree(tree)
-        return solve_program(assemble(problem, tree), tree)
+        part = possible_part(tree)
+        return _on_all_nodes(solve_program(assemble(problem, part), part), tree)
     if has_capacity(problem):
         raise ValueError(
             'Quantiles do not solve a problem with a capacity. Use solver="highs", outside jit, '
@@ -43,3 +50,12 @@ def solve(problem: Problem, tree: Tree, *, solver: str | None = None) -> Plan:
             'orders may not be negative. Use solver="highs" or allow_returns=True.'
         )
     return plan
+
+
+def _on_all_nodes(plan: Plan, tree: Tree) -> Plan:
+    """From a plan for the possible nodes. The others decide nothing."""
+    possible = np.append(True, possible_nodes(tree)[tree.mask])
+    decisions = np.zeros((3, len(possible), tree.dim))
+    decisions[:, possible] = plan.orders, plan.stock, plan.shortage
+    orders, stock, shortage = map(known, decisions)
+    return dataclasses.replace(plan, orders=orders, stock=stock, shortage=shortage)
