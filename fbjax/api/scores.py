@@ -7,7 +7,7 @@ from jax import Array
 
 from fbjax._checks import check_choice, check_count, check_order, checked_key, is_concrete
 from fbjax.api.quantize import quantize
-from fbjax.distances.between_trees import check_comparable, tree_to_tree
+from fbjax.distances.between_trees import check_comparable, tree_to_tree, warn_of_default_root
 from fbjax.distances.gaussian import gaussian_to_gaussian
 from fbjax.distances.limits import check_size
 from fbjax.distances.observed import observed_error
@@ -19,6 +19,7 @@ from fbjax.processes.gaussian import Gaussian, linear_dynamics, log_process
 from fbjax.processes.sobol import MAX_POINTS
 from fbjax.transport.solvers import SOLVERS
 from fbjax.trees.observed import Observed
+from fbjax.trees.possible import possible_part
 from fbjax.trees.topology import Topology
 from fbjax.trees.tree import Tree, in_precision, map_values, require_tree
 
@@ -70,6 +71,7 @@ def nested_distance(
         if isinstance(b, Tree):
             if via is not None or log_space:
                 raise ValueError("via and log_space apply to a process, not to two trees.")
+            warn_of_default_root(a, b)
             return reported(tree_to_tree(a, b, order, solver))
         a, b = b, a
     if log_space:
@@ -110,6 +112,7 @@ def _via_reference(
 
 
 def _log_tree(tree: Tree) -> Tree:
+    tree = possible_part(tree)
     if is_concrete(tree) and (np.asarray(tree.values)[tree.mask] <= 0).any():
         raise ValueError("A distance in log space needs a tree with positive values.")
     return map_values(tree, "log")
@@ -135,7 +138,7 @@ def path_distortion(
     check_count("samples", samples, MAX_POINTS, least=8)
     check_comparable(source, tree)
     key = checked_key(key)
-    tree = in_precision(tree, source.dtype)
+    tree = possible_part(in_precision(tree, source.dtype))
     return reported(simulated_distortion(dynamics_of(source), tree, key, order, samples))
 
 

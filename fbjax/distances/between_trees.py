@@ -2,6 +2,8 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -18,7 +20,10 @@ from fbjax.kernels.tables import put, take
 from fbjax.transport.solvers import SOLVERS, Solver
 from fbjax.trees.layout import branching_stages, scenario_nodes, stacked_rows
 from fbjax.trees.observed import Model
-from fbjax.trees.tree import Tree, check_tree, in_precision, require_tree
+from fbjax.trees.possible import possible_part, with_harmless_values
+from fbjax.trees.tree import Tree, check_tree, has_default_root, in_precision, require_tree
+
+Result = TypeVar("Result")
 
 MAX_COUPLING_ENTRIES = 25_000_000
 SINKHORN_TOLERANCE = 0.01
@@ -45,12 +50,24 @@ def _solver(name: str, stages: int, tolerance: float = SINKHORN_TOLERANCE) -> So
     return Solver(name, tolerance / stages if name == "sinkhorn" else 0.0)
 
 
+def warn_of_default_root(a: Tree, b: Tree) -> None:
+    if has_default_root(a) != has_default_root(b) and is_concrete(a.root, b.root):
+        gap = np.linalg.norm(np.asarray(a.root) - np.asarray(b.root))
+        if gap > 0:
+            warnings.warn(
+                f"The distance includes a gap of {gap:.6g} between the roots, and one of them is "
+                "only the default, 0. Build that tree with root= (or --root) to give its true one.",
+                stacklevel=3,
+            )
+
+
 def tree_to_tree(
     a: Tree, b: Tree, order: int, solver: str, tolerance: float = SINKHORN_TOLERANCE
 ) -> Distance:
+    a, b = map(possible_part, common_precision(a, b))
     check_size(a.topology, b.topology, a.dim, solver)
-    a, b = common_precision(a, b)
-    result = _distance(a, b, order, _solver(solver, a.stages, tolerance), tolerance)
+    method = _solver(solver, a.stages, tolerance)
+    result, _ = with_certainty(lambda a, b: _distance(a, b, order, method, tolerance), a, b, solver)
     if solver == "exact" and is_concrete(result) and not result.converged:
         check_tree(a)
         check_tree(b)
@@ -59,22 +76,41 @@ def tree_to_tree(
     return result
 
 
+def with_certainty(
+    solve: Callable[[Tree, Tree], tuple[Result, Array]], a: Tree, b: Tree, solver: str = "exact"
+) -> tuple[Result, Array]:
+    """Solve again in float64 where float32 is not certain, as beside a far outlier."""
+    result, certain = solve(a, b)
+    narrow = a.values.dtype == np.float32 and solver != "scipy"
+    if not (narrow and is_concrete(result, certain)) or certain:
+        return result, certain
+    with jax.enable_x64(True):
+        result, certain = solve(in_precision(a, np.float64), in_precision(b, np.float64))
+    return jax.tree.map(lambda x: x.astype(np.float32) if x.dtype == float else x, result), certain
+
+
 @algorithm("order", "solver", "tolerance")
-def _distance(a: Tree, b: Tree, order: int, solver: Solver, tolerance: float) -> Distance:
+def _distance(
+    a: Tree, b: Tree, order: int, solver: Solver, tolerance: float
+) -> tuple[Distance, Array]:
     xp, costs = backend(), recurse(a, b, order, solver)
     cost = costs.values[0, 0] + stage_cost(a.root - b.root, order)
     if len(cost) == 1:
-        result = exact(cost[0], order)
-        lower = xp.where(costs.certified, result.lower, 0)
-        return dataclasses.replace(
-            result, lower=lower, converged=result.converged & costs.certified
+        result, certified = exact(cost[0], order), costs.certify(cost[0])
+        lower = xp.where(certified, result.lower, 0)
+        result = dataclasses.replace(result, lower=lower, converged=result.converged & certified)
+    else:
+        upper, lower = root(cost, order)
+        closed = upper <= (1 + tolerance) * lower
+        result = Distance(
+            upper, lower, upper, 0 * upper, closed, "nested distance", "bracket", order
         )
-    upper, lower = root(cost, order)
-    # Between equal trees no relative accuracy is possible, so the trees' spread sets a floor.
-    spread = stage_cost(xp.where(a.mask[..., None], a.values - a.values[:, :1], 0), order)
-    floor = max(1e-5, 1024 * float(np.finfo(cost.dtype).eps)) * spread.max(1).sum()
-    converged = (upper <= (1 + tolerance) * lower) | (cost[0] <= floor)
-    return Distance(upper, lower, upper, 0 * upper, converged, "nested distance", "bracket", order)
+    # Running sums of probabilities misplace a rounding's worth of mass, perhaps to a far outlier.
+    values = xp.concatenate(
+        [xp.where(t.mask[..., None], t.values, t.values[:, :1]) for t in (a, b)], 1
+    )
+    misplaced = np.finfo(cost.dtype).eps * stage_cost(values.max(1) - values.min(1), order).sum()
+    return result, result.converged & ((misplaced < 1e-3 * cost[0]) | (cost[0] == 0))
 
 
 def optimal_coupling(a: Tree, b: Tree, *, order: int = 2, solver: str = "exact") -> Array:
@@ -92,7 +128,8 @@ def optimal_coupling(a: Tree, b: Tree, *, order: int = 2, solver: str = "exact")
             f"{MAX_COUPLING_ENTRIES:,}. Couple the first stages with `tree.cut`."
         )
     check_size(a.topology, b.topology, dim=0, solver=solver)
-    coupling, certified = _coupling(*common_precision(a, b), order, _solver(solver, a.stages))
+    method, (x, y) = _solver(solver, a.stages), map(with_harmless_values, common_precision(a, b))
+    coupling, certified = with_certainty(lambda a, b: _coupling(a, b, order, method), x, y, solver)
     if is_concrete(certified) and not certified:
         check_tree(a)
         check_tree(b)
@@ -127,4 +164,4 @@ def _coupling(a: Tree, b: Tree, order: int, solver: Solver) -> tuple[Array, Arra
         return mass * costs.notes[place(t, pred_a[t][:, None], pred_b[t])]
 
     whole = xp.ones((a.topology.scenarios, b.topology.scenarios), dtype)
-    return fold(condition, whole, [known(stages)]), costs.certified
+    return fold(condition, whole, [known(stages)]), costs.certify(costs.values[0, 0, 0])

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from fbjax._numerics import indices
 from fbjax.kernels.pytrees import pytree, static
 from fbjax.kernels.sizes import finely, shared_shapes
 from fbjax.trees.groups import Groups
@@ -32,6 +33,7 @@ class Kind(NamedTuple):
 class PairTile:
     """Two rows of the `Plan`'s tables for this kind."""
 
+    index: Array  # among all tiles
     t: Array
     row_a: Array
     row_b: Array
@@ -63,7 +65,7 @@ def plan_pairs(
     for t, (m, n, p, q) in zip(general, shared_shapes(shapes, effort), strict=True):
         kinds[t] = Kind(m, n, p, q, False)
 
-    batches = []
+    batches: list[PairTile] = []
     parts: dict[Kind, tuple[list[Tile], list[Tile]]] = {kind: ([], []) for kind in kinds.values()}
     for kind, run in itertools.groupby(stages, kinds.__getitem__):
         pairs = []
@@ -77,7 +79,8 @@ def plan_pairs(
                 rows.append(before + np.arange(len(side[-1].t), dtype=np.int32))
             pairs.append(np.reshape(np.meshgrid([t], *rows, indexing="ij"), (3, -1)))
         stage, row_a, row_b = np.concatenate(pairs, axis=1)
-        batches.append(PairTile(stage, row_a, row_b, kind))
+        index = sum(len(batch.t) for batch in batches) + indices(len(stage))
+        batches.append(PairTile(index, stage, row_a, row_b, kind))
     return Plan(batches, {kind: (joined(x), joined(y)) for kind, (x, y) in parts.items()})
 
 

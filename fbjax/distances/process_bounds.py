@@ -1,13 +1,14 @@
 """The paper's bounds between a process and a tree."""
 
 import functools
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fbjax._checks import check_order, checked_key
+from fbjax._checks import check_order, checked_key, is_concrete
 from fbjax._numerics import constant, indices, matmul, path_cost, root
 from fbjax.distances.between_trees import check_comparable
 from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Bound, reported
@@ -27,6 +28,7 @@ from fbjax.processes.noise import balanced_normals
 from fbjax.transport.normal_line import normal_transport_cost
 from fbjax.transport.semidiscrete import dual_value, partition
 from fbjax.trees.beliefs import parent_beliefs
+from fbjax.trees.possible import possible_part
 from fbjax.trees.tiles import Tile, Work, tiles, window_of
 from fbjax.trees.tree import Tree, in_precision, parent_reach
 
@@ -38,20 +40,38 @@ def lipschitz_constants(process: Gaussian) -> Array:
     """K_t for each stage: the spectral norm of the regression of X_t on the past. K_1 is 0."""
     if not isinstance(process, Gaussian):
         raise ValueError(f"A {type(process).__name__} has no known Lipschitz constants.")
-    return to_device(_regression_norms(process.cov, process.dim, joint=False))
+    return to_device(_checked_norms(process, joint=False))
+
+
+def _checked_norms(process: Gaussian, joint: bool) -> Array:
+    norms, sensitivity = _regression_norms(process.cov, process.dim, joint)
+    if is_concrete(norms) and (doubtful := sensitivity * np.finfo(norms.dtype).eps > 1e-3).any():
+        warnings.warn(
+            f"From stage {doubtful.argmax() + 1} on, earlier stages are so nearly dependent that "
+            f"{norms.dtype} cannot tell the Lipschitz constants; the true ones may be far larger. "
+            "Use float64, or add a little independent noise to the covariance.",
+            stacklevel=3,
+        )
+    return norms
 
 
 @algorithm("dim", "joint")
-def _regression_norms(cov: Array, dim: int, joint: bool) -> Array:
-    """Of each stage on its past, or `joint`ly of all stages from it on."""
+def _regression_norms(cov: Array, dim: int, joint: bool) -> tuple[Array, Array]:
+    """Of each stage on its past, or `joint`ly of all stages from it on.
+
+    With them comes the factor by which each regression magnifies rounding errors.
+    """
     xp, factor = backend(), cholesky(cov)
     inverse, coordinates = whitener(factor), xp.arange(len(cov))
 
-    def norm(_: None, known: Array) -> tuple[None, Array]:
+    magnification = (inverse**2 * xp.diag(cov)).sum(1)
+
+    def norm(_: None, known: Array) -> tuple[None, tuple[Array, Array]]:
         rows = factor * (coordinates >= known)[:, None] if joint else factor[known + np.arange(dim)]
         regression = matmul(rows * (coordinates < known), inverse)
         gram = matmul(regression, regression.T)
-        return None, root(gram[0, 0] if len(gram) == 1 else xp.linalg.eigvalsh(gram)[-1], 2)
+        largest = gram[0, 0] if len(gram) == 1 else xp.linalg.eigvalsh(gram)[-1]
+        return None, (root(largest, 2), xp.where(coordinates < known, magnification, 0).max())
 
     return scan(norm, None, dim * indices(len(cov) // dim))[1]
 
@@ -93,8 +113,8 @@ def _checked_bound(
             "`nested_distance(process, tree)` gives an upper bound."
         )
     check_comparable(process, tree)
-    growth = _regression_norms(underlying_gaussian(process).cov, process.dim, joint) + 1
-    tree = in_precision(tree, process.dtype)
+    growth = _checked_norms(underlying_gaussian(process), joint) + 1
+    tree = possible_part(in_precision(tree, process.dtype))
     return reported(_bound(dynamics_of(process), tree, growth, checked_key(key), order, joint))
 
 

@@ -7,6 +7,7 @@ from fbjax.distances.result import Distance
 from fbjax.distances.simulated import coupling_bound
 from fbjax.processes.base import Process, dynamics_of
 from fbjax.processes.linear import Linear
+from fbjax.trees.possible import possible_part
 from fbjax.trees.tree import Tree, in_precision
 
 SAMPLES = 2**17
@@ -15,7 +16,7 @@ SAMPLES = 2**17
 def process_to_tree(
     process: Process, tree: Tree, key: Array, order: int, samples: int = SAMPLES
 ) -> Distance:
-    dynamics, tree = dynamics_of(process), in_precision(tree, process.dtype)
+    dynamics, tree = dynamics_of(process), possible_part(in_precision(tree, process.dtype))
     if isinstance(dynamics, Linear) and order == 2:
         return gaussian_to_tree(dynamics, tree, key)
     return coupling_bound(dynamics, tree, key, order, samples)

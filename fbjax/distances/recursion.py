@@ -16,7 +16,7 @@ from fbjax.kernels.loops import fill, fold, scan
 from fbjax.kernels.staging import backend, kernel, staging
 from fbjax.kernels.tables import put, take
 from fbjax.transport.line import cumulative, line_costs
-from fbjax.transport.solvers import Solver
+from fbjax.transport.solvers import Solver, accuracy
 from fbjax.trees.groups import Groups
 from fbjax.trees.layout import node_mask, parent_nodes
 from fbjax.trees.tiles import Tile
@@ -44,8 +44,13 @@ class Solved(NamedTuple):
 
 class Costs(NamedTuple):
     values: Array  # (slots of a, slots of b, layers): the cost from here on, for pairs of parents
-    certified: Array
+    doubts: Array  # for each tile, how far an error may pass what is allowed its own problem
+    stages: int
     notes: Array
+
+    def certify(self, cost: Array) -> Array:
+        """Whether the solvers' errors are negligible beside this cost."""
+        return self.stages * self.doubts.max() <= accuracy(cost.dtype) * cost
 
 
 def recurse(
@@ -78,24 +83,26 @@ def recurse(
     solve = functools.partial(_by_solver, order=order, solver=solver, plans=plans)
     by_solver = in_bounded_memory(solve, 16 * cells)
 
-    def step(costs: Costs, pair: PairTile) -> Costs:
+    def step(carry: tuple[Array, Array, Array], pair: PairTile) -> tuple[Array, Array, Array]:
+        table, doubts, notes = carry
         x, y = take(sides[pair.kind][0], pair.row_a), take(sides[pair.kind][1], pair.row_b)
         laws = (x.values, x.probs, y.values, y.probs)
         if pair.kind.on_line:
-            values, certified, found = by_sorting(*laws), known(np.True_), None
+            values, doubt, found = by_sorting(*laws), 0 * x.probs[0, 0], None
         else:
             children = (x.child_slots[:, None, :, None], y.child_slots[:, None, :])
-            later = take(costs.values, children)
-            values, certified, found = by_solver(*laws, later, take(goes_on, pair.t))
+            later = take(table, children)
+            values, doubt, found = by_solver(*laws, later, take(goes_on, pair.t))
         solved = Solved(pair.t, x.tile, y.tile, values, found)
-        notes = visit(costs.notes, solved) if visit else costs.notes
-        still = put(costs.certified, np.int32(0), xp.zeros((), bool), ~certified)
-        return Costs(_store(costs.values, x, y, values), still, notes)
+        notes = visit(notes, solved) if visit else notes
+        doubts = put(doubts, pair.index, constant(doubt), True)
+        return _store(table, x, y, values), doubts, notes
 
     shape = (*(Groups(tree.topology, a.stages - 1).count for tree in (a, b)), solver.layers)
-    start = Costs(xp.zeros(shape, a.values.dtype), xp.ones(1, bool), notes)
-    costs = (fold if visit else fill)(step, start, plan.batches, "Pairs of nodes")
-    return costs._replace(certified=costs.certified[0])
+    count = sum(len(batch.t) for batch in plan.batches)
+    start = (xp.zeros(shape, a.values.dtype), xp.zeros(count, a.values.dtype), notes)
+    table, doubts, notes = (fold if visit else fill)(step, start, plan.batches, "Pairs of nodes")
+    return Costs(table, doubts, a.stages, notes)
 
 
 def _store(table: Array, x: Siblings, y: Siblings, values: Array) -> Array:
@@ -127,10 +134,10 @@ def _by_solver(
     costs = stage_cost(x[:, :, None, :, None] - y[:, None, :, None, :], order, 0)
     costs = costs + jnp.where(goes_on, jnp.moveaxis(later, -1, 0), 0)
     marginals = (probs_x.repeat(q, 1), jnp.tile(probs_y, (1, p)))
-    values, certified, found = solver(costs.reshape(layers, m, n, p * q), *marginals)
+    values, doubts, found = solver(costs.reshape(layers, m, n, p * q), *marginals)
     return (
         values.T.reshape(p, q, layers),
-        certified.all(),
+        doubts.max(),
         found.reshape(m, n, p, q) if plans else None,
     )
 

@@ -8,12 +8,19 @@ from jax import Array
 
 from fbjax._checks import check_count, check_order
 from fbjax._numerics import array_module, root, stage_cost
-from fbjax.distances.between_trees import check_comparable, common_precision, tree_to_tree
+from fbjax.distances.between_trees import (
+    check_comparable,
+    common_precision,
+    tree_to_tree,
+    warn_of_default_root,
+    with_certainty,
+)
 from fbjax.distances.limits import check_size
 from fbjax.distances.recursion import Solved, recurse
 from fbjax.distances.result import Bound, exact_bound
 from fbjax.kernels.staging import algorithm, backend
 from fbjax.transport.solvers import Solver
+from fbjax.trees.possible import possible_part
 from fbjax.trees.tree import Tree, parent_reach
 
 
@@ -62,7 +69,7 @@ def split(a: Tree, b: Tree, stage: int, *, order: int = 2) -> Bound:
 def _blocks(a: Tree, b: Tree, order: int, edges: list[int], name: str) -> Bound:
     _check(a, b, order)
     check_size(a.topology, b.topology, a.dim, "exact")
-    worst = _worst_pairs(*common_precision(a, b), order, tuple(edges[:-1]))
+    worst = _worst_pairs(a, b, order, tuple(edges[:-1]))
     return _summed(a, b, [worst], name, "upper bound", order)
 
 
@@ -70,7 +77,7 @@ def joint_tree_terms(a: Tree, b: Tree, order: int) -> Bound:
     _check(a, b, order)
     parts = []
     for t in range(a.stages):
-        x, y = common_precision(a.clairvoyant(t + 1), b.clairvoyant(t + 1))
+        x, y = a.clairvoyant(t + 1), b.clairvoyant(t + 1)
         check_size(x.topology, y.topology, a.dim, "exact")
         parts.append(_worst_pairs(x, y, order, (t,)))
     return _summed(a, b, parts, "joint terms of (12)", "diagnostic", order)
@@ -85,8 +92,13 @@ def _summed(
     return exact_bound(terms.sum(), terms, xp.stack(certified).all(), name, kind, order)
 
 
-@algorithm("order", "starts")
 def _worst_pairs(a: Tree, b: Tree, order: int, starts: tuple[int, ...]) -> tuple[Array, Array]:
+    a, b = map(possible_part, common_precision(a, b))
+    return with_certainty(lambda a, b: _worst_costs(a, b, order, starts), a, b)
+
+
+@algorithm("order", "starts")
+def _worst_costs(a: Tree, b: Tree, order: int, starts: tuple[int, ...]) -> tuple[Array, Array]:
     """Cut the stages into blocks that start at these indices, and solve each block apart.
 
     A block's result is its largest nested cost, over the pairs of roots that can occur.
@@ -101,7 +113,8 @@ def _worst_pairs(a: Tree, b: Tree, order: int, starts: tuple[int, ...]) -> tuple
 
     blank = xp.zeros(a.stages, a.values.dtype)
     costs = recurse(a, b, order, Solver("exact"), starts, keep_worst, blank)
-    return costs.notes[np.array(starts)], costs.certified
+    worst = costs.notes[np.array(starts)]
+    return worst, costs.certify(worst.max())
 
 
 def _check(a: Tree, b: Tree, order: int) -> None:
@@ -109,3 +122,4 @@ def _check(a: Tree, b: Tree, order: int) -> None:
     if not isinstance(a, Tree) or not isinstance(b, Tree):
         raise ValueError("This bound is between two trees. For a process, use `bounds.lipschitz`.")
     check_comparable(a, b)
+    warn_of_default_root(a, b)

@@ -17,8 +17,20 @@ def optimal_plans(cost: Floats, a: Floats, b: Floats) -> Floats:
     m, n, batch = cost.shape
     parts = np.array_split(np.arange(batch), min(batch, -(-m * n * batch // _STACKED_CELLS)))
     arrays = [np.moveaxis(np.asarray(x, np.float64), -1, 0) for x in (cost, a, b)]
-    plans = np.concatenate([_stacked(*(x[part] for x in arrays)) for part in parts])
+    plans = np.concatenate([_refined(*(x[part] for x in arrays)) for part in parts])
     return np.moveaxis(plans, 0, -1).astype(cost.dtype)
+
+
+def _refined(cost: Floats, a: Floats, b: Floats) -> Floats:
+    """The tolerances are shares of the largest cost, so costs far above those in use are cut."""
+    plans, largest = _stacked(cost, a, b), cost.max((1, 2), keepdims=True)
+    while True:
+        cap = 1e3 * np.where(plans > 0, cost, 0).max((1, 2), keepdims=True)
+        if not (again := ((cap > 0) & (10 * cap < largest)).ravel()).any():
+            return plans
+        finer = _stacked(np.minimum(cost, cap)[again], a[again], b[again])
+        better = ((finer - plans[again]) * cost[again]).sum((1, 2), keepdims=True) <= 0
+        plans[again], largest[again] = np.where(better, finer, plans[again]), cap[again]
 
 
 def _stacked(cost: Floats, a: Floats, b: Floats) -> Floats:
@@ -37,4 +49,4 @@ def _stacked(cost: Floats, a: Floats, b: Floats) -> Floats:
     )
     if not result.success:
         raise RuntimeError(f"HiGHS failed on a transport problem: {result.message}")
-    return np.maximum(result.x, 0).reshape(cost.shape)
+    return np.where(result.x > 1e-15, result.x, 0).reshape(cost.shape)

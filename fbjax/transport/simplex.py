@@ -24,7 +24,7 @@ class Solution(NamedTuple):
 
     value: Array
     lower: Array
-    optimal: Array
+    feasible: Array  # whether the plan has the marginals
     cells: Array  # the basic cells as row * n + column, (m + n - 1, batch)
     flows: Array
 
@@ -39,7 +39,7 @@ class _Basis(NamedTuple):
 def solve(
     cost: Array, a: Array, b: Array, max_pivots: int | None = None, patience: int | None = None
 ) -> Solution:
-    """Solve for costs (m, n, batch) and marginals (m, batch) and (n, batch) that sum to one.
+    """Solve for costs (m, n, batch) ≥ 0 and marginals (m, batch) and (n, batch) that sum to one.
 
     The derivative is the envelope theorem's: the plan for the costs, the duals for the marginals.
     """
@@ -62,9 +62,10 @@ def solve(
     misplaced = total(jnp.abs(_margin(basis.flows, rows, m) - fixed_a), 0)
     misplaced += total(jnp.abs(_margin(basis.flows, columns, n) - fixed_b), 0)
     slack = 16 * (m + n) * eps
-    optimal = (value - dual <= slack * scale) & (misplaced <= slack)
-    value = with_tangent_of(value, value + dual)
-    return Solution(value, lax.stop_gradient(jnp.minimum(dual, value)), optimal, *basis[:2])
+    # Beside a far outlier the potentials are large, and the bound is no better than their rounding.
+    rounding = 2 * eps * (total(jnp.abs(u) * fixed_a, 0) + total(jnp.abs(v) * fixed_b, 0))
+    lower = lax.stop_gradient(jnp.clip(dual - rounding, 0, value))
+    return Solution(with_tangent_of(value, value + dual), lower, misplaced <= slack, *basis[:2])
 
 
 def _largest(x: Array) -> Array:

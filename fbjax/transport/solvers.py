@@ -5,12 +5,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from fbjax._numerics import total
 from fbjax.transport import simplex, sinkhorn
 
 SOLVERS = ("exact", "sinkhorn", "scipy")
+
+
+def accuracy(dtype: DTypeLike) -> float:
+    """The relative error up to which a stage's cost counts as exact."""
+    return 1e-4 if dtype == np.float32 else 1e-7
 
 
 class Solver(NamedTuple):
@@ -23,12 +30,13 @@ class Solver(NamedTuple):
         return 2 if self.name == "sinkhorn" else 1
 
     def __call__(self, costs: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
-        """Values (layers, batch), a certificate (batch,) and plans (m, n, batch).
+        """Values (layers, batch), doubts (batch,) and plans (m, n, batch).
 
+        A doubt is what a value's certified error may have beyond its share of `accuracy`.
         `costs` is (layers, m, n, batch), and the marginals are (m, batch) and (n, batch).
         """
         _, m, n, batch = costs.shape
-        sound = jnp.ones(batch, bool)
+        sound = jnp.zeros(batch, costs.dtype)
         if min(m, n) == 1:
             plans = a[:, None] * b
         elif self.name == "sinkhorn":
@@ -38,9 +46,10 @@ class Solver(NamedTuple):
         elif self.name == "scipy":
             plans = _host_plans(costs[0], a, b)
         else:
-            value, _, optimal, cells, flows = simplex.solve(costs[0], a, b)
+            value, lower, feasible, cells, flows = simplex.solve(costs[0], a, b)
+            doubt = jnp.where(feasible, (1 - accuracy(value.dtype)) * value - lower, jnp.inf)
             plans = jnp.zeros((m * n, batch), costs.dtype).at[cells, jnp.arange(batch)].add(flows)
-            return value[None], optimal, plans.reshape(m, n, batch)
+            return value[None], jnp.maximum(doubt, 0), plans.reshape(m, n, batch)
         return total((plans * costs).reshape(-1, m * n, batch), 1), sound, plans
 
 

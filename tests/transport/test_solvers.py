@@ -36,7 +36,7 @@ def by_pot(cost, a, b):
 def test_simplex_equals_pot_and_certifies_it(m, n, dtype, atol, patience):
     cost, a, b = problems(m, n, 300, dtype)
     solution = solve(cost, a, b, patience=patience)
-    assert solution.optimal.all()
+    assert solution.feasible.all()
     assert_allclose(solution.value, by_pot(cost, a, b), atol=atol)
     assert_allclose(solution.lower, solution.value, atol=atol)
     assert solution.flows.min() >= 0
@@ -46,7 +46,7 @@ def test_certificate_fails_when_the_simplex_is_stopped_early():
     cost, a, b = problems(6, 6, 300)
     early, truth = solve(cost, a, b, max_pivots=1), np.array(by_pot(cost, a, b))
     wrong = np.asarray(early.value) > truth + 1e-9
-    assert wrong.sum() > 100 and not np.asarray(early.optimal)[wrong].any()
+    assert wrong.sum() > 100 and (np.asarray(early.value - early.lower)[wrong] > 1e-9).all()
     assert (np.asarray(early.lower) <= truth + 1e-12).all()
 
 
