@@ -60,9 +60,9 @@ def decode(name: PathLike, data: bytes, encoding: str | None = None) -> tuple[st
 
 
 def check_writable(path: PathLike) -> None:
+    if Path(path).is_dir() or os.path.basename(path) in ("", "."):
+        raise IsADirectoryError(f"Cannot write {path}: it names a folder. Add a file name.")
     path = Path(path)
-    if path.is_dir():
-        raise IsADirectoryError(f"Cannot write {path}: it is a folder. Give a file name.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: create the folder {path.parent} first.")
 

@@ -34,6 +34,7 @@ def run() -> None:
 def main(arguments: list[str] | None = None) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
+        warnings.filterwarnings("always", "Error reading persistent compilation cache")
         warnings.showwarning = show_warning
         try:
             app(arguments, prog_name="fbjax")

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import re
 import sys
 import time
 from collections.abc import Iterable, Iterator, Sequence
@@ -32,7 +33,21 @@ def start_jax() -> None:
 
 
 def show_warning(message: object, *_: object, **__: object) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+    if damaged := re.match(
+        r"Error reading persistent compilation cache entry for '(\w+)'", str(message)
+    ):
+        _forget_compiled(damaged[1])
+    else:
+        print(f"Warning: {message}", file=sys.stderr)
+
+
+def _forget_compiled(kernel: str) -> None:
+    """JAX compiles a damaged entry again, but stores the result only where there is no file."""
+    import jax
+
+    for entry in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{kernel}-*-cache"):
+        with contextlib.suppress(OSError):
+            entry.unlink()
 
 
 class Bar(logging.Handler):
@@ -118,23 +133,3 @@ def with_error(result: "fb.Distance | fb.inventory.Evaluation") -> str:
 
     error = f" ± {rounded_error(result.stderr)}" if result.stderr > 0 else ""
     return f"{float(result.value):.6g}{error}"
-
-
-def check_outputs(
-    inputs: Sequence[Path], plot: Path | None, tables: Sequence[Path | None], *others: Path | None
-) -> None:
-    """Fail before long work, and never write over an input or another output."""
-    from fbjax._files import check_writable
-    from fbjax.handover.node_tables import table_separator
-    from fbjax.plots.style import picture_format
-
-    if plot:
-        picture_format(plot)
-    for path in filter(None, tables):
-        table_separator(path)
-    taken = {path.resolve() for path in inputs}
-    for path in filter(None, [*others, plot, *tables]):
-        check_writable(path)
-        if path.resolve() in taken:
-            raise ValueError(f"{path} is already an input or an output. Choose another name.")
-        taken.add(path.resolve())

@@ -1,24 +1,28 @@
 """`fbjax demo`."""
 
-from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 import fbjax as fb
 from fbjax.cli.console import print_table, progress_bar, start_jax, with_error
+from fbjax.cli.options import Force
+from fbjax.cli.outputs import PICTURE, check_outputs
 
 
 def demo(
-    plot: Annotated[Path, Option(help="Where to save the picture.")] = Path("fbjax-demo.png"),
+    plot: Annotated[
+        str, Option(help="Where to save the picture.", metavar="FILE")
+    ] = "fbjax-demo.png",
+    force: Force = False,
 ) -> None:
     """Build a tree for the paper's Figure 2 by each method, and compare them."""
     start_jax()
-    from fbjax.plots.style import METHOD_COLOURS, panels, picture_format, save_figure
+    from fbjax.plots.style import METHOD_COLOURS, panels, save_figure
     from fbjax.plots.tree import draw_tree
     from fbjax.quantizers.methods import METHODS
 
-    picture_format(plot)
+    check_outputs([], {PICTURE: plot}, force)
     process = fb.Gaussian([1, 2, 3], [[1, 0.3, 0], [0.3, 0.7, 0.3], [0, 0.3, 0.5]])
     figure, axes = panels(len(METHODS), 3, (4.2, 3.6))
     rows = []

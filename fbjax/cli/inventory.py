@@ -6,8 +6,9 @@ from typing import Annotated, Any, Literal
 from typer import Argument, Option
 
 import fbjax as fb
-from fbjax.cli.console import check_outputs, print_table, progress_bar, start_jax
-from fbjax.cli.options import Building, Plot, Reading, option_groups
+from fbjax.cli.console import print_table, progress_bar, start_jax
+from fbjax.cli.options import Building, Force, Plot, Reading, option_groups, output
+from fbjax.cli.outputs import DECISIONS, PICTURE, check_outputs
 
 _BY_STAGE = "One number, or one a stage (1.5,1.3); put ';' between products."
 
@@ -36,8 +37,9 @@ def inventory(
     allow_returns: Annotated[
         bool, Option("--allow-returns", help="Let orders be negative.")
     ] = False,
-    out: Annotated[Path | None, Option(help="Write each node's decisions here, as CSV.")] = None,
+    out: Annotated[str | None, output("Write each node's decisions here, as CSV.")] = None,
     plot: Plot = None,
+    force: Force = False,
 ) -> None:
     """Plan orders under uncertain demand. By default all stages branch alike."""
     start_jax()
@@ -45,10 +47,11 @@ def inventory(
     from fbjax.inventory.problem import terms_for
     from fbjax.plots.plan import plot_plan
     from fbjax.plots.style import save_figure
+    from fbjax.processes.paths import shape_of
 
     if bool(files) == bool(pattern):
         raise ValueError("Give either demand files or --pattern.")
-    check_outputs(files or [], plot, [out])
+    check_outputs(files or [], {PICTURE: plot, DECISIONS: out}, force)
     problem = fb.inventory.Problem(
         _numbers("--rapid-price", rapid_price),
         _numbers("--retention", retention),
@@ -65,9 +68,7 @@ def inventory(
         source = demand_pattern(pattern, height, building.model)
     else:
         source = building.fit(reading.read(files or []))
-    shape = (
-        source.values.shape[1:] if building.model == "empirical" else (source.stages, source.dim)
-    )
+    shape = shape_of(source)
     terms_for(problem, shape[0], shape[1], float)
     if unshaped:
         building.branching = _even_branching(shape[0])

@@ -12,7 +12,15 @@ from typer import Option
 import fbjax as fb
 
 Order = Annotated[int, Option(min=1, max=2, help="The order of the cost.")]
-Plot = Annotated[Path | None, Option(help="Write a picture here (.png, .svg or .pdf).")]
+Force = Annotated[bool, Option("--force", help="Replace files that fbjax did not write.")]
+
+
+def output(help: str) -> Any:
+    """An option that names a file. It stays text, as a `Path` would drop a folder's last slash."""
+    return Option(help=help, metavar="FILE", show_default=False)
+
+
+Plot = Annotated[str | None, output("Write a picture here (.png, .svg or .pdf).")]
 
 
 def _text(help: str) -> Any:
@@ -30,7 +38,7 @@ class Building:
     ] = "gaussian"
     method: Annotated[
         Literal["monte-carlo", "quasi-monte-carlo", "stagewise", "forward-backward", "nested"],
-        Option(help="The quantizer."),
+        Option(help="The quantizer. With a lognormal, stagewise and forward-backward miss means."),
     ] = "nested"
     order: Order = 2
     log_space: Annotated[bool, Option("--log-space", help="Quantize a lognormal's logarithm.")] = (
@@ -40,6 +48,9 @@ class Building:
         float | None,
         _text("Shrink correlations toward zero by this share. Default: toward an autoregression."),
     ] = None
+    root: Annotated[str | None, _text("Today's value, or one a variable: 100,40. Default: 0.")] = (
+        None
+    )
     seed: Annotated[
         int, Option(min=0, max=2**32 - 1, help="The same seed gives the same result.")
     ] = 0
@@ -79,7 +90,14 @@ class Building:
             key=self.key(),
             order=self.order,
             log_space=self.log_space,
+            root=self._root(),
         )
+
+    def _root(self) -> list[float] | None:
+        try:
+            return None if self.root is None else [float(part) for part in self.root.split(",")]
+        except ValueError:
+            raise ValueError(f"--root takes numbers, such as 100,40, not {self.root!r}.") from None
 
 
 @dataclasses.dataclass

@@ -8,8 +8,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 import fbjax as fb
-from fbjax.cli.console import Bar, check_outputs, print_table, progress_bar, start_jax, with_error
-from fbjax.cli.options import Building, Plot, Reading, option_groups
+from fbjax.cli.console import Bar, print_table, progress_bar, start_jax, with_error
+from fbjax.cli.options import Building, Force, Plot, Reading, option_groups, output
+from fbjax.cli.outputs import NODE_TABLE, PICTURE, SCENARIO_TABLE, TREE, check_outputs
 
 _MODELS = ("empirical", "gaussian", "lognormal")
 
@@ -19,23 +20,23 @@ def quantize(
     files: Annotated[list[Path], Argument(help="Tables of paths; several give several variables.")],
     building: Building,
     reading: Reading,
-    out: Annotated[Path | None, Option(help="Write the tree here, as JSON.")] = None,
+    out: Annotated[str | None, output("Write the tree here, as JSON.")] = None,
     plot: Plot = None,
-    node_table: Annotated[Path | None, Option(help="Write a CSV with a row a node.")] = None,
-    scenario_table: Annotated[
-        Path | None, Option(help="Write a CSV with a row a scenario.")
-    ] = None,
+    node_table: Annotated[str | None, output("Write a CSV with a row a node.")] = None,
+    scenario_table: Annotated[str | None, output("Write a CSV with a row a scenario.")] = None,
     holdout: Annotated[
         float | None, Option(help="Compare the models on this share of unseen paths.")
     ] = None,
+    force: Force = False,
 ) -> None:
     """Build a scenario tree from observed paths, and score it."""
     start_jax()
     from fbjax.plots.style import save_figure
 
-    check_outputs(files, plot, [node_table, scenario_table], out)
-    if out and out.suffix.lower() in (".csv", ".xlsx", ".parquet"):
+    if out and Path(out).suffix.lower() in (".csv", ".xlsx", ".parquet"):
         raise ValueError("--out writes JSON. For CSV, use --node-table or --scenario-table.")
+    outputs = {TREE: out, PICTURE: plot, NODE_TABLE: node_table, SCENARIO_TABLE: scenario_table}
+    check_outputs(files, outputs, force)
     building.shape()
     paths = reading.read(files)
     source = building.fit(paths)

@@ -1,5 +1,7 @@
+import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -114,3 +116,66 @@ def test_inventory(run):
 def test_one_clear_message(run, command, message):
     code, _ = run(command)
     assert code.startswith("Error: ") and message in code and "\n" not in code
+
+
+@pytest.mark.parametrize(
+    ("option", "name"),
+    [
+        ("--node-table", "other.csv"),
+        ("--scenario-table", "n.csv"),
+        ("--out", "settings.json"),
+        ("--plot", "data"),
+    ],
+)
+def test_only_an_output_of_the_same_kind_is_replaced(run, option, name):
+    build = "quantize demand.csv --branching 2,2 --method stagewise"
+    Path("other.csv").write_text("scenario,probability,May\na,1,5\n")
+    Path("settings.json").write_text('{"format": "mine"}')
+    Path("data").write_text("1,2\n")
+    assert run(f"{build} --node-table n.csv")[0] == 0
+    before = Path(name).read_bytes()
+    assert "add --force" in run(f"{build} {option} {name}")[0]
+    assert Path(name).read_bytes() == before
+    assert run(f"{build} {option} {name} --force")[0] == 0 and Path(name).read_bytes() != before
+    assert run(f"{build} {option} {name}")[0] == 0
+
+
+def test_decisions_replace_only_decisions(run):
+    plan = "inventory --pattern constant --branching 2,2 --out"
+    assert run("quantize demand.csv --branching 2,2 --node-table n.csv")[0] == 0
+    assert run(f"{plan} p.csv")[0] == run(f"{plan} p.csv")[0] == 0
+    for command in (f"{plan} n.csv", "quantize demand.csv --branching 2,2 --node-table p.csv"):
+        assert "add --force" in run(command)[0]
+
+
+@pytest.mark.parametrize("option", ["--out", "--node-table", "--plot"])
+def test_a_folders_name_does_not_become_a_file(run, option):
+    assert "names a folder" in run(f"quantize demand.csv --branching 2,2 {option} results/")[0]
+    assert not Path("results").exists()
+
+
+def test_the_fit_and_the_root_are_reported(run, capsys):
+    code, output = run("quantize demand.csv --branching 2,2 --root 100 --out a.json")
+    assert code == 0 and "Fitted the gaussian model to 200 paths, with correlations" in output
+    assert fb.load_tree("a.json").root.tolist() == [100]
+    run("quantize demand.csv --branching 2,2 --out b.json")
+    with pytest.raises(SystemExit):
+        main(["distance", "a.json", "b.json"])
+    assert "Warning: The distance includes a gap of 100" in capsys.readouterr().err
+
+
+def test_a_cut_off_entry_in_the_cache_heals(tmp_path):
+    fb.save_tree(example_2().cut(1), tmp_path / "a.json")
+    variables = {name: value for name, value in os.environ.items() if "JAX" not in name}
+
+    def distance():
+        command = [sys.executable, "-m", "fbjax", "distance", "a.json", "a.json"]
+        settings = variables | {"XDG_CACHE_HOME": str(tmp_path)}
+        done = subprocess.run(command, cwd=tmp_path, env=settings, capture_output=True, text=True)
+        assert ": 0 (exact)" in done.stdout and "Warning" not in done.stderr
+
+    distance()
+    (entry,) = (tmp_path / "fbjax").glob("*by_sorting*-cache")
+    entry.write_bytes(entry.read_bytes()[:100])
+    distance()
+    assert entry.stat().st_size > 1000

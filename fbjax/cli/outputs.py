@@ -1,0 +1,59 @@
+"""Checking a command's outputs before long work, so that no file is lost."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from fbjax._files import check_writable
+
+
+class Kind(NamedTuple):
+    name: str
+    start: bytes  # a pattern for how such a file begins
+
+
+_NODE_COLUMNS = rb"node[,\t]parent[,\t]name[,\t]stage[,\t]stage_name[,\t]probability[,\t]absolute_"
+_ORDERS = rb"[^\n]*[,\t]\"?order of "
+
+TREE = Kind("a tree file", rb'\s*\{\s*"format": "fbjax-tree"')
+NODE_TABLE = Kind("a node table", b"(?!" + _ORDERS + b")" + _NODE_COLUMNS)
+DECISIONS = Kind("a table of decisions", _NODE_COLUMNS + _ORDERS)
+SCENARIO_TABLE = Kind("a scenario table", rb"scenario[,\t]probability[,\t].*?\nROOT_0")
+PICTURE = Kind("a picture", rb"\x89PNG")
+
+
+def check_outputs(
+    inputs: Sequence[Path], outputs: dict[Kind, str | None], force: bool = False
+) -> None:
+    """No output replaces an input or another output, nor without `force` a file of another kind."""
+    from fbjax.handover.node_tables import table_separator
+    from fbjax.plots.style import picture_format
+
+    taken = {path.resolve() for path in inputs}
+    for kind, name in outputs.items():
+        if not name:
+            continue
+        check_writable(name)
+        path = Path(name)
+        if kind is PICTURE:
+            picture_format(path)
+        elif kind is not TREE:
+            table_separator(path)
+        if path.resolve() in taken:
+            raise ValueError(f"{path} is already an input or an output. Choose another name.")
+        taken.add(path.resolve())
+        named_as_picture = kind is PICTURE and path.suffix
+        if not force and not named_as_picture and _is_foreign(path, kind):
+            raise ValueError(
+                f"{path} exists and is not {kind.name} from fbjax. If it is an input, give the "
+                "output a name of its own. To replace it, add --force."
+            )
+
+
+def _is_foreign(path: Path, kind: Kind) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        start = file.read(2**22).removeprefix(b"\xef\xbb\xbf")
+    return bool(start) and not re.match(kind.start, start, re.DOTALL)
