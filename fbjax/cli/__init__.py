@@ -35,6 +35,7 @@ def main(arguments: list[str] | None = None) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.filterwarnings("always", "Error reading persistent compilation cache")
+        warnings.simplefilter("ignore", DeprecationWarning)  # from one library to another
         warnings.showwarning = show_warning
         try:
             app(arguments, prog_name="fbjax")
