@@ -65,6 +65,7 @@ def nested_distance(
             f"nested_distance compares trees and processes, not a {type(a).__name__} and a "
             f"{type(b).__name__}."
         )
+    require_tree(*(x for x in (a, b) if isinstance(x, Tree)))
     check_comparable(a, b)
     key = checked_key(key)
     if isinstance(a, Tree):

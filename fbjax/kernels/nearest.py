@@ -75,18 +75,16 @@ def as_columns(samples: Array) -> Array:
     return lax.optimization_barrier(jnp.moveaxis(lax.stop_gradient(samples), 0, -1))
 
 
-def point_costs(points: Array, columns: Array, live: Array, count: int) -> Array:
+def point_costs(points: Array, columns: Array, count: int) -> Array:
     """Squared distances (B, count) from points (B, k) to the first samples of (k, N)."""
     if len(columns) <= 20:
         gaps = (_square_gap(points[:, i, None], columns[i, :count]) for i in range(len(columns)))
-        costs = functools.reduce(operator.add, gaps)
-    else:
-        costs = _square_gap(points[..., None], columns[:, :count]).sum(1)
-    return array_module(costs).where(live[:, None], costs, np.inf)
+        return functools.reduce(operator.add, gaps)
+    return _square_gap(points[..., None], columns[:, :count]).sum(1)
 
 
 def nearest_point(points: Array, columns: Array, live: Array, count: int) -> Array:
-    """`nearest` for the arguments of `point_costs`. It compiles quickly.
+    """`nearest` for the arguments of `point_costs`, among `live` points. It compiles quickly.
 
     Runs of samples take turns to break ties, so equal points share their samples.
     """
@@ -94,10 +92,11 @@ def nearest_point(points: Array, columns: Array, live: Array, count: int) -> Arr
     bits = (len(points) - 1).bit_length()
     mask, run = (1 << bits) - 1, max(0, (count - 1).bit_length() - bits)
     turn = (np.arange(count) >> run).astype(integer)
-    costs = point_costs(points, columns, live, count).view(integer)
+    costs = point_costs(points, columns, count).view(integer)
     keys = (costs & ~mask) | (
         array_module(points).arange(len(points), dtype=integer)[:, None] ^ turn
     )
+    keys = array_module(keys).where(live[:, None], keys, np.iinfo(integer).max)
     return ((smallest(keys) & mask) ^ turn).astype(np.int32)
 
 

@@ -48,6 +48,7 @@ class Dynamics(abc.ABC):
     """A new process defines `start`, `step` and `observe`, and may give the rest in closed form."""
 
     positive: ClassVar[bool] = False
+    finite: ClassVar[bool] = True  # whether every noise value is known to give a number
     hidden: ClassVar[bool] = False  # whether the values may not reveal the state
 
     @property

@@ -10,10 +10,9 @@ from jax.typing import DTypeLike
 
 from fbjax._checks import check_count
 from fbjax._numerics import known
-from fbjax.kernels.pytrees import pytree, static
+from fbjax.kernels.pytrees import pytree
 from fbjax.processes.base import Process
-from fbjax.processes.dynamics import Dynamics
-from fbjax.processes.user_step import Recorded, record
+from fbjax.processes.user_step import UserDynamics, record
 
 
 class Simulator(Process):
@@ -89,30 +88,14 @@ class Simulator(Process):
 
 
 @pytree
-class _Switching(Dynamics):
+class _Switching(UserDynamics):
     """The state is the history in a buffer of T rows, and each length has its own branch."""
-
-    next_value: Recorded
-    sizes: tuple[int, int, int] = static()
-    precision: DTypeLike = static()
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.sizes[:2]
-
-    @property
-    def noise_dim(self) -> int:
-        return self.sizes[2]
-
-    @property
-    def dtype(self) -> DTypeLike:
-        return self.precision
 
     def start(self) -> Array:
         return known(np.zeros(self.shape, self.dtype))
 
     def step(self, state: Array, t: Array, noise: Array) -> tuple[Array, Array]:
-        value = self.next_value(state, jnp.asarray(t, jnp.int32), noise)
+        value = self.user_step(state, jnp.asarray(t, jnp.int32), noise)
         return self.observe(state, t, value), value
 
     def observe(self, belief: Array, t: Array, value: Array) -> Array:

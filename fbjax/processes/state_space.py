@@ -11,11 +11,11 @@ from jax.typing import ArrayLike, DTypeLike
 
 from fbjax._checks import check_count, is_concrete
 from fbjax._numerics import array_module, matmul, ratio
-from fbjax.kernels.pytrees import pytree, static
+from fbjax.kernels.pytrees import pytree
 from fbjax.kernels.tables import blank_tables, take
 from fbjax.processes.base import Process
-from fbjax.processes.dynamics import Belief, Dynamics, State
-from fbjax.processes.user_step import Recorded, explaining_tracers, record
+from fbjax.processes.dynamics import Belief, State
+from fbjax.processes.user_step import UserDynamics, explaining_tracers, record
 
 PARTICLES = 64
 _PROPOSALS = 2048
@@ -86,7 +86,7 @@ class StateSpace(Process):
             return jax.tree.map(_in_form_of, new, state), value
 
         step = record(checked_step, self.step, (start, *inputs), self.args)
-        return _Filtered(step, start, (self.stages, self.dim, self._noise_dim), self.dtype)
+        return _Filtered(step, (self.stages, self.dim, self._noise_dim), self.dtype, start)
 
     def _step(self, state: State, *rest: object) -> tuple[State, Array]:
         result = self.step(state, *rest)
@@ -148,26 +148,11 @@ def _in_form_of(new: ArrayLike, old: Array) -> Array:
 
 
 @pytree
-class _Filtered(Dynamics):
+class _Filtered(UserDynamics):
     """A belief is a set of particles: states that could have given the node's history."""
 
-    user_step: Recorded
     first_state: State
-    sizes: tuple[int, int, int] = static()
-    precision: DTypeLike = static()
     hidden: ClassVar[bool] = True
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.sizes[:2]
-
-    @property
-    def noise_dim(self) -> int:
-        return self.sizes[2]
-
-    @property
-    def dtype(self) -> DTypeLike:
-        return self.precision
 
     def start(self) -> State:
         return self.first_state

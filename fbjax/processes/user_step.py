@@ -8,14 +8,16 @@ import contextlib
 import pickle
 import random
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from fbjax._checks import is_concrete
 from fbjax.kernels.pytrees import pytree, static
+from fbjax.processes.dynamics import Dynamics
 
 _ADVICE = (
     "Use its `noise` argument, which is standard normal, and jax.numpy: `sigma * noise[0]` for "
@@ -52,6 +54,26 @@ class Recorded:
         flat = jax.tree.leaves((inputs, self.args))
         results = jax.core.eval_jaxpr(self.code.jaxpr, self.captured, *flat)
         return jax.tree.unflatten(self.code.results, results)
+
+
+@pytree
+class UserDynamics(Dynamics):
+    user_step: Recorded
+    sizes: tuple[int, int, int] = static()  # T, D and the noise's dimension
+    precision: DTypeLike = static()
+    finite: ClassVar[bool] = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.sizes[:2]
+
+    @property
+    def noise_dim(self) -> int:
+        return self.sizes[2]
+
+    @property
+    def dtype(self) -> DTypeLike:
+        return self.precision
 
 
 def record(

@@ -25,6 +25,7 @@ from fbjax.trees.tree import Tree
 
 _LLOYD_ELEMENTS = 2**17  # for each child: samples × restarts × directions
 _LLOYD_PASSES = 10
+_REMOTE = 5e-5
 
 
 class Features(Protocol):
@@ -128,6 +129,8 @@ def _split(
 ) -> tuple[Children, tuple[Array, Array]]:
     def children(belief: Belief, live: Array) -> tuple[Children, tuple[Array, Array]]:
         samples = _features(features, dynamics, belief, t, cloud.noise)
+        if not dynamics.finite:
+            samples = _without_remote_failures(samples, cloud.weights)
         values, rank = samples[:, 0, : dynamics.dim], _rank(dynamics)
         split = quantize_cloud(seed, samples, values, cloud.weights, live, order, restarts, rank)
         after = _observe(dynamics, belief, t, split.values)
@@ -137,6 +140,17 @@ def _split(
 
 
 _compiled_split = kernel("order", "restarts")(_split)
+
+
+def _without_remote_failures(samples: Array, weights: Array) -> Array:
+    """The cloud reaches 6 deviations out, where a step such as √(5 + noise) gives NaN.
+
+    Failures too rare for plain samples to meet take the likeliest sample's place. Others stay.
+    """
+    xp = backend()
+    failed = ~xp.isfinite(samples).all((1, 2))
+    remote = failed & ((weights * failed).sum() < _REMOTE)
+    return xp.where(remote[:, None, None], take(samples, weights.argmax()), samples)
 
 
 def _rank(dynamics: Dynamics) -> int:

@@ -127,7 +127,7 @@ def _lloyd(
         # A start that holds every value of a discrete law could only be spoilt, by rounding.
         relaxation = (missed > 0).astype(start.dtype) * _RELAXATION
         points = repeat(lambda _, z: z + relaxation * move(z, few), start, _TRIAL_ITERATIONS)
-        gaps = smallest(point_costs(points, columns, live, len(samples)))
+        gaps = smallest(xp.where(live[:, None], point_costs(points, columns, len(samples)), np.inf))
         return points, matmul(weights, gaps**0.5 if softening else gaps)
 
     trials, costs = each(trial, seeds.split(seed, restarts))

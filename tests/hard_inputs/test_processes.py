@@ -178,3 +178,13 @@ def test_more_noise_dimensions_than_sobol_tabulates():
     process = fb.Simulator(lambda _, noise: noise[-2:].sum(), 1, noise_dim=21_300)
     tree = fb.quantize(process, [64], "quasi-monte-carlo")
     assert_allclose(np.var(tree.values), 2, rtol=0.2)
+
+
+def test_a_step_may_fail_only_far_out():
+    def square_root(history, noise, shift):
+        return jnp.sqrt(shift + noise)
+
+    tree = fb.quantize(fb.Simulator(square_root, 2, args=(4.5,)), [5, 5], "stagewise")
+    assert np.isfinite(tree.values).all()
+    with pytest.raises(ValueError, match="NaN or infinite values at stage 1"):
+        fb.quantize(fb.Simulator(square_root, 2, args=(2.0,)), [5, 5], "nested")
