@@ -43,7 +43,8 @@ def tile_width(items: int, elements: int) -> int:
     fitting = power_of_two(max(1, device().tile_elements // max(1, elements)) + 1) // 2
     if staging():
         return math.ceil(items / math.ceil(items / fitting))
-    return min(fitting, power_of(16, max(2, items)))
+    least = 256 if fitting >= 1024 else 16  # padding light work costs less than another kernel
+    return min(fitting, max(least, power_of(16, items)))
 
 
 def shared_shapes(shapes: Sequence[Shape], effort: Sequence[float]) -> list[Shape]:

@@ -72,6 +72,11 @@ class Dynamics(abc.ABC):
     def noise_dim(self) -> int:
         return self.dim
 
+    @property
+    def one_optimum(self) -> bool:
+        """Whether Lloyd's iteration reaches the same points from any start."""
+        return False
+
     @abc.abstractmethod
     def start(self) -> State: ...
 

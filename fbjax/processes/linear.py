@@ -141,6 +141,10 @@ class Exponential(Dynamics):
     def dtype(self) -> DTypeLike:
         return self.log.dtype
 
+    @property
+    def one_optimum(self) -> bool:
+        return self.dim == 1
+
     def start(self) -> Array:
         return self.log.start()
 

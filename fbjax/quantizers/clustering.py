@@ -91,9 +91,11 @@ def clustered_tree(
     def branch(tile: Tile, beliefs: Belief, tables: dict) -> tuple[Children, dict]:
         size = tile.live.shape[-1]
         cloud = clouds[samples_for(size)]
+        # More points reach into the tail, where the few samples leave local optima.
+        restarts = 1 if dynamics.one_optimum and size <= 4 else settings.restarts
         used = features if size > 1 else NextValue()
         children, cells = split(
-            dynamics, used, beliefs, tile.t, tile.live, cloud, start_seed, order, settings.restarts
+            dynamics, used, beliefs, tile.t, tile.live, cloud, start_seed, order, restarts
         )
         if size not in records:
             return children, tables

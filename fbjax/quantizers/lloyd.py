@@ -130,8 +130,13 @@ def _lloyd(
         gaps = smallest(xp.where(live[:, None], point_costs(points, columns, len(samples)), np.inf))
         return points, matmul(weights, gaps**0.5 if softening else gaps)
 
-    trials, costs = each(trial, seeds.split(seed, restarts))
-    tolerance = _TOLERANCE * (costs.min() if softening else costs.min() ** 0.5)
+    if restarts > 1:
+        trials, costs = each(trial, seeds.split(seed, restarts))
+        best, radius = take(trials, costs.argmin()), costs.min() ** (1 if softening else 0.5)
+    else:
+        best, missed = _scattered(seed, columns, weights, live)
+        radius = missed**0.5
+    tolerance = _TOLERANCE * radius
 
     def iterate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, points, _ = state
@@ -140,7 +145,7 @@ def _lloyd(
         go_on = (abs(change) > tolerance + rounding).any() & (count < _MAX_ITERATIONS)
         return count + 1, points + _RELAXATION * change, go_on
 
-    start = (ZERO, take(trials, costs.argmin()), tolerance > 0)
+    start = (ZERO, best, tolerance > 0)
     points = repeat_while(lambda state: state[-1], iterate, start)[1]
     points = take(points, xp.argsort(xp.where(live, points[:, 0], np.inf), stable=True))
     return points, nearest_point(points, columns, live, len(samples))

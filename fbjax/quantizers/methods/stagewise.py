@@ -19,8 +19,9 @@ class Stagewise(LloydSettings):
     """The optimal quantizer of each node's conditional law.
 
     A scalar Gaussian gets the exact Lloyd–Max points. Other laws run Lloyd's iteration on
-    `samples` quasi-random points, from the best of `restarts` starts. It stops when no point moves
-    by 0.02% of the cells' radius, or after 1,000 steps.
+    `samples` quasi-random points, from the best of `restarts` starts; up to 4 points of a scalar
+    lognormal need only one. It stops when no point moves by 0.02% of the cells' radius, or after
+    1,000 steps.
 
     As in the paper, a node's own value is the history of its children. Where the process is not
     linear in its history, the tree's means therefore drift from the process's; `Nested` keeps them.
