@@ -24,7 +24,7 @@ class Stagewise(LloydSettings):
     1,000 steps.
 
     As in the paper, a node's own value is the history of its children. Where the process is not
-    linear in its history, the tree's means therefore drift from the process's; `Nested` keeps them.
+    linear in its history, the tree's means therefore drift from the process's, unlike `Nested`'s.
     """
 
     def _from_process(self, dynamics: Dynamics, task: Task) -> Tree:
