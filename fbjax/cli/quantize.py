@@ -1,12 +1,14 @@
 """`fbjax quantize`."""
 
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 import fbjax as fb
+from fbjax.cli.background import background
 from fbjax.cli.console import print_fidelity, progress_bar, start_jax
 from fbjax.cli.holdout import MODELS, compare_models, split_paths
 from fbjax.cli.options import Building, Force, Plot, Reading, option_groups, output, scale_of
@@ -70,14 +72,18 @@ def quantize(
                 print(f"Wrote {path}")
         bar.step("Scoring")
         shown = with_values(paths, paths.values[:, -tree.stages :])
-        with ThreadPoolExecutor(1) as background:  # drawing fills the waits for the compiler
-            drawn = plot and background.submit(lambda: save_figure(fb.plot_tree(tree, shown), plot))
-            _print_scores(source, tree, building)
-        report = fb.fidelity(source, tree)
-        print_fidelity(report, building.method, building.scale)
-        if drawn:
-            drawn.result()
-            print(f"Wrote {plot}")
+        heading, (longest, *others) = _scores(source, tree, building)
+        print(heading)
+        with background() as jobs:
+            scores = [jobs.start(score) for score in others]
+            drawn = plot and jobs.start(lambda: save_figure(fb.plot_tree(tree, shown), plot))
+            for score in (longest, *scores):
+                print(f"  {score()}")
+            report = fb.fidelity(source, tree)
+            print_fidelity(report, building.method, building.scale)
+            if drawn:
+                drawn()
+                print(f"Wrote {plot}")
         if fidelity_plot:
             save_figure(report.plot(), fidelity_plot)
             print(f"Wrote {fidelity_plot}")
@@ -85,16 +91,21 @@ def quantize(
             compare_models(*split, building, bar)
 
 
-def _print_scores(source: "fb.Process | fb.Paths", tree: "fb.Tree", building: Building) -> None:
+def _scores(
+    source: "fb.Process | fb.Paths", tree: "fb.Tree", building: Building
+) -> tuple[str, list[Callable[[], "fb.Distance"]]]:
+    """A heading, and the scores to compute. The first takes longest."""
     shared: dict[str, Any] = {"order": building.order, "scale": scale_of(building.scale)}
     if isinstance(source, fb.Paths):
-        print("On the paths that built it, which flatters the tree (see --holdout):")
-        print(f"  {fb.path_distortion(source, tree, **shared)}")
-        print(f"  {fb.tracking_error(source, tree, **shared)}")
-        return
+        return "On the paths that built it, which flatters the tree (see --holdout):", [
+            partial(fb.path_distortion, source, tree, **shared),
+            partial(fb.tracking_error, source, tree, **shared),
+        ]
     key = building.key()
-    print("Against the fitted process:")
-    print(f"  {fb.path_distortion(source, tree, key=key, **shared)}")
-    print(f"  {fb.nested_distance(source, tree, key=key, **shared)}")
+    scores: list[Callable[[], fb.Distance]] = [
+        partial(fb.nested_distance, source, tree, key=key, **shared),
+        partial(fb.path_distortion, source, tree, key=key, **shared),
+    ]
     if building.model == "lognormal":
-        print(f"  {fb.nested_distance(source, tree, key=key, log_space=True)}")
+        scores.append(partial(fb.nested_distance, source, tree, key=key, log_space=True))
+    return "Against the fitted process:", scores
