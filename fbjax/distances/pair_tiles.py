@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from jax import Array
 
 from fbjax._numerics import indices
 from fbjax.kernels.pytrees import pytree, static
-from fbjax.kernels.sizes import finely, shared_shapes
+from fbjax.kernels.sizes import Shape, finely, shared_shapes
 from fbjax.trees.groups import Groups
 from fbjax.trees.tiles import Tile, joined, stage_tiles
 from fbjax.trees.topology import Topology
@@ -57,7 +58,7 @@ def plan_pairs(
         # The sorted coupling stores no cost cells, so its tiles can be much larger.
         kinds[stages[0]] = Kind(*_ideal_shape(*groups[stages[0]], 8 * tile_elements), True)
     general = [t for t in stages if t not in kinds]
-    shapes = [_ideal_shape(*groups[t], tile_elements // 8) for t in general]
+    shapes = _no_wider([_ideal_shape(*groups[t], tile_elements // 8) for t in general])
     effort = [
         _PASSES[solver] * math.ceil(groups[t][0].count / p) * math.ceil(groups[t][1].count / q)
         for t, (_, _, p, q) in zip(general, shapes, strict=True)
@@ -92,4 +93,16 @@ def _ideal_shape(a: Groups, b: Groups, cells: int) -> tuple[int, int, int, int]:
 
 
 def _even_width(count: int, most: int) -> int:
-    return finely(math.ceil(count / math.ceil(count / most)))
+    """A lone tile is rounded up, for other trees to share its kernel. Several are not padded."""
+    tiles = math.ceil(count / most)
+    return finely(count) if tiles == 1 else math.ceil(count / tiles)
+
+
+def _no_wider(shapes: Sequence[Shape]) -> list[Shape]:
+    """Keep each within the first with as many children, whose kernel can then serve it."""
+    widest: dict[tuple[int, int], tuple[int, int]] = {}
+    narrowed: list[Shape] = []
+    for m, n, p, q in shapes:
+        most_p, most_q = widest.setdefault((m, n), (p, q))
+        narrowed.append((m, n, min(p, most_p), min(q, most_q)))
+    return narrowed
