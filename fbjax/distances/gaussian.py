@@ -17,7 +17,7 @@ from fbjax.kernels.tables import take
 from fbjax.processes import seeds
 from fbjax.processes.covariance import cholesky, whitener
 from fbjax.processes.linear import Linear
-from fbjax.processes.noise import sobol_table
+from fbjax.processes.noise import compiled_sobol_table
 from fbjax.transport.normal_line import max_covariance
 from fbjax.transport.semidiscrete import dual_value, partition
 from fbjax.trees.futures import futures_of, sibling_probs
@@ -74,7 +74,7 @@ def whitened_noise(key: Array, count: int, dynamics: Linear) -> Array:
     """(replicates + 1, D, count). With exact moments, only the quantization error is sampled."""
 
     def whitened(_: None, seed: Array) -> tuple[None, Array]:
-        noise = sobol_table(seed, count, dynamics.dim, dynamics.dtype)
+        noise = compiled_sobol_table(seed, count, (dynamics.dim,), dynamics.dtype)
         noise = noise - noise.mean(0)
         return None, matmul(whitener(cholesky(matmul(noise.T, noise) / count)), noise.T)
 

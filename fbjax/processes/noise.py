@@ -72,7 +72,7 @@ def noise_cloud(seed: Array, count: int, dim: int, dtype: DTypeLike) -> Cloud:
 def sobol_table(seed: Array, count: int, dim: int, dtype: DTypeLike) -> Array:
     """`sobol_normals`, for the code between kernels."""
     if array_module(seed) is jnp or count * dim > 2**14:
-        return _compiled_table(seed, count, (dim,), dtype)
+        return compiled_sobol_table(seed, count, (dim,), dtype)
     return small_sobol_table(seed, count, dim, dtype)
 
 
@@ -82,4 +82,4 @@ def small_sobol_table(seed: Array, count: int, dim: int, dtype: DTypeLike) -> Ar
     return np.vectorize(statistics.NormalDist().inv_cdf, [dtype])(levels)
 
 
-_compiled_table = kernel("count", "shape", "dtype")(sobol_normals)
+compiled_sobol_table = kernel("count", "shape", "dtype")(sobol_normals)
