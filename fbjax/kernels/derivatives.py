@@ -1,5 +1,6 @@
 """Giving a hard result the derivative of a smooth one."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -11,9 +12,22 @@ from jax import Array, lax
 
 from fbjax._numerics import matmul
 from fbjax.kernels.loops import repeat
+from fbjax.kernels.staging import staging
 
 # Flat directions have no derivative. This damping of the implicit solve gives them zero.
 _DAMPING = 5e-3
+
+_values_only = jax.make_user_context(False)
+
+
+def values_only() -> contextlib.AbstractContextManager[None]:
+    """For staging a program that will never be differentiated."""
+    return _values_only(True)
+
+
+def may_be_differentiated() -> bool:
+    """Whether the algorithm that asks must trace its smooth stand-ins too."""
+    return staging() and not _values_only.value
 
 
 @jax.custom_jvp

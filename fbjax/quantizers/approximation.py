@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fbjax.kernels.batching import each
+from fbjax.kernels.derivatives import may_be_differentiated
 from fbjax.kernels.staging import kernel
 from fbjax.processes import seeds
 from fbjax.processes.dynamics import Belief, Dynamics
@@ -30,7 +31,9 @@ class StochasticApproximation:
     samples: int
 
     def _from_process(self, dynamics: Dynamics, task: Task) -> Tree:
-        descent = Descent(self.samples, "pair", "diminishing", None, task.order)
+        descent = Descent(
+            self.samples, "pair", "diminishing", None, task.order, may_be_differentiated()
+        )
         return _approximated_tree(dynamics, task.topology, seeds.seed_of(task.key), descent)
 
     def _from_paths(self, paths: Paths, task: Task) -> Partition:

@@ -42,6 +42,7 @@ class Descent(NamedTuple):
     step: Step
     batch_size: int | None
     order: int
+    derivatives: bool = True  # without them, only half as much is traced
 
     def width(self, topology: Topology) -> int:
         return topology.stages if self.window == "full" else 2
@@ -160,8 +161,11 @@ def refine_subtree(
     start = subtree._replace(scenarios=subtree.scenarios - origin)
     moving = jnp.arange(width) < (1 if descent.window == "stage" else width)
     batches = -(-samples // batch_size)
-    moved = descend(start, descending, batches, batch_size, descent.order, descent.step, moving)
-    counts = count_cells(start._replace(scenarios=moved), counting, samples, descent.order)
+    order, derivatives = descent.order, descent.derivatives
+    moved = descend(
+        start, descending, batches, batch_size, order, descent.step, moving, derivatives
+    )
+    counts = count_cells(start._replace(scenarios=moved), counting, samples, order, derivatives)
     return moved - start.scenarios, counts
 
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fbjax._numerics import path_cost, ratio, root, total
+from fbjax.kernels.loops import repeat
 from fbjax.kernels.nearest import nearest
 from fbjax.quantizers.smoothing import SMOOTHED_SAMPLES, SOFTENING, iterate
 from fbjax.quantizers.steps import Batch, Memory, Optimiser, Rule, Schedule, Step, is_optimiser
@@ -24,6 +25,7 @@ def descend(
     order: int,
     step: Step,
     moving: Array,
+    derivatives: bool = True,
 ) -> Array:
     """The scenarios after `batches` updates of the stages that are `moving`, (W,)."""
     radius = _cell_radius(subtree, draw) if order == 1 else jnp.ones((), subtree.scenarios.dtype)
@@ -45,7 +47,10 @@ def descend(
         change, _ = schedule.change(None, z, gradient, Batch(samples, cells, seen, count))
         return z + jnp.where(moving[:, None], change, 0)
 
-    return iterate(update, smoothed, subtree.scenarios, rule.start, batches, batch_size)
+    if derivatives:
+        return iterate(update, smoothed, subtree.scenarios, rule.start, batches, batch_size)
+    start = (subtree.scenarios, rule.start(subtree.scenarios))
+    return repeat(lambda k, state: update(*state, k * batch_size), start, batches)[0]
 
 
 def _gradient(

@@ -53,7 +53,11 @@ def iterate(
 
 
 def count_cells(
-    subtree: Subtree, draw: Callable[[Array | int, int], Array], samples: int, order: int
+    subtree: Subtree,
+    draw: Callable[[Array | int, int], Array],
+    samples: int,
+    order: int,
+    derivatives: bool,
 ) -> Array:
     """How many of at least `samples` samples are nearest to each scenario."""
     size = min(samples, device().counted_at_once)
@@ -67,6 +71,8 @@ def count_cells(
         empty = jnp.zeros_like(subtree.scenarios[:, 0, 0])
         return lax.fori_loop(first, last, lambda i, counts: counts + batch(i * size), empty)
 
+    if not derivatives:
+        return counted(fixed_cells, 0, batches)
     # Reverse mode stores an index for each batch that it follows, so it follows only the first.
     part = counted(moving_cells, 0, min(batches, _COUNTED_BATCHES))
     if batches <= _COUNTED_BATCHES:

@@ -71,10 +71,11 @@ def test_batch_size_one_is_the_papers_iteration(order, window, rule, step):
             return jax.lax.dynamic_slice_in_dim(samples, k, n)
 
         subtree = subtree_of(start, tree.pred)
-        return descend(subtree, draw, 203, 1, order, rule, np.arange(3) < moving)
+        settings = (203, 1, order, rule, np.arange(3) < moving)
+        return [descend(subtree, draw, *settings, derivatives) for derivatives in (True, False)]
 
     expected = algorithm_1(start, tree.pred, samples[:203], order, step, moving)
-    assert_allclose(run(samples), expected, atol=1e-9)
+    assert_allclose(run(samples), [expected] * 2, atol=1e-9)
 
 
 @pytest.mark.parametrize(

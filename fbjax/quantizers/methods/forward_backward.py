@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from fbjax._arguments import check_choice, check_count
+from fbjax.kernels.derivatives import may_be_differentiated
 from fbjax.processes import seeds
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.linear import Linear
@@ -86,7 +87,8 @@ class ForwardBackward:
         return forward
 
     def _descent(self, task: Task) -> Descent:
-        descent = Descent(self.samples, self.window, self.step, self.batch_size, task.order)
+        settings = (self.samples, self.window, self.step, self.batch_size)
+        descent = Descent(*settings, task.order, derivatives=may_be_differentiated())
         descent.check_size(task.topology)
         return descent
 
