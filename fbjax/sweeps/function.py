@@ -26,6 +26,8 @@ def name_of(function: Function) -> str:
 
 
 class FunctionJob:
+    one_by_one = False
+
     def __init__(self, function: Function, spec: Spec) -> None:
         self._function, self._spec, signature = function, spec, inspect.signature(function)
         # A seed sets the key. The function sees it too only if it asks for it by name.

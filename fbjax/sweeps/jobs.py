@@ -14,14 +14,16 @@ Row = dict[str, Any]
 
 
 class Job(Protocol):
+    one_by_one: bool  # whether cases run as plain calls, with no program for their shape
+
     def shape(self, case: Parameters) -> Hashable:
         """Cases with equal shapes share their compiled programs."""
 
     def inputs(self, case: Parameters) -> Any:
         """A pytree of NumPy arrays, which depends on this case alone."""
 
-    def columns(self, case: Parameters, inputs: Any, mesh: Mesh) -> dict[str, Any]:
-        """The results for a sharded batch of inputs that have this case's shape."""
+    def columns(self, case: Parameters, inputs: Any, mesh: Any) -> dict[str, Any]:
+        """The results for a sharded batch of this case's shape, or without a mesh for it alone."""
 
     def row(self, case: Parameters, results: Row) -> Row:
         """A case's `status`, `error` and results."""
@@ -38,7 +40,11 @@ def run_cases(job: Job, cases: dict[int, Parameters], per_device: int) -> dict[i
     rows, inputs = {}, {}
     for index, case in cases.items():
         try:
-            inputs[index] = job.inputs(case)
+            if job.one_by_one:
+                results = job.columns(case, job.inputs(case), None)
+                rows[index] = job.row(case, {k: np.asarray(x).item() for k, x in results.items()})
+            else:
+                inputs[index] = job.inputs(case)
         except Exception as error:
             rows[index] = _failed(error)
     if not inputs:

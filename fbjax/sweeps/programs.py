@@ -18,6 +18,8 @@ from jax.sharding import Mesh
 from fbjax import bounds, inventory
 from fbjax.api.quantize import quantize
 from fbjax.api.scores import nested_distance, path_distortion
+from fbjax.kernels.derivatives import values_only
+from fbjax.kernels.devices import device
 from fbjax.processes.gaussian import Gaussian, LogNormal
 from fbjax.quantizers.approximation import StochasticApproximation
 from fbjax.quantizers.method import Method
@@ -54,6 +56,8 @@ class Recipe(NamedTuple):
 class PaperJob:
     def __init__(self, spec: Spec) -> None:
         self._metrics, self._dtype = spec.metrics, spec.dtype
+        # With nothing to batch, a CPU runs the stage kernels, which methods and shapes share.
+        self.one_by_one = spec.batch == 1 and not device().wide
 
     def shape(self, case: Parameters) -> Hashable:
         return case["dim"], case["stages"], Recipe.of(Case(**case)), case["model"]
@@ -61,12 +65,12 @@ class PaperJob:
     def inputs(self, case: Parameters) -> Instance:
         return instance(Case(**case), self._dtype)
 
-    def columns(self, case: Parameters, inputs: Instance, mesh: Mesh) -> dict[str, Any]:
-        trees = batched(mesh, build_case, Recipe.of(Case(**case)))(inputs)
+    def columns(self, case: Parameters, inputs: Instance, mesh: Mesh | None) -> dict[str, Any]:
+        program = functools.partial if mesh is None else functools.partial(batched, mesh)
+        trees = program(build_case, Recipe.of(Case(**case)))(inputs)
         columns: dict[str, Any] = {}
         for metric in self._metrics:
-            score = batched(mesh, score_case, metric, case["model"], case["order"])
-            columns |= score(inputs, trees)
+            columns |= program(score_case, metric, case["model"], case["order"])(inputs, trees)
         return columns
 
     def row(self, case: Parameters, results: Row) -> Row:
@@ -88,7 +92,8 @@ def build_case(recipe: Recipe, instance: Instance) -> Tree:
         "forward-backward": ForwardBackward(samples=recipe.samples, window=recipe.window),
     }
     chosen = with_settings.get(recipe.method, recipe.method)
-    return quantize(process, topology, chosen, key=typed_key(instance.key), order=recipe.order)
+    with values_only():
+        return quantize(process, topology, chosen, key=typed_key(instance.key), order=recipe.order)
 
 
 def score_case(

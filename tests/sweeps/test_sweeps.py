@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+import tomllib
 
 import jax
 import pandas as pd
@@ -93,10 +94,17 @@ def test_each_shape_compiles_once(tmp_path, caplog):
     ]
 
 
-def test_failed_cases_are_recorded_and_the_rest_go_on(tmp_path):
+def test_cases_one_by_one_need_no_program_and_agree_with_a_batch(expected, tmp_path, monkeypatch):
+    monkeypatch.delattr(programs, "batched")
+    table = fb.sweep(tomllib.loads(SPEC) | {"batch": 1}, tmp_path)
+    pd.testing.assert_frame_equal(table, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("batch", [1, 2])
+def test_failed_cases_are_recorded_and_the_rest_go_on(tmp_path, batch):
     grid = {"stages": 2, "method": "stagewise", "correlation": [0.5, 2], "branching": [2, 10**6]}
     with pytest.warns(UserWarning, match="3 of 4 cases failed"):
-        table = fb.sweep({"grid": grid, "batch": 2, "metrics": ["nested_distance"]}, tmp_path)
+        table = fb.sweep({"grid": grid, "batch": batch, "metrics": ["nested_distance"]}, tmp_path)
     assert table["status"].tolist() == ["ok", "failed", "failed", "failed"]
     assert "semi-definite" in table["error"][1] and "too large" in table["error"][2]
 
