@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import os
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -39,6 +40,8 @@ def main() -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR")
     arguments = parser.parse_args()
 
+    # The matrices are small, and BLAS's spare threads would only spin between the products.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     import fbjax as fb
     from experiments.common import Run
     from fbjax.cli.console import start_jax

@@ -17,7 +17,7 @@ WITH_RANDOM = ["monte-carlo", *OPTIMAL]
 FIGURE_2 = ([1, 2, 3], [[1, 0.3, 0], [0.3, 0.7, 0.3], [0, 0.3, 0.5]])
 
 _SMALLEST = {"dim": 1, "stages": 2, "branching": 2}
-_BATCH = 4
+_BATCH = 1  # with few cases a shape, a batched program would not repay its compilation
 
 
 @dataclasses.dataclass
