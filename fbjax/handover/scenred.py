@@ -30,7 +30,8 @@ def save_scenred(tree: Tree, path: PathLike) -> None:
 
 def scenred_nodes(text: Text) -> Text | None:
     """Only the lines of nodes, checked against the keywords. None for another layout."""
-    head = [" ".join(line.split()) for line in text.content[:10_000].upper().split("\n")]
+    top = text.data[:10_000].decode(errors="ignore")
+    head = [" ".join(line.split()) for line in top.upper().split("\n")]
     kind = next((line.removeprefix("TYPE ") for line in head if line.startswith("TYPE ")), None)
     if kind is None or "DATA" not in head:
         return None
@@ -53,4 +54,4 @@ def scenred_nodes(text: Text) -> Text | None:
             f"but has {len(widths)} lines of {min(widths, default=0)} to {max(widths, default=0)} "
             "values. It is cut off or damaged."
         )
-    return text._replace(content="\n".join(nodes), delimiter=" ")
+    return text._replace(data="\n".join(nodes).encode(), delimiter=" ")

@@ -4,6 +4,7 @@ Whatever does not fit the sample's layout makes this give up. The careful reader
 whole file, and names the line.
 """
 
+import functools
 import re
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from fbjax.reading.surroundings import header_and_rows, is_summary
 from fbjax.reading.text import Text
 from fbjax.reading.titles import DATES, LABELS, STAGES, fold, some
 
-SMALLEST_BULK = 2**17  # characters
+SMALLEST_BULK = 2**17  # bytes
 _HEAD_LINES, _TAIL_LINES, _SAMPLE_COLUMNS = 120, 30, 12
 _PLAIN_NUMBER = re.compile(r"[+-]?[0-9]*[.,]?[0-9]+(?:[eE][+-]?[0-9]+)?")
 _IDENTIFIER = re.compile(r"0\d+|\d{13,}")
@@ -37,7 +38,7 @@ class Parsed(NamedTuple):
 
 
 def read_in_bulk(text: Text, dialect: Dialect) -> Parsed | None:
-    if len(text.content) < SMALLEST_BULK or text.delimiter == " ":
+    if len(text.data) < SMALLEST_BULK or text.delimiter == " ":
         return None
     try:
         return _read(text, dialect)
@@ -57,19 +58,17 @@ class _Plan(NamedTuple):
 
 
 def _read(text: Text, dialect: Dialect) -> Parsed | None:
-    data = text.content.encode()
-    ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
-    starts = np.concatenate([[0], ends + 1, [len(data)]])
-    count = len(starts) - 1
+    data, count = text.data, _line_count(text.data)
+    start = functools.partial(_line_start, data, count)
     head_end = min(_HEAD_LINES, count)
     tail_start = max(head_end, count - _TAIL_LINES)
-    rows = dict(text.rows(data[: starts[head_end]].decode()))
-    rows |= text.rows(data[starts[tail_start] :].decode(), tail_start + 1)
+    rows = dict(text.rows(data[: start(head_end)].decode()))
+    rows |= text.rows(data[start(tail_start) :].decode(), tail_start + 1)
     if (plan := _plan(text, dialect, rows, head_end, unseen=tail_start - head_end)) is None:
         return None
     check_cells(text.name, len(plan.lines) * plan.width)
 
-    body = pa.py_buffer(data)[starts[plan.lines[0] - 1] : starts[plan.lines[-1]]]
+    body = pa.py_buffer(data)[start(plan.lines[0] - 1) : start(plan.lines[-1])]
     names = [str(i) for i in range(plan.width)]
     types = dict.fromkeys(names, pa.float64()) | {str(i): pa.large_string() for i in plan.written}
     table = arrow_csv.read_csv(
@@ -87,6 +86,25 @@ def _read(text: Text, dialect: Dialect) -> Parsed | None:
     if worded and (is_summary(cells[0]) | (cells[0] == "")).any():
         return None
     return Parsed(plan.header, cells, plan.decimal, plan.notes)
+
+
+def _line_count(data: bytes) -> int:
+    codes = np.frombuffer(data, np.uint8)
+    parts = np.array_split(codes, 1 + len(codes) // 2**18)  # each fits the processor's cache
+    return 1 + sum(int(np.count_nonzero(part == ord("\n"))) for part in parts)
+
+
+def _line_start(data: bytes, count: int, line: int) -> int:
+    """Where a line begins, of `count` numbered from 0. It is sought from the nearer end."""
+    if line <= count // 2:
+        end = -1
+        for _ in range(line):
+            end = data.index(b"\n", end + 1)
+    else:
+        end = len(data)
+        for _ in range(count - line):
+            end = data.rindex(b"\n", 0, end)
+    return min(end + 1, len(data))
 
 
 def _plan(

@@ -30,11 +30,10 @@ def column_roles(table: Table, layout: Layout) -> Roles:
     weight = _weight_column(table, layout)
     stage = None if layout.stage is None else table.find(layout.stage)
     label = _label_column(table, layout, taken={weight, stage})
-    if stage is None and label is not None and repeats(table.text(label)):
-        stage = next(
-            (i for i in [*_stage_columns(table), *table.named(*titles.DATES)] if i != label), None
-        )
-        if stage is not None and layout.label is None:
+    may_be_stages = [i for i in [*_stage_columns(table), *table.named(*titles.DATES)] if i != label]
+    if stage is None and label is not None and may_be_stages and repeats(table.text(label)):
+        stage = may_be_stages[0]
+        if layout.label is None:
             label, stage = _longer_first(table, label, stage)
     dated = label is not None and stage is None and layout.label is None and _is_dated(table, label)
     if dated and _titled(table, titles.PATH_TITLE, {label, weight}) > 0.5:

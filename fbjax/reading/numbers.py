@@ -5,7 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
+from pyarrow import compute
 
 MISSING = (
     *("", "na", "n/a", "n.a.", "#n/a", "#nv", "nan", "<na>", "null", "none"),
@@ -50,8 +52,13 @@ def _plain(column: pd.Series) -> pd.Series:
 
 def is_number(column: pd.Series) -> NDArray[np.bool_]:
     """Whether each cell is a number under either decimal mark."""
-    found = column.notna() if is_typed(column) else _plain(column).str.fullmatch(f"(?:{_EITHER})")
-    return found.to_numpy(bool)
+    return column.notna().to_numpy(bool) if is_typed(column) else _matches(_plain(column), _EITHER)
+
+
+def _matches(column: pd.Series, pattern: str) -> NDArray[np.bool_]:
+    """`str.fullmatch`, without the milliseconds in which pandas inspects a long pattern."""
+    found = compute.match_substring_regex(pa.array(column, pa.large_string()), f"^(?:{pattern})$")
+    return np.asarray(found.fill_null(False))
 
 
 def flattened(cells: pd.DataFrame) -> pd.Series:
@@ -125,7 +132,7 @@ def _decimal_mark(cell: Callable[[int], str], columns: list[pd.Series], usual: s
         unclear = marked.str.fullmatch(_AMBIGUOUS)
         doubtful += [marked[unclear]] if unclear.any() else []
         for mark, pattern in _PATTERNS.items():
-            votes[mark] += int(marked[~unclear].head(1000).str.fullmatch(pattern).sum())
+            votes[mark] += int(_matches(marked[~unclear].head(1000), pattern).sum())
     if any(votes.values()):
         return max(votes, key=lambda mark: votes[mark])
     for column in doubtful:

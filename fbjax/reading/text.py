@@ -1,5 +1,6 @@
 """Splitting delimited text into rows."""
 
+import codecs
 import csv
 import io
 import re
@@ -11,16 +12,20 @@ from fbjax._files import decode
 from fbjax.reading.grids import Grid, Row, from_rows
 from fbjax.reading.options import Dialect
 
-_LEADING_COMMENTS = re.compile(r"(?:(?:#(?![,;\t|]|N/A)[^\n]*)?\n)*(?=#[^\n]*\n(?!#))")
+_LEADING_COMMENTS = re.compile(rb"(?:(?:#(?![,;\t|]|N/A)[^\n]*)?\n)*(?=#[^\n]*\n(?!#))")
 
 
 class Text(NamedTuple):
     """Lines that are left out are empty, so that the others keep their numbers."""
 
     name: str
-    content: str
+    data: bytes  # in UTF-8, with a line feed between the lines
     delimiter: str
     notes: list[str]
+
+    @property
+    def content(self) -> str:
+        return self.data.decode()
 
     def grid(self, rows: Iterable[Row] | None = None) -> Grid:
         cells = from_rows(self.name, self.rows() if rows is None else rows)
@@ -45,34 +50,45 @@ class Text(NamedTuple):
 
 
 def read_text(name: str, data: bytes, dialect: Dialect) -> Text:
-    content, assumed = decode(name, data, dialect.encoding)
+    data, assumed = _as_utf8(name, data, dialect.encoding)
     notes = [f"{name} is not UTF-8; its names were read as Windows-1252 (--encoding)."] * assumed
+    if dialect.skip:
+        lines = enumerate(data.split(b"\n"), 1)
+        data = b"\n".join(b"" if dialect.skips(number) else line for number, line in lines)
+    delimiter, top = dialect.delimiter, data[:100_000].decode(errors="ignore")
+    if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', top, re.IGNORECASE):
+        delimiter, data = delimiter or declared[1], data[len(declared[0].encode()) - 1 :]
+    # The last comment stays for now, as it may be the header.
+    if (comments := _LEADING_COMMENTS.match(data)) and comments[0].strip():
+        count = comments[0].count(b"\n")
+        data = b"\n" * count + data[comments.end() :]
+        notes.append(f"Left out lines 1 to {count} of {name}: comments.")
+    return Text(name, data, delimiter or _delimiter(name, data), notes)
+
+
+def _as_utf8(name: str, data: bytes, encoding: str | None) -> tuple[bytes, bool]:
+    """With plain line ends, and whether the code page had to be assumed."""
+    plain = data.removeprefix(codecs.BOM_UTF8)
+    if encoding is None and plain.isascii():  # as most large files are, which spares two copies
+        plain = plain.replace(b"\r\n", b"\n") if b"\r" in plain else plain
+        if not any(control in plain for control in b"\0\r\x1a"):
+            return plain, False
+    content, assumed = decode(name, data, encoding)
     content = content.replace("\r\n", "\n") if "\r" in content else content
     if any(end in content for end in "\r\x85\u2028"):
         content = re.sub("\r+\n|[\r\x85\u2028]", "\n", content)
-    if dialect.skip:
-        lines = enumerate(content.split("\n"), 1)
-        content = "\n".join("" if dialect.skips(number) else line for number, line in lines)
-    delimiter = dialect.delimiter
-    if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', content, re.IGNORECASE):
-        delimiter, content = delimiter or declared[1], content[declared.end() - 1 :]
-    # The last comment stays for now, as it may be the header.
-    if (comments := _LEADING_COMMENTS.match(content)) and comments[0].strip():
-        count = comments[0].count("\n")
-        content = "\n" * count + content[comments.end() :]
-        notes.append(f"Left out lines 1 to {count} of {name}: comments.")
-    return Text(name, content, delimiter or _delimiter(name, content), notes)
+    return content.encode(), assumed
 
 
-def _delimiter(name: str, content: str) -> str:
+def _delimiter(name: str, data: bytes) -> str:
     """The first candidate that splits most lines alike. Commas, maybe decimal, come late."""
-    head = "\n".join(content[:1_000_000].split("\n", 200)[:200])
+    head = b"\n".join(data[:1_000_000].split(b"\n", 200)[:200]).decode(errors="ignore")
     head = re.sub(r"\A\s*# [^\n]*\n(?=.)", "", head)
     for candidate in "\t;|, ":
         if candidate not in head:
             continue
         try:
-            widths = [len(row) for _, row in Text(name, head, candidate, []).rows()]
+            widths = [len(row) for _, row in Text(name, b"", candidate, []).rows(head)]
         except ValueError:
             continue
         if sum(width > 1 for width in widths) <= len(widths) / 2:
