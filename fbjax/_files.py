@@ -31,9 +31,10 @@ def check_size(name: PathLike, size: int) -> None:
 def read_bytes(path: PathLike) -> bytes:
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"Expected a file name, not a {type(path).__name__}.")
-    check_size(path, os.stat(path).st_size)
+    check_size(path, size := os.stat(path).st_size)
     with open(path, "rb") as file:
-        data = file.read(MAX_FILE_BYTES + 1)  # a pipe has no size to check beforehand
+        # A pipe has no size to check beforehand.
+        data = file.read() if size and os.path.isfile(path) else file.read(MAX_FILE_BYTES + 1)
     check_size(path, len(data))
     return data
 

@@ -83,7 +83,9 @@ class Paths:
 def _names(what: str, names: Sequence[str] | None, count: int) -> tuple[str, ...] | None:
     if names is not None and len(names) != count:
         raise ValueError(f"{what} must have {count} entries, not {len(names)}.")
-    return None if names is None else tuple(map(str, names))
+    if names is None:
+        return None
+    return tuple(names if set(map(type, names)) == {str} else map(str, names))
 
 
 def with_values(paths: Paths, values: np.ndarray) -> Paths:
