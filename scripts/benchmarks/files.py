@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from timing import header, in_fresh_process, row, timed
+from timing import header, in_fresh_process, once, row
 
 import fbjax as fb
 
@@ -29,11 +29,12 @@ def beside_pandas() -> None:
         for shape, digits in itertools.product([(100_000, 24), (24, 10_000)], (4, 14)):
             walks = 100 + np.random.default_rng(0).normal(size=shape).cumsum(1).round(digits)
             pd.DataFrame(walks).rename_axis(index="path").add_prefix("t").to_csv(file)
-            theirs, ours = (timed(partial(read, file), 7) for read in (pd.read_csv, fb.read_paths))
-            np.testing.assert_allclose(ours.result.values[..., 0], walks, rtol=1e-15)
+            np.testing.assert_allclose(fb.read_paths(file).values[..., 0], walks, rtol=1e-15)
+            # Taking turns spreads the machine's changes of speed over both.
+            readers = [partial(read, file) for read in (pd.read_csv, fb.read_paths)]
+            warm = np.median([[once(read)[1] for read in readers] for _ in range(15)], axis=0)
             programs = ["import pandas; pandas.read_csv", "import fbjax; fbjax.read_paths"]
             whole = [in_fresh_process(f"{program}({file!r})")[1] for program in programs]
-            warm = theirs.warm, ours.warm
             row(
                 "{:,} by {:,}, {} decimals".format(*shape, digits),
                 *warm,
