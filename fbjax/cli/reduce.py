@@ -102,7 +102,7 @@ def reduce(
     with progress_bar(2) as bar:
         bar.step("Reducing")
         small, distance = solve(source)
-        paths, few = (paths_of_tree(x) if is_tree else x for x in (source, small))
+        paths, few = (paths_of_tree(x) if isinstance(x, fb.Tree) else x for x in (source, small))
         print(
             *(few.notes or [f"Reduced {len(paths):,} scenarios to {len(few):,}; {distance}."]),
             sep="\n",
@@ -145,11 +145,11 @@ def _draw(
     sizes = {1, *(round(len(few) * factor) for factor in (1 / 8, 1 / 4, 1 / 2, 2))} - {0, len(few)}
     with warnings.catch_warnings(action="ignore"):  # they would be about trees that nobody gets
         for small, error in map(solve, sorted(size for size in sizes if size < len(paths))):
-            errors[len(small) if isinstance(small, fb.Paths) else small.topology.scenarios] = float(
-                error
-            )
+            count = len(small) if isinstance(small, fb.Paths) else small.topology.scenarios
+            errors[count] = float(error)
     errors[len(few)] = float(distance)
     quantity = f"{distance.quantity} of order {distance.order}"
-    print_table(["scenarios", quantity], [[f"{n:,}", f"{errors[n]:.6g}"] for n in sorted(errors)])
+    rows = [[f"{count:,}", f"{errors[count]:.6g}"] for count in sorted(errors)]
+    print_table(["scenarios", f"{quantity} ({distance.kind})"], rows)
     save_figure(plot_reduction(paths, few, errors, quantity), plot)
     print(f"Wrote {plot}")
