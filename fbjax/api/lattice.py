@@ -61,7 +61,7 @@ def lattice(
         if scale is not None:
             raise ValueError("state=True measures everything in its own deviations. Omit scale.")
     if isinstance(source, Paths):
-        units, limits = units_for(scale, (stages, dim), source), None
+        units = units_for(scale, (stages, dim), source)
         built = lattice_of_paths(units.of_paths(source), counts, key, method)
         limits = None if scale is None else (source.values.min(0), source.values.max(0))
         dtype = jax.dtypes.canonicalize_dtype(source.values.dtype)
@@ -69,10 +69,8 @@ def lattice(
     else:
         dynamics = to_host(dynamics_of(source))
         dynamics = WithState(dynamics) if state else dynamics
-        units, limits = (
-            units_for("std" if state else scale, dynamics.shape, dynamics),
-            dynamics.limits,
-        )
+        units = units_for("std" if state else scale, dynamics.shape, dynamics)
+        limits = dynamics.limits
         built = lattice_of_process(units.of_dynamics(dynamics), counts, key, method, not state)
     built = units.restored(built)
     built = held_within(built, *limits) if limits else built

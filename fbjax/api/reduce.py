@@ -65,16 +65,8 @@ def reduce_paths(
     >>> few.rows.tolist(), few.weights.tolist(), float(few.distance)
     ([0, 3], [0.75, 0.25], 0.25)
     """
-    return reduced(
-        as_paths(paths, impossible=True),
-        count,
-        tolerance,
-        select,
-        Cost(norm, order),
-        keep,
-        scale,
-        key,
-    )
+    paths = as_paths(paths, impossible=True)
+    return reduced(paths, count, tolerance, select, Cost(norm, order), keep, scale, key)
 
 
 def reduced(
@@ -148,11 +140,8 @@ def reduced(
         variable_names=paths.variable_names,
         notes=notes,
     )
-    result.distance, result.assignment, result.rows = (
-        distance,
-        np.argsort(ranking)[assignment],
-        rows,
-    )
+    result.distance, result.rows = distance, rows
+    result.assignment = np.argsort(ranking)[assignment]
     return result
 
 
