@@ -3,7 +3,6 @@
 import dataclasses
 import re
 from pathlib import Path
-from typing import Any
 
 import fbjax as fb
 from fbjax.cli.options import Dialect
@@ -25,7 +24,7 @@ def holds_nodes(path: Path) -> bool:
     return _is_json(path) or bool(header.search(_start(path)[:2000]))
 
 
-def load_nodes(path: Path, dialect: Dialect) -> Any:
+def load_nodes(path: Path, dialect: Dialect) -> "fb.Tree | fb.Lattice":
     """A tree or a lattice."""
     if b'"fbjax-lattice"' in _start(path):
         return fb.load_lattice(path)

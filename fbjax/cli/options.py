@@ -5,11 +5,14 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Option
 
 import fbjax as fb
+
+if TYPE_CHECKING:
+    from jax import Array
 
 Order = Annotated[int, Option(min=1, max=2, help="The order of the cost.")]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="The same seed gives the same result.")]
@@ -102,7 +105,7 @@ class Modelling:
             raise ValueError(f"--given needs {dim} numbers for each stage, and ';' between stages.")
         return rows
 
-    def key(self) -> Any:
+    def key(self) -> "Array":
         import jax
 
         return jax.random.key(self.seed)

@@ -5,8 +5,10 @@ import re
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from fbjax._files import PathLike, check_size, decode, read_bytes, replacing
+from fbjax._numerics import known
 
 MAX_NESTING = 32
 _LOADERS = {"fbjax-tree": "load_tree", "fbjax-lattice": "load_lattice"}
@@ -54,7 +56,7 @@ def parse_fields(text: str, format: str, newest: int) -> dict[str, Any]:
     return fields
 
 
-def numbers_in(field: object, name: str, dtype: str) -> Any:
+def numbers_in(field: object, name: str, dtype: str) -> Array:
     fault = ValueError(f'its "{name}" must list finite numbers, alike for each node.')
     try:
         array = np.array(field, dtype=object)
@@ -66,7 +68,7 @@ def numbers_in(field: object, name: str, dtype: str) -> Any:
         raise fault from None
     if not np.isfinite(array).all():
         raise fault
-    return array
+    return known(array)
 
 
 def names_in(fields: dict[str, Any], stages: int, dim: int) -> dict[str, Any]:

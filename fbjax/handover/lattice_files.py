@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from fbjax._files import PathLike
 from fbjax.handover.json_files import names_in, numbers_in, parse_fields, read_text, write_fields
@@ -51,12 +52,12 @@ def load_lattice(path: PathLike) -> Lattice:
 
 
 def _lattice(fields: dict[str, Any]) -> Lattice:
-    def by_stage(name: str) -> list[Any]:
+    def by_stage(name: str) -> list[Array]:
         if not isinstance(stages := fields.get(name), list) or not stages:
             raise ValueError(f'its "{name}" must list the stages.')
         return [numbers_in(stage, name, fields["dtype"]) for stage in stages]
 
-    def optional(name: str, leading: tuple[int, ...], axes: int) -> Any:
+    def optional(name: str, leading: tuple[int, ...], axes: int) -> Array | None:
         if fields.get(name) is None:
             return None
         array = numbers_in(fields[name], name, fields["dtype"])

@@ -21,7 +21,7 @@ from fbjax.lattices.lattice import Lattice
 from fbjax.processes.paths import Paths
 from fbjax.reading.columns import index_columns
 from fbjax.reading.options import Dialect, read_options
-from fbjax.reading.table import Table, opened, table_of
+from fbjax.reading.table import Source, Table, opened, table_of
 from fbjax.reading.text import Text
 from fbjax.reading.titles import fold
 from fbjax.trees.nodes import breadth_first, first_nodes, node_names, node_stages
@@ -109,7 +109,7 @@ def _path_table(paths: Paths) -> pd.DataFrame:
     return pd.concat([pd.DataFrame(described), values], axis=1)
 
 
-def _as_text(name: Any) -> Any:
+def _as_text(name: object) -> object:
     return f"'{name}" if isinstance(name, str) and _NOT_TEXT.match(name) else name
 
 
@@ -133,7 +133,7 @@ def save_table(table: pd.DataFrame, path: PathLike) -> None:
         named.to_csv(temporary, sep=separator, index=False, encoding="utf-8-sig")
 
 
-def read_nodes(source: Any, **dialect: Any) -> Tree:
+def read_nodes(source: Source, **dialect: Any) -> Tree:
     """Read a tree from a table with a row a node: a file or a DataFrame.
 
     It needs a parent column and a probability column; the other numeric columns are the values.
@@ -180,7 +180,7 @@ def read_nodes(source: Any, **dialect: Any) -> Tree:
     return jax.tree.map(jnp.asarray, tree)
 
 
-def _parent_rows(table: Table, column: int, parent: Any, numbered: list[int]) -> Any:
+def _parent_rows(table: Table, column: int, parent: np.ndarray, numbered: list[int]) -> np.ndarray:
     rows = np.arange(len(parent))
     ids: Any = table.numbers(numbered)[:, 0] if numbered else None
     if ids is not None and abs(ids).max() >= 2**53:  # only their text is exact
@@ -201,7 +201,7 @@ def _parent_rows(table: Table, column: int, parent: Any, numbered: list[int]) ->
     return found
 
 
-def _conditional(name: str, parent: Any, prob: Any) -> Any:
+def _conditional(name: str, parent: np.ndarray, prob: np.ndarray) -> Any:
     """Conditional probabilities from either kind. Where both readings fit, they agree."""
     sums = np.bincount(parent + 1, prob, minlength=len(prob) + 1)[parent + 1]
     above, siblings = np.where(parent >= 0, prob[parent], 1), np.bincount(parent + 1)[parent + 1]

@@ -6,14 +6,15 @@ import datetime
 import itertools
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from pandas.api.extensions import ExtensionArray
 from pyarrow import compute
 
-from fbjax._files import check_size
+from fbjax._files import PathLike, check_size
 
 TEXT = "string[pyarrow]"
 MAX_CELLS = 200_000_000
@@ -53,7 +54,7 @@ def from_rows(name: str, rows: Iterable[Row]) -> pd.DataFrame:
     if not batches:
         raise ValueError(f"{name} is empty.")
 
-    def column(i: int) -> Any:
+    def column(i: int) -> ExtensionArray:
         blank = pa.scalar("", pa.large_string())
         parts = [found[i] if i < len(found) else pa.repeat(blank, n) for n, found in batches]
         return pd.array(compute.utf8_trim(pa.concat_arrays(parts), BLANKS), dtype=TEXT)
@@ -61,7 +62,7 @@ def from_rows(name: str, rows: Iterable[Row]) -> pd.DataFrame:
     return pd.DataFrame({i: column(i) for i in range(width)}, index=np.asarray(lines))
 
 
-def cell_text(value: Any) -> str:
+def cell_text(value: object) -> str:
     if value is None or value is pd.NaT or value is pd.NA:
         return ""
     if isinstance(value, pd.Period):
@@ -90,7 +91,7 @@ def frame_grid(name: str, frame: pd.DataFrame) -> Grid:
         header = [cell_text(level) for level in frame.index.names] + header
         columns = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)] + columns
 
-    def typed(column: Any) -> Any:
+    def typed(column: pd.Series) -> pd.Series:
         # Whole numbers beyond float64's digits are identifiers, and stay exact as text.
         if column.dtype.kind == "f" or (
             column.dtype.kind in "iu" and not (abs(column) > 2**53).any()
@@ -102,11 +103,11 @@ def frame_grid(name: str, frame: pd.DataFrame) -> Grid:
     return Grid(name, cells, header, usual_decimal=".")
 
 
-def is_array_file(source: Any) -> bool:
+def is_array_file(source: object) -> TypeGuard[PathLike]:
     return isinstance(source, str | Path) and Path(source).suffix.lower() == ".npy"
 
 
-def read_array(path: Any) -> np.ndarray:
+def read_array(path: PathLike) -> np.ndarray:
     try:
         # Mapping checks the header against the file's size before anything is allocated.
         mapped = np.load(path, mmap_mode="r", allow_pickle=False)

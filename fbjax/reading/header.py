@@ -1,7 +1,5 @@
 """Telling a header from a first row of data."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -59,7 +57,7 @@ def _counts(cells: pd.Series) -> bool:
 def _stands_apart(top: pd.Series, below: pd.DataFrame) -> bool:
     """Whether a row rises as times do, and is unlike the rows below it."""
 
-    def roughly(cells: Any) -> Any:
+    def roughly(cells: pd.Series) -> pd.Series:
         return pd.to_numeric(cells.str.replace(",", "."), errors="coerce").astype(float)
 
     row = roughly(top)

@@ -1,11 +1,10 @@
 """Paths from a wide, a long or a transposed table."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from fbjax.reading.columns import column_roles, label_keys, repeats
 from fbjax.reading.dates import look_like_dates, read_dates
@@ -17,6 +16,8 @@ from fbjax.reading.table import Table
 from fbjax.reading.titles import CALENDAR, fold, label_key
 
 MAX_VALUES = 200_000_000
+
+Places = NDArray[np.intp]  # for each row, the number of its path or of its stage
 
 
 @dataclasses.dataclass
@@ -91,7 +92,7 @@ def _wide_labels(table: Table, label: int, stages: int) -> list[str]:
     return text.to_numpy(object).tolist()
 
 
-def _codes(table: Table, index: int) -> tuple[NDArray[np.intp], pd.Series]:
+def _codes(table: Table, index: int) -> tuple[Places, pd.Series]:
     """Each row's group, whatever the letter case, and each group's first spelling."""
     text = table.text(index)
     if (text == "").any():
@@ -138,7 +139,7 @@ def _long(table: Table, block: Block, label: int, stage: int) -> Block:
     )
 
 
-def _stage_keys(table: Table, names: pd.Series, path: Any, step: Any) -> Any:
+def _stage_keys(table: Table, names: pd.Series, path: Places, step: Places) -> ArrayLike:
     """What puts the stages in order: their numbers, dates, or each path's row order."""
     if names.str.fullmatch(r"\d\d?:\d\d").all():
         return names.str.zfill(5).to_numpy(str)
@@ -168,7 +169,9 @@ def _stage_keys(table: Table, names: pd.Series, path: Any, step: Any) -> Any:
     return place
 
 
-def scatter(table: Table, path: Any, stage: Any, rows: Any, paths: int, stages: int) -> Any:
+def scatter(
+    table: Table, path: Places, stage: Places, rows: np.ndarray, paths: int, stages: int
+) -> np.ndarray:
     """Rows (n, D) placed by path and stage."""
     if paths * stages * rows.shape[1] > min(MAX_VALUES, 100 * rows.size + 10_000):
         raise ValueError(

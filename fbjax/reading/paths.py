@@ -13,11 +13,11 @@ from fbjax.reading.grids import is_array_file, read_array
 from fbjax.reading.layouts import Block, wide_or_long
 from fbjax.reading.options import Dialect, Layout, read_options
 from fbjax.reading.series import cut_series
-from fbjax.reading.table import read_table
+from fbjax.reading.table import Source, read_table
 from fbjax.reading.titles import fold, label_key, some
 
 
-def read_paths(*sources: Any, **options: Any) -> Paths:
+def read_paths(*sources: Source, **options: Any) -> Paths:
     """Read paths from CSV, TSV, xlsx, Parquet or npy files, or from DataFrames.
 
     A source is a wide table (a row a path), a long one (a row a path and stage), a transposed one
@@ -57,7 +57,7 @@ def read_paths(*sources: Any, **options: Any) -> Paths:
     return paths
 
 
-def _block(source: Any, layout: Layout, dialect: Dialect) -> Block:
+def _block(source: Source, layout: Layout, dialect: Dialect) -> Block:
     if is_array_file(source):
         if layout != Layout():
             raise ValueError(f"{source} holds bare numbers, so options for columns do not apply.")
@@ -70,7 +70,7 @@ def _block(source: Any, layout: Layout, dialect: Dialect) -> Block:
     )
 
 
-def _variables(source: Any, block: Block) -> list[str]:
+def _variables(source: Source, block: Block) -> list[str]:
     stem = Path(source).stem if isinstance(source, str | Path) else "value"
     dim = block.values.shape[2]
     return block.variable_names or ([stem] if dim == 1 else [f"{stem} {i + 1}" for i in range(dim)])
@@ -88,7 +88,7 @@ def _combine(blocks: list[Block], names: list[str]) -> Paths:
         parts.append(aligned[:, _align_stages(first, block, notes)])
     gaps: Any = np.stack([np.isnan(part).any((1, 2)) for part in parts], axis=1)
 
-    def shown(which: Any) -> Iterable[str]:
+    def shown(which: np.ndarray) -> Iterable[str]:
         return (labels[i] if labels else f"path {i + 1}" for i in np.flatnonzero(which).tolist())
 
     keep &= ~gaps.any(1)
@@ -140,7 +140,9 @@ def _unquoted(names: list[str]) -> list[str]:
     return [name if name.endswith("'") else name.removeprefix("'") for name in names]
 
 
-def _align_paths(blocks: list[Block], notes: list[str]) -> tuple[list[str] | None, list[Any]]:
+def _align_paths(
+    blocks: list[Block], notes: list[str]
+) -> tuple[list[str] | None, list[np.ndarray]]:
     """All labels, and each block's row for each of them, or -1."""
     if len(blocks) == 1:
         return blocks[0].labels, [np.arange(len(blocks[0].values))]
@@ -165,7 +167,7 @@ def _align_paths(blocks: list[Block], notes: list[str]) -> tuple[list[str] | Non
     return None, [np.arange(len(block.values)) for block in blocks]
 
 
-def _align_stages(first: Block, block: Block, notes: list[str]) -> Any:
+def _align_stages(first: Block, block: Block, notes: list[str]) -> slice | list[int]:
     if (stages := block.values.shape[1]) != first.values.shape[1]:
         raise ValueError(
             f"{first.name} has {first.values.shape[1]} stages and {block.name} has {stages}. Pick "

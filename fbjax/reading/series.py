@@ -2,7 +2,6 @@
 
 import calendar
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ import pandas as pd
 from fbjax.reading.clocks import odd_days
 from fbjax.reading.columns import value_columns
 from fbjax.reading.dates import DAY, usual_step
-from fbjax.reading.layouts import MAX_VALUES, Block, scatter
+from fbjax.reading.layouts import MAX_VALUES, Block, Places, scatter
 from fbjax.reading.options import Layout
 from fbjax.reading.stamps import read_stamps
 from fbjax.reading.table import Table
@@ -55,7 +54,7 @@ def cut_series(table: Table, layout: Layout) -> Block:
     return _windows(table, block, dates, window, layout.step or window)
 
 
-def _rows(table: Table, block: Block, dates: Any, kept: Any) -> tuple[Table, Any]:
+def _rows(table: Table, block: Block, dates: pd.Index, kept: np.ndarray) -> tuple[Table, pd.Index]:
     block.values = block.values[kept]
     return dataclasses.replace(table, cells=table.cells[kept]), dates[kept]
 
@@ -95,7 +94,7 @@ def _periods(table: Table, block: Block, dates: pd.DatetimeIndex, period: str) -
 
 def _trading_offsets(
     block: Block, dates: pd.DatetimeIndex, periods: pd.PeriodIndex
-) -> tuple[Any, int]:
+) -> tuple[Places, int]:
     """Each day's rank in its period, and the fewest in a whole one. Others become missing."""
     days = pd.Series(dates).sort_values().groupby(pd.Series(periods))
     first, last = days.min(), days.max()
@@ -119,7 +118,9 @@ def _stage_name(period: str, step: pd.Timedelta, offset: int) -> str:
     return str(offset + 1)
 
 
-def _windows(table: Table, block: Block, dates: Any, window: int, stride: int) -> Block:
+def _windows(
+    table: Table, block: Block, dates: pd.DatetimeIndex | None, window: int, stride: int
+) -> Block:
     if dates is None and (skips := np.diff(table.cells.index) > 1).any():
         table.notes.append(
             f"{table.name} skips a line after line {table.cells.index[skips.argmax()]}. If that "
@@ -147,7 +148,7 @@ def _windows(table: Table, block: Block, dates: Any, window: int, stride: int) -
     return block
 
 
-def _in_time(values: Any, dates: pd.DatetimeIndex) -> tuple[Any, pd.DatetimeIndex]:
+def _in_time(values: np.ndarray, dates: pd.DatetimeIndex) -> tuple[np.ndarray, pd.DatetimeIndex]:
     """Sorted. A series that runs round the clock gets its missing rows, so that no day shifts."""
     step, elapsed = usual_step(dates), dates - dates.min()
     slots = np.asarray(elapsed // step)

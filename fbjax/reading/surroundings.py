@@ -1,6 +1,6 @@
 """Finding a table's header and rows among titles, comments, footers and other tables."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -64,7 +64,7 @@ def _filled_columns(cells: pd.DataFrame) -> pd.DataFrame:
     return cells.loc[:, (cells != "").any()]
 
 
-def _counted(cells: pd.DataFrame, test: Any) -> NDArray[np.int64]:
+def _counted(cells: pd.DataFrame, test: Callable[[pd.Series], Mask]) -> NDArray[np.int64]:
     """For each row, how many of its first cells pass."""
     columns = [cells.iloc[:, i] for i in range(min(cells.shape[1], _JUDGED_COLUMNS))]
     return test(pd.concat(columns, ignore_index=True)).reshape(len(columns), -1).sum(axis=0)
@@ -179,6 +179,6 @@ def _joined_titles(header: list[str], further: pd.DataFrame) -> list[str]:
     return header
 
 
-def _note_lines(grid: Grid, lines: Any, reason: str) -> None:
+def _note_lines(grid: Grid, lines: pd.Index, reason: str) -> None:
     if len(lines):
         grid.notes.append(f"Left out line {some(lines)} of {grid.name}: {reason}.")

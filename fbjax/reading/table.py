@@ -5,13 +5,13 @@ import difflib
 import functools
 import os
 import re
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from fbjax._files import read_bytes
+from fbjax._files import PathLike, read_bytes
 from fbjax.reading.bulk import read_in_bulk
 from fbjax.reading.grids import TEXT, Grid, frame_grid, parquet_grid
 from fbjax.reading.numbers import is_missing, is_prose, is_typed, read_numbers
@@ -20,6 +20,8 @@ from fbjax.reading.surroundings import header_and_rows
 from fbjax.reading.text import Text, read_text
 from fbjax.reading.titles import fold, some
 from fbjax.reading.workbooks import workbook_grid
+
+Source: TypeAlias = PathLike | pd.DataFrame | pd.Series
 
 
 @dataclasses.dataclass
@@ -120,11 +122,11 @@ class Table:
         raise ValueError(f"{self.name} has no column {column!r}.{hint} It has: {some(titles)}.")
 
 
-def read_table(source: Any, dialect: Dialect) -> Table:
+def read_table(source: Source, dialect: Dialect) -> Table:
     return table_of(opened(source, dialect), dialect)
 
 
-def opened(source: Any, dialect: Dialect) -> Grid | Text:
+def opened(source: Source, dialect: Dialect) -> Grid | Text:
     if isinstance(source, pd.DataFrame | pd.Series):
         return _without_skipped(frame_grid("the DataFrame", pd.DataFrame(source)), dialect)
     if not isinstance(source, str | os.PathLike):

@@ -3,7 +3,7 @@
 import calendar
 import re
 import unicodedata
-from typing import Any
+from collections.abc import Iterable
 
 SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 ROW_SUMMARIES = (*SUMMARIES, "min", "max", "minimum", "maximum", "median", "avg", "std", "stdev")
@@ -68,6 +68,6 @@ def fold(name: str) -> str:
     return " ".join(label_key(name).replace("_", " ").split())
 
 
-def some(items: Any) -> str:
+def some(items: Iterable[object]) -> str:
     items = [str(item) for item in items]
     return ", ".join(items[:8]) + (f" and {len(items) - 8:,} more" if len(items) > 8 else "")

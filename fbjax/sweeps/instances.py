@@ -1,6 +1,6 @@
 """The process, prices and key of a case. They depend on the case alone, never on its neighbours."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +12,11 @@ _REDRAWS = 200
 
 
 class Instance(NamedTuple):
-    mean: Any
-    cov: Any
-    rapid_price: Any
-    retention: Any
-    key: Any
+    mean: np.ndarray
+    cov: np.ndarray
+    rapid_price: np.ndarray
+    retention: np.ndarray
+    key: np.ndarray
 
 
 def instance(case: Case, dtype: str) -> Instance:

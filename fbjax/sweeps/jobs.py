@@ -79,5 +79,5 @@ def key_data(case: Parameters) -> tuple[np.ndarray, np.random.Generator]:
     return rng.integers(2**32, size=2, dtype=np.uint32), rng
 
 
-def typed_key(data: jax.Array) -> jax.Array:
-    return jax.random.wrap_key_data(data, impl="threefry2x32")
+def typed_key(data: jax.Array | np.ndarray) -> jax.Array:
+    return jax.random.wrap_key_data(jax.numpy.asarray(data), impl="threefry2x32")
