@@ -24,7 +24,7 @@ from fbjax.processes.noise import SobolNoise
 from fbjax.quantizers.descent import Draw, descend
 from fbjax.quantizers.smoothing import count_cells
 from fbjax.quantizers.steps import Step
-from fbjax.quantizers.subtree import Subtree, node_sizes, node_sums
+from fbjax.quantizers.subtree import Subtree, node_sums
 from fbjax.trees.groups import Groups
 from fbjax.trees.layout import node_mask, parent_widths
 from fbjax.trees.tiles import Tile, Work, tiles, window_of
@@ -180,9 +180,12 @@ def _shared_by_equals(subtree: Subtree, probs: Array, counts: Array) -> Array:
 def _recounted(subtree: Subtree, probs: Array, reached: Array) -> Array:
     """Siblings share by their counts. One that no sample reached keeps its probability."""
     parent = jnp.pad(subtree.pred[:, :-1], [(0, 0), (1, 0)])
-    own = jnp.stack([jnp.where(reached > 0, probs, 0), reached], axis=-1)
-    siblings = node_sums(ratio(own, node_sizes(subtree)[..., None]), parent, subtree.live)
-    return jnp.where(reached > 0, siblings[..., 0] * ratio(reached, siblings[..., 1]), probs)
+    parts = [jnp.where(reached > 0, probs, 0), jnp.where(reached > 0, 0, probs), reached]
+    # Each node counts once, as sums over all its scenarios would drift from 1 in float32.
+    first = jnp.diff(subtree.pred, axis=0, prepend=-1) > 0
+    sums = node_sums(jnp.stack(parts, axis=-1) * first[..., None], parent, subtree.live)
+    shared, kept, count = jnp.unstack(sums, axis=-1)
+    return jnp.where(reached > 0, ratio(shared, shared + kept) * ratio(reached, count), probs)
 
 
 def _copy_to_all(

@@ -153,3 +153,10 @@ def test_optimisers_that_need_the_cost(optimiser):
 
     assert cost(moved) < 0.8 * cost(start)
     assert_allclose(moved[:3, 0], np.tile(moved[0, 0], (3, 1)))
+
+
+def test_probabilities_of_a_wide_window_sum_to_one_in_float32():
+    with jax.enable_x64(False):
+        tree = fb.quantize(fb.random_walk(2), [30, 30], fb.ForwardBackward(samples=4096))
+    probs = np.asarray(tree.probs, float)
+    assert_allclose([probs[0, :30].sum(), *probs[1].reshape(30, 30).sum(1)], 1, rtol=5e-7)
