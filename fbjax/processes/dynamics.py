@@ -117,6 +117,13 @@ class Dynamics(abc.ABC):
         inputs = (stages, noise.swapaxes(0, 1))
         return lax.scan(advance, self.states(belief, len(noise)), inputs)[1].swapaxes(0, 1)
 
+    def narrowed(self, beliefs: Belief, t: Array, width: int) -> tuple[Sampler, Belief]:
+        """A sampler of `width` stages from t on, and a tile's beliefs in its terms.
+
+        If its shapes are free of T, one kernel serves every horizon.
+        """
+        return self, beliefs
+
     def outlook(self, belief: Belief, t: Array, noise: Array) -> Outlook:
         """What stage t's noise means for the future, estimated from a few rollouts."""
         later = _rollout_noise(self.stages, self.noise_dim).astype(noise.dtype)

@@ -4,19 +4,19 @@ import abc
 import dataclasses
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from fbjax._numerics import ZERO, array_module, einsum, indices, known, matmul, root, total
+from fbjax.kernels.batching import each
 from fbjax.kernels.loops import scan
 from fbjax.kernels.pytrees import pytree
 from fbjax.kernels.staging import algorithm, backend
 from fbjax.kernels.tables import take
 from fbjax.processes.covariance import cholesky, whitener
-from fbjax.processes.dynamics import Dynamics, Outlook, Traits, onward, shifted, within
+from fbjax.processes.dynamics import Dynamics, Outlook, Sampler, Traits, onward, shifted, within
 from fbjax.processes.moments import Moments, earlier
 
 
@@ -63,17 +63,25 @@ class Linear(Dynamics):
         return Outlook(within(mean, t), root(self.variance(t), 2))
 
     def paths(self, belief: Array, t: Array, noise: Array) -> Array:
-        count, width, dim = noise.shape
-        if width > _WIDEST_BLOCK:
+        width = noise.shape[1]
+        if width > _WIDEST_WINDOW:
             return super().paths(belief, t, noise)
-        # A short window is one product with its block of L.
-        stages = jnp.minimum(t + jnp.arange(width, dtype=jnp.int32), self.stages - 1)
-        loadings = jax.vmap(self.loading)(stages)[:, :width]
+        return self._window(t, width).paths(self._expected(belief, t, width), t, noise)
+
+    def narrowed(self, beliefs: Array, t: Array, width: int) -> tuple[Sampler, Array]:
+        if width > _WIDEST_WINDOW:
+            return self, beliefs
+        means = each(lambda belief: self._expected(belief, t, width), beliefs)
+        return self._window(t, width), means
+
+    def _expected(self, belief: Array, t: Array, width: int) -> Array:
+        return onward(self.mean, t, width) + self.drift(belief, t)[:width]
+
+    def _window(self, t: Array, width: int) -> "Window":
+        loadings = each(self.loading, onward(indices(self.stages), t, width))[:, :width]
         lag = np.arange(width) - np.arange(width)[:, None]
         block = loadings[np.arange(width)[:, None], lag.clip(0)] * (lag >= 0)[..., None, None]
-        block = block.transpose(0, 3, 1, 2).reshape(width * dim, width * dim)
-        expected = onward(self.mean, t, width) + self.drift(belief, t)[:width]
-        return expected + matmul(noise.reshape(count, -1), block).reshape(noise.shape)
+        return Window(block.transpose(0, 3, 1, 2))
 
     def marginal_variance(self) -> Array:
         return self.variance(ZERO) + (self.loading(ZERO) ** 2).sum(-1)
@@ -93,7 +101,26 @@ class Linear(Dynamics):
         return dataclasses.replace(self, mean=array_module(self.mean).zeros_like(self.mean))
 
 
-_WIDEST_BLOCK = 256
+_WIDEST_WINDOW = 256
+
+
+@pytree
+class Window:
+    """A few stages of a Gaussian. A node's belief is their mean, so no shape depends on T."""
+
+    block: Array  # of Lᵀ: (W, D) noise by (W, D) values
+
+    @property
+    def noise_dim(self) -> int:
+        return self.block.shape[1]
+
+    @property
+    def positive(self) -> bool:
+        return False
+
+    def paths(self, belief: Array, t: Array, noise: Array) -> Array:
+        block = self.block.reshape(belief.size, belief.size)
+        return belief + matmul(noise.reshape(len(noise), -1), block).reshape(noise.shape)
 
 
 def lagged_products(loading: Array, lags: int) -> Array:

@@ -4,12 +4,13 @@ import dataclasses
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from fbjax.kernels.batching import each
 from fbjax.kernels.derivatives import may_be_differentiated
 from fbjax.kernels.staging import kernel
 from fbjax.processes import seeds
-from fbjax.processes.dynamics import Belief, Dynamics
+from fbjax.processes.dynamics import Belief, Dynamics, Sampler
 from fbjax.processes.noise import sobol_normals
 from fbjax.processes.paths import Paths
 from fbjax.quantizers.backward import Descent, refine_subtree
@@ -18,7 +19,7 @@ from fbjax.quantizers.method import Task
 from fbjax.quantizers.observed import Partition
 from fbjax.quantizers.subtree import Subtree
 from fbjax.transport.cells import counted_probs
-from fbjax.trees.beliefs import observe_siblings
+from fbjax.trees.beliefs import observe_tile
 from fbjax.trees.tiles import Tile, Work, tiles
 from fbjax.trees.topology import Topology
 from fbjax.trees.tree import Tree
@@ -45,25 +46,32 @@ def _approximated_tree(
 ) -> Tree:
     def branch(tile: Tile, beliefs: Belief, _: None) -> tuple[Children, None]:
         node_seeds = seeds.derive(seeds.derive(seed, tile.t), tile.parents)
-        return _approximate(dynamics, beliefs, tile.t, tile.live, node_seeds, descent), None
+        sampler, narrowed = dynamics.narrowed(beliefs, tile.t, 1)
+        values, probs = _approximate(
+            sampler, narrowed, tile.t, tile.live, node_seeds, descent, dynamics.dtype
+        )
+        return Children(values, probs, observe_tile(dynamics, beliefs, tile.t, values)), None
 
     batches = tiles(topology, range(topology.stages), Work(4096 * dynamics.dim, rounding=int))
     return grow(dynamics, topology, batches, dynamics.first_belief(), branch, None)[0]
 
 
-@kernel("descent")
+@kernel("descent", "dtype")
 def _approximate(
-    dynamics: Dynamics, beliefs: Belief, t: Array, live: Array, node_seeds: Array, descent: Descent
-) -> Children:
-    def children(belief: Belief, live: Array, seed: Array) -> Children:
-        shape = (1, dynamics.noise_dim)
-        noise = sobol_normals(seeds.derive(seed, 2), len(live), shape, dynamics.dtype)
-        start = dynamics.paths(belief, t, noise)
+    sampler: Sampler,
+    beliefs: Belief,
+    t: Array,
+    live: Array,
+    node_seeds: Array,
+    descent: Descent,
+    dtype: DTypeLike,
+) -> tuple[Array, Array]:
+    def children(belief: Belief, live: Array, seed: Array) -> tuple[Array, Array]:
+        noise = sobol_normals(seeds.derive(seed, 2), len(live), (1, sampler.noise_dim), dtype)
+        start = sampler.paths(belief, t, noise)
         subtree = Subtree(start, jnp.arange(len(live))[:, None], live, jnp.ones(1, bool))
-        shift, counts = refine_subtree(dynamics, belief, subtree, t, seed, descent)
-        values = (start + shift)[:, 0]
+        shift, counts = refine_subtree(sampler, belief, subtree, t, seed, descent)
         probs = counted_probs(counts, live.astype(counts.dtype) / live.sum(dtype=counts.dtype))
-        after = observe_siblings(dynamics, belief, t, values)
-        return Children(values, probs, after)
+        return (start + shift)[:, 0], probs
 
     return each(children, beliefs, live, node_seeds)

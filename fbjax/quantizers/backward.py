@@ -19,7 +19,7 @@ from fbjax.kernels.sizes import finely, power_of_two
 from fbjax.kernels.staging import backend, kernel
 from fbjax.kernels.tables import put, take
 from fbjax.processes import seeds
-from fbjax.processes.dynamics import Belief, Sampler
+from fbjax.processes.dynamics import Belief, Dynamics, Sampler
 from fbjax.processes.noise import SobolNoise
 from fbjax.quantizers.descent import Draw, descend
 from fbjax.quantizers.smoothing import count_cells
@@ -71,6 +71,12 @@ class Origins(NamedTuple):
     beliefs: Belief  # of the subtrees' roots
     first_row: Array  # (T,): where each stage's roots begin in `beliefs`
 
+    def of(self, tile: Tile, width: int) -> tuple[Sampler, Belief]:
+        beliefs = take(self.beliefs, self.first_row[tile.t] + tile.parents)
+        if isinstance(self.sampler, Dynamics):
+            return self.sampler.narrowed(beliefs, tile.t, width)
+        return self.sampler, beliefs
+
 
 def backward_pass(
     tree: Tree,
@@ -94,8 +100,8 @@ def backward_pass(
         window, inside, nodes = window_of(topology, tile, width)
         values, probs = take(arrays, (window, nodes))
         subtrees = Subtree(values * inside[:, None], nodes - nodes[:, :1], tile.live, inside)
-        beliefs = take(origins.beliefs, origins.first_row[tile.t] + tile.parents)
-        new = refine(origins.sampler, beliefs, subtrees, probs, tile.t, seed)
+        sampler, beliefs = origins.of(tile, width)
+        new = refine(sampler, beliefs, subtrees, probs, tile.t, seed)
         if translates:
             return _copy_to_all(arrays, topology, window, inside, new[0][0] - values[0], new[1][0])
         # Each node is written once, by the first scenario that passes through it.

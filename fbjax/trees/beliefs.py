@@ -27,7 +27,7 @@ def parent_beliefs(dynamics: Dynamics, tree: Tree, stages: Sequence[int]) -> tup
     def descend(carry: tuple[Belief, Belief], tile: Tile) -> tuple[Belief, Belief]:
         recent, kept = carry
         above = take(recent, turns.parents(tile))
-        beliefs = _observe(dynamics, above, tile.t, tree.values[tile.t, tile.members])
+        beliefs = observe_tile(dynamics, above, tile.t, tree.values[tile.t, tile.members])
         recent = put(recent, turns.members(tile), beliefs, tile.written)
         keep = tile.written & take(wanted, tile.t + 1)
         return recent, put(kept, first_row[tile.t + 1] + tile.members, beliefs, keep)
@@ -38,7 +38,8 @@ def parent_beliefs(dynamics: Dynamics, tree: Tree, stages: Sequence[int]) -> tup
 
 
 @kernel()
-def _observe(dynamics: Dynamics, beliefs: Belief, t: Array, values: Array) -> Belief:
+def observe_tile(dynamics: Dynamics, beliefs: Belief, t: Array, values: Array) -> Belief:
+    """The beliefs of a tile's children, which have these values."""
     return jax.vmap(observe_siblings, (None, 0, None, 0))(dynamics, beliefs, t, values)
 
 
