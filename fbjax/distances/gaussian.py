@@ -12,7 +12,7 @@ from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Distance, exact, 
 from fbjax.kernels.batching import each, in_bounded_memory
 from fbjax.kernels.loops import map_rows, scan
 from fbjax.kernels.sizes import finely, power_of_two
-from fbjax.kernels.staging import algorithm, backend, kernel
+from fbjax.kernels.staging import algorithm, backend, kernel, staging, to_device
 from fbjax.kernels.tables import take
 from fbjax.processes import seeds
 from fbjax.processes.covariance import cholesky, whitener
@@ -72,30 +72,44 @@ def gaussian_to_tree(dynamics: Linear, tree: Tree, key: Array) -> Distance:
 
 def whitened_noise(key: Array, count: int, dynamics: Linear) -> Array:
     """(replicates + 1, D, count). With exact moments, only the quantization error is sampled."""
+    draw = _whitened_noise if staging() else _latest_noise
+    return draw(seeds.seed_of(key, purpose=1), count, dynamics.dim, np.dtype(dynamics.dtype))
 
+
+def _whitened_noise(seed: Array, count: int, dim: int, dtype: np.dtype) -> Array:
     def whitened(_: None, seed: Array) -> tuple[None, Array]:
-        noise = compiled_sobol_table(seed, count, (dynamics.dim,), dynamics.dtype)
+        noise = compiled_sobol_table(seed, count, (dim,), dtype)
         noise = noise - noise.mean(0)
         return None, matmul(whitener(cholesky(matmul(noise.T, noise) / count)), noise.T)
 
-    return scan(whitened, None, seeds.split(seeds.seed_of(key, purpose=1), REPLICATES + 1))[1]
+    return to_device(scan(whitened, None, seeds.split(seed, REPLICATES + 1))[1])
 
 
-@kernel()
+# Trees are compared under one key, and a small one takes less time to score than its noise to draw.
+_latest_noise = functools.lru_cache(maxsize=1)(_whitened_noise)
+
+
 def node_costs(
     loading: Array, children: Array, probs: Array, noise: Array | None
 ) -> tuple[Array, Array]:
     """Replicates of each node's transport cost, and the mass that its cells misplace."""
     increments = children - einsum("pb,pbtd->ptd", probs, children)[:, None]
     lengths = (increments**2).sum((2, 3))
-    pulls = einsum("pbtd,tde->pbe", increments, loading)
+    pulls = matmul(increments.reshape(*probs.shape, -1), loading.reshape(-1, loading.shape[-1]))
     moments = (loading**2).sum() + (probs * lengths).sum(1)
     if noise is None and children.shape[1] == 1:
         return moments[:, None], 0 * moments
-    if noise is None:
-        return (moments - 2 * max_covariance(pulls[..., 0], probs))[:, None], 0 * moments
-    covariances, errors = each(functools.partial(_max_covariance, noise), pulls, lengths, probs)
+    covariances, errors = _max_covariances(noise, pulls, lengths, probs)
     return moments[:, None] - 2 * covariances, errors
+
+
+@kernel()
+def _max_covariances(
+    noise: Array | None, pulls: Array, lengths: Array, probs: Array
+) -> tuple[Array, Array]:
+    if noise is None:
+        return max_covariance(pulls[..., 0], probs)[:, None], 0 * probs[:, 0]
+    return each(functools.partial(_max_covariance, noise), pulls, lengths, probs)
 
 
 def _max_covariance(

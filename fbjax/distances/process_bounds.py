@@ -191,8 +191,7 @@ def _gaussian_costs(
     xp = backend()
     means = dynamics.step(states, t, xp.zeros((len(states), dynamics.dim), dynamics.dtype))[1]
     gaps = einsum("pb,pbd->pd", probs, points[:, :, 0] - means[:, None])
-    now = (np.arange(dynamics.stages) == 0)[:, None]  # padded to T rows, it shares that kernel
-    costs, errors = node_costs(dynamics.loading(t) * now[..., None], points * now, probs, noise)
+    costs, errors = node_costs(dynamics.loading(t)[:1], points, probs, noise)
     return costs + (gaps**2).sum(1, keepdims=True), errors
 
 

@@ -148,3 +148,12 @@ def test_the_distortion_of_long_paths_is_that_to_the_nearest_scenario(gap):
     tree = fb.Tree.from_nodes(parent, [1] + [0.1] * 10 + [1] * 50, values)
     least = ((paths[:, None] - scenarios) ** 2).sum((2, 3)).min(1)
     assert_allclose(fb.path_distortion(fb.Paths(paths), tree).value, least.mean() ** 0.5, 1e-6)
+
+
+def test_an_estimate_depends_on_its_key_and_not_on_the_call_before():
+    process = random_gaussian(0, 2, 2)
+    tree = fb.quantize(process, [3, 2], "monte-carlo")
+    first, other, again, repeated = (
+        float(fb.nested_distance(process, tree, key=jax.random.key(seed))) for seed in (0, 1, 0, 0)
+    )
+    assert first == again == repeated != other

@@ -48,6 +48,17 @@ def test_another_branching_compiles_nothing():
     assert 0 < len(first) < 12 and not second and 0 < fine < coarse
 
 
+def test_a_gaussians_heavy_kernels_serve_every_horizon():
+    def compiled_for(stages):
+        process = random_gaussian(0, stages, 2)
+        with compilations() as names:
+            tree = fb.quantize(process, [2] * stages, fb.ForwardBackward(samples=512))
+            fb.nested_distance(process, tree)
+        return [name for name in names if "backward_step" in name or "covariances" in name]
+
+    assert compiled_for(2) and not compiled_for(3)
+
+
 FAMILIES = {
     "gaussian": lambda r, stages: fb.autoregression(stages, r, noise_cov=[1.0, 2.0]),
     "lognormal": lambda r, stages: fb.geometric_brownian_motion(stages, r),
