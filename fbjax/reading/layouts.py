@@ -1,6 +1,8 @@
 """Paths from a wide, a long or a transposed table."""
 
 import dataclasses
+import itertools
+import re
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,7 @@ from fbjax.reading.table import Table
 from fbjax.reading.titles import CALENDAR, fold, label_key
 
 MAX_VALUES = 200_000_000
+_NUMBERED = re.compile(r"\D*\d{1,8}\D*|\d{4}(?:\D{1,2}\d{1,2})+")  # such as t7, or 2024-03-01
 
 Places = NDArray[np.intp]  # for each row, the number of its path or of its stage
 
@@ -55,12 +58,21 @@ def wide_or_long(table: Table, layout: Layout) -> Block:
         return _long(table, block, label, stage)
     if label is not None:
         block.labels = _wide_labels(table, label, len(columns))
-    places = [CALENDAR.get(fold(title), np.nan) for title in titles or []]
-    if (np.diff(places) < 0).sum() > 1:
-        block.notes.append(
-            f"Stages follow the columns of {table.name}, not the calendar (--columns)."
-        )
+    if titles and (implied := _other_order(titles)):
+        block.notes.append(f"Stages follow the columns of {table.name}, not {implied} (--columns).")
     return dataclasses.replace(block, stage_names=titles)
+
+
+def _other_order(titles: list[str]) -> str | None:
+    """What would order the columns differently. A year or a day may begin at any point."""
+    if (np.diff([CALENDAR.get(fold(title), np.nan) for title in titles]) < 0).sum() > 1:
+        return "the calendar"
+    if not all(map(_NUMBERED.fullmatch, titles)):
+        return None
+    places = [[int(number) for number in re.findall("[0-9]+", title)] for title in titles]
+    steps_back = sum(later < earlier for earlier, later in itertools.pairwise(places))
+    wraps_around = places[-1] <= places[0]
+    return "the numbers in their titles" if steps_back > wraps_around else None
 
 
 def _with_whole_dates(table: Table) -> Table:

@@ -252,3 +252,21 @@ def test_pickles_and_oversized_files_are_refused(tmp_path):
     os.truncate(tmp_path / "big.csv", 2**31)
     with pytest.raises(ValueError, match="above the limit"):
         fb.read_paths(tmp_path / "big.csv")
+
+
+@pytest.mark.parametrize(
+    ("titles", "noted"),
+    [
+        ("t4 t3 t2 t1", True),
+        ("t1 t10 t2 t3", True),
+        ("2024-03 2024-02 2024-01 2023-12", True),
+        ("2023-11 2023-12 2024-01 2024-02", False),
+        ("h23 h24 h1 h2", False),
+        ("t8 t9 t10 t11", False),
+    ],
+)
+def test_columns_out_of_turn_keep_their_order_with_a_note(titles, noted):
+    values = np.arange(12).reshape(3, 4) + 0.5
+    paths = fb.read_paths(pd.DataFrame(values, columns=titles.split()))
+    assert (paths.values[..., 0] == values).all()
+    assert any("not the numbers in their titles" in note for note in paths.notes) == noted
