@@ -1,17 +1,26 @@
 """Standard normal noise from Sobol points."""
 
 import math
-import statistics
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from fbjax._numerics import array_module, indices, matmul
 from fbjax.kernels.staging import kernel
 from fbjax.processes.sobol import reverse_bits, sobol_digits
+
+# The coefficients of M. Giles, "Approximating the erfinv function", highest power first.
+_MIDDLE = (
+    *(2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087),
+    *(-0.00125372503, -0.00417768164, 0.246640727, 1.50140941),
+)
+_TAIL = (
+    *(-0.000200214257, 0.000100950558, 0.00134934322, -0.00367342844, 0.00573950773),
+    *(-0.0076224613, 0.00943887047, 1.00167406, 2.83297682),
+)
 
 
 class SobolNoise(NamedTuple):
@@ -27,13 +36,28 @@ class SobolNoise(NamedTuple):
         start, seed = lax.optimization_barrier((jnp.asarray(start, jnp.uint32), self.seed))
         index = start + jnp.arange(count, dtype=jnp.uint32)
         digits = sobol_digits(seed, index, math.prod(self.shape), self.length)
-        centred = 2 * _levels(digits, self.dtype) - 1
-        # The barrier stops XLA from recomputing the points in each of their users.
-        return lax.optimization_barrier(2**0.5 * lax.erf_inv(centred)).reshape(count, *self.shape)
+        # Flat, the quantiles vectorise. The barrier stops XLA from recomputing them in each user.
+        normals = _normals(lax.optimization_barrier(digits.ravel()), self.dtype)
+        return lax.optimization_barrier(normals).reshape(count, *self.shape)
 
 
-def _levels(digits: Array, dtype: DTypeLike) -> Array:
-    return ((reverse_bits(digits) >> 9).astype(dtype) + 0.5) / 2**23
+def _normals(digits: Array, dtype: DTypeLike) -> Array:
+    """The normal quantiles of 2²³ levels, to about seven digits.
+
+    XLA's own inverse error function calls log1p, which it does not vectorise on a CPU.
+    """
+    xp = array_module(digits)
+    level = ((reverse_bits(digits) >> 9).astype(dtype) + 0.5) / 2**23
+    depth = -xp.log(4 * level * (1 - level))
+    middle, tail = _polynomial(_MIDDLE, depth - 2.5), _polynomial(_TAIL, xp.sqrt(abs(depth)) - 3)
+    return 2**0.5 * (2 * level - 1) * xp.where(depth < 5, middle, tail)
+
+
+def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    value = coefficients[0] * x + coefficients[1]
+    for coefficient in coefficients[2:]:
+        value = value * x + coefficient
+    return value
 
 
 def sobol_normals(seed: Array, count: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
@@ -77,9 +101,8 @@ def sobol_table(seed: Array, count: int, dim: int, dtype: DTypeLike) -> Array:
 
 
 def small_sobol_table(seed: Array, count: int, dim: int, dtype: DTypeLike) -> Array:
-    """In NumPy. A few numbers take less time one by one than a kernel takes to compile."""
-    levels = _levels(sobol_digits(seed, indices(count), dim, count), float)
-    return np.vectorize(statistics.NormalDist().inv_cdf, [dtype])(levels)
+    """In NumPy, which takes less time for these numbers than a kernel takes to compile."""
+    return _normals(sobol_digits(seed, indices(count), dim, count), dtype)
 
 
 compiled_sobol_table = kernel("count", "shape", "dtype")(sobol_normals)

@@ -2,35 +2,33 @@
 
 import functools
 import importlib.util
+import operator
 from pathlib import Path
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.typing import NDArray
 
-from fbjax._numerics import array_module, known
+from fbjax._numerics import known
+from fbjax.kernels.tables import take
 from fbjax.processes import seeds
 
 INDEX_BITS = 24
 MAX_POINTS = 2**INDEX_BITS
 # Later coordinates reuse these directions under scrambles of their own, which stays unbiased.
 TABULATED_COORDINATES = 21_201
+_DIGIT_BITS = 4
 
 
 def sobol_digits(seed: Array, index: Array, dim: int, length: int) -> Array:
     """Points `index` of a sequence of `length`, (n, dim), with the leading digit in bit 0."""
     bits = 16 if length <= 2**16 else min(INDEX_BITS, (length - 1).bit_length())
-    xp, scramble = array_module(seed, index), seeds.split(seed, 2 * dim).reshape(2, dim)
-    directions = known(_directions(dim, bits))
-    if xp is jnp:
-        used = (index.astype(np.uint32) >> jnp.arange(bits, dtype=np.uint32)[:, None]) & 1
-        x = lax.reduce(used[..., None] * directions[:, None], np.uint32(0), lax.bitwise_xor, (0,))
-    else:  # each direction doubles the points before it
-        x = xp.zeros((1, dim), np.uint32)
-        for direction in directions[: int(index.max()).bit_length()]:
-            x = xp.concatenate([x, x ^ direction])
-        x = x[index]
+    scramble = seeds.split(seed, 2 * dim).reshape(2, dim)
+    digits = (
+        take(table, ((index >> _DIGIT_BITS * place) % len(table)).astype(np.int32))
+        for place, table in enumerate(_digit_tables(dim, bits))
+    )
+    x = functools.reduce(operator.xor, digits)
     # In each step a bit depends only on lower ones, which are the leading digits. That makes the
     # hash a nested (Owen) scrambling, after Laine and Karras.
     x = (x + scramble[0]) * (scramble[1] | 1)
@@ -47,6 +45,17 @@ def reverse_bits(x: Array) -> Array:
 
 
 @functools.cache
+def _digit_tables(dim: int, bits: int) -> list[Array]:
+    """For each hexadecimal digit of an index, what its values add to the point."""
+    directions, tables = _directions(dim, bits), []
+    for first in range(0, bits, _DIGIT_BITS):
+        table = np.zeros((1, dim), np.uint32)
+        for direction in directions[first : first + _DIGIT_BITS]:
+            table = np.concatenate([table, table ^ direction])
+        tables.append(known(table))
+    return tables
+
+
 def _directions(dim: int, bits: int) -> NDArray[np.uint32]:
     """Joe and Kuo's direction numbers (bits, dim), with their bits reversed for the scrambler."""
     distinct = min(dim, TABULATED_COORDINATES)

@@ -7,7 +7,7 @@ from scipy import stats
 
 import fbjax as fb
 from fbjax.processes import sobol
-from fbjax.processes.noise import sobol_normals
+from fbjax.processes.noise import _normals, sobol_normals
 from tests.support import KEY, random_gaussian
 
 
@@ -121,6 +121,22 @@ def test_scrambled_sobol_points_are_a_net_and_each_is_uniform():
         assert len(np.unique(boxes, axis=0)) == 64
     assert stats.kstest(points[:, 5, 1], "uniform").pvalue > 0.001
     assert abs(np.corrcoef(points[:, 0].T)[0, 1]) < 0.05
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_normal_quantiles_are_scipys_out_to_the_last_level(dtype):
+    steps = np.r_[:2000, 2000 : 2**23 - 2000 : 997, 2**23 - 2000 : 2**23].astype(np.uint32)
+    digits, exact = sobol.reverse_bits(steps << 9), stats.norm.ppf((steps + 0.5) / 2**23)
+    for normals in (_normals, jax.jit(_normals, static_argnums=1)):
+        assert_allclose(normals(digits, dtype), exact, rtol=1e-6)
+
+
+def test_digit_tables_give_the_points_of_the_direction_numbers():
+    directions, tables = sobol._directions(5, 19), sobol._digit_tables(5, 19)
+    for index in (0, 1, 17, 2**16 + 4321, 2**19 - 1):
+        used = [bool(index >> bit & 1) for bit in range(19)]
+        rows = [table[index >> 4 * place & 15] for place, table in enumerate(tables)]
+        assert (np.bitwise_xor.reduce(rows) == np.bitwise_xor.reduce(directions[used])).all()
 
 
 def test_direction_numbers_are_scipys():
