@@ -23,6 +23,7 @@ from fbjax.transport.semidiscrete import dual_value, partition
 from fbjax.trees.futures import futures_of, sibling_probs
 from fbjax.trees.layout import branching_stages, parent_widths
 from fbjax.trees.tiles import Tile, Work, by_shape, tiles
+from fbjax.trees.translates import branches_alike
 from fbjax.trees.tree import Tree, parent_reach
 
 
@@ -46,7 +47,12 @@ def gaussian_to_tree(dynamics: Linear, tree: Tree, key: Array) -> Distance:
     # The errors of many nodes' cells average out, so each can do with fewer samples.
     least = 4096 if nodes <= 1024 else 1024
     work = Work(4 * least, passes=20) if dim > 1 else Work(8 * tree.stages, 20, rounding=finely)
-    batches = tiles(tree.topology, stages, work)
+    # Where a stage's nodes all pose one sampled problem, the first stands for them.
+    alike = dim > 1 and not staging()
+    alike = alike and all(
+        branches_alike(tree, t, futures.mean[futures.first_row[t] :]) for t in stages
+    )
+    batches = tiles(tree.topology, stages, work, leftmost=alike)
     noise = {
         size: whitened_noise(key, power_of_two(max(least, 64 * size, 8 * dim)), dynamics)
         for size in {batch.live.shape[-1] for batch in batches}
@@ -59,6 +65,7 @@ def gaussian_to_tree(dynamics: Linear, tree: Tree, key: Array) -> Distance:
         probs, samples = sibling_probs(tree, tile), noise.get(tile.live.shape[-1])
         costs, errors = costs_of(dynamics.loading(tile.t), children, probs, samples)
         weights = xp.where(tile.real, reach[tile.t, tile.parents], 0)
+        weights = xp.ones_like(weights) if alike else weights
         return matmul(weights, costs), matmul(weights, errors)
 
     costs, misplaced = cost[None], 0 * cost
