@@ -52,7 +52,9 @@ def _approximated_tree(
         )
         return Children(values, probs, observe_tile(dynamics, beliefs, tile.t, values)), None
 
-    batches = tiles(topology, range(topology.stages), Work(4096 * dynamics.dim, rounding=int))
+    # Nodes share no noise, so a tile gains nothing by holding many that each take long.
+    work = Work(8 * descent.samples_for(1) * dynamics.dim, rounding=int)
+    batches = tiles(topology, range(topology.stages), work)
     return grow(dynamics, topology, batches, dynamics.first_belief(), branch, None)[0]
 
 
