@@ -6,6 +6,9 @@ import pytest
 # Compiling is most of the suite's time, so workers and subprocesses share what they compile.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".pytest_cache/jax"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
+if "PYTEST_XDIST_WORKER" in os.environ:  # each core has a worker, so spare threads would only spin
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("PJRT_NPROC", "1")
 
 import jax
 

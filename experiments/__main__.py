@@ -40,8 +40,9 @@ def main() -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR")
     arguments = parser.parse_args()
 
-    # The matrices are small, and BLAS's spare threads would only spin between the products.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # The kernels are small, and BLAS's and XLA's spare threads would only spin between them.
+    for threads in ("OPENBLAS_NUM_THREADS", "PJRT_NPROC"):
+        os.environ.setdefault(threads, "1")
     import fbjax as fb
     from experiments.common import Run
     from fbjax.cli.console import start_jax
