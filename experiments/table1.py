@@ -3,7 +3,7 @@
 The paper does not say how D enters, so a shape's cases alternate between C ⊗ I and a full random
 covariance. Nor does it say how its baseline was computed, so each case has two. One is converged.
 The other takes the paper's stochastic steps, and Algorithm 1 then starts from that very tree and
-gets as many samples. Each sample count has its own quarter of the shapes.
+gets as many samples. Each sample count has its own quarter of the 48 shapes.
 """
 
 import dataclasses
@@ -22,7 +22,7 @@ from fbjax.sweeps.instances import instance
 from fbjax.sweeps.programs import release_compiled_code
 from fbjax.sweeps.spec import Case
 
-SHAPES, CASES_A_SHAPE = 40, 25
+HEIGHTS, FACTORS, CASES_A_SHAPE = (2, 3, 4), (2, 3, 4, 5), 21
 SAMPLE_COUNTS = (100, 640, 3200, 20_480)
 CONVERGED = "converged"
 _MEASURES = {
@@ -45,14 +45,19 @@ class _Given:
     _from_paths = _from_process
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class _GivenStagewise(_Given, fb.Stagewise):
+    """Algorithm 1 takes a shortcut where it knows that a Gaussian's tree is stage-wise."""
+
+
 def _compared(case: Case) -> Iterator[dict]:
     drawn = instance(case, "float32")
     # The mean moves the process and its trees alike, and changes no measure.
     process, key = fb.Gaussian(0 * drawn.mean, drawn.cov), drawn.key
     build = functools.partial(fb.quantize, process, [case.branching] * case.stages, key=key)
-    sampled = build(StochasticApproximation(case.samples))
+    converged, sampled = build("stagewise"), build(StochasticApproximation(case.samples))
     pairs = {
-        CONVERGED: (build("stagewise"), build("forward-backward")),
+        CONVERGED: (converged, build(fb.ForwardBackward(start=_GivenStagewise(converged)))),
         f"{case.samples:,} samples": (
             sampled,
             build(fb.ForwardBackward(start=_Given(sampled), samples=case.samples)),
@@ -64,17 +69,26 @@ def _compared(case: Case) -> Iterator[dict]:
             yield {"baseline": baseline, "measure": name, "ratio": after / before}
 
 
+def _shapes() -> Iterator[Case]:
+    """Each sample count meets each factor, with the next of the shuffled dimensions 1 to 10.
+
+    Each such choice is run at every height, as the heights share their kernels.
+    """
+    dimensions = itertools.cycle(np.random.default_rng(0).permutation(range(1, 11)).tolist())
+    for samples, branching in itertools.product(SAMPLE_COUNTS, FACTORS):
+        dim = next(dimensions)
+        yield from (Case(dim, stages, branching, samples=samples) for stages in HEIGHTS)
+
+
 def results(run: Run) -> pd.DataFrame:
     """A row for each case, baseline and measure. Each shape is kept in a file, and so resumes."""
-    every = list(itertools.product(range(1, 11), range(2, 5), range(2, 6)))
-    drawn = [every[i] for i in np.random.default_rng(0).permutation(len(every))[:SHAPES]]
+    smallest = Case(1, 2, 2, samples=SAMPLE_COUNTS[-1])
     folder = run.out / f"table1-{fb.__version__}{'-quick' * run.quick}"
     folder.mkdir(exist_ok=True)
     tables = []
-    for number, (dim, stages, branching) in enumerate(run.pick(drawn, [(1, 2, 2)] * 2)):
+    for number, shape in enumerate(run.pick(_shapes(), [smallest] * 2)):
         if not (file := folder / f"shape-{number}.csv").exists():
             release_compiled_code()
-            shape = Case(dim, stages, branching, samples=SAMPLE_COUNTS[run.pick(number % 4, -1)])
             cases = [
                 shape._replace(
                     covariance=("table1", "full")[seed % 2],
