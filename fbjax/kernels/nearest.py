@@ -76,8 +76,7 @@ def _point_by_point(
     start = (jnp.full(samples, jnp.iinfo(integer).max), jnp.zeros(samples, integer))
     start = jax.tree.map(lambda x: x.astype(integer), start)
     items = (points, jnp.arange(count, dtype=integer), live)
-    most = max(1, min(10, 72 // points[0].size)) if unrolled else 1
-    unroll = max(n for n in range(1, most + 1) if count % n == 0)  # a remainder compiles apart
+    unroll = max(1, min(count, 10, 72 // points[0].size)) if unrolled else 1
     key, index = lax.scan(closer, start, items, unroll=unroll)[0]
     return lax.optimization_barrier((key & index_mask if packed else index).astype(jnp.int32))
 
