@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from fbjax._numerics import constant, einsum, indices, known, matmul
-from fbjax.distances.gaussian import node_costs, whitened_noise
+from fbjax.distances.innovations import node_costs, whitened_noise
 from fbjax.distances.limits import check_work
 from fbjax.distances.recursion import Costs, by_solver
 from fbjax.distances.result import MASS_TOLERANCE, Distance, exact, sampled

@@ -12,13 +12,13 @@ from jax import Array, lax
 from fbjax._checks import check_order, checked_key, is_concrete
 from fbjax._numerics import constant, einsum, indices, matmul, path_cost, root
 from fbjax.distances.between_trees import check_comparable
-from fbjax.distances.gaussian import node_costs, whitened_noise
+from fbjax.distances.innovations import node_costs, sampled_work, whitened_noise
 from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Bound, reported
 from fbjax.distances.tree_bounds import joint_tree_terms
 from fbjax.kernels.batching import each, recomputed
-from fbjax.kernels.loops import fold, map_rows, scan
+from fbjax.kernels.loops import fold, scan
 from fbjax.kernels.sizes import finely, power_of_two
-from fbjax.kernels.staging import algorithm, backend, kernel, staging, to_device
+from fbjax.kernels.staging import algorithm, backend, kernel, to_device
 from fbjax.kernels.tables import put, take
 from fbjax.processes import seeds
 from fbjax.processes.base import Process, dynamics_of
@@ -30,11 +30,9 @@ from fbjax.processes.noise import balanced_normals
 from fbjax.transport.normal_line import normal_transport_cost
 from fbjax.transport.semidiscrete import dual_value, partition
 from fbjax.trees.beliefs import parent_beliefs
-from fbjax.trees.futures import sibling_probs
 from fbjax.trees.possible import possible_part
 from fbjax.trees.tiles import Tile, Work, tiles, window_of
 from fbjax.trees.topology import child_counts
-from fbjax.trees.translates import branches_alike
 from fbjax.trees.tree import Tree, in_precision, parent_reach
 
 _SAMPLES = 4096
@@ -139,7 +137,13 @@ def _bound(
         transport: Callable[..., tuple[Array, Array]]
         transport = _exact_costs if closed else functools.partial(_sampled_costs, seed=seed)
         if isinstance(dynamics, Linear) and not closed and width == 1 and order == 2:
-            work, transport = _gaussian_transport(dynamics, tree, key)
+            most = max(int(counts.max()) for counts in child_counts(tree.topology))
+            count = power_of_two(max(_SAMPLES, 64 * most, 8 * tree.dim))
+            noise = whitened_noise(key, count, dynamics)
+            work, transport = (
+                sampled_work(_SAMPLES),
+                functools.partial(_gaussian_costs, noise=noise),
+            )
         transport = recomputed(functools.partial(transport, order=order))
 
         def step(found: tuple[Array, Array], tile: Tile) -> tuple[Array, Array]:
@@ -172,40 +176,22 @@ def _bound(
     return Bound(value, distances, weights, stderr, converged, name, kind, order)
 
 
-def _gaussian_transport(
-    dynamics: Linear, tree: Tree, key: Array
-) -> tuple[Work, Callable[..., tuple[Array, Array]]]:
+def _gaussian_costs(
+    dynamics: Linear,
+    states: Array,
+    t: Array,
+    points: Array,
+    probs: Array,
+    _: Array,
+    noise: Array,
+    order: int,
+) -> tuple[Array, Array]:
     """At order 2: the means' gap, and the nested distance's problem for one stage alone."""
-    xp, stages, work = backend(), range(tree.stages), Work(4 * _SAMPLES, passes=20)
-    most = max(int(counts.max()) for counts in child_counts(tree.topology))
-    noise = whitened_noise(key, power_of_two(max(_SAMPLES, 64 * most, 8 * tree.dim)), dynamics)
-
-    def solve(t: Array, points: Array, probs: Array) -> tuple[Array, Array]:
-        return node_costs(dynamics.loading(t)[:1], points, probs, noise)
-
-    def solve_first(tile: Tile) -> tuple[Array, Array]:
-        points = tree.values[tile.t, tile.members][:, :, None]
-        return solve(tile.t, points, sibling_probs(tree, tile))
-
-    # Where a stage's nodes all pose one problem, the first stands for them.
-    alike = not staging() and all(
-        branches_alike(tree, t, tree.values[t] - dynamics.mean[t]) for t in stages
-    )
-    if alike:
-        firsts = [
-            map_rows(solve_first, b) for b in tiles(tree.topology, stages, work, leftmost=True)
-        ]
-        by_stage = jax.tree.map(lambda *parts: np.concatenate(parts), *firsts)
-
-    def transport(
-        _: Linear, states: Array, t: Array, points: Array, probs: Array, inside: Array, order: int
-    ) -> tuple[Array, Array]:
-        means = dynamics.step(states, t, xp.zeros((len(states), dynamics.dim), dynamics.dtype))[1]
-        gaps = einsum("pb,pbd->pd", probs, points[:, :, 0] - means[:, None])
-        costs, errors = take(by_stage, t) if alike else solve(t, points, probs)
-        return costs + (gaps**2).sum(1, keepdims=True), errors
-
-    return Work(dynamics.dim) if alike else work, transport
+    no_noise = backend().zeros((len(states), dynamics.dim), dynamics.dtype)
+    means = dynamics.step(states, t, no_noise)[1]
+    gaps = einsum("pb,pbd->pd", probs, points[:, :, 0] - means[:, None])
+    costs, errors = node_costs(dynamics.loading(t)[:1], points - dynamics.mean[t], probs, noise)
+    return costs + (gaps**2).sum(1, keepdims=True), errors
 
 
 @kernel("order")

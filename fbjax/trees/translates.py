@@ -1,24 +1,25 @@
-"""Recognising a stage whose nodes all branch alike, as in the trees built for a Gaussian."""
+"""Recognising nodes that branch alike, as most do in the trees built for a Gaussian."""
 
 import numpy as np
 from jax import Array
-
-from fbjax.trees.layout import is_regular, parent_widths
-from fbjax.trees.tree import Tree
+from numpy.typing import NDArray
 
 _ROUNDING = 32  # in units of the last place
 
 
-def branches_alike(tree: Tree, t: int, points: Array) -> bool:
-    """Whether each parent's children are the first parent's, shifted, up to rounding.
+def first_alike(children: Array, probs: Array) -> NDArray[np.intp]:
+    """For each parent, the first whose children are its own, shifted, up to rounding.
 
-    `points` begins with a row for each node of stage t.
+    The children are paths (P, b, T, D), with probabilities (P, b).
     """
-    if not is_regular(tree.topology):
-        return False
-    nodes, parents = tree.topology.widths[t], parent_widths(tree.topology)[t]
-    probs = np.asarray(tree.probs[t, :nodes]).reshape(parents, -1)
-    families = np.asarray(points[:nodes]).reshape(*probs.shape, -1)
-    offsets, tolerance = families - families[:, :1], _ROUNDING * np.finfo(probs.dtype).eps
-    same_offsets = abs(offsets - offsets[0]) <= tolerance * abs(families).max((0, 1))
-    return bool(same_offsets.all() and np.allclose(probs, probs[0], rtol=tolerance, atol=0))
+    paths, shares = np.asarray(children), np.asarray(probs)
+    offsets, tolerance = paths - paths[:, :1], _ROUNDING * np.finfo(paths.dtype).eps
+    sizes = abs(paths).max((1, 2), keepdims=True)
+    first, left = np.arange(len(paths)), np.arange(len(paths))
+    while len(left):
+        leader, others = left[0], left[1:]
+        same = (abs(shares[others] - shares[leader]) <= tolerance * shares[leader]).all(1)
+        allowed = tolerance * np.maximum(sizes[others[same]], sizes[leader])
+        same[same] = (abs(offsets[others[same]] - offsets[leader]) <= allowed).all((1, 2, 3))
+        first[others[same]], left = leader, others[~same]
+    return first

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import qmc
 
 import fbjax as fb
-from fbjax.trees.translates import branches_alike
+from fbjax.trees.translates import first_alike
 from tests.support import (
     EXAMPLE_1,
     KEY,
@@ -161,16 +161,17 @@ def test_an_estimate_depends_on_its_key_and_not_on_the_call_before():
 
 
 @pytest.mark.parametrize("measure", [fb.nested_distance, fb.bounds.lipschitz])
-def test_one_node_stands_for_a_stage_only_where_all_branch_alike(measure, monkeypatch):
+def test_nodes_share_a_solution_only_where_they_branch_alike(measure, monkeypatch):
     process = random_gaussian(1, 3, 2)
     tree = fb.quantize(process, [3, 1, 2], fb.ForwardBackward(samples=512))
     parent, prob, value = (np.array(x) for x in tree.to_nodes())
     moved, reweighted = value.copy(), prob.copy()
     moved[-1, 1] += 0.5
-    reweighted[-2:] = 0.2, 0.8
+    reweighted[-4:-2] = 0.2, 0.8
     trees = [tree, *(fb.Tree.from_nodes(parent, *x) for x in [(prob, moved), (reweighted, value)])]
-    assert [branches_alike(each, 2, each.values[2]) for each in trees] == [True, False, False]
+    leaves = [(each.values[2].reshape(3, 2, 1, 2), each.probs[2].reshape(3, 2)) for each in trees]
+    assert [first_alike(*each).tolist() for each in leaves] == [[0, 0, 0], [0, 0, 2], [0, 1, 0]]
 
-    with_shortcut = [float(measure(process, each)) for each in trees]
-    monkeypatch.setattr("fbjax.trees.translates.is_regular", lambda _: False)
-    assert_allclose(with_shortcut, [float(measure(process, each)) for each in trees], rtol=1e-9)
+    shared = [float(measure(process, each)) for each in trees]
+    monkeypatch.setattr("fbjax.distances.innovations._node_by_node", lambda: False)
+    assert_allclose(shared, [float(measure(process, each)) for each in trees], rtol=1e-9)
