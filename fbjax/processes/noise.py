@@ -1,5 +1,6 @@
 """Standard normal noise from Sobol points."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from fbjax._numerics import array_module, indices, matmul
+from fbjax.kernels.fusion import unfused
 from fbjax.kernels.staging import kernel
 from fbjax.processes.sobol import reverse_bits, sobol_digits
 
@@ -36,9 +38,8 @@ class SobolNoise(NamedTuple):
         start, seed = lax.optimization_barrier((jnp.asarray(start, jnp.uint32), self.seed))
         index = start + jnp.arange(count, dtype=jnp.uint32)
         digits = sobol_digits(seed, index, math.prod(self.shape), self.length)
-        # Flat, the quantiles vectorise. The barrier stops XLA from recomputing them in each user.
-        normals = _normals(lax.optimization_barrier(digits.ravel()), self.dtype)
-        return lax.optimization_barrier(normals).reshape(count, *self.shape)
+        quantiles = functools.partial(_normals, dtype=self.dtype)
+        return unfused(quantiles, digits.ravel()).reshape(count, *self.shape)
 
 
 def _normals(digits: Array, dtype: DTypeLike) -> Array:

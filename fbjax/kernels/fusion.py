@@ -1,0 +1,25 @@
+"""Keeping a computation in a loop of its own, where XLA can vectorise it."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fbjax.kernels.devices import device, for_each_device
+
+
+def unfused(function: Callable[[Array], Array], x: Array) -> Array:
+    """`function(x)`, with its input and its result stored.
+
+    On a CPU, XLA fuses across a barrier but not into a branch. A GPU's host would wait on one.
+    """
+
+    def stored() -> Array:
+        if device().wide:
+            return lax.optimization_barrier(function(lax.optimization_barrier(x)))
+        result = jax.eval_shape(function, x)
+        always = lax.optimization_barrier(True)
+        return lax.cond(always, function, lambda _: jnp.zeros(result.shape, result.dtype), x)
+
+    return for_each_device(stored)
