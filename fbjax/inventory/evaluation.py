@@ -86,26 +86,34 @@ def evaluate(
             raise ValueError("A lognormal reference needs positive demand.")
     if reference is not None:
         check_comparable(reference, tree)
-    return _evaluate(problem, tree, plan, paths, weights, reference)
+    levels = _policy_levels(problem, tree, plan, paths)
+    return _evaluate(problem, levels, plan.applies, paths, weights, reference)
+
+
+@jax.jit
+def _policy_levels(problem: Problem, tree: Tree, plan: Plan, paths: Array) -> Array:
+    """The stock after delivery (n, T, D) that the plan aims for along each path."""
+    terms = terms_for(problem, tree.stages, tree.dim, paths.dtype)
+    nodes = jnp.pad((tree.locate(paths) + first_nodes(tree.topology))[:, :-1], [(0, 0), (1, 0)])
+    # The root's stock is 0, whatever multiplies it.
+    retention = jnp.roll(terms.retention, 1, axis=0)
+    return (plan.orders[nodes] + retention * plan.stock[nodes]).astype(paths.dtype)
 
 
 @jax.jit
 def _evaluate(
     problem: Problem,
-    tree: Tree,
-    plan: Plan,
+    levels: Array,
+    solved: Array,
     paths: Array,
     weights: Array,
     reference: Gaussian | LogNormal | None,
 ) -> Evaluation:
-    terms = terms_for(problem, tree.stages, tree.dim, paths.dtype)
+    """Knowing nothing of the tree, this compiles once for trees of any branching."""
+    terms = terms_for(problem, paths.shape[1], paths.shape[2], paths.dtype)
     weights = weights.astype(paths.dtype)
-    nodes = jnp.pad((tree.locate(paths) + first_nodes(tree.topology))[:, :-1], [(0, 0), (1, 0)])
-    # The root's stock is 0, whatever multiplies it.
-    retention = jnp.roll(terms.retention, 1, axis=0)
-    levels = (plan.orders[nodes] + retention * plan.stock[nodes]).astype(paths.dtype)
     earned = earnings(terms, levels, paths, problem.allow_returns)
-    earned *= jnp.where(plan.applies, 1, jnp.nan)
+    earned *= jnp.where(solved, 1, jnp.nan)
     value, stderr = weighted_mean(earned, weights)
     result = Evaluation(value, stderr, value - 1.96 * stderr, value + 1.96 * stderr)
     if reference is None:
