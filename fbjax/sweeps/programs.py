@@ -108,7 +108,8 @@ def score_case(
     if metric == "inventory":
         # As in the paper's closed form, orders may be negative, so both fast paths always apply.
         problem = inventory.Problem(instance.rapid_price, instance.retention, allow_returns=True)
-        plan, optimum = inventory.solve(problem, tree), inventory.closed_form(problem, process)
+        plan = inventory.solve(problem, tree, solver="quantile")
+        optimum = inventory.closed_form(problem, process)
         earned: Any = inventory.evaluate(
             problem, tree, process, plan=plan, key=key, samples=_SCORING_SAMPLES
         )
