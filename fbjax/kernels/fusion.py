@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from fbjax.kernels.devices import device, for_each_device
 
 
-def unfused(function: Callable[[Array], Array], x: Array) -> Array:
-    """`function(x)`, with its input and its result stored.
+def unfused(function: Callable[[Array], Array], x: Array, dtype: DTypeLike) -> Array:
+    """An elementwise function with results of `dtype`, fused with nothing before or after it.
 
     On a CPU, XLA fuses across a barrier but not into a branch. A GPU's host would wait on one.
     """
@@ -18,8 +18,7 @@ def unfused(function: Callable[[Array], Array], x: Array) -> Array:
     def stored() -> Array:
         if device().wide:
             return lax.optimization_barrier(function(lax.optimization_barrier(x)))
-        result = jax.eval_shape(function, x)
         always = lax.optimization_barrier(True)
-        return lax.cond(always, function, lambda _: jnp.zeros(result.shape, result.dtype), x)
+        return lax.cond(always, function, lambda x: jnp.zeros_like(x, dtype), x)
 
     return for_each_device(stored)

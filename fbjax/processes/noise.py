@@ -39,7 +39,8 @@ class SobolNoise(NamedTuple):
         index = start + jnp.arange(count, dtype=jnp.uint32)
         digits = sobol_digits(seed, index, math.prod(self.shape), self.length)
         quantiles = functools.partial(_normals, dtype=self.dtype)
-        return unfused(quantiles, digits.ravel()).reshape(count, *self.shape)
+        # Only flat and apart from the digits do the quantiles vectorise.
+        return unfused(quantiles, digits.ravel(), self.dtype).reshape(count, *self.shape)
 
 
 def _normals(digits: Array, dtype: DTypeLike) -> Array:
