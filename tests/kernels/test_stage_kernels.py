@@ -54,7 +54,7 @@ def test_a_gaussians_heavy_kernels_serve_every_horizon():
         with compilations() as names:
             tree = fb.quantize(process, [2] * stages, fb.ForwardBackward(samples=512))
             fb.nested_distance(process, tree)
-        return [name for name in names if "backward_step" in name or "covariances" in name]
+        return [name for name in names if "backward_step" in name or "covariance" in name]
 
     assert compiled_for(2) and not compiled_for(3)
 
