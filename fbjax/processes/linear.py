@@ -55,7 +55,7 @@ class Linear(Dynamics):
         """The map from stage t's surprise to its innovation, (D, D)."""
 
     def observe(self, belief: Array, t: Array, value: Array) -> Array:
-        surprise = value - take(self.mean, t) - self.drift(belief, t)[0]
+        surprise = value - take(self.mean, t) - self.drift(belief, t)[..., 0, :]
         return self.step(belief, t, apply(self.whitener(t), surprise))[0]
 
     def outlook(self, belief: Array, t: Array, noise: Array) -> Outlook:

@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import jax
 from jax import Array
 from jax.typing import DTypeLike
 
 from fbjax.kernels.batching import kept, recomputed
 from fbjax.kernels.loops import fill
-from fbjax.kernels.staging import backend, kernel
+from fbjax.kernels.staging import backend
 from fbjax.kernels.tables import blank_tables, put, side_by_side, take
 from fbjax.processes.dynamics import Belief, Dynamics, State, size_of
+from fbjax.trees.beliefs import for_children
 from fbjax.trees.layout import parent_widths
 from fbjax.trees.tiles import Tile, Turns, Work, tiles
 from fbjax.trees.topology import Topology
@@ -63,18 +63,12 @@ def tree_from_noise(
 
     def branch(tile: Tile, states: State, _: None) -> tuple[Children, None]:
         noise, probs = draw(tile)
-        states, values = _advance(dynamics, states, tile.t, noise)
+        states, values = for_children(dynamics, "step", states, tile.t, noise)
         return Children(values, probs, states), None
 
     work = Work(size_of(dynamics.start()) + dynamics.noise_dim)
     batches = tiles(topology, range(topology.stages), work)
     return grow(dynamics, topology, batches, dynamics.start(), branch, None)[0]
-
-
-@kernel()
-def _advance(dynamics: Dynamics, states: State, t: Array, noise: Array) -> tuple[State, Array]:
-    siblings = jax.vmap(dynamics.step, (None, None, 0))
-    return jax.vmap(siblings, (0, None, 0))(states, t, noise)
 
 
 def equal_probs(tile: Tile, dtype: DTypeLike) -> Array:

@@ -1,15 +1,18 @@
 """What each node's history says about a process's state."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from fbjax.kernels.devices import device
 from fbjax.kernels.loops import fill
-from fbjax.kernels.staging import algorithm, kernel
+from fbjax.kernels.staging import algorithm, kernel, staging
 from fbjax.kernels.tables import blank_tables, put, take
 from fbjax.processes.dynamics import Belief, Dynamics, size_of
+from fbjax.processes.linear import Linear
 from fbjax.trees.layout import parent_widths, stacked_rows
 from fbjax.trees.tiles import Tile, Turns, Work, tiles
 from fbjax.trees.tree import Tree
@@ -37,10 +40,25 @@ def parent_beliefs(dynamics: Dynamics, tree: Tree, stages: Sequence[int]) -> tup
     return fill(descend, blank, tiles(tree.topology, range(last), work))[1], first_row
 
 
-@kernel()
 def observe_tile(dynamics: Dynamics, beliefs: Belief, t: Array, values: Array) -> Belief:
     """The beliefs of a tile's children, which have these values."""
-    return jax.vmap(observe_siblings, (None, 0, None, 0))(dynamics, beliefs, t, values)
+    return for_children(dynamics, "observe", beliefs, t, values)
+
+
+def for_children(dynamics: Dynamics, move: str, parents: Any, t: Array, inputs: Array) -> Any:
+    """The method `move` from each of a tile's parents, for each child's input, (P, B, ...)."""
+    if staging() or device().wide or not isinstance(dynamics, Linear):
+        return _for_children(dynamics, move, parents, t, inputs)
+    # These are a few small products, which NumPy finishes before a kernel would compile.
+    tile = inputs.shape[:2]
+    rows = getattr(dynamics, move)(parents.repeat(tile[1], 0), t, inputs.reshape(-1, dynamics.dim))
+    return jax.tree.map(lambda x: x.reshape(*tile, *x.shape[1:]), rows)
+
+
+@kernel("move")
+def _for_children(dynamics: Dynamics, move: str, parents: Any, t: Array, inputs: Array) -> Any:
+    siblings = jax.vmap(getattr(dynamics, move), (None, None, 0))
+    return jax.vmap(siblings, (0, None, 0))(parents, t, inputs)
 
 
 @kernel()
