@@ -87,7 +87,8 @@ def results(run: Run) -> pd.DataFrame:
     folder.mkdir(exist_ok=True)
     tables = []
     for number, shape in enumerate(run.pick(_shapes(), [smallest] * 2)):
-        if not (file := folder / f"shape-{number}.csv").exists():
+        name = f"{number}-D{shape.dim}-T{shape.stages}-b{shape.branching}-{shape.samples}.csv"
+        if not (file := folder / name).exists():
             release_compiled_code()
             cases = [
                 shape._replace(
