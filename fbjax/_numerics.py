@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fbjax import _tpu
+
 
 def array_module(*arrays: object) -> ModuleType:
     """NumPy unless an array is JAX's. It compiles nothing, and always keeps float64."""
@@ -83,7 +85,7 @@ def normal_level(scores: Array) -> Array:
 
 def normal_quantile(levels: Array) -> Array:
     if array_module(levels) is jnp:
-        return 2**0.5 * lax.erf_inv(2 * levels - 1)
+        return _tpu.ndtri(levels, lambda levels: 2**0.5 * lax.erf_inv(2 * levels - 1))
     from scipy.special import ndtri
 
     return ndtri(levels)

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import ndtri
 
 import fbjax as fb
+from fbjax._tpu import _from_the_nearer_tail
 from fbjax.cli.console import start_jax
 from fbjax.kernels import staging
 from fbjax.kernels.devices import ACCELERATOR, settings_of
@@ -44,6 +46,25 @@ def test_a_tpu_is_never_asked_for_the_bits_of_a_float64(dtype):
         return fb.nested_distance(a, b).value
 
     assert not wide_bitcasts(lowered(job, 0.2, dtype, ["tpu"]))
+
+
+def test_nor_by_random_draws_or_normal_quantiles():
+    def job(variance):
+        process, key = fb.random_walk(2, noise_cov=variance), jax.random.key(0)
+        tree = fb.quantize(process, [2, 2], "monte-carlo")
+        return (
+            process.sample(key, 2),
+            fb.lattice(process, 2).sample(key, 2),
+            fb.nested_distance(process, tree).value,
+            fb.inventory.closed_form(fb.inventory.Problem(2, 0.5), process).value,
+        )
+
+    assert not wide_bitcasts(lowered(job, 0.2, np.float64, ["tpu"]))
+
+
+def test_a_tpus_normal_quantile_keeps_both_tails():
+    levels = np.array([1e-25, 1e-3, 0.5, 0.7, 1 - 1e-15])
+    assert_allclose(_from_the_nearer_tail(jnp.asarray(levels)), ndtri(levels), rtol=1e-5)
 
 
 def test_the_form_follows_the_platform_compiled_for():

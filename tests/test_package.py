@@ -11,6 +11,7 @@ import fbjax as fb
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
+    {"_tpu"},
     {"_arguments"},
     {"_checks", "_files", "_numerics"},
     {"kernels"},

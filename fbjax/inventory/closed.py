@@ -6,11 +6,12 @@ import warnings
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 
 from fbjax._checks import is_concrete
 from fbjax._numerics import root
+from fbjax._tpu import ndtri
 from fbjax.inventory.problem import Problem, Terms, has_capacity, require_problem, terms_for
 from fbjax.processes.base import dynamics_of
 from fbjax.processes.dynamics import paths_from_start

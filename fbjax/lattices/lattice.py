@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
+from fbjax import _tpu
 from fbjax._arguments import check_count, check_kind
 from fbjax._checks import (
     PROBABILITY_TOLERANCE,
@@ -245,7 +246,9 @@ def walked(lattice: Lattice, levels: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnames="count")
 def _sample(lattice: Lattice, key: Array, count: int) -> Array:
-    return walked(lattice, jax.random.uniform(key, (count, lattice.stages), lattice.values.dtype))
+    return walked(
+        lattice, _tpu.draw(jax.random.uniform, key, (count, lattice.stages), lattice.values.dtype)
+    )
 
 
 @jax.jit

@@ -10,6 +10,7 @@ import jax
 from jax import Array
 from jax.typing import DTypeLike
 
+from fbjax import _tpu
 from fbjax._arguments import check_count, check_kind
 from fbjax._checks import Numbers, checked_key, real_arrays
 from fbjax.processes.dynamics import Dynamics, paths_from_start
@@ -89,5 +90,7 @@ def dynamics_of(process: Process) -> Dynamics:
 
 @functools.partial(jax.jit, static_argnames="count")
 def _sample(dynamics: Dynamics, key: Array, count: int) -> Array:
-    noise = jax.random.normal(key, (count, dynamics.stages, dynamics.noise_dim), dynamics.dtype)
+    noise = _tpu.draw(
+        jax.random.normal, key, (count, dynamics.stages, dynamics.noise_dim), dynamics.dtype
+    )
     return paths_from_start(dynamics, noise)

@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import ndtr
 from jax.typing import DTypeLike
 
 from fbjax._checks import Numbers, is_concrete, real_arrays
 from fbjax._numerics import known, ratio
+from fbjax._tpu import ndtri
 from fbjax.kernels.pytrees import pytree
 from fbjax.kernels.staging import to_device
 from fbjax.kernels.tables import take

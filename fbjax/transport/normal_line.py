@@ -2,10 +2,11 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 
 from fbjax._numerics import ratio
+from fbjax._tpu import ndtri
 
 _FAR = 12.0  # stands for infinity: no mass lies beyond it at any precision used here
 

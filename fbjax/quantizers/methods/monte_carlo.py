@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from fbjax import _tpu
 from fbjax.kernels.staging import backend, kernel
 from fbjax.processes import seeds
 from fbjax.processes.dynamics import Dynamics
@@ -48,4 +49,4 @@ class MonteCarlo:
 
 @kernel("shape", "dtype")
 def _normals(key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
-    return jax.random.normal(key, shape, dtype)
+    return _tpu.draw(jax.random.normal, key, shape, dtype)
