@@ -141,7 +141,8 @@ def _lloyd(
 
     radius: Array | float
     if rows is not None:
-        best, radius = take(samples, rows), 1 / len(live)
+        varies = (samples != samples[0]).any()  # if not, rounding would part the equal points
+        best, radius = take(samples, rows), varies.astype(samples.dtype) / len(live)
     elif restarts > 1:
         trials, costs = each(trial, seeds.split(seed, restarts))
         best, radius = take(trials, costs.argmin()), costs.min() ** (1 if softening else 0.5)
