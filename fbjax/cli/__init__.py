@@ -3,9 +3,11 @@
 import gc
 import sys
 import warnings
+from typing import Annotated
 
 import typer
 
+from fbjax import __version__
 from fbjax.cli import demo, distance, inventory, lattice, quantize, read, reduce, sweep
 from fbjax.cli.console import show_warning
 
@@ -28,6 +30,15 @@ for command in (
     sweep.sweep,
 ):
     app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def _before_any_command(
+    version: Annotated[bool, typer.Option("--version", help="Show the version and exit.")] = False,
+) -> None:
+    if version:
+        print(f"fbjax {__version__}")
+        raise typer.Exit
 
 
 def run() -> None:

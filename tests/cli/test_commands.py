@@ -38,6 +38,10 @@ def test_help_does_not_import_jax():
     assert "--branching" in output and output.endswith("False\n")
 
 
+def test_version(run):
+    assert run("--version") == (0, f"fbjax {fb.__version__}\n")
+
+
 def test_demo(run):
     code, output = run("demo")
     assert code == 0 and "0.419369" in output and "forward-backward" in output
