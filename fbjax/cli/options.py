@@ -94,7 +94,7 @@ class Modelling:
                 f"--given lists {len(history)} stages, and the paths have {source.stages}. Leave "
                 "at least one to plan."
             )
-        print(f"Given {len(history)} stages, {source.stages - len(history)} are left to plan.")
+        print(f"Stages given: {len(history)}; left to plan: {source.stages - len(history)}.")
         return source.conditional(history)
 
     def _history(self, dim: int) -> list[list[float]]:
