@@ -13,8 +13,11 @@ def first_alike(children: Array, probs: Array) -> NDArray[np.intp]:
     The children are paths (P, b, T, D), with probabilities (P, b).
     """
     paths, shares = np.asarray(children), np.asarray(probs)
-    offsets, tolerance = paths - paths[:, :1], _ROUNDING * np.finfo(paths.dtype).eps
-    sizes = abs(paths).max((1, 2), keepdims=True)
+    weights, tolerance = shares[..., None, None], _ROUNDING * np.finfo(paths.dtype).eps
+    offsets = paths - (weights * paths).sum(1, keepdims=True)
+    # A child is rounded at its own size and at the family's typical one, not at a rare outlier's.
+    sizes = abs(paths).max(2, keepdims=True)
+    sizes = np.maximum(sizes, (weights * sizes).sum(1, keepdims=True))
     first, left = np.arange(len(paths)), np.arange(len(paths))
     while len(left):
         leader, others = left[0], left[1:]

@@ -175,3 +175,9 @@ def test_nodes_share_a_solution_only_where_they_branch_alike(measure, monkeypatc
     shared = [float(measure(process, each)) for each in trees]
     monkeypatch.setattr("fbjax.distances.innovations._node_by_node", lambda: False)
     assert_allclose(shared, [float(measure(process, each)) for each in trees], rtol=1e-9)
+
+
+def test_a_rare_outlier_does_not_make_families_alike():
+    children = np.float32([[-1e9, 0, 1], [-1e9, 0, 2], [-1e9, 0, 1]])[..., None, None]
+    probs = np.tile(np.float32([1e-20, 0.5, 0.5]), (3, 1))
+    assert first_alike(children, probs).tolist() == [0, 1, 0]
