@@ -10,9 +10,8 @@ from jax import Array, lax
 from fbjax._numerics import einsum, matmul
 from fbjax.distances.result import REPLICATES
 from fbjax.kernels.batching import each
-from fbjax.kernels.devices import device
 from fbjax.kernels.loops import map_rows, scan
-from fbjax.kernels.staging import kernel, staging, to_device
+from fbjax.kernels.staging import kernel, running_on_cpu, staging, to_device
 from fbjax.kernels.tables import take
 from fbjax.processes import seeds
 from fbjax.processes.covariance import cholesky, whitener
@@ -54,7 +53,8 @@ def node_costs(
     if noise is None and children.shape[1] == 1:
         return moments[:, None], 0 * moments
     problems = (pulls, lengths, probs)
-    if noise is not None and _node_by_node():
+    if noise is not None and running_on_cpu():
+        # Nodes that branch alike share one solution, and so does a tile's padding.
         distinct, kind = np.unique(first_alike(children, probs), return_inverse=True)
         found = map_rows(lambda problem: _max_covariance(noise, *problem), take(problems, distinct))
         covariances, errors = take(found, kind)
@@ -65,13 +65,8 @@ def node_costs(
 
 def sampled_work(samples: int) -> Work:
     """What `node_costs` does for a child. Node by node it holds less, so its tiles are wider."""
-    widening = 64 if _node_by_node() else 1
+    widening = 64 if running_on_cpu() else 1
     return Work(4 * samples // widening, passes=20 * widening)
-
-
-def _node_by_node() -> bool:
-    """Nodes that branch alike can then share one solution, and so can a tile's padding."""
-    return not staging() and not device().wide
 
 
 @kernel()

@@ -19,7 +19,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from fbjax._checks import is_concrete
-from fbjax.kernels.devices import accelerator_installed, for_each_device
+from fbjax.kernels.devices import accelerator_installed, device, for_each_device
 
 Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -31,6 +31,11 @@ def staging() -> bool:
     """Whether JAX is recording operations for a program, rather than running them."""
     with jax.disable_jit(False):
         return isinstance(_probe(), jax.core.Tracer)
+
+
+def running_on_cpu() -> bool:
+    """Whether values are at hand in NumPy, and many small steps cost no more than a wide one."""
+    return not staging() and not device().wide
 
 
 def backend() -> ModuleType:

@@ -7,9 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from fbjax.kernels.devices import device
 from fbjax.kernels.loops import fill
-from fbjax.kernels.staging import algorithm, kernel, staging
+from fbjax.kernels.staging import algorithm, kernel, running_on_cpu
 from fbjax.kernels.tables import blank_tables, put, take
 from fbjax.processes.dynamics import Belief, Dynamics, size_of
 from fbjax.processes.linear import Linear
@@ -47,7 +46,7 @@ def observe_tile(dynamics: Dynamics, beliefs: Belief, t: Array, values: Array) -
 
 def for_children(dynamics: Dynamics, move: str, parents: Any, t: Array, inputs: Array) -> Any:
     """The method `move` from each of a tile's parents, for each child's input, (P, B, ...)."""
-    if staging() or device().wide or not isinstance(dynamics, Linear):
+    if not (isinstance(dynamics, Linear) and running_on_cpu()):
         return _for_children(dynamics, move, parents, t, inputs)
     # These are a few small products, which NumPy finishes before a kernel would compile.
     tile = inputs.shape[:2]

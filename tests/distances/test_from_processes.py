@@ -173,7 +173,7 @@ def test_nodes_share_a_solution_only_where_they_branch_alike(measure, monkeypatc
     assert [first_alike(*each).tolist() for each in leaves] == [[0, 0, 0], [0, 0, 2], [0, 1, 0]]
 
     shared = [float(measure(process, each)) for each in trees]
-    monkeypatch.setattr("fbjax.distances.innovations._node_by_node", lambda: False)
+    monkeypatch.setattr("fbjax.distances.innovations.running_on_cpu", lambda: False)
     assert_allclose(shared, [float(measure(process, each)) for each in trees], rtol=1e-9)
 
 
