@@ -140,10 +140,8 @@ def _bound(
             most = max(int(counts.max()) for counts in child_counts(tree.topology))
             count = power_of_two(max(_SAMPLES, 64 * most, 8 * tree.dim))
             noise = whitened_noise(key, count, dynamics)
-            work, transport = (
-                sampled_work(_SAMPLES),
-                functools.partial(_gaussian_costs, noise=noise),
-            )
+            work = sampled_work(_SAMPLES)
+            transport = functools.partial(_gaussian_costs, noise=noise)
         transport = recomputed(functools.partial(transport, order=order))
 
         def step(found: tuple[Array, Array], tile: Tile) -> tuple[Array, Array]:
