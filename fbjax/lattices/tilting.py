@@ -20,7 +20,7 @@ from fbjax.kernels.tables import take
 _MEAN_RIDGE, _COVARIANCE_RIDGE = 1e-4, 0.02
 _ROUNDS = 3
 _MOST_STEPS = 40
-_STEP_SIZES = 0.3 ** np.arange(10)
+_STEP_SIZES = np.append(0.3 ** np.arange(11), 0)
 _LARGEST_DIMENSION = 12  # above it, variances are matched and not covariances
 _LEAST_PROBABILITY = 1e-12
 
@@ -99,21 +99,35 @@ def _solved(log_prior: Array, features: Array, ridge: Array) -> Array:
 
     def improve(problems: tuple[Array, Array], multipliers: Array) -> tuple[Array, Array]:
         step, promised = newton(*problems, multipliers)
-        tried = multipliers[:, None] + sizes[:, None] * step[:, None]
-        objective = _normalised(problems[0][:, None] + matmul(tried, problems[1].mT))[1]
-        best = (objective + (ridge * tried**2).sum(2) / 2).argmin(1)
-        # Near the end, rounding would decide the search, and the whole step is right.
-        length = xp.where(promised < 1e-3, 1, take(sizes, best))
-        return multipliers + length[:, None] * step, promised > tolerance**0.5
+        log_probs = _normalised(logits(*problems, multipliers))[0]
+        tried = sizes[:, None] * step[:, None]
+        change = _log_mean_exp(log_probs[:, None], matmul(tried, problems[1].mT))
+        change += (ridge * tried * (multipliers[:, None] + tried / 2)).sum(2)
+        length = take(sizes, xp.where(xp.isnan(change), np.inf, change).argmin(1))
+        moved = xp.where(length[:, None] > 0, length[:, None] * step, 0)
+        return multipliers + moved, (promised > tolerance**1.5) & (length > 0)
 
     start = xp.zeros((len(features), len(ridge)), features.dtype)
     multipliers = converge_rows(
         improve, (constant(log_prior), constant(features)), start, _MOST_STEPS
     )
-    # One more step moves next to nothing, and has the derivative of the solution.
-    step, promised = newton(log_prior, features, multipliers)
-    multipliers += xp.where(constant(promised)[:, None] < 1e-3, step, step - constant(step))
-    return _normalised(logits(log_prior, features, multipliers))[0]
+    # One more step has the derivative of the solution. Its value is not taken.
+    step = newton(log_prior, features, multipliers)[0]
+    multipliers += xp.where(xp.isfinite(step), step - constant(step), 0)
+    found = _normalised(logits(log_prior, features, multipliers))[0]
+
+    def miss(log_probs: Array) -> Array:
+        return (matmul(_exp(log_probs)[:, None], features) ** 2 / ridge).sum(2)
+
+    return xp.where(miss(found) <= miss(log_prior) + tolerance, found, log_prior)
+
+
+def _log_mean_exp(log_probs: Array, exponents: Array) -> Array:
+    """log E[exp(exponents)], in a form that rounding does not swamp for a short step."""
+    xp, probs = array_module(exponents), _exp(log_probs)
+    small = probs * xp.expm1(xp.minimum(exponents, 1))
+    large = _exp(xp.minimum(log_probs + exponents, 60)) - probs
+    return xp.log1p(xp.maximum(xp.where(exponents < 1, small, large).sum(-1), -1 + 1e-6))
 
 
 def _pruned(probs: Array, log_prior: Array, real: NDArray[np.bool_]) -> Array:
