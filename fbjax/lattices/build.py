@@ -1,25 +1,24 @@
 """Running one method on one source."""
 
-import warnings
+import dataclasses
 
 import numpy as np
 from jax import Array
 
-from fbjax._arguments import outside_package
-from fbjax._numerics import array_module, known
+from fbjax._numerics import array_module, constant, known, matmul, ratio
 from fbjax.kernels.loops import map_rows, report
 from fbjax.kernels.nearest import nearest
 from fbjax.kernels.sizes import coarsely, power_of_two
 from fbjax.kernels.staging import algorithm, backend, staging
 from fbjax.kernels.threads import in_threads
+from fbjax.lattices.checks import CHECKED_LAGS, check_memory_of, warn_of_lost_memory, warn_of_misses
 from fbjax.lattices.gaussian import matched_gaussian, scalar_gaussian_cells
-from fbjax.lattices.lattice import Lattice, mask_of, parent_mask
+from fbjax.lattices.lattice import Lattice, marginals_of, mask_of, parent_mask
 from fbjax.lattices.sampled import Cells, Sample, counted_moves, matched_cells
-from fbjax.lattices.spread import dependence_lost
 from fbjax.processes import seeds
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.linear import Exponential, Linear
-from fbjax.processes.moments import Moments, sample_moments, stagewise_moments
+from fbjax.processes.moments import stagewise_moments
 from fbjax.processes.paths import Paths
 from fbjax.processes.simulation import simulated_paths
 from fbjax.quantizers.line import quantize_line
@@ -29,21 +28,21 @@ from fbjax.quantizers.observed import FEW_PATHS, by_lloyd, few_values
 METHODS = ("matched", "cells")
 
 _RESTARTS = 4
-_CHECKED_LAGS = 12
-_CHECKED_PATHS = 8192
-_NOTABLE_LOSS = 0.05
 
 
 @algorithm("counts", "method", "check_memory")
 def lattice_of_process(
     dynamics: Dynamics, counts: tuple[int, ...], key: Array, method: str, check_memory: bool
 ) -> Lattice:
-    seed, lags = seeds.seed_of(key), min(len(counts) - 1, _CHECKED_LAGS)
+    seed, lags = seeds.seed_of(key), min(len(counts) - 1, CHECKED_LAGS)
     closed = None if staging() or not check_memory else dynamics.moments(lags)
     if closed:
-        _warn_of_lost_memory(closed, np.inf)
+        warn_of_lost_memory(closed, np.inf)
     if method == "matched" and isinstance(dynamics, Linear | Exponential):
-        return _padded(*matched_gaussian(dynamics, counts, seed), counts)
+        built = _padded(*matched_gaussian(dynamics, counts, seed), counts)
+        if closed:
+            warn_of_misses(built, closed)
+        return built
     if isinstance(dynamics, Linear) and dynamics.dim == 1:
         return _padded(*scalar_gaussian_cells(dynamics, counts), counts)
 
@@ -54,7 +53,7 @@ def lattice_of_process(
     if not staging() and not np.isfinite(paths).all():
         raise ValueError("The process gives NaN or infinite values. Check its step function.")
     if check_memory and not closed and not staging():
-        _check_memory_of(paths, weights)
+        check_memory_of(paths, weights, dynamics.traits.hidden)
     sample, size = _sample(paths, weights), coarsely(max(counts))
 
     def split(stage: tuple[Array, Array]) -> Cells:
@@ -84,7 +83,7 @@ def lattice_of_paths(paths: Paths, counts: tuple[int, ...], key: Array, method: 
             f"each. Use at most {max(1, len(paths) // FEW_PATHS)} nodes, or fit a model."
         )
     values, weights = known(paths.values.astype(float, copy=False)), known(paths.weights)
-    _check_memory_of(values, weights)
+    check_memory_of(values, weights)
     sample, unequal = _sample(values, weights), paths.weights if np.ptp(paths.weights) else None
 
     def split(t: int) -> tuple[np.ndarray, np.ndarray]:
@@ -128,31 +127,28 @@ def _sample(paths: Array, weights: Array) -> Sample:
 
 
 def _finished(sample: Sample, cells: Cells, counts: tuple[int, ...], method: str) -> Lattice:
-    if method == "matched":
-        return _padded(*matched_cells(sample, cells, counts), counts)
-    return _padded(cells.centres, counted_moves(sample, cells, counts), counts)
+    if method == "cells":
+        return _twins_alike(_padded(cells.centres, counted_moves(sample, cells, counts), counts))
+    built = _twins_alike(_padded(*matched_cells(sample, cells, counts), counts))
+    if not staging():
+        warn_of_misses(built, sample.moments)
+    return built
+
+
+def _twins_alike(lattice: Lattice) -> Lattice:
+    """Nodes of equal value get the mean of their rows, since nobody can tell them apart."""
+    xp, values = array_module(lattice.values), constant(lattice.values[:-1])
+    twins = (values[:, :, None] == values[:, None]).all(3)
+    weights = twins * marginals_of(lattice)[:-1, None]
+    shares = ratio(
+        weights, weights.sum(2, keepdims=True), np.eye(twins.shape[1], dtype=values.dtype)
+    )
+    shared = matmul(shares, lattice.transitions[1:]) * parent_mask(lattice.counts)[1:, :, None]
+    transitions = xp.concatenate([lattice.transitions[:1], shared])
+    return dataclasses.replace(lattice, transitions=transitions)
 
 
 def _padded(values: Array, transitions: Array, counts: tuple[int, ...]) -> Lattice:
     xp, mask = array_module(values, transitions), mask_of(counts)
     moves = xp.where(parent_mask(counts)[..., None] & mask[:, None], transitions, 0)
     return Lattice(xp.where(mask[..., None], values, 0), moves, xp.zeros_like(values[0, 0]), counts)
-
-
-def _check_memory_of(paths: Array, weights: Array) -> None:
-    some = np.random.default_rng(0).choice(len(paths), min(len(paths), _CHECKED_PATHS), False)
-    weights = weights[some] / weights[some].sum()
-    moments = sample_moments(paths[some], weights, min(paths.shape[1] - 1, _CHECKED_LAGS))
-    _warn_of_lost_memory(moments, 1 / float(weights @ weights))
-
-
-def _warn_of_lost_memory(moments: Moments, samples: float) -> None:
-    error, stage, lag = dependence_lost(moments)
-    if error > _NOTABLE_LOSS + 4 / samples**0.5:
-        warnings.warn(
-            "The source is not Markov in its value, and a lattice remembers nothing else. That "
-            f"puts correlations off by up to {error:.2f}, between stages {stage - lag} and "
-            f"{stage}. Add what it remembers as a variable, use state=True for a StateSpace, or "
-            "use a tree.",
-            stacklevel=outside_package(),
-        )

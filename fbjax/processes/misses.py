@@ -1,0 +1,56 @@
+"""Saying in words which of its source's moments a tree or a lattice misses."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbjax._numerics import known
+from fbjax.processes.moments import Moments
+
+
+class Misses(NamedTuple):
+    """Each stage's largest error, (T,)."""
+
+    mean: NDArray[np.floating]  # in the source's deviations
+    variance: NDArray[np.floating]  # the ratio to the source's that lies farthest from 1
+    correlation: NDArray[np.floating]
+
+    def of_means(self) -> list[str]:
+        stages = np.flatnonzero(~(self.mean <= 0.01))
+        size = f"{self.mean.max():.2g} deviations"
+        return [f"the mean of {listed(stages)}, by up to {size}"] if len(stages) else []
+
+    def of_variances(self) -> list[str]:
+        stages = np.flatnonzero(~(abs(self.variance - 1) <= 0.02))
+        worst = self.variance[abs(self.variance - 1).argmax()]
+        size = f"{abs(worst - 1):.0%}" if worst < 2 else f"a factor of {worst:,.1f}"
+        return [f"the variances of {listed(stages)}, by up to {size}"] if len(stages) else []
+
+    def of_correlations(self) -> list[str]:
+        stages = np.flatnonzero(~(self.correlation <= 0.02))
+        size = f"{self.correlation.max():.2f}"
+        return [f"the correlations of {listed(stages)}, by up to {size}"] if len(stages) else []
+
+
+def misses_of(ours: Moments, source: Moments, rounding: float) -> Misses:
+    """What is within the `rounding` of the values, as a share of their size, is no miss."""
+    mean, deviation = np.asarray(source.mean, float), np.asarray(source.deviation, float)
+    resolution = rounding * abs(mean)
+    varies = deviation > resolution
+    unit = varies / np.where(varies, deviation, 1)
+    means = (abs(np.asarray(ours.mean) - mean) - resolution).clip(0) * unit
+    ratios = np.where(varies, np.asarray(ours.variance) * unit**2, 1)
+    correlations = abs(np.asarray(ours.correlations - source.correlations))
+    both_vary = Moments(source.mean, known(np.ones(correlations.shape))).times(known(varies)).lagged
+    correlations *= both_vary
+    worst_ratio = np.take_along_axis(ratios, abs(ratios - 1).argmax(1)[:, None], 1)[:, 0]
+    return Misses(means.max(1), worst_ratio, correlations.max((1, 2, 3)))
+
+
+def listed(indices: NDArray[np.integer] | list[int]) -> str:
+    """Stages, counted from 1."""
+    numbers = [str(t + 1) for t in indices]
+    if len(numbers) > 4:
+        return f"{len(numbers)} stages from {numbers[0]} to {numbers[-1]}"
+    return f"stage{'s' * (len(numbers) > 1)} {', '.join(numbers)}"
