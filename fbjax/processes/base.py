@@ -19,6 +19,15 @@ from fbjax.processes.paths import Paths
 Static = tuple[tuple[str, object], ...]
 
 
+def one_history(array: Array, dim: int) -> Array:
+    """(t, D), also from a batch of one path, as `locate` takes it."""
+    if dim == 1 and array.ndim == 1:
+        return array[:, None]
+    if array.ndim == 3 and len(array) == 1:
+        return array[0]
+    return array.T if dim == 1 and array.ndim == 2 and len(array) == 1 else array
+
+
 class Process(abc.ABC):
     """A process of `stages` stages in `dim` dimensions, driven by independent normal noise.
 
@@ -30,19 +39,36 @@ class Process(abc.ABC):
     stages: int
     dim: int
     _leaves: ClassVar[tuple[str, ...]]
+    _today: Array | None = None  # the last value given to `conditional`, which is a tree's root
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
     def _flatten(self) -> tuple[list[object], Static]:
-        static = sorted(item for item in vars(self).items() if item[0] not in self._leaves)
-        return [getattr(self, name) for name in self._leaves], tuple(static)
+        names = (*self._leaves, "_today")
+        # `_start` only serves a warning, so processes that differ in it still share compiled code.
+        static = sorted(item for item in vars(self).items() if item[0] not in (*names, "_start"))
+        return [getattr(self, name) for name in names], tuple(static)
 
     @classmethod
     def _unflatten(cls, static: Static, leaves: Iterable[object]) -> Self:
         process = object.__new__(cls)
-        vars(process).update(static, **dict(zip(cls._leaves, leaves, strict=True)))
+        vars(process).update(static, **dict(zip((*cls._leaves, "_today"), leaves, strict=True)))
         return process
+
+    def _after(self, history: Array, **changes: object) -> Self:
+        """The stages that follow `history`, whose law these `changes` give."""
+        t = len(history)
+        return self._replace(
+            stages=self.stages - t,
+            stage_names=self.stage_names and self.stage_names[t:],
+            _today=history[-1] if t else self._today,
+            **changes,
+        )
+
+    def _starts(self) -> list[Array]:
+        """Values that may be the one before stage 1."""
+        return [vars(self)["_start"]] if "_start" in vars(self) else []
 
     def _replace(self, **changes: object) -> Self:
         process = copy.copy(self)
@@ -58,16 +84,19 @@ class Process(abc.ABC):
 
     @abc.abstractmethod
     def conditional(self, history: Numbers) -> "Process":
-        """The law of the remaining stages, given the first ones, (t, D)."""
+        """The law of the remaining stages, given the first ones, (t, D).
 
-    def sample(self, key: Array, count: int) -> Array:
+        The last of them is the root of its trees and lattices.
+        """
+
+    def sample(self, key: Array | int, count: int) -> Array:
         """Independent paths, shaped (count, T, D)."""
         check_count("count", count)
         return _sample(dynamics_of(self), checked_key(key), count)
 
     def _history(self, history: Numbers) -> Array:
-        (array,) = real_arrays(history=history)
-        array = array[:, None] if array.ndim == 1 and self.dim == 1 else array
+        (array,) = real_arrays(history=history.values if isinstance(history, Paths) else history)
+        array = one_history(array, self.dim)
         if array.ndim != 2 or array.shape[1] != self.dim or len(array) >= self.stages:
             raise ValueError(
                 f"history must be shaped (fewer than {self.stages} stages, {self.dim}), "

@@ -68,14 +68,8 @@ class GaussianCopula(Process):
     def conditional(self, history: Numbers) -> "GaussianCopula":
         """The law of the remaining stages. A value beyond the range counts as the nearest end."""
         history = self._history(history)
-        t = len(history)
         scores, later = _split_at(self.quantiles, history)
-        return self._replace(
-            quantiles=later,
-            latent=self.latent.conditional(scores),
-            stages=self.stages - t,
-            stage_names=self.stage_names and self.stage_names[t:],
-        )
+        return self._after(history, quantiles=later, latent=self.latent.conditional(scores))
 
     def _make_dynamics(self) -> "_Transformed":
         return _Transformed(linear_dynamics(self.latent), self.quantiles)

@@ -50,7 +50,8 @@ def autoregression(
 
     recursion = Recursion(xp.concatenate(list(lags), axis=1), cov)
     newest_first = xp.broadcast_to(start, (len(lags), dim))[::-1].ravel()
-    return markov_process(mean_path(recursion.lags, intercept, newest_first, stages), recursion)
+    mean = mean_path(recursion.lags, intercept, newest_first, stages)
+    return markov_process(mean, recursion)._replace(_start=newest_first[:dim])
 
 
 def _dimension(*arrays: Array) -> int:
@@ -94,4 +95,4 @@ def geometric_brownian_motion(
         cov = correlation * xp.outer(volatility, volatility)
     log_drift = (drift - volatility**2 / 2) * step
     log = random_walk(stages, noise_cov=cov * step, drift=log_drift, start=xp.log(start))
-    return exponential_of(log)
+    return exponential_of(log)._replace(_start=start)

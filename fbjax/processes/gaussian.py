@@ -84,11 +84,9 @@ class Gaussian(Process):
     def conditional(self, history: Numbers) -> "Gaussian":
         """The law of the remaining stages given the first ones: the paper's equation (17)."""
         history = self._history(history)
-        t = len(history)
         mean = _conditional_mean(self._make_dynamics(), history)
         cov = None if self._cov is None else to_device(_unexplained(self._cov, history.size))
-        names = self.stage_names and self.stage_names[t:]
-        return self._replace(mean=mean, _cov=cov, stages=self.stages - t, stage_names=names)
+        return self._after(history, mean=mean, _cov=cov)
 
     def _make_dynamics(self) -> Linear:
         if self._recursion is None:
@@ -168,9 +166,9 @@ class LogNormal(Process):
             raise ValueError(
                 f"A lognormal's history must be positive, but holds {history.min():g}."
             )
-        log = self.log.conditional(jnp.log(history))
-        names = self.stage_names and self.stage_names[len(history) :]
-        return self._replace(log=log, stages=log.stages, stage_names=names)
+        return self._after(
+            history, log=self.log.conditional(jnp.log(history))._replace(_today=None)
+        )
 
     def _make_dynamics(self) -> Exponential:
         return Exponential(self.log._make_dynamics())

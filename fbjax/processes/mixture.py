@@ -59,10 +59,10 @@ class GaussianMixture(Process):
     def conditional(self, history: Numbers) -> "GaussianMixture":
         """The exact law of the remaining stages: each component conditioned, and Bayes' weights."""
         history = self._history(history)
-        return self._replace(
+        return self._after(
+            history,
             weights=_weights_after(self._make_dynamics(), history),
             components=tuple(part.conditional(history) for part in self.components),
-            stages=self.stages - len(history),
         )
 
     def _make_dynamics(self) -> "_Bayesian":

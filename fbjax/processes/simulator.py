@@ -59,8 +59,7 @@ class Simulator(Process):
     def conditional(self, history: Numbers) -> "Simulator":
         """The law of the remaining stages. Their step function gets this history and its own."""
         history = self._history(history)
-        stages, args = self.stages - len(history), (history, *self.args)
-        return self._replace(step=_Continued(self.step), stages=stages, args=args)
+        return self._after(history, step=_Continued(self.step), args=(history, *self.args))
 
     def _make_dynamics(self) -> "_Switching":
         def next_value(history: Array, t: Array, noise: Array, *args: object) -> Array:

@@ -1,7 +1,7 @@
 """A process given as a state and a step."""
 
 import dataclasses
-import functools
+import warnings
 from collections.abc import Callable
 
 import jax
@@ -11,21 +11,23 @@ from jax import Array, ShapeDtypeStruct, lax
 from jax.scipy.special import ndtr
 from jax.typing import ArrayLike, DTypeLike
 
-from fbjax._arguments import check_count
+from fbjax._arguments import check_count, outside_package
 from fbjax._checks import Numbers, is_concrete
-from fbjax._numerics import array_module, known, matmul, ratio
+from fbjax._numerics import array_module
 from fbjax.kernels.pytrees import pytree
 from fbjax.kernels.staging import kernel
 from fbjax.kernels.tables import blank_tables, take
+from fbjax.processes import seeds
 from fbjax.processes.base import Process
-from fbjax.processes.dynamics import Belief, State, Traits, belief_after
-from fbjax.processes.noise import small_sobol_table
+from fbjax.processes.dynamics import Belief, State, Traits
+from fbjax.processes.filtering import Proposals, propose, resampled
+from fbjax.processes.noise import sobol_normals
 from fbjax.processes.user_step import UserDynamics, explaining_tracers, record
 
-PARTICLES = 64
-_PROPOSALS = 2048
-_CORRECTIONS = 4
-_NUDGE = 0.02  # of the noise, for slopes by finite differences
+_NODE_PARTICLES, _NODE_PROPOSALS = 64, 512  # for each node of a tree
+_PARTICLES = 8192  # for one history
+_FEWEST_PARTICLES = 20  # that must carry the weight
+_LARGEST_MISS = 0.05  # of a stage's spread
 
 
 class StateSpace(Process):
@@ -82,20 +84,35 @@ class StateSpace(Process):
         return jax.dtypes.canonicalize_dtype(dtype)
 
     def conditional(self, history: Numbers) -> "StateSpace":
-        """The law of the remaining stages, from 64 states that could have given this history.
+        """The law of the remaining stages, from 8,192 states that a particle filter infers.
 
-        One more noise coordinate picks among them.
+        One more noise coordinate picks among them. Outside `jit`, a history that the filter cannot
+        explain gives a warning.
         """
         history = self._history(history)
         if not len(history):
             return self
-        step, passed, args, noise_dim = self.step, np.int32(0), self.args, self._noise_dim + 1
-        if isinstance(step, _Resumed):
-            step, passed, args, noise_dim = step.step, args[1], args[2:], self._noise_dim  # type: ignore[assignment]
-        particles = _particles_after(self._make_dynamics(), history)
-        args = (particles, passed + np.int32(len(history)), *args)
-        stages, start = self.stages - len(history), take(particles, 0)
-        return StateSpace(_Resumed(step), stages, start, self.dim, noise_dim, args)
+        if isinstance(self.step, _Resumed):
+            particles, passed, *args = self.args
+            changes = {"step": self.step.step, "_noise_dim": self._noise_dim - 1}
+            whole = self._replace(args=tuple(args), **changes)
+            dynamics = whole._make_dynamics()
+        else:
+            whole, passed, dynamics = self, np.int32(0), self._make_dynamics()
+            particles = blank_tables(_PARTICLES, dynamics.first_state)
+        particles, misses, carriers = _filtered(dynamics, particles, passed, history)
+        if is_concrete(misses):
+            _warn_of_unexplained(np.asarray(misses), np.asarray(carriers))
+        return self._after(
+            history,
+            step=_Resumed(whole.step),
+            start=take(particles, 0),
+            args=(particles, passed + np.int32(len(history)), *whole.args),
+            _noise_dim=whole._noise_dim + 1,
+        )
+
+    def _starts(self) -> list[Array]:
+        return [x for x in jax.tree.leaves(self.start) if np.size(x) in (1, self.dim)]
 
     def _make_dynamics(self) -> "_Filtered":
         inputs = (ShapeDtypeStruct((), np.int32), ShapeDtypeStruct((self._noise_dim,), self.dtype))
@@ -149,7 +166,39 @@ class StateSpace(Process):
         return array_module(leaf).broadcast_to(leaf, after.shape) if grows else leaf
 
 
-_particles_after = kernel()(belief_after)
+@kernel()
+def _filtered(
+    dynamics: "_Filtered", particles: State, passed: Array, history: Array
+) -> tuple[State, Array, Array]:
+    """The states after the history; each stage's least miss, and how many states carried it."""
+    # Neighbours descend from one state, and should not all get noise of the same width.
+    shuffle = np.random.default_rng(0).permutation(_PARTICLES)
+
+    def observe(states: State, stage: tuple[Array, Array]) -> tuple[State, tuple[Array, Array]]:
+        found = dynamics.proposals(take(states, shuffle), *stage)
+        return resampled(found, _PARTICLES), (found.miss, 1 / (found.weights**2).sum())
+
+    stages = passed + jnp.arange(len(history), dtype=jnp.int32)
+    particles, (misses, carriers) = lax.scan(observe, particles, (stages, history))
+    # In this order, the next value moves smoothly with the noise that picks a state.
+    calm = jnp.zeros(dynamics.noise_dim, dynamics.dtype)
+    values = jax.vmap(dynamics.step, (0, None, None))(particles, stages[-1] + 1, calm)[1]
+    return take(particles, jnp.argsort(values[:, 0])), misses, carriers
+
+
+def _warn_of_unexplained(misses: np.ndarray, carriers: np.ndarray) -> None:
+    if (missed := ~(misses <= _LARGEST_MISS)).any():
+        stage, cause = missed.argmax(), "no state that the filter holds can give its value"
+    elif (thin := carriers < _FEWEST_PARTICLES).any():
+        stage = thin.argmax()
+        cause = f"only {carriers[stage]:.0f} of {_PARTICLES:,} states make its value likely"
+    else:
+        return
+    warnings.warn(
+        f"The model cannot explain stage {stage + 1} of the history: {cause}. The forecast may be "
+        "far off. Check the history's units and `start`, or give the step more noise.",
+        stacklevel=outside_package(),
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,7 +210,7 @@ class _Resumed:
     def __call__(
         self, state: State, t: Array, noise: Array, particles: State, passed: Array, *args: object
     ) -> tuple[State, ArrayLike]:
-        pick = jnp.minimum((ndtr(noise[-1]) * PARTICLES).astype(jnp.int32), PARTICLES - 1)
+        pick = jnp.minimum((ndtr(noise[-1]) * _PARTICLES).astype(jnp.int32), _PARTICLES - 1)
         state = jax.tree.map(lambda x, y: jnp.where(t == 0, x, y), take(particles, pick), state)
         return self.step(state, t + passed, noise[:-1], *args)
 
@@ -185,11 +234,6 @@ def _in_form_of(new: ArrayLike, old: Array) -> Array:
     return jnp.asarray(new, old.dtype).reshape(old.shape)
 
 
-@functools.cache
-def _proposals(dim: int) -> Array:
-    return small_sobol_table(known(np.uint32(0)), _PROPOSALS, dim, float)
-
-
 @pytree
 class _Filtered(UserDynamics):
     """A belief is a set of particles: states that could have given the node's history."""
@@ -198,7 +242,7 @@ class _Filtered(UserDynamics):
 
     @property
     def traits(self) -> Traits:
-        return Traits(finite=False, hidden=True, tried_states=_PROPOSALS)
+        return Traits(finite=False, hidden=True, tried_states=4 * _NODE_PROPOSALS)
 
     def start(self) -> State:
         return self.first_state
@@ -207,38 +251,17 @@ class _Filtered(UserDynamics):
         return self.user_step(state, jnp.asarray(t, jnp.int32), noise)
 
     def first_belief(self) -> Belief:
-        return blank_tables(PARTICLES, self.first_state)
+        return blank_tables(_NODE_PARTICLES, self.first_state)
 
     def states(self, belief: Belief, count: int) -> State:
         # Each particle gets a run of consecutive Sobol points, which is well spread by itself.
-        return take(belief, np.arange(count) * PARTICLES // count)
+        return take(belief, np.arange(count) * _NODE_PARTICLES // count)
 
     def observe(self, belief: Belief, t: Array, value: Array) -> Belief:
-        """Keep the proposals that come nearest to the value, and steer their noise onto it."""
-        noise = jnp.asarray(_proposals(self.noise_dim), self.dtype)
-        states = self.states(belief, _PROPOSALS)
-        values = lax.stop_gradient(jax.vmap(self.step, (0, None, 0))(states, t, noise)[1])
-        scale = ratio(1.0, values.std(0))
-        kept = lax.top_k(-(((values - value) * scale) ** 2).sum(1), PARTICLES)[1]
-        steer = jax.vmap(self._steered, (0, None, 0, None, None))
-        return steer(take(states, kept), t, noise[kept], value, scale)
+        states = take(belief, np.arange(_NODE_PROPOSALS) % _NODE_PARTICLES)
+        return resampled(self.proposals(states, t, value), _NODE_PARTICLES)
 
-    def _steered(self, state: State, t: Array, noise: Array, value: Array, scale: Array) -> State:
-        """Gauss–Newton steps of least length. Every state tried is one that `step` can give."""
-        nudges = _NUDGE * np.eye(self.noise_dim + 1, self.noise_dim, -1, dtype=noise.dtype)
-
-        def correct(carry: tuple[Array, State, Array], _: None) -> tuple[tuple, None]:
-            noise, best, least = carry
-            states, values = jax.vmap(self.step, (None, None, 0))(state, t, noise + nudges)
-            misses = (value - values) * scale
-            miss = (lax.stop_gradient(misses[0]) ** 2).sum()
-            # A tie within rounding goes to the later state, whose derivative follows the value.
-            closer = miss <= least + jnp.finfo(miss.dtype).eps ** 0.5
-            best = jax.tree.map(lambda new, old: jnp.where(closer, new[0], old), states, best)
-            slopes = lax.stop_gradient(misses[0] - misses[1:]) / _NUDGE
-            damped = matmul(slopes.T, slopes) + 1e-4 * jnp.eye(self.dim, dtype=noise.dtype)
-            move = matmul(slopes, jnp.linalg.solve(damped, misses[0]))
-            return (noise + move.clip(-1, 1), best, jnp.where(closer, miss, least)), None
-
-        start = (noise, state, jnp.asarray(jnp.inf, noise.dtype))
-        return lax.scan(correct, start, length=_CORRECTIONS)[0][1]
+    def proposals(self, states: State, t: Array, value: Array) -> Proposals:
+        count, seed = len(jax.tree.leaves(states)[0]), seeds.derive(jnp.uint32(0), t)
+        normals = sobol_normals(seed, count, (self.noise_dim,), self.dtype)
+        return propose(lambda state, noise: self.step(state, t, noise), states, normals, value)

@@ -1,0 +1,152 @@
+"""A particle filter for a step function, whose values have no known density.
+
+Each proposal draws its noise and then steers a few directions of it until the step gives the
+observed value. By Bayes' rule its weight is the normal density of the steered noise, divided by how
+fast the value moves with it. Half the proposals draw wider noise, which finds rare regimes.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.nn import logsumexp, softmax
+
+from fbjax._numerics import matmul, ratio
+from fbjax.processes.dynamics import State
+
+Step = Callable[[State, Array], tuple[State, Array]]  # from a state and noise
+
+_WIDTHS = np.array([1.0, 1.0, 2.0, 3.5])  # of the noise, for each quarter of the proposals
+_NUDGE = 0.02  # of the noise, for slopes by finite differences
+_LONGEST_MOVES = np.array([0, 0.25, 1, 4, 1e3])  # each correction takes the best of these
+_CORRECTIONS = 8
+_TOLERANCE = 0.01  # of the values' spread; nearer than that, a proposal gives the value
+
+
+class Proposals(NamedTuple):
+    states: State
+    weights: Array
+    miss: Array  # of the nearest one, in the values' spread
+
+
+def propose(step: Step, states: State, normals: Array, value: Array) -> Proposals:
+    """The weighted states after `value`, from n states before it and standard normals (n, k)."""
+    noise = normals * _WIDTHS.repeat(len(normals) // len(_WIDTHS))[:, None].astype(normals.dtype)
+    unit = _unit(lax.stop_gradient(jax.vmap(step)(states, noise)[1]), lax.stop_gradient(value))
+
+    def misses(state: State, noise: Array) -> Array:
+        return (step(state, noise)[1] - value) * unit
+
+    def plain_misses(state: State, noise: Array) -> Array:
+        return lax.stop_gradient(misses(state, noise))
+
+    def steer(state: State, noise: Array, directions: Array, first: Array) -> tuple:
+        noise = _steered(lambda z: plain_misses(state, z), noise, directions)
+        slopes = _slopes(lambda z: plain_misses(state, z), noise, directions)
+        # What was steered onto a bound has only reached its edge, and not the mass that sits there.
+        slopes = jnp.where(slopes.any(1, keepdims=True), slopes, matmul(first, directions))
+        miss = misses(state, noise)
+        # One more correction gives the derivative, by which the state follows the value.
+        change = _correction(slopes, directions, _finite(miss) - lax.stop_gradient(_finite(miss)))
+        return step(state, noise + change)[0], noise, slopes, lax.stop_gradient(miss)
+
+    axes = jnp.eye(noise.shape[1], dtype=noise.dtype)
+    slopes = jax.vmap(lambda x, z: _slopes(lambda z: plain_misses(x, z), z, axes))(states, noise)
+    directions = _steering_directions(slopes)
+    after, noise, slopes, miss = jax.vmap(steer)(states, noise, directions, slopes)
+    sizes = jnp.nan_to_num((miss**2).sum(1), nan=jnp.inf, posinf=jnp.inf) ** 0.5
+    # A value that no proposal gives, such as a mean of counts, falls to those that come nearest.
+    tolerance = jnp.maximum(_TOLERANCE, sizes.min() / 2)
+    log_weights = jax.vmap(_log_weight, (0, 0, 0, 0, None))(
+        noise, directions, slopes, miss, tolerance
+    )
+    return Proposals(after, softmax(jnp.nan_to_num(log_weights, nan=-jnp.inf)), sizes.min())
+
+
+def resampled(proposals: Proposals, count: int) -> State:
+    """Equally likely states, by evenly spaced draws."""
+    mass = proposals.weights.cumsum()
+    levels = (jnp.arange(count, dtype=mass.dtype) + 0.5) / count * mass[-1]
+    rows = jnp.searchsorted(mass[:-1], levels)
+    return jax.tree.map(lambda x: x[rows], proposals.states)
+
+
+def _finite(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0)
+
+
+def _unit(values: Array, observed: Array) -> Array:
+    """One over each variable's spread, which neither spikes nor rounding may decide."""
+    gaps = _finite(abs(values - jnp.roll(values, 1, axis=0)))
+    usual = jnp.median(gaps, axis=0)
+    spread = jnp.where(usual > 0, usual, gaps.max(0))
+    rounding = 8 * jnp.finfo(values.dtype).eps * abs(observed) / _TOLERANCE
+    return ratio(1.0, jnp.maximum(spread, rounding), 1.0)
+
+
+def _slopes(misses: Callable[[Array], Array], noise: Array, directions: Array) -> Array:
+    """(D, m), along the columns of `directions`. A jump on one side does not count."""
+    here = misses(noise)
+    up, down = (
+        _finite(sign * (jax.vmap(misses)(noise + sign * _NUDGE * directions.T) - here))
+        for sign in (1, -1)
+    )
+    smaller = jnp.where(abs(up) < abs(down), up, down)
+    return jnp.where(abs(up - down) > abs(smaller), smaller, (up + down) / 2).T / _NUDGE
+
+
+def _steering_directions(slopes: Array) -> Array:
+    """Orthonormal columns (n, k, m), from each proposal's slopes (n, D, k).
+
+    The weights are exact for directions that do not depend on the noise. So all proposals share
+    those that move the values most, except where the value does not answer to them.
+    """
+    scaled = ratio(slopes, (slopes**2).sum(2, keepdims=True) ** 0.5)
+    rows = scaled.reshape(-1, slopes.shape[2])
+    shared = jnp.linalg.eigh(matmul(rows.T, rows))[1][:, -slopes.shape[1] :]
+    along = matmul(matmul(scaled, shared), shared.T)
+    return jnp.linalg.qr((along + 0.01 * scaled).mT)[0]
+
+
+def _correction(slopes: Array, directions: Array, miss: Array) -> Array:
+    """The Gauss–Newton change of the noise."""
+    gram = matmul(slopes.T, slopes)
+    damping = 1e-6 * jnp.trace(gram) + 1e-12
+    gram += damping * jnp.eye(len(gram), dtype=gram.dtype)
+    return -matmul(directions, matmul(_inverse(gram), matmul(slopes.T, miss)))
+
+
+def _inverse(matrix: Array) -> Array:
+    return 1 / matrix if len(matrix) == 1 else jnp.linalg.inv(matrix)
+
+
+def _steered(misses: Callable[[Array], Array], noise: Array, directions: Array) -> Array:
+    def correct(noise: Array, _: None) -> tuple[Array, None]:
+        move = _finite(_correction(_slopes(misses, noise, directions), directions, misses(noise)))
+        shares = ratio(_LONGEST_MOVES.astype(noise.dtype), (move**2).sum() ** 0.5).clip(max=1)
+        tried = noise + shares[:, None] * move
+        sizes = (jax.vmap(misses)(tried) ** 2).sum(1)
+        return tried[jnp.where(jnp.isnan(sizes), jnp.inf, sizes).argmin()], None
+
+    return lax.scan(correct, noise, length=_CORRECTIONS)[0]
+
+
+def _log_weight(
+    noise: Array, directions: Array, slopes: Array, miss: Array, tolerance: Array
+) -> Array:
+    """The value's density under the linearised step, times the odds of the noise left as drawn."""
+    cov = matmul(slopes, slopes.T)
+    cov += (tolerance**2 + 1e-6 * jnp.trace(cov)) * jnp.eye(len(cov), dtype=cov.dtype)
+    inverse, steered = _inverse(cov), matmul(noise, directions)
+    surprise = matmul(slopes, steered) - miss
+    density = -(matmul(surprise, matmul(inverse, surprise)) + jnp.linalg.slogdet(cov)[1]) / 2
+    # The linearisation would also explain a miss that the steering could not remove.
+    density -= (miss**2).sum() * (slopes != 0).any() / tolerance**2 / 2
+
+    moved = matmul(slopes.T, matmul(inverse, slopes))  # projects onto what steering has changed
+    drawn = noise - matmul(directions, matmul(moved, steered))
+    widths, freedom = _WIDTHS.astype(noise.dtype), len(noise) - jnp.trace(moved)
+    return density - logsumexp((drawn**2).sum() * (1 - widths**-2) / 2 - freedom * np.log(widths))
