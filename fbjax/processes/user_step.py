@@ -5,17 +5,14 @@ it reads. The record holds those values, so a kernel is reused only while they s
 """
 
 import contextlib
-import pickle
-import random
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from fbjax._checks import is_concrete
+from fbjax.kernels.purity import fingerprint, traced_if_pure
 from fbjax.kernels.pytrees import pytree, static
 from fbjax.processes.dynamics import Dynamics, Traits
 
@@ -30,7 +27,7 @@ _ADVICE = (
 class _Code:
     def __init__(self, owner: object, jaxpr: Any, results: Any) -> None:
         self.jaxpr, self.results = jaxpr, results
-        self._owner, self._text = owner, str(jaxpr)
+        self._owner, self._text, self._numbers = owner, str(jaxpr), fingerprint(jaxpr)
 
     def __hash__(self) -> int:
         return hash(self._text)
@@ -39,7 +36,7 @@ class _Code:
         return isinstance(other, _Code) and self._identity() == other._identity()
 
     def _identity(self) -> tuple[object, ...]:
-        return self._owner, self._text, self.results
+        return self._owner, self._text, self._numbers, self.results
 
 
 @pytree
@@ -86,26 +83,14 @@ def record(
     args: tuple[object, ...],
 ) -> Recorded:
     """Record `function(*inputs, *args)`, which stands for the user's function `owner`."""
-    generators = _global_generators()
-    first, second = (_record_once(function, owner, inputs, args) for _ in range(2))
-    if generators != _global_generators() or not _alike(first, second):
+    with explaining_tracers():
+        traced = traced_if_pure(function, *inputs, *args)
+    if traced is None:
         raise ValueError(
             "The step function draws random numbers of its own, such as with np.random. It runs "
             f"once, to be compiled, so every path would get the same ones. {_ADVICE}"
         )
-    return first
-
-
-def _record_once(
-    function: Callable[..., Any],
-    owner: object,
-    inputs: tuple[object, ...],
-    args: tuple[object, ...],
-) -> Recorded:
-    # A new lambda has an identity that JAX has not seen.
-    trace = jax.make_jaxpr(lambda *all: function(*all), return_shape=True)
-    with explaining_tracers():
-        closed, shapes = trace(*inputs, *args)
+    closed, shapes = traced
     return Recorded(closed.consts, args, _Code(owner, closed.jaxpr, jax.tree.structure(shapes)))
 
 
@@ -118,15 +103,3 @@ def explaining_tracers() -> Iterator[None]:
             "The step function passes one of its arguments to NumPy, math, `if` or a Python list, "
             f"which need concrete numbers. {_ADVICE}"
         ) from error
-
-
-def _global_generators() -> tuple[object, ...]:
-    return pickle.dumps(np.random.get_state(legacy=False)), random.getstate()
-
-
-def _alike(a: Recorded, b: Recorded) -> bool:
-    def same(x: Array, y: Array) -> bool:
-        numbers = is_concrete(x, y) and not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
-        return x is y or not numbers or np.array_equal(x, y, equal_nan=True)
-
-    return a.code == b.code and all(map(same, a.captured, b.captured))

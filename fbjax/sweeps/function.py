@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from fbjax.kernels.purity import traced_if_pure
 from fbjax.sweeps.jobs import Parameters, Row, key_data, over_devices, typed_key
 from fbjax.sweeps.spec import RESERVED, Spec
 
@@ -73,7 +74,7 @@ class FunctionJob:
             return collections.OrderedDict(self._checked(results))  # JAX would sort a dictionary
 
         if self._program is None or self._program[0] != self.shape(case):
-            self._program = (self.shape(case), over_devices(mesh, one_case))
+            self._program = (self.shape(case), over_devices(mesh, _pure(one_case)))
         return self._program[1](inputs)
 
     def _checked(self, results: object) -> dict[str, jax.Array]:
@@ -93,6 +94,21 @@ class FunctionJob:
     def row(self, case: Parameters, results: Row) -> Row:
         faults = [f"{name} is not finite." for name, x in results.items() if not math.isfinite(x)]
         return {"status": "failed" if faults else "ok", "error": " ".join(faults), **results}
+
+
+def _pure(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def run(inputs: Any) -> Any:
+        if (traced := traced_if_pure(function, inputs)) is None:
+            raise ValueError(
+                "The function draws random numbers of its own, such as with np.random. It runs "
+                "once, to be compiled, so every row would get the same ones. Draw from its key, as "
+                "in jax.random.normal(key)."
+            )
+        program, shapes = traced
+        results = jax.core.eval_jaxpr(program.jaxpr, program.consts, *jax.tree.leaves(inputs))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return run
 
 
 def _hashable(value: Any) -> Any:
