@@ -19,7 +19,7 @@ from fbjax.distances.recursion import Costs, by_solver
 from fbjax.distances.result import MASS_TOLERANCE, Distance, exact, sampled
 from fbjax.kernels.batching import in_bounded_memory, over_rows
 from fbjax.kernels.devices import device
-from fbjax.kernels.loops import fill, scan
+from fbjax.kernels.loops import fill, fold, scan
 from fbjax.kernels.sizes import finely, power_of_two
 from fbjax.kernels.staging import algorithm, backend
 from fbjax.kernels.tables import put, take, take_block
@@ -116,7 +116,7 @@ def recurse_over_nodes(a: Model, b: Model, order: int, solver: Solver) -> Costs:
 
     dtype = a.values.dtype
     blank = (xp.zeros((2 * rows, columns, solver.layers), dtype), xp.zeros(len(starts), dtype))
-    table, doubts = fill(
+    table, doubts = (fold if solver.calls_back else fill)(
         step, blank, [_Pairs(t, indices(len(t)), first_a, first_b)], "Pairs of nodes"
     )
     return Costs(table, doubts, stages, doubts)

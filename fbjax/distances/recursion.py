@@ -100,7 +100,8 @@ def recurse(
     shape = (*(Groups(tree.topology, a.stages - 1).count for tree in (a, b)), solver.layers)
     count = sum(len(batch.t) for batch in plan.batches)
     start = (xp.zeros(shape, a.values.dtype), xp.zeros(count, a.values.dtype), notes)
-    table, doubts, notes = (fold if visit else fill)(step, start, plan.batches, "Pairs of nodes")
+    loop = fold if visit or solver.calls_back else fill
+    table, doubts, notes = loop(step, start, plan.batches, "Pairs of nodes")
     return Costs(table, doubts, a.stages, notes)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from fbjax._numerics import total
@@ -28,6 +28,11 @@ class Solver(NamedTuple):
     def layers(self) -> int:
         """Sinkhorn carries an upper and a lower value; the others carry one."""
         return 2 if self.name == "sinkhorn" else 1
+
+    @property
+    def calls_back(self) -> bool:
+        """Two callbacks that run at once can block each other, so such tiles take turns."""
+        return self.name == "scipy"
 
     def __call__(self, costs: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
         """Values (layers, batch), doubts (batch,) and plans (m, n, batch).
@@ -57,8 +62,17 @@ class Solver(NamedTuple):
 def _host_plans(cost: Array, a: Array, b: Array) -> Array:
     from fbjax.transport.highs import optimal_plans
 
-    result = jax.ShapeDtypeStruct(cost.shape, cost.dtype)
-    return jax.pure_callback(optimal_plans, result, cost, a, b, vmap_method="sequential")
+    dtype, shape = cost.dtype, cost.shape
+
+    # The callback's thread may not have float64 switched on, so numbers travel as their bits.
+    def on_host(*bits: Array) -> np.ndarray:
+        arrays = (np.ascontiguousarray(x).view(dtype).reshape(*x.shape[:-2], -1) for x in bits)
+        return np.ascontiguousarray(optimal_plans(*arrays)).view(np.uint16).reshape(*shape, -1)
+
+    bits = [lax.bitcast_convert_type(x.astype(dtype), np.uint16) for x in (cost, a, b)]
+    result = jax.ShapeDtypeStruct(bits[0].shape, np.uint16)
+    plans = jax.pure_callback(on_host, result, *bits, vmap_method="sequential")
+    return lax.bitcast_convert_type(plans, dtype)
 
 
 @_host_plans.defjvp
