@@ -12,6 +12,16 @@ from pyarrow import compute
 MISSING = (
     *("", "na", "n/a", "n.a.", "#n/a", "#nv", "nan", "<na>", "null", "none"),
     *("-", "–", "—", "?", "\\n", ".", "..", "n/e", "***", "****"),
+    *(
+        "-nan",
+        "+nan",
+        "nan(ind)",
+        "-nan(ind)",
+        "1.#qnan",
+        "-1.#qnan",
+        "1.#ind",
+        "-1.#ind",
+    ),  # from C
 )
 UNCALCULATED = "#UNCALCULATED"  # stands, with its address, for a formula that has no result
 _JOINED_CELLS = 100_000
