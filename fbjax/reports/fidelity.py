@@ -37,6 +37,7 @@ class Fidelity:
     _kept: Kept
     _stages: list[str]
     _variables: list[str]
+    _options: tuple[str | None, str | None] = ('method="matched"', 'scale="std"')
 
     def to_frame(self) -> "DataFrame":
         """A row for each stage and variable. The stage "total" is the sum over the horizon.
@@ -64,7 +65,7 @@ class Fidelity:
         return plot_fidelity(self._kept, self._stages, self._variables)
 
     def __repr__(self) -> str:
-        return "\n".join([*summary(self), *remedies(self, 'method="matched"', 'scale="std"')])
+        return "\n".join([*summary(self), *remedies(self, *self._options)])
 
 
 def fidelity(source: Process | Paths | Tree | Lattice, tree: Tree | Lattice | Paths) -> Fidelity:
@@ -96,7 +97,9 @@ def fidelity(source: Process | Paths | Tree | Lattice, tree: Tree | Lattice | Pa
     stages = tree.stage_names or source.stage_names or range(1, length + 1)
     numbered = [f"variable {d + 1}" for d in range(dim)] if dim > 1 else ["value"]
     variables = tree.variable_names or source.variable_names or numbered
-    return Fidelity(compared(theirs, ours), list(map(str, stages)), list(variables))
+    report = Fidelity(compared(theirs, ours), list(map(str, stages)), list(variables))
+    reduced = isinstance(tree, Paths)  # `reduce_paths` has no matched method
+    return dataclasses.replace(report, _options=(None, 'scale="std"')) if reduced else report
 
 
 def _profile(law: Process | Paths | Tree | Lattice) -> Profile:
