@@ -58,8 +58,10 @@ def check_order(order: int) -> None:
         raise ValueError(f"order must be 1 or 2, not {order!r}.")
 
 
-def checked_key(key: jax.Array | None) -> jax.Array:
-    """One JAX random key, typed or raw; `jax.random.key(0)` for None."""
+def checked_key(key: jax.Array | int | None) -> jax.Array:
+    """One JAX random key, typed or raw. An integer is its seed, and None is the seed 0."""
+    if isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < 2**32:
+        return jax.random.key(np.uint32(key))
     if key is None:
         # The raw form of the usual key is two zeros, which need no compiled program.
         usual = jax.config.values["jax_default_prng_impl"] == "threefry2x32"
@@ -68,8 +70,8 @@ def checked_key(key: jax.Array | None) -> jax.Array:
     typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
     if not (shape == () if typed else dtype == np.uint32 and len(shape) == 1):
         raise ValueError(
-            f"key must be one JAX random key, such as jax.random.key(0), not {key!r}. For several "
-            "keys, use jax.vmap."
+            f"key must be one JAX random key, such as jax.random.key(0), or a seed from 0 to "
+            f"2**32 - 1, not {key!r}. For several keys, use jax.vmap."
         )
     return key
 

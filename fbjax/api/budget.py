@@ -56,7 +56,7 @@ class Budget:
         process: Process | Paths | Tree,
         method: str | Method = "nested",
         *,
-        key: Array | None = None,
+        key: Array | int | None = None,
         order: int = 2,
         scale: Scale = None,
     ) -> Topology:

@@ -9,7 +9,7 @@ from jax import Array
 
 from fbjax._arguments import check_choice, check_kind
 from fbjax._checks import Numbers, checked_key, is_concrete
-from fbjax.api.quantize import checked_root
+from fbjax.api.quantize import checked_root, start_of
 from fbjax.api.units import Scale, units_for
 from fbjax.kernels.staging import to_device, to_host
 from fbjax.lattices.build import METHODS, lattice_of_paths, lattice_of_process
@@ -26,7 +26,7 @@ def lattice(
     nodes: int | Sequence[int],
     method: str = "matched",
     *,
-    key: Array | None = None,
+    key: Array | int | None = None,
     scale: Scale = None,
     root: Numbers | None = None,
     state: bool = False,
@@ -55,6 +55,7 @@ def lattice(
     check_choice("method", method, METHODS)
     key, (stages, dim) = checked_key(key), shape_of(source)
     counts = _counts(nodes, stages)
+    root = getattr(source, "_today", None) if root is None else root
     given_root = None if root is None else checked_root(root, dim)
     if state:
         check_kind("With state=True, the source", source, StateSpace, "a StateSpace")
@@ -85,7 +86,7 @@ def lattice(
     )
     if is_concrete(built):
         checked_lattice(built)
-    return with_default_root(to_device(built), root is None)
+    return with_default_root(to_device(built), root is None, start_of(source, built.values))
 
 
 def _counts(nodes: int | Sequence[int], stages: int) -> tuple[int, ...]:

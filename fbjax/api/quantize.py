@@ -17,6 +17,7 @@ from fbjax.processes import seeds
 from fbjax.processes.base import Process, dynamics_of, require_source
 from fbjax.processes.gaussian import log_process
 from fbjax.processes.paths import Paths, as_paths, paths_of_tree, shape_of
+from fbjax.processes.state_space import StateSpace
 from fbjax.quantizers.build import tree_of_paths, tree_of_process
 from fbjax.quantizers.method import Method
 from fbjax.quantizers.methods import Matched, Nested, resolve_method
@@ -39,7 +40,7 @@ def quantize(
     branching: Branching | Topology | Budget,
     method: str | Method = "nested",
     *,
-    key: Array | None = None,
+    key: Array | int | None = None,
     order: int = 2,
     log_space: bool = False,
     root: Numbers | None = None,
@@ -54,12 +55,13 @@ def quantize(
         branching: a factor for each stage, such as [3, 3, 2], a `Topology` or a `Budget`.
         method: "monte-carlo", "quasi-monte-carlo", "stagewise", "forward-backward", "nested" or
             "matched"; or a method's settings, such as `ForwardBackward(window="full")`.
-        key: a JAX random key; `jax.random.key(0)` by default. The same key gives the same tree.
+        key: a JAX random key, or an integer seed; 0 by default. The same key gives the same tree.
         order: 1 or 2, the order of the cost.
         log_space: for a `LogNormal`, quantize its logarithm and exponentiate, as the paper does.
             That is faster, but the tree's mean falls short of the process's.
-        root: the value at stage 0, such as today's: a number or (D,). By default it is 0. It
-            changes no other node, but counts in a distance between two trees.
+        root: the value at stage 0, such as today's: a number or (D,). By default it is the
+            last value given to `conditional`, or else 0. It conditions nothing and changes no
+            other node, but counts in a distance between two trees.
         scale: what to divide the values by in the cost, so that their units do not decide which
             variable gets the branches. "std" is each variable's standard deviation; or give
             (D,) or (T, D) numbers. The tree is in the process's own units either way.
@@ -78,6 +80,7 @@ def quantize(
         raise ValueError("A tree is reduced by linear programs. Call `quantize` on it outside jit.")
     elif root is None and not has_default_root(process):
         root = checked_on_host(process).root
+    root = getattr(process, "_today", None) if root is None else root
     process = as_paths(process) if isinstance(process, Paths) else process
     source = log_process(process) if log_space else process
     if isinstance(branching, Budget):
@@ -121,7 +124,7 @@ def quantize(
         stage_names=process.stage_names,
         variable_names=process.variable_names,
     )
-    return with_default_root(to_device(tree), root is None)
+    return with_default_root(to_device(tree), root is None, start_of(process, tree.values))
 
 
 def _reduced(large: Tree, topology: Topology, key: Array, order: int) -> Tree:
@@ -135,6 +138,20 @@ def _reduced(large: Tree, topology: Topology, key: Array, order: int) -> Tree:
             stacklevel=outside_package(),
         )
     return in_precision(small, jax.dtypes.canonicalize_dtype(large.values.dtype))
+
+
+def start_of(source: object, values: Array) -> Array | None:
+    """What the process starts from, if that is not 0 and looks like one of these `values`."""
+    starts = source._starts() if isinstance(source, Process) else []
+    if not starts or not is_concrete(starts, values):
+        return getattr(source, "_start", None) if isinstance(source, Tree) else None
+    first = np.asarray(values)[0, 0]
+    start = min((np.ravel(x) + 0 * first for x in starts), key=lambda x: abs(x - first).sum())
+    # A StateSpace's state may be a logarithm or a regime, and no value at all.
+    plausible = (
+        not isinstance(source, StateSpace) or abs(start - first).sum() < abs(first).sum() / 2
+    )
+    return start if start.any() and plausible else None
 
 
 def checked_root(root: Numbers, dim: int) -> Array:

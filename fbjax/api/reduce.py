@@ -45,7 +45,7 @@ def reduce_paths(
     norm: str = "stages",
     keep: Sequence[int | str] = (),
     scale: Scale = None,
-    key: Array | None = None,
+    key: Array | int | None = None,
 ) -> ReducedPaths:
     """Reduce paths to a few, each with the weight of those nearest to it. Likelier ones come first.
 
@@ -77,7 +77,7 @@ def reduced(
     cost: Cost,
     keep: Sequence[int | str],
     scale: Scale,
-    key: Array | None,
+    key: Array | int | None,
     thorough: bool = True,
 ) -> ReducedPaths:
     check_order(cost.order)

@@ -38,7 +38,7 @@ def nested_distance(
     *,
     order: int = 2,
     solver: str = "exact",
-    key: Array | None = None,
+    key: Array | int | None = None,
     samples: int = SAMPLES,
     via: int | None = None,
     log_space: bool = False,
@@ -165,7 +165,7 @@ def path_distortion(
     tree: Tree,
     *,
     order: int = 2,
-    key: Array | None = None,
+    key: Array | int | None = None,
     samples: int = SAMPLES,
     scale: Scale = None,
 ) -> Distance:

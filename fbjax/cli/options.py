@@ -62,7 +62,8 @@ class Modelling:
         _text("Shrink correlations toward zero by this share. Default: toward an autoregression."),
     ] = None
     root: Annotated[
-        str | None, _text("Today's value, or one a variable: 100,40. Default: 0, or as given.")
+        str | None,
+        _text("The root's value, as 100,40. It conditions nothing: for that, use --given."),
     ] = None
     scale: Scale = None
     given: Annotated[

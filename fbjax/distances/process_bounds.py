@@ -79,7 +79,9 @@ def _regression_norms(cov: Array, dim: int, joint: bool) -> tuple[Array, Array]:
     return scan(norm, None, dim * indices(len(cov) // dim))[1]
 
 
-def lipschitz(process: Process, tree: Tree, *, order: int = 2, key: Array | None = None) -> Bound:
+def lipschitz(
+    process: Process, tree: Tree, *, order: int = 2, key: Array | int | None = None
+) -> Bound:
     """Bound (7): Σ_t term_t · Π_(s > t) (K_s + 1).
 
     A term is the largest transport cost, over a stage's parents, from the conditional law to the
@@ -90,7 +92,9 @@ def lipschitz(process: Process, tree: Tree, *, order: int = 2, key: Array | None
     return _checked_bound(process, tree, order, key, joint=False)
 
 
-def joint_terms(a: Process | Tree, b: Tree, *, order: int = 2, key: Array | None = None) -> Bound:
+def joint_terms(
+    a: Process | Tree, b: Tree, *, order: int = 2, key: Array | int | None = None
+) -> Bound:
     """The terms of (12) between trees, or of (14) from a process: a diagnostic.
 
     Term t is the largest Wasserstein distance between the joint laws of stages t..T. The paper's

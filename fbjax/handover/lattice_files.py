@@ -12,7 +12,7 @@ from fbjax.handover.json_files import names_in, numbers_in, parse_fields, read_t
 from fbjax.handover.node_tables import variable_titles
 from fbjax.kernels.staging import to_device
 from fbjax.lattices.lattice import Lattice, checked_lattice, lattice_of_stages, stages_of
-from fbjax.trees.tree import has_default_root, with_default_root
+from fbjax.trees.tree import has_default_root, warn_of_unused_start, with_default_root
 
 FORMAT = "fbjax-lattice"
 VERSION = 1
@@ -82,6 +82,7 @@ def _lattice(fields: dict[str, Any]) -> Lattice:
 
 def save_msp_lattice(lattice: Lattice, path: PathLike) -> None:
     """Write MSPFormat's NAME.lattice.json. The root is its only node of stage 0."""
+    warn_of_unused_start(lattice)
     values, transitions = checked_lattice(lattice).to_arrays()
     names = variable_titles(lattice)
     nodes: dict[str, Any] = {}

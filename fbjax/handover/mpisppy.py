@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from fbjax.trees.nodes import node_names
 from fbjax.trees.possible import possible_part
-from fbjax.trees.tree import Tree, checked_on_host
+from fbjax.trees.tree import Tree, checked_on_host, warn_of_unused_start
 
 
 class Scenario(NamedTuple):
@@ -31,6 +31,7 @@ class MpiSppyAdapter:
     """
 
     def __init__(self, tree: Tree) -> None:
+        warn_of_unused_start(tree)
         tree = possible_part(checked_on_host(tree))
         self._parent, prob, self._value = map(np.asarray, tree.to_nodes())
         # float32 probabilities would miss mpi-sppy's check that they sum to one.

@@ -25,7 +25,13 @@ from fbjax.reading.table import Source, Table, opened, table_of
 from fbjax.reading.text import Text
 from fbjax.reading.titles import fold
 from fbjax.trees.nodes import breadth_first, first_nodes, node_names, node_stages
-from fbjax.trees.tree import Tree, absolute_probs, checked_on_host, tree_of_nodes
+from fbjax.trees.tree import (
+    Tree,
+    absolute_probs,
+    checked_on_host,
+    tree_of_nodes,
+    warn_of_unused_start,
+)
 
 _NODE = ("node", "id", "node id")
 _PARENT = ("parent", "pred", "predecessor", "ancestor")
@@ -55,6 +61,7 @@ def node_table(tree: Tree | Lattice) -> pd.DataFrame:
 
     A lattice's nodes have no parent: `transition_table` holds their moves.
     """
+    warn_of_unused_start(tree)
     if isinstance(tree, Lattice):
         return lattice_nodes(tree, variable_titles(tree))
     tree = checked_on_host(tree)

@@ -6,11 +6,12 @@ import numpy as np
 
 from fbjax._files import PathLike, replacing
 from fbjax.reading.text import Text
-from fbjax.trees.tree import Tree, absolute_probs, checked_on_host
+from fbjax.trees.tree import Tree, absolute_probs, checked_on_host, warn_of_unused_start
 
 
 def save_scenred(tree: Tree, path: PathLike) -> None:
     """Write a tree in SCENRED2's layout, which `read_nodes` reads back. It holds no names."""
+    warn_of_unused_start(tree)
     tree = checked_on_host(tree)
     parent, _, value = tree.to_nodes()
     reach = np.concatenate([[1], *absolute_probs(tree)]).tolist()

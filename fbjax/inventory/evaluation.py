@@ -49,7 +49,7 @@ def evaluate(
     *,
     plan: Plan | None = None,
     reference: Gaussian | LogNormal | None = None,
-    key: Array | None = None,
+    key: Array | int | None = None,
     samples: int = 100_000,
 ) -> Evaluation:
     """Apply a tree's policy to fresh paths of a process, or to observed paths.

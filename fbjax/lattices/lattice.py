@@ -25,7 +25,7 @@ from fbjax.kernels.loops import scan
 from fbjax.kernels.staging import algorithm, backend, to_device, to_host
 from fbjax.trees.observed import Observed, paths_for
 from fbjax.trees.topology import MAX_STAGES, Topology
-from fbjax.trees.tree import Names, Tree, has_default_root, tree_of_stages, with_default_root
+from fbjax.trees.tree import Names, Tree, tree_of_stages, with_root_notes
 
 MAX_TRANSITIONS = 100_000_000
 
@@ -100,7 +100,7 @@ class Lattice:
         found = marginals_of(self)
         return found if array_module(self.values) is np else to_device(found)
 
-    def sample(self, key: Array, count: int) -> Array:
+    def sample(self, key: Array | int, count: int) -> Array:
         """Independent paths, shaped (count, T, D)."""
         check_count("count", count)
         return _sample(self, checked_key(key), count)
@@ -134,7 +134,7 @@ class Lattice:
         tree = tree_of_stages(Topology(branching), reached, probs)
         tree = dataclasses.replace(tree, root=self.root, **names)  # type: ignore[arg-type]
         tree = tree if array_module(self.values) is np else to_device(tree)
-        return with_default_root(tree, has_default_root(self))
+        return with_root_notes(tree, self)
 
     def __repr__(self) -> str:
         counts = "..".join(map(str, dict.fromkeys([min(self.counts), max(self.counts)])))
@@ -208,7 +208,7 @@ def require_lattice(lattice: Lattice) -> None:
 def checked_lattice(lattice: Lattice) -> Lattice:
     """A concrete lattice in NumPy. Its fields may have been changed since it was built."""
     require_lattice(lattice)
-    lattice = with_default_root(to_host(lattice), has_default_root(lattice))
+    lattice = with_root_notes(to_host(lattice), lattice)
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(lattice)):
         raise ValueError("The lattice holds NaN or infinity. Check the values that built it.")
     for t, matrix in enumerate(stages_of(lattice)[1], 1):

@@ -32,6 +32,10 @@ Observed = Table | Numbers
 def paths_for(model: Model, paths: Observed) -> Array:
     """The paths as an array (n, t, D), which may stop before the model's last stage."""
     (array,) = real_arrays(paths=getattr(paths, "values", paths))
+    if array.ndim == 1 or (
+        array.ndim == 2 and model.dim > 1
+    ):  # one history, as `conditional` takes
+        array = array[None]
     array = array[..., None] if array.ndim == 2 and model.dim == 1 else array
     fits = array.ndim == 3 and array.size and array.shape[2] == model.dim
     if not fits or array.shape[1] > model.stages:

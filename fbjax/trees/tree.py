@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -11,7 +12,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from numpy.typing import NDArray
 
-from fbjax._arguments import check_count, check_kind
+from fbjax._arguments import check_count, check_kind, outside_package
 from fbjax._checks import Numbers, checked_sizes, is_concrete, real_arrays
 from fbjax._numerics import array_module
 from fbjax.kernels.loops import scan
@@ -94,7 +95,7 @@ class Tree:
     def clairvoyant(self, stage: int) -> "Tree":
         """The same scenarios, all revealed at `stage` (the paper's Definition 2)."""
         check_count("stage", stage, self.stages)
-        return with_default_root(to_device(_clairvoyant(self, stage - 1)), has_default_root(self))
+        return with_root_notes(to_device(_clairvoyant(self, stage - 1)), self)
 
     def cut(self, stage: int) -> "Tree":
         """The tree up to and including `stage`."""
@@ -103,7 +104,7 @@ class Tree:
         names = self.stage_names and self.stage_names[:stage]
         part = _part(self, topology, 0, np.zeros(stage, np.int32))
         part = _like(self, dataclasses.replace(part, root=self.root, stage_names=names))
-        return with_default_root(part, has_default_root(self))
+        return with_root_notes(part, self)
 
     def subtree(self, stage: int, node: int) -> "Tree":
         """The tree whose root is the `node`-th node (from 0) of `stage` (0 is the root's)."""
@@ -124,7 +125,8 @@ class Tree:
         """Walk paths down the tree, to the nearest child at each stage. It never looks ahead.
 
         Args:
-            paths: `Paths`, or an array (n, t, D) of the first t stages; (n, t) if D = 1.
+            paths: `Paths`, or an array (n, t, D) of the first t stages; (n, t) if D = 1. One
+                history, (t, D) or (t,), counts as n = 1.
             scale: (D,) or (T, D) numbers to divide the differences by, as in `quantize`.
 
         Returns:
@@ -185,14 +187,33 @@ def parent_reach(tree: Tree) -> Array:
     return xp.concatenate([(xp.arange(reach.shape[1]) == 0).astype(reach.dtype)[None], reach[:-1]])
 
 
-def with_default_root(tree: Result, default: bool = True) -> Result:
-    """Note that nobody chose the root. The note is no part of the pytree, and serves a warning."""
-    vars(tree)["_default_root"] = default
+def with_default_root(tree: Result, default: bool = True, start: Array | None = None) -> Result:
+    """Note that nobody chose the root, and the process's `start` that it then differs from.
+
+    The notes are no part of the pytree, and serve warnings.
+    """
+    vars(tree).update(_default_root=default, _start=start if default else None)
     return tree
+
+
+def with_root_notes(tree: Result, original: object) -> Result:
+    return with_default_root(tree, has_default_root(original), vars(original).get("_start"))
 
 
 def has_default_root(tree: object) -> bool:
     return vars(tree).get("_default_root", False)
+
+
+def warn_of_unused_start(tree: object) -> None:
+    """For a tree or a lattice that goes to a solver, whose model may read the root's value."""
+    if (start := getattr(tree, "_start", None)) is not None:
+        numbers = ", ".join(f"{x:g}" for x in start)
+        numbers = numbers if len(start) == 1 else f"[{numbers}]"
+        warnings.warn(
+            f"The root has the default value 0, but the process starts from {numbers}. Build "
+            f"with root={numbers}, or with root=0 to keep it.",
+            stacklevel=outside_package(),
+        )
 
 
 def in_precision(tree: Result, dtype: DTypeLike) -> Result:
