@@ -22,6 +22,7 @@ from fbjax.quantizers.matching.stages import among_siblings, by_parent
 # The least important kind that each phase matches. Where not all can be had, the last ones win.
 # The first phase is rough, and gets a discrete process's nodes onto the right values.
 _PHASES = np.array([MEAN, TAIL, CORRELATION, VARIANCE, MEAN])
+_IMPORTANCE = np.array([3.0, 1.0, 0.5, 0.0])  # of an error of each kind, when results are compared
 _ROUGH = 0.05
 _ITERATIONS = 12
 _LONGEST_STEP = 0.7
@@ -42,16 +43,51 @@ class Correction(NamedTuple):
     reach: Array | None  # (P,) for one goal over the stage; None if each parent has its own
     earlier: Array  # (n, lags·D): the standardised values before this stage, newest first
     tilt: float  # how freely probabilities move, beside the noise
+    widest_nudge: float = 1.5  # of the noise, for the first slopes
 
     def errors(self, nodes: Nodes) -> Array:
         """(G, K), in deviations, shares of variance and correlations."""
-        columns, pairs = self._columns(nodes), self.goal.products
+        columns, pairs = self.columns(nodes), self.goal.products
         terms = self._weights(nodes)[:, None] * columns[:, pairs.left] * columns[:, pairs.right]
         sums = self._by_parent(terms) if self.reach is None else terms.sum(0)[None]
         return array_module(sums).where(self.goal.defined, sums - self.goal.targets, 0)
 
-    def applied(self, nodes: Nodes, closely: float = 1e-7) -> Nodes:
-        """Correlations are matched as `closely` as that, and means and variances to rounding."""
+    def shortfall(self, nodes: Nodes) -> Array:
+        """(G,): the wanted errors as one number."""
+        errors = constant(self.errors(nodes)) * self.goal.wanted
+        importance = _IMPORTANCE.astype(errors.dtype)[self.goal.products.kind]
+        return array_module(errors).nan_to_num(abs(errors * importance).max(1), nan=np.inf)
+
+    def better_of(self, nodes: Nodes, others: Nodes) -> Nodes:
+        better = self.of_nodes(self.shortfall(nodes) <= self.shortfall(others))
+        xp = array_module(nodes.values, others.values)
+        return jax.tree.map(lambda a, b: xp.where(better, a.T, b.T).T, nodes, others)
+
+    def products(self, nodes: Nodes, left: Array, right: Array) -> Array:
+        """(G, i, j): the expected products of two sets of columns."""
+        weighted = self._weights(nodes)[:, None] * left
+        if self.reach is None:
+            return self._by_parent(weighted[:, :, None] * right[:, None])
+        return matmul(weighted.T, right)[None]
+
+    def moved_by(self, nodes: Nodes, change: Array, count: Array) -> Nodes:
+        """With the least change of noise that gives this change of the standardised values."""
+        xp, dim = array_module(nodes.values), change.shape[1]
+        slopes = self._slopes(nodes, count + 2) * self.of_nodes(self.goal.unit)[:, None]
+        gram = matmul(slopes.mT, slopes) + 1e-3 * np.eye(dim, dtype=change.dtype)
+        move = matmul(slopes, xp.linalg.solve(gram, change[..., None]))[..., 0]
+        move /= xp.maximum(abs(move).max(1, keepdims=True) / _LONGEST_STEP, 1)
+        noise = (nodes.noise + move).clip(-2 * _FARTHEST_NOISE, 2 * _FARTHEST_NOISE)
+        return Nodes(noise, nodes.probs, self.values_of(noise[:, None])[:, 0])
+
+    def applied(
+        self, nodes: Nodes, closely: float = 1e-7, unlisted: Callable[[Nodes], Nodes] | None = None
+    ) -> Nodes:
+        """Correlations are matched as `closely` as that, and means and variances to rounding.
+
+        `unlisted` matches the correlations that the goal has no room to list. No group ends worse
+        than it began.
+        """
         rounding = max(1e-10, 20 * float(np.finfo(nodes.noise.dtype).eps))
         tolerances = np.array([_ROUGH, _ROUGH / 5, closely, 0, 0], nodes.noise.dtype).clip(rounding)
 
@@ -59,7 +95,12 @@ class Correction(NamedTuple):
             kind, tolerance = limits
             return self._replace(goal=self.goal.up_to(kind))._solved(nodes, tolerance), None
 
-        return scan(phase, nodes, (known(_PHASES), known(tolerances)))[0]
+        def run(nodes: Nodes, phases: slice) -> Nodes:
+            return scan(phase, nodes, (known(_PHASES[phases]), known(tolerances[phases])))[0]
+
+        if unlisted is None:
+            return self.better_of(run(nodes, slice(None)), nodes)
+        return self.better_of(run(unlisted(run(nodes, slice(3))), slice(3, None)), nodes)
 
     def _solved(self, start: Nodes, tolerance: Array) -> Nodes:
         """The best of the iterates, for each group."""
@@ -73,7 +114,7 @@ class Correction(NamedTuple):
             nodes = self._step(nodes, errors * going[:, None], count)
             errors = self.errors(nodes)
             new = loss(errors)
-            better = self._of_nodes(going & (new < least))
+            better = self.of_nodes(going & (new < least))
             best = jax.tree.map(lambda a, b: xp.where(better, a.T, b.T).T, nodes, best)
             going &= (new > tolerance) & ((count < 3) | (new < 0.8 * least))
             return nodes, errors, best, xp.fmin(new, least), going
@@ -89,7 +130,7 @@ class Correction(NamedTuple):
 
     def _step(self, nodes: Nodes, errors: Array, count: Array) -> Nodes:
         xp, dtype = array_module(nodes.values), nodes.noise.dtype
-        gradients = self._gradients(nodes, count) * self._of_nodes(self.goal.defined)[:, None]
+        gradients = self._gradients(nodes, count) * self.of_nodes(self.goal.defined)[:, None]
         weighted = self._weights(nodes)[:, None, None] * gradients
         size = errors.shape[1]
         if self.reach is None:
@@ -98,7 +139,7 @@ class Correction(NamedTuple):
             gram = matmul(weighted.reshape(-1, size).T, gradients.reshape(-1, size))[None]
         damping = 0.03 * (errors**2).sum(1) + float(np.finfo(dtype).eps) ** 0.6
         gram += damping[:, None, None] * np.eye(size, dtype=dtype)
-        multipliers = self._of_nodes(xp.linalg.solve(gram, errors[..., None]))
+        multipliers = self.of_nodes(xp.linalg.solve(gram, errors[..., None]))
         move = -matmul(gradients, multipliers)[..., 0]
 
         farthest = xp.maximum(abs(nodes.noise), _FARTHEST_NOISE)
@@ -110,9 +151,9 @@ class Correction(NamedTuple):
 
     def _gradients(self, nodes: Nodes, count: Array) -> Array:
         """(n, k + 1, K): how each product answers a node's noise, and its log probability."""
-        xp, pairs, columns = array_module(nodes.values), self.goal.products, self._columns(nodes)
+        xp, pairs, columns = array_module(nodes.values), self.goal.products, self.columns(nodes)
         left, right = columns[:, None, pairs.left], columns[:, None, pairs.right]
-        slopes = self._slopes(nodes, count) * self._of_nodes(self.goal.unit)[:, None]
+        slopes = self._slopes(nodes, count) * self.of_nodes(self.goal.unit)[:, None]
         dim = slopes.shape[2]
         right_slopes = slopes[..., pairs.right.clip(max=dim - 1)] * (pairs.right < dim)
         by_noise = slopes[..., pairs.left] * right + left * right_slopes
@@ -123,7 +164,7 @@ class Correction(NamedTuple):
     def _slopes(self, nodes: Nodes, count: Array) -> Array:
         """(n, k, D). The first are wide enough to see a jump. Later ones ignore jumps."""
         xp, (_, dim), dtype = array_module(nodes.values), nodes.noise.shape, nodes.noise.dtype
-        nudge = xp.maximum(1.5 * 0.25 ** xp.asarray(count, dtype), 0.02)
+        nudge = xp.maximum(self.widest_nudge * 0.25 ** xp.asarray(count, dtype), 0.02)
         directions = np.concatenate([np.eye(dim, dtype=dtype), -np.eye(dim, dtype=dtype)])
         changes = self.values_of(nodes.noise[:, None] + nudge * directions) - nodes.values[:, None]
         changes = xp.where(xp.isfinite(changes), changes, 0)
@@ -132,9 +173,9 @@ class Correction(NamedTuple):
         jump = (count > 0) & (abs(central) > limit)
         return xp.where(jump, xp.sign(central) * limit, central) / nudge
 
-    def _columns(self, nodes: Nodes) -> Array:
+    def columns(self, nodes: Nodes) -> Array:
         xp = array_module(nodes.values)
-        now = (nodes.values - self._of_nodes(self.goal.mean)) * self._of_nodes(self.goal.unit)
+        now = (nodes.values - self.of_nodes(self.goal.mean)) * self.of_nodes(self.goal.unit)
         return xp.concatenate([now, self.earlier, xp.ones_like(now[:, :1])], axis=1)
 
     def _weights(self, nodes: Nodes) -> Array:
@@ -143,7 +184,7 @@ class Correction(NamedTuple):
     def _by_parent(self, rows: Array) -> Array:
         return by_parent(rows, self.parent, self.parents)
 
-    def _of_nodes(self, by_group: Array) -> Array:
+    def of_nodes(self, by_group: Array) -> Array:
         """A row for each node, or one that broadcasts to them all."""
         return take(by_group, self.parent) if self.reach is None else by_group
 

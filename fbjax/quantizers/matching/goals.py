@@ -45,6 +45,16 @@ def products(dim: int, lags: int, elements: int, tails: int = 0) -> Products:
     return Products(left + tails, right + tails, kind, lag_of)
 
 
+def lists_all(pairs: Products, dim: int, lags: int) -> bool:
+    return (pairs.kind == CORRELATION).sum() == dim * (dim - 1) // 2 + lags * dim**2
+
+
+def lags_wanted(stage: Stage, lags: int) -> Array:
+    """(1, lags + 1): the stages, from this one back, whose correlations with it have room."""
+    lag = np.arange(lags + 1)
+    return ((lag <= stage.value_lags) & (lag <= stage.whole_lags) & ~stage.mean_only)[None]
+
+
 class Goal(NamedTuple):
     """For G groups of nodes: one for a whole stage, or one for each parent."""
 

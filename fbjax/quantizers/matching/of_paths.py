@@ -1,6 +1,7 @@
 """Giving a tree of observed paths their mean and covariance, within the observed range."""
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 from jax import Array
@@ -9,10 +10,12 @@ from fbjax._numerics import known
 from fbjax.processes.moments import sample_moments
 from fbjax.processes.paths import Paths
 from fbjax.quantizers.matching.correction import Correction, Nodes
-from fbjax.quantizers.matching.goals import goal_of, products, stage_goals
-from fbjax.quantizers.matching.misses import largest_errors, warn_of_misses
+from fbjax.quantizers.matching.goals import goal_of, lags_wanted, lists_all, products, stage_goals
+from fbjax.quantizers.matching.misses import warn_of_misses
+from fbjax.quantizers.matching.recolouring import recoloured
 from fbjax.quantizers.matching.stages import (
     Stage,
+    checked_lags,
     compared_lags,
     over_stages,
     remembered,
@@ -29,6 +32,7 @@ def matched_partition(paths: Paths, partition: Partition, seed: Array) -> Partit
     lags = compared_lags(stages)
     moments = sample_moments(observed, known(paths.weights), lags)
     goals = stage_goals(products(dim, lags, topology.scenarios * (dim + 1)), moments)
+    correlations, listed = moments.correlations, lists_all(goals.products, dim, lags)
     lowest, highest, deviation = observed.min(0), observed.max(0), moments.deviation
     rng = np.random.default_rng(int(seed))
     masses = [paths.weights[rows].sum() for rows in partition.leaves]
@@ -53,14 +57,15 @@ def matched_partition(paths: Paths, partition: Partition, seed: Array) -> Partit
         columns = earlier.reshape(count, -1)
         correction = Correction(goal, values_of, stage.parent, len(reach), reach, columns, 0.0)
         still = 0 * start
-        nodes = correction.applied(Nodes(still, probs, values_of(still[:, None])[:, 0]))
+        nodes, used = Nodes(still, probs, values_of(still[:, None])[:, 0]), lags_wanted(stage, lags)
+        every_pair = partial(recoloured, correction, targets=correlations[t][None], used=used)
+        nodes = correction.applied(nodes, unlisted=None if listed else every_pair)
         earlier = remembered(earlier, (nodes.values - goal.mean) * goal.unit)
-        misses = largest_errors(correction.errors(nodes), goal.products)
-        return (probs * reach[stage.parent], earlier), (nodes.values, misses)
+        return (probs * reach[stage.parent], earlier), (nodes.values, known(np.zeros(())))
 
     root = (known(np.ones(1)), known(np.zeros((1, lags, dim))))
     values, misses = over_stages(grow, root, stages)
-    warn_of_misses(misses, stages, dim)
-    return partition._replace(
-        tree=dataclasses.replace(tree, values=values.astype(tree.values.dtype))
-    )
+    tree = dataclasses.replace(tree, values=values.astype(tree.values.dtype))
+    source = sample_moments(observed, known(paths.weights), checked_lags(topology))
+    warn_of_misses(tree, source, stages, misses)
+    return partition._replace(tree=tree)

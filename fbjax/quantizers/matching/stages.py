@@ -17,7 +17,7 @@ from fbjax.trees.topology import Topology, child_counts
 Carry = TypeVar("Carry")
 
 MOST_NOISE_COLUMNS = 1024  # of earlier noise that a stage's noise is made orthogonal to
-MOST_VALUE_LAGS = 12  # earlier stages whose covariances are corrected in the process's own units
+MOST_VALUE_LAGS = 24  # earlier stages whose covariances are corrected in the process's own units
 _TAIL_NODES = 16  # beyond those that the covariances take
 
 
@@ -71,6 +71,10 @@ def stages_of(topology: Topology, dim: int, noise_dim: int) -> list[Stage]:
         fields: list[Any] = [*places, parent >= 0, *lags, mean_only, tails]
         stages.append(Stage(*map(_narrowed, fields)))
     return stages
+
+
+def checked_lags(topology: Topology) -> int:
+    return min(topology.stages - 1, MOST_VALUE_LAGS)
 
 
 def compared_lags(stages: list[Stage]) -> int:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from fbjax._numerics import array_module, einsum, indices, known, matmul
+from fbjax._numerics import array_module, indices, known, matmul
 from fbjax.kernels.batching import over_rows
 from fbjax.kernels.loops import map_rows
 from fbjax.kernels.roots import inverse_root
@@ -18,7 +18,6 @@ from fbjax.processes.noise import small_sobol_table
 
 _ROWS = 1024  # of the kernel
 _NUMPY_ELEMENTS = 2**20
-_QUADRATURE_POINTS = 1024
 
 
 def advance(
@@ -56,14 +55,16 @@ def values_from(dynamics: Dynamics, states: State, rows: Array, t: Array, noise:
     return values.reshape(count, each, -1)
 
 
-def next_moments(dynamics: Dynamics, states: State, count: int, t: Array) -> tuple[Array, Array]:
+def next_moments(
+    dynamics: Dynamics, states: State, count: int, t: Array, samples: int
+) -> tuple[Array, Array]:
     """The mean (P, D) and covariance of stage t, given each of `count` states."""
     xp, dim = backend(), dynamics.noise_dim
     if (shape := dynamics.around_median(t)) is not None:
         zero = xp.zeros((count, 1, dim), dynamics.dtype)
         median = values_from(dynamics, states, indices(count), t, zero)[:, 0]
         return median * shape[0], median[:, :, None] * median[:, None] * shape[1]
-    points = _quadrature(dim).astype(dynamics.dtype)
+    points, weights = (x.astype(dynamics.dtype) for x in quadrature(dim, samples))
 
     def moments(first: Array, width: int) -> tuple[Array, Array]:
         rows = (first + indices(width)).clip(max=count - 1)
@@ -71,16 +72,23 @@ def next_moments(dynamics: Dynamics, states: State, count: int, t: Array) -> tup
             dynamics, states, rows, t, xp.broadcast_to(xp.asarray(points), (width, *points.shape))
         )
         offsets = values - values[:, :1]  # so that a constant has no variance at all
-        shift = offsets.mean(1, keepdims=True)
-        cov = einsum("pni,pnj->pij", offsets - shift, offsets - shift) / len(points)
+        shift = matmul(weights, offsets)[:, None]
+        cov = matmul((offsets - shift).mT * weights, offsets - shift)
         return (values[:, :1] + shift)[:, 0], cov
 
     return over_rows(moments, count, len(points) * (size_of(dynamics.start()) + dim))
 
 
 @functools.cache
-def _quadrature(dim: int) -> Array:
-    """Symmetric, white Sobol points, on which a linear step has its moments exactly."""
-    half = small_sobol_table(known(np.uint32(1)), _QUADRATURE_POINTS // 2, dim, float)
-    points = known(np.concatenate([half, -half]))
-    return matmul(points, inverse_root(matmul(points.T, points) / len(points)))
+def quadrature(dim: int, samples: int) -> tuple[Array, Array]:
+    """Symmetric, white Sobol points and their weights. A linear step has its moments exactly.
+
+    They are drawn from a wider normal law, so that more of them meet a rare event.
+    """
+    width = 1 + 0.45 / dim**0.5
+    half = width * small_sobol_table(known(np.uint32(1)), samples // 2, dim, float)
+    points = known(np.concatenate([half, -half]).clip(-5, 5))
+    squares = (points**2).sum(1) * (1 - width**-2)
+    weights = np.exp((squares.min() - squares) / 2)
+    weights /= weights.sum()
+    return matmul(points, inverse_root(matmul(points.T * weights, points))), known(weights)
