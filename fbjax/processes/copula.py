@@ -1,5 +1,7 @@
 """Each stage's and variable's own distribution, joined by a Gaussian dependence."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,19 +9,24 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jax.typing import DTypeLike
 
+from fbjax._arguments import outside_package
 from fbjax._checks import Numbers, is_concrete, real_arrays
 from fbjax._numerics import known, ratio
 from fbjax._tpu import ndtri
 from fbjax.kernels.pytrees import pytree
 from fbjax.kernels.staging import to_device
 from fbjax.kernels.tables import take
+from fbjax.processes.adequacy import warn_of_drift
 from fbjax.processes.base import Process
+from fbjax.processes.censoring import given_intervals
 from fbjax.processes.dynamics import Dynamics, onward
 from fbjax.processes.fitting import estimate
 from fbjax.processes.gaussian import Gaussian, linear_dynamics
 from fbjax.processes.linear import Linear
-from fbjax.processes.marginals import normal_scores, quantile_table
+from fbjax.processes.marginals import normal_scores, quantile_table, untied_correlation
 from fbjax.processes.paths import Paths, as_paths
+
+_UNBOUNDED = 20.0  # a score
 
 
 class GaussianCopula(Process):
@@ -58,7 +65,10 @@ class GaussianCopula(Process):
 
     @classmethod
     def fit(cls, paths: Paths | Numbers, *, shrinkage: float | None = None) -> "GaussianCopula":
-        """The observed distributions, and `Gaussian.fit`'s correlations of their normal scores."""
+        """The observed distributions, and `Gaussian.fit`'s correlations of their normal scores.
+
+        Where values repeat, the correlations are raised so that the model's scores have them.
+        """
         return fitted_copula(as_paths(paths), shrinkage)[0]
 
     @property
@@ -66,10 +76,21 @@ class GaussianCopula(Process):
         return self.quantiles.dtype
 
     def conditional(self, history: Numbers) -> "GaussianCopula":
-        """The law of the remaining stages. A value beyond the range counts as the nearest end."""
+        """The law of the remaining stages.
+
+        A value that repeats, such as a dry day's 0, leaves its score anywhere among its levels. A
+        value beyond the range counts as the nearest end, and warns.
+        """
         history = self._history(history)
-        scores, later = _split_at(self.quantiles, history)
-        return self._after(history, quantiles=later, latent=self.latent.conditional(scores))
+        lowest, highest, later = _split_at(self.quantiles, history)
+        if is_concrete(lowest):
+            _warn_of_range(np.asarray(self.quantiles)[: len(history)], np.asarray(history))
+            if np.array_equal(lowest, highest):
+                latent = self.latent.conditional(lowest)._replace(_today=None)
+                return self._after(history, quantiles=later, latent=latent)
+        mean, cov, later = _given_ties(self.latent.mean, self.latent.cov, lowest, highest, later)
+        latent = self.latent._replace(mean=mean, _cov=cov, stages=len(mean))
+        return self._after(history, quantiles=later, latent=latent)
 
     def _make_dynamics(self) -> "_Transformed":
         return _Transformed(linear_dynamics(self.latent), self.quantiles)
@@ -77,10 +98,13 @@ class GaussianCopula(Process):
 
 def fitted_copula(paths: Paths, shrinkage: float | None) -> tuple[GaussianCopula, str]:
     """The process, and a phrase that says how its correlations were estimated."""
-    _, cov, description = estimate(normal_scores(paths), paths.weights, shrinkage)
+    scores = normal_scores(paths)
+    _, cov, description = estimate(scores, paths.weights, shrinkage)
+    warn_of_drift(paths)
     inverse = ratio(1.0, known(np.diag(cov) ** 0.5))
     correlation = cov * np.outer(inverse, inverse)
     np.fill_diagonal(correlation, 1)
+    correlation = untied_correlation(correlation, scores, paths.weights)
     process = GaussianCopula(quantile_table(paths), correlation.astype(paths.values.dtype))
     names = {"stage_names": paths.stage_names, "variable_names": paths.variable_names}
     return process._replace(**names), description
@@ -111,7 +135,8 @@ class _Transformed(Dynamics):
         return state, self._values(t, score)
 
     def observe(self, belief: Array, t: Array, value: Array) -> Array:
-        return self.latent.observe(belief, t, _scores(take(self.quantiles, t), value))
+        middle = sum(_levels(take(self.quantiles, t), value)) / 2
+        return self.latent.observe(belief, t, ndtri(middle))
 
     def paths(self, belief: Array, t: Array, noise: Array) -> Array:
         stages = onward(jnp.arange(self.stages), t, noise.shape[1])
@@ -125,19 +150,54 @@ class _Transformed(Dynamics):
         return jnp.where(place < count - 1, low + (place - below) * (high - low), high)
 
 
-def _scores(quantiles: Array, values: Array) -> Array:
-    """Q's inverse, in normal scores. A value that repeats gets the middle of its levels."""
+def _levels(quantiles: Array, values: Array) -> tuple[Array, Array]:
+    """Q's inverse: the first and the last level that give each value."""
     count, values = quantiles.shape[-1], values[..., None]
     smaller = (quantiles < values).sum(-1, keepdims=True)
     equal = (quantiles == values).sum(-1, keepdims=True)
     below = jnp.clip(smaller - 1, 0, count - 2)
     low, high = (jnp.take_along_axis(quantiles, i, -1) for i in (below, below + 1))
     between = below + jnp.clip(ratio(values - low, high - low, values > high), 0, 1)
-    place = jnp.where(equal > 1, (2 * smaller + equal - 1).astype(between.dtype) / 2, between)
-    return ndtri((place[..., 0] + 0.5) / count)
+    places = (jnp.where(equal > 1, end, between) for end in (smaller, smaller + equal - 1))
+    first, last = ((place[..., 0] + 0.5) / count for place in places)
+    return first, last
 
 
 @jax.jit
-def _split_at(quantiles: Array, history: Array) -> tuple[Array, Array]:
-    """The history's normal scores, and the quantiles of the stages after it."""
-    return _scores(quantiles[: len(history)], history), quantiles[len(history) :]
+def _split_at(quantiles: Array, history: Array) -> tuple[Array, Array, Array]:
+    """The least and the greatest scores that give the history, and the quantiles after it."""
+    past = quantiles[: len(history)]
+    first, last = _levels(past, history)
+    lowest = jnp.where((first < last) & (history <= past[..., 0]), -_UNBOUNDED, ndtri(first))
+    highest = jnp.where((first < last) & (history >= past[..., -1]), _UNBOUNDED, ndtri(last))
+    return lowest, highest, quantiles[len(history) :]
+
+
+@jax.jit
+def _given_ties(
+    mean: Array, cov: Array, lowest: Array, highest: Array, quantiles: Array
+) -> tuple[Array, Array, Array]:
+    """The scores' moments, and quantiles that make up for their laws not being normal."""
+    later = given_intervals(mean.ravel(), cov, lowest.ravel(), highest.ravel())
+    count = quantiles.shape[2]
+    knots = ndtri((jnp.arange(count, dtype=mean.dtype) + 0.5) / count)
+
+    def shifted(table: Array, grid: Array, shifts: Array) -> Array:
+        moved = jnp.interp(knots, knots + jnp.interp(knots, grid, shifts), table)
+        return jnp.concatenate([table[:1], moved[1:-1], table[-1:]])
+
+    tables = jax.vmap(shifted)(quantiles.reshape(-1, count), later.grid, later.shifts)
+    tables = jnp.where((lowest < highest).any(), tables.reshape(quantiles.shape), quantiles)
+    return later.mean.reshape(quantiles.shape[:2]), later.cov, tables
+
+
+def _warn_of_range(quantiles: np.ndarray, history: np.ndarray) -> None:
+    nearest = history.clip(quantiles[..., 0], quantiles[..., -1])
+    beyond = abs(history - nearest) > 1e-6 * abs(nearest) + 0.02 * np.ptp(quantiles, axis=-1)
+    for t, d in np.argwhere(beyond)[:1]:
+        warnings.warn(
+            f"The history's {history[t, d]:g} at stage {t + 1} is beyond the copula's range, so it "
+            f"counts as {nearest[t, d]:g}, and the forecast stays within the range too. To follow "
+            "such a value, use a Gaussian or a lognormal model.",
+            stacklevel=outside_package(),
+        )

@@ -1,11 +1,16 @@
 """The observed distribution of each stage and variable."""
 
+import itertools
+
 import numpy as np
 from numpy.typing import NDArray
 
 from fbjax.processes.paths import Paths
 
 MOST_QUANTILES = 4096
+_NOTABLE_TIE = 0.05  # the probability of one value, below which it weakens no correlation
+_TERMS = 200
+_LATENT = 0.999 * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 101))
 
 
 def quantile_table(paths: Paths) -> NDArray[np.floating]:
@@ -37,3 +42,50 @@ def normal_scores(paths: Paths) -> NDArray[np.float64]:
         return ndtri((np.cumsum(mass) - mass / 2).clip(1e-15, 1 - 1e-15))[which]
 
     return np.apply_along_axis(scores, 0, paths.values)
+
+
+def untied_correlation(
+    correlation: NDArray[np.floating], scores: NDArray[np.floating], weights: NDArray[np.floating]
+) -> NDArray[np.floating]:
+    """The latent correlations that give the scores these. Ties make theirs the weaker ones.
+
+    By Mehler's formula, the scores' correlation is a power series in the latent one.
+    """
+    columns = scores.reshape(len(scores), -1).T
+    series = np.array([_hermite_coefficients(column, weights) for column in columns])
+    if not (tied := series[:, 0] < 1).any():
+        return correlation
+
+    def implied(latent: float) -> NDArray[np.floating]:
+        return (series * latent ** np.arange(1, _TERMS + 1)) @ series.T
+
+    latent, below = np.full_like(correlation, _LATENT[0]), implied(_LATENT[0])
+    for low, high in itertools.pairwise(_LATENT):
+        above = implied(high)
+        latent += (high - low) * ((correlation - below) / (above - below).clip(1e-12)).clip(0, 1)
+        below = above
+    latent = np.where(tied | tied[:, None], latent, correlation)
+    np.fill_diagonal(latent, 1)
+    # Found pair by pair, they need not form a correlation matrix.
+    variances, directions = np.linalg.eigh(latent)
+    floor = np.clip(np.linalg.eigvalsh(correlation)[0] / 4, 0, 0.01)
+    latent = (directions * variances.clip(floor)) @ directions.T
+    return (latent + latent.T) / 2 / np.sqrt(np.outer(np.diag(latent), np.diag(latent)))
+
+
+def _hermite_coefficients(
+    scores: NDArray[np.floating], weights: NDArray[np.floating]
+) -> NDArray[np.floating]:
+    """Of the standardised score as a step function of the latent one, from the first degree on."""
+    from scipy.special import ndtri
+
+    steps, which, counts = np.unique(scores, return_inverse=True, return_counts=True)
+    mass, coefficients = np.bincount(which, weights), np.eye(1, _TERMS)[0]
+    if len(steps) == 1 or mass[counts > 1].max(initial=0) < _NOTABLE_TIE:
+        return coefficients
+    edges = ndtri(mass.cumsum()[:-1].clip(1e-15, 1 - 1e-15))
+    before, term = 0 * edges, np.diff(steps) * np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi)
+    for k in range(1, _TERMS + 1):
+        coefficients[k - 1] = term.sum() / k**0.5
+        before, term = term, (edges * term - (k - 1) ** 0.5 * before) / k**0.5
+    return coefficients / np.sqrt(mass @ (steps - mass @ steps) ** 2)
