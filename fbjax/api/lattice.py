@@ -15,6 +15,7 @@ from fbjax.kernels.staging import to_device, to_host
 from fbjax.lattices.build import METHODS, lattice_of_paths, lattice_of_process
 from fbjax.lattices.lattice import Lattice, check_counts, checked_lattice
 from fbjax.lattices.states import WithState
+from fbjax.processes.adequacy import warn_of_drift
 from fbjax.processes.base import Process, dynamics_of, require_source
 from fbjax.processes.paths import Paths, as_paths, shape_of
 from fbjax.processes.state_space import StateSpace
@@ -51,7 +52,8 @@ def lattice(
     100
     """
     require_source(source)
-    source = as_paths(source) if isinstance(source, Paths) else source
+    if isinstance(source, Paths):
+        warn_of_drift(source := as_paths(source))
     check_choice("method", method, METHODS)
     key, (stages, dim) = checked_key(key), shape_of(source)
     counts = _counts(nodes, stages)

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from fbjax._checks import Numbers, is_concrete, real_arrays
 from fbjax._numerics import matmul
 from fbjax.kernels.staging import algorithm, to_device
+from fbjax.processes.adequacy import warn_of_drift, warn_of_poor_fit
 from fbjax.processes.base import Process, Static
 from fbjax.processes.covariance import check_covariance, cholesky
 from fbjax.processes.dynamics import belief_after
@@ -73,7 +74,7 @@ class Gaussian(Process):
 
         Means and variances are the sample's. By default its correlations are mixed with those of
         a low-order autoregression, as far as that predicts held-out paths better. A given
-        `shrinkage` instead multiplies them by 1 - `shrinkage`.
+        `shrinkage` instead multiplies them by 1 - `shrinkage`. A fit far from its data warns.
         """
         return fitted(cls, as_paths(paths), shrinkage)[0]
 
@@ -198,7 +199,10 @@ def fitted(model: type[Model], paths: Paths, shrinkage: float | None) -> tuple[M
         values = np.log(values)
     mean, cov, description = estimate(values, paths.weights, shrinkage)
     names = {"stage_names": paths.stage_names, "variable_names": paths.variable_names}
-    return model(mean, cov)._replace(**names), description
+    process = model(mean, cov)._replace(**names)
+    warn_of_drift(paths)
+    warn_of_poor_fit(paths, mean, cov, issubclass(model, LogNormal))
+    return process, description
 
 
 def underlying_gaussian(process: Gaussian | LogNormal) -> Gaussian:
