@@ -12,6 +12,7 @@ from fbjax.distances.process_to_tree import process_to_tree
 from fbjax.kernels.staging import staging, to_host
 from fbjax.processes import seeds
 from fbjax.processes.base import Process, dynamics_of, require_source
+from fbjax.processes.fitting import estimate
 from fbjax.processes.gaussian import Gaussian, linear_dynamics
 from fbjax.processes.paths import Paths, as_paths, paths_of_tree
 from fbjax.processes.scaled import scaled_linear
@@ -71,7 +72,7 @@ class Budget:
         method, key = resolve_method(method), checked_key(key)
         matching = isinstance(method, Matched)
         if isinstance(process, Tree):
-            limit = self._limit(process.stages, process.dim, False)
+            limit = self._limit(process.stages)
             if limit.spent(list(process.topology.widths)) <= limit.size:
                 return process.topology
             process = paths_of_tree(checked_on_host(process))
@@ -79,18 +80,23 @@ class Budget:
         paths = as_paths(process) if isinstance(process, Paths) else None
         if paths is not None and len(paths) == 1:
             return Topology([1] * paths.values.shape[1])
-        process = Gaussian.fit(process) if isinstance(process, Paths) else process
+        process = _gaussian_of(as_paths(process), None) if isinstance(process, Paths) else process
         if staging() or not is_concrete(dynamics := dynamics_of(process), key, scale):
             raise ValueError(
                 "A budget sets the tree's shape, which cannot depend on traced values. Call "
                 "`budget.topology(process)` outside jit, vmap and grad, and pass the result."
             )
-        limit = self._limit(process.stages, process.dim, matching)
+        limit = self._limit(process.stages)
         units = units_for(scale, dynamics.shape, dynamics)
         gaussian = to_host(linear_dynamics(_surrogate(process, key)))
         gaussian = gaussian if units.sizes is None else scaled_linear(gaussian, 1 / units.sizes)
         model = ErrorModel(gaussian, limit.size, seeds.seed_of(key))
-        if paths is not None and not matching:
+        if model.idle.all():
+            return Topology([1] * process.stages)
+        if matching:
+            varying = np.asarray(gaussian.marginal_variance() > 0).sum(1)
+            limit = limit._replace(wanted_widths=tuple((1 + varying.cumsum()).tolist()))
+        elif paths is not None:
             return observed_candidate(model, limit, units.of_paths(paths))
         proposals = regular_candidates(model, limit, _REGULAR_CANDIDATES)
         candidates = list(dict.fromkeys([*proposals, uneven_candidate(model, limit)]))
@@ -107,17 +113,21 @@ class Budget:
         known = isinstance(process, Gaussian) and process.dim == 1 and order == 2
         return min(candidates, key=expected if known or matching else measured)
 
-    def _limit(self, stages: int, dim: int, matching: bool) -> Limit:
+    def _limit(self, stages: int) -> Limit:
         if self.nodes is not None and self.nodes <= stages:
             raise ValueError(
                 f"One scenario of {stages} stages has {stages + 1} nodes with the root. Allow at "
                 f"least that many, not {self.nodes}."
             )
-        widths = tuple((t + 1) * dim + 1 for t in range(stages)) if matching else ()
-        return Limit(self.nodes or self.scenarios or 1, self.nodes is not None, widths)
+        return Limit(self.nodes or self.scenarios or 1, self.nodes is not None)
 
 
 def _surrogate(process: Process, key: Array) -> Gaussian:
     if isinstance(process, Gaussian):
         return process
-    return Gaussian.fit(np.asarray(process.sample(key, 2**14)), shrinkage=0)
+    return _gaussian_of(Paths(process.sample(key, 2**14)), 0)
+
+
+def _gaussian_of(paths: Paths, shrinkage: float | None) -> Gaussian:
+    """Only its moments count here, so it does not warn as `Gaussian.fit` would."""
+    return Gaussian(*estimate(paths.values, paths.weights, shrinkage)[:2])

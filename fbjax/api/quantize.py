@@ -11,11 +11,14 @@ from fbjax._arguments import outside_package
 from fbjax._checks import Numbers, check_order, checked_key, is_concrete, real_arrays
 from fbjax._numerics import array_module
 from fbjax.api.budget import Budget
-from fbjax.api.units import Scale, Units, units_for
+from fbjax.api.units import Scale, Units, units_for, variances_of
 from fbjax.kernels.staging import staging, to_device, to_host
 from fbjax.processes import seeds
+from fbjax.processes.adequacy import warn_of_drift
 from fbjax.processes.base import Process, dynamics_of, require_source
+from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.gaussian import log_process
+from fbjax.processes.misses import listed
 from fbjax.processes.paths import Paths, as_paths, paths_of_tree, shape_of
 from fbjax.processes.state_space import StateSpace
 from fbjax.quantizers.build import tree_of_paths, tree_of_process
@@ -33,6 +36,7 @@ from fbjax.trees.tree import (
     map_values,
     with_default_root,
 )
+from fbjax.trees.twins import tells_the_future, twin_stages, waiting, with_twins_merged
 
 
 def quantize(
@@ -81,7 +85,8 @@ def quantize(
     elif root is None and not has_default_root(process):
         root = checked_on_host(process).root
     root = getattr(process, "_today", None) if root is None else root
-    process = as_paths(process) if isinstance(process, Paths) else process
+    if isinstance(process, Paths):
+        warn_of_drift(process := as_paths(process))
     source = log_process(process) if log_space else process
     if isinstance(branching, Budget):
         trial = "nested" if log_space and not isinstance(method, Matched) else method
@@ -109,7 +114,9 @@ def quantize(
     else:
         dynamics = to_host(dynamics_of(source))
         units, limits = units_for(scale, (stages, dim), dynamics), dynamics.limits
-        tree = tree_of_process(units.of_dynamics(dynamics), topology, key, order, method)
+        scaled = units.of_dynamics(dynamics)
+        topology = _waiting_at_constants(scaled, topology)
+        tree = tree_of_process(scaled, topology, key, order, method)
     tree = units.restored(tree)
     tree = held_within(tree, *limits) if limits else tree
     tree = map_values(tree, "exp") if log_space else tree
@@ -118,6 +125,8 @@ def quantize(
             f"The tree has NaN or infinite values at stage {finite.argmin() + 1}. Check that the "
             "process gives finite paths and that the step size is not too large."
         )
+    if is_concrete(tree) and isinstance(source, Process | Paths):
+        tree = _without_foresight(tree)
     tree = dataclasses.replace(
         tree,
         root=tree.root if given_root is None else given_root.astype(tree.values.dtype),
@@ -125,6 +134,32 @@ def quantize(
         variable_names=process.variable_names,
     )
     return with_default_root(to_device(tree), root is None, start_of(process, tree.values))
+
+
+def _waiting_at_constants(dynamics: Dynamics, topology: Topology) -> Topology:
+    if staging() or not is_concrete(dynamics) or max((1, *topology.widths[:-1])) == 1:
+        return topology
+    moved = waiting(topology, (np.asarray(variances_of(dynamics)) == 0).all(1))
+    if stages := [t for t in range(topology.stages) if moved.widths[t] < topology.widths[t]]:
+        warnings.warn(
+            f"The process is constant at {listed(stages)}, so the branches wait for a later stage: "
+            f"the tree is {moved}. A tree cannot look ahead. Give such stages the factor 1.",
+            stacklevel=outside_package(),
+        )
+    return moved
+
+
+def _without_foresight(tree: Tree) -> Tree:
+    if not (stages := twin_stages(tree)) or not tells_the_future(tree):
+        return tree
+    merged = with_twins_merged(tree)
+    warnings.warn(
+        f"Siblings of equal value at {listed(stages)} became one node, so their branches wait for "
+        f"a later stage: the tree is {merged.topology}. A tree cannot look ahead. Branch less at "
+        "such stages.",
+        stacklevel=outside_package(),
+    )
+    return merged
 
 
 def _reduced(large: Tree, topology: Topology, key: Array, order: int) -> Tree:

@@ -131,6 +131,13 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     print()
 
 
+def print_branching(tree: "fb.Tree") -> None:
+    stages = (
+        f"{min(c)} to {max(c)}" if isinstance(c, list) else str(c) for c in tree.topology.branching
+    )
+    print(f"Branching: {', '.join(stages)}.")
+
+
 def print_fidelity(report: "fb.Fidelity", method: str, scale: str | None) -> None:
     from fbjax.reports.fidelity import remedies, summary
 

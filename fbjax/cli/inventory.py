@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from typer import Argument, Option
 
 import fbjax as fb
-from fbjax.cli.console import print_table, progress_bar, start_jax
+from fbjax.cli.console import print_branching, print_table, progress_bar, start_jax
 from fbjax.cli.options import Building, Force, Plot, Reading, option_groups, output
 from fbjax.cli.outputs import DECISIONS, PICTURE, check_outputs
 
@@ -79,6 +79,7 @@ def inventory(
         bar.step("Solving")
         plan = fb.inventory.solve(problem, tree)
         bar.step("Evaluating")
+        print_branching(tree)
         _print_plan(tree, plan)
         _print_values(problem, source, tree, plan, building, profit=selling_price is not None)
     if out:

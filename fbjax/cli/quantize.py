@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 import fbjax as fb
 from fbjax.cli.background import background
-from fbjax.cli.console import print_fidelity, progress_bar, start_jax
+from fbjax.cli.console import print_branching, print_fidelity, progress_bar, start_jax
 from fbjax.cli.holdout import MODELS, compare_models, split_paths
 from fbjax.cli.options import Building, Force, Plot, Reading, option_groups, output, scale_of
 from fbjax.cli.outputs import (
@@ -60,6 +60,7 @@ def quantize(
             f"Built {tree.topology.scenarios:,} scenarios by {building.method} from the "
             f"{building.model} model."
         )
+        print_branching(tree)
         # The files come before the scores, so that an interruption does not lose the tree.
         for path, write in (
             (out, lambda path: fb.save_tree(tree, path)),

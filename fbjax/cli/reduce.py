@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 import fbjax as fb
 from fbjax.cli import outputs
-from fbjax.cli.console import print_fidelity, print_table, progress_bar, start_jax
+from fbjax.cli.console import print_branching, print_fidelity, print_table, progress_bar, start_jax
 from fbjax.cli.inputs import holds_nodes, load_nodes
 from fbjax.cli.options import (
     Building,
@@ -107,6 +107,8 @@ def reduce(
             *(few.notes or [f"Reduced {len(paths):,} scenarios to {len(few):,}; {distance}."]),
             sep="\n",
         )
+        if is_tree:
+            print_branching(small)
         if out:
             fb.save_tree(small, out) if as_json else fb.save_table(fb.scenario_table(few), out)
             print(f"Wrote {out}")

@@ -76,6 +76,8 @@ class ErrorModel:
             ]
         )
         self._errors = np.maximum(self._errors / max(self._errors.max(), 1e-300), 1e-30)
+        # Nothing new is learned at an idle stage, so its branches could not be told apart.
+        self.idle = self._errors[:, 0] <= 1e-30
         self._decay = 2 / dynamics.dim
 
     def error(self, t: int, counts: NDArray[np.int64]) -> Floats:
@@ -133,23 +135,28 @@ def uneven_candidate(model: ErrorModel, limit: Limit) -> Topology:
 
     A node of probability P sees the price divided by P, so likely nodes get more children.
     """
-    choices = PricedChoices(model, limit)
+    choices, last = PricedChoices(model, limit), int(np.flatnonzero(~model.idle)[-1])
+    trailing = model.stages - 1 - last
+
+    def spent(branching: list[NDArray[np.int64]]) -> int:
+        widths = [int(counts.sum()) for counts in branching]
+        return limit.spent(widths + widths[-1:] * trailing)
 
     def buy(log_price: float) -> tuple[list[NDArray[np.int64]], Floats] | None:
         """Child counts and the last parents' probabilities, unless they pass the budget."""
         branching: list[NDArray[np.int64]] = []
         reach = np.ones(1)
-        for t in range(model.stages):
+        for t in range(last + 1):
             if t:
                 reach = reach.repeat(branching[-1]) * model.child_probs(t - 1, branching[-1])
             branching.append(choices.at(t, log_price - np.log(reach)))
-            if limit.spent([counts.sum() for counts in branching]) > limit.size:
+            if spent(branching) > limit.size:
                 return None
         return branching, reach
 
     branching, reach = lowest_price(buy)
-    counts, last = branching[-1], model.stages - 1
-    while (left := limit.size - limit.spent([stage.sum() for stage in branching])) > 0:
+    counts, price = branching[-1], 1 + trailing * limit.counts_nodes
+    while (left := (limit.size - spent(branching)) // price) > 0:
         gain = reach * (model.error(last, counts) - model.error(last, counts + 1))
         counts[np.argsort(-gain)[: min(left, len(counts) // 4 + 1)]] += 1
-    return Topology(branching)
+    return Topology([*branching, *[1] * trailing])

@@ -18,6 +18,8 @@ def regular_candidates(model: ErrorModel, limit: Limit, count: int) -> list[Topo
     def factors_for(t: int, budget: int) -> list[int]:
         """Of the factors that leave each child the same budget, only the largest can be best."""
         least = own_node * (last - t + 1) or 1
+        if model.idle[t]:
+            return [1]
         if t == last:
             return [budget]
         low = np.arange(1, int(budget**0.5) + 2)
