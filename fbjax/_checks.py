@@ -1,7 +1,7 @@
 """Checks of arrays. Values are checked where they are concrete; shapes under `jit` too."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +73,7 @@ def checked_key(key: jax.Array | int | None) -> jax.Array:
             f"key must be one JAX random key, such as jax.random.key(0), or a seed from 0 to "
             f"2**32 - 1, not {key!r}. For several keys, use jax.vmap."
         )
-    return key
+    return cast(jax.Array, key)
 
 
 def check_variable_order(a: object, b: object) -> None:

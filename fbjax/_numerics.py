@@ -99,7 +99,9 @@ def root(x: Array, order: int) -> Array:
     return xp.where(x <= 0, 0, xp.sqrt(xp.where(x <= 0, 1, x)))
 
 
-def ratio(top: Array | float, bottom: Array, otherwise: Array | float = 0) -> Array:
+def ratio(
+    top: Array | np.ndarray | float, bottom: Array, otherwise: Array | np.ndarray | float = 0
+) -> Array:
     """`top / bottom` where `bottom` is positive, with no NaN in value or gradient elsewhere."""
     xp = array_module(top, bottom, otherwise)
     return xp.where(bottom > 0, top / xp.where(bottom > 0, bottom, 1), otherwise)

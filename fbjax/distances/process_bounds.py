@@ -111,7 +111,7 @@ def joint_terms(
 
 
 def _checked_bound(
-    process: Process, tree: Tree, order: int, key: Array | None, joint: bool
+    process: Process, tree: Tree, order: int, key: Array | int | None, joint: bool
 ) -> Bound:
     check_order(order)
     if not isinstance(process, Gaussian | LogNormal) or not isinstance(tree, Tree):

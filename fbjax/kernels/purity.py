@@ -22,19 +22,19 @@ def traced_if_pure(function: Callable[..., Any], *inputs: object) -> tuple[Close
         # A new lambda has an identity that JAX has not seen.
         return jax.make_jaxpr(lambda *all: function(*all), return_shape=True)(*inputs)
 
-    first = trace()
-    numbers = fingerprint(first[0], first[0].consts)
+    # A first trace fills JAX's caches, and may differ from all later ones for that reason alone.
+    traced, differences = trace(), 0
     # A draw from few outcomes can repeat itself, but it moves NumPy's or Python's generator.
     for _ in range(_MOST_TRACES):
-        generators = _global_generators()
-        again = trace()[0]
-        if fingerprint(again, again.consts) != numbers:
-            return None
-        if generators == _global_generators():
-            return first
+        generators, before, traced = _global_generators(), traced[0], trace()
+        if fingerprint(before, before.consts) != fingerprint(traced[0], traced[0].consts):
+            if (differences := differences + 1) > 1:
+                return None
+        elif generators == _global_generators():
+            return traced
     generators = _global_generators()
     time.sleep(_PAUSE)
-    return None if generators == _global_generators() else first
+    return None if generators == _global_generators() else traced
 
 
 def fingerprint(program: ClosedJaxpr | Jaxpr, captured: Sequence[Any] = ()) -> bytes:

@@ -135,8 +135,8 @@ class _Transformed(Dynamics):
         return state, self._values(t, score)
 
     def observe(self, belief: Array, t: Array, value: Array) -> Array:
-        middle = sum(_levels(take(self.quantiles, t), value)) / 2
-        return self.latent.observe(belief, t, ndtri(middle))
+        first, last = _levels(take(self.quantiles, t), value)
+        return self.latent.observe(belief, t, ndtri((first + last) / 2))
 
     def paths(self, belief: Array, t: Array, noise: Array) -> Array:
         stages = onward(jnp.arange(self.stages), t, noise.shape[1])

@@ -45,7 +45,7 @@ def estimate(values: Floats, weights: Floats, shrinkage: float | None) -> Estima
         correlation += share * Autoregression(target, scores, weights).correlation()
     cov = (correlation + correlation.T) / 2 * np.outer(deviation, deviation)
     # Equal weights leave n - 1 of n parts. One heavy path is a likely outcome, and no small sample.
-    cov /= 1 - min(np.median(weights), 1 / len(weights))
+    cov /= 1 - min(float(np.median(weights)), 1 / len(weights))
     if not abs(cov).max() <= np.finfo(values.dtype).max:
         raise ValueError(f"The paths' variance overflows {values.dtype}. Use larger units.")
     how = f"shrunk by {share:.3g} toward {target.name}" if share else "as in the sample"

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -92,6 +93,7 @@ class StateSpace(Process):
         history = self._history(history)
         if not len(history):
             return self
+        passed: Any
         if isinstance(self.step, _Resumed):
             particles, passed, *args = self.args
             changes = {"step": self.step.step, "_noise_dim": self._noise_dim - 1}
@@ -175,15 +177,15 @@ def _filtered(
     shuffle = np.random.default_rng(0).permutation(_PARTICLES)
 
     def observe(states: State, stage: tuple[Array, Array]) -> tuple[State, tuple[Array, Array]]:
-        found = dynamics.proposals(take(states, shuffle), *stage)
+        found = dynamics.proposals(take(states, shuffle), _PARTICLES, *stage)
         return resampled(found, _PARTICLES), (found.miss, 1 / (found.weights**2).sum())
 
     stages = passed + jnp.arange(len(history), dtype=jnp.int32)
-    particles, (misses, carriers) = lax.scan(observe, particles, (stages, history))
+    particles, found = lax.scan(observe, particles, (stages, history))
     # In this order, the next value moves smoothly with the noise that picks a state.
     calm = jnp.zeros(dynamics.noise_dim, dynamics.dtype)
     values = jax.vmap(dynamics.step, (0, None, None))(particles, stages[-1] + 1, calm)[1]
-    return take(particles, jnp.argsort(values[:, 0])), misses, carriers
+    return take(particles, jnp.argsort(values[:, 0])), *found
 
 
 def _warn_of_unexplained(misses: np.ndarray, carriers: np.ndarray) -> None:
@@ -259,9 +261,9 @@ class _Filtered(UserDynamics):
 
     def observe(self, belief: Belief, t: Array, value: Array) -> Belief:
         states = take(belief, np.arange(_NODE_PROPOSALS) % _NODE_PARTICLES)
-        return resampled(self.proposals(states, t, value), _NODE_PARTICLES)
+        return resampled(self.proposals(states, _NODE_PROPOSALS, t, value), _NODE_PARTICLES)
 
-    def proposals(self, states: State, t: Array, value: Array) -> Proposals:
-        count, seed = len(jax.tree.leaves(states)[0]), seeds.derive(jnp.uint32(0), t)
+    def proposals(self, states: State, count: int, t: Array, value: Array) -> Proposals:
+        seed = seeds.derive(jnp.uint32(0), t)
         normals = sobol_normals(seed, count, (self.noise_dim,), self.dtype)
         return propose(lambda state, noise: self.step(state, t, noise), states, normals, value)

@@ -1,6 +1,7 @@
 """Twins are siblings of equal value. Nobody can tell them apart, so they must share a future."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,7 +44,7 @@ def tells_the_future(tree: Tree) -> bool:
     """Whether some twins have different subtrees, by a number that sums up each node's."""
     values, probs = np.asarray(tree.values, float), np.asarray(tree.probs, float)
     mixture = np.random.default_rng(0).normal(size=tree.dim)
-    future = np.zeros(tree.topology.scenarios)
+    future: np.ndarray = np.zeros(tree.topology.scenarios)
     for t, counts in reversed(list(enumerate(child_counts(tree.topology)))):
         parent, nodes = _parents(counts), values[t, : counts.sum()]
         first, group = _alike(parent, nodes)
@@ -57,7 +58,8 @@ def tells_the_future(tree: Tree) -> bool:
 def with_twins_merged(tree: Tree) -> Tree:
     """The same scenarios. Twins become one node, which has the children of them all."""
     all_values, all_probs = np.asarray(tree.values), np.asarray(tree.probs)
-    branching, values, probs = [], [], []
+    branching, values = [], []
+    probs: list[Any] = []
     merged, share = np.zeros(1, int), np.ones(1)  # each old node's new one, and its part in that
     for t, counts in enumerate(child_counts(tree.topology)):
         old_parent, nodes = _parents(counts), all_values[t, : counts.sum()]

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from fbjax._numerics import array_module, ratio
+from fbjax._numerics import array_module, known, ratio
 from fbjax.kernels.tables import take
 from fbjax.processes.moments import Moments, earlier
 from fbjax.quantizers.matching.stages import Stage
@@ -51,7 +51,7 @@ def lists_all(pairs: Products, dim: int, lags: int) -> bool:
 
 def lags_wanted(stage: Stage, lags: int) -> Array:
     """(1, lags + 1): the stages, from this one back, whose correlations with it have room."""
-    lag = np.arange(lags + 1)
+    lag = known(np.arange(lags + 1))
     return ((lag <= stage.value_lags) & (lag <= stage.whole_lags) & ~stage.mean_only)[None]
 
 

@@ -188,7 +188,7 @@ class _OwnUnits:
 
         # The stage gets its mean, its covariances with itself and the stages before, and its tails.
         nodes = nodes._replace(values=with_depths(nodes.values[:, None])[:, 0])
-        every_pair = None
+        unlisted = None
         if self.unlisted is not None:
             targets = take(self.unlisted, stage.t)[None]
             used = lags_wanted(stage, targets.shape[1] - 1)
@@ -197,16 +197,16 @@ class _OwnUnits:
                 values_of=values_of,
             )
 
-            def every_pair(nodes: Nodes) -> Nodes:
+            def unlisted(nodes: Nodes) -> Nodes:
                 nodes = nodes._replace(values=nodes.values[:, -dim:])
                 nodes = recoloured(untailed, nodes, targets, used)
                 return nodes._replace(values=with_depths(nodes.values[:, None])[:, 0])
 
-        start, nodes = nodes, overall.applied(nodes, self.closely, every_pair)
+        start, nodes = nodes, overall.applied(nodes, self.closely, unlisted)
         nodes = when(
             (overall.shortfall(nodes) > _NOTABLE).any(),
             lambda first: overall.better_of(
-                first, overall._replace(widest_nudge=0.0).applied(start, self.closely, every_pair)
+                first, overall._replace(widest_nudge=0.0).applied(start, self.closely, unlisted)
             ),
             nodes,
         )

@@ -46,8 +46,9 @@ def recoloured(correction: Correction, nodes: Nodes, targets: Array, used: Array
 
     def loss(nodes: Nodes) -> Array:
         scores = constant(correction.columns(nodes)[:, :dim])
-        errors = [expected(scores, scores) - own, expected(before, scores) - across]
-        return constant(sum((error**2).sum((1, 2)) for error in errors)) ** 0.5 * used[:, 0]
+        squares = ((expected(scores, scores) - own) ** 2).sum((1, 2))
+        squares += ((expected(before, scores) - across) ** 2).sum((1, 2))
+        return constant(squares) ** 0.5 * used[:, 0]
 
     def iterate(state: tuple, count: Array) -> tuple:
         nodes, best, least, _ = state
