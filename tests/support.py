@@ -54,6 +54,33 @@ def on_host(tree):
     return jax.tree.map(np.asarray, tree)
 
 
+def moments(tree):
+    values, probs = on_host(tree).scenarios()
+    flat = values.reshape(len(probs), -1).astype(float)
+    return probs @ flat, np.cov(flat.T, aweights=probs, bias=True)
+
+
+def lognormal_moments(process):
+    cov = np.asarray(process.log.cov, float)
+    mean = np.exp(np.ravel(process.log.mean) + np.diag(cov) / 2)
+    return mean, np.outer(mean, mean) * np.expm1(cov)
+
+
+def foresight(tree):
+    """How far the mean futures lie apart, of nodes that share their history."""
+    paths, probs = (np.asarray(x, float) for x in on_host(tree).scenarios())
+    worst = 0.0
+    for t in range(tree.stages - 1):
+        futures = {}
+        for node in np.unique(tree.pred[t]):
+            mine = tree.pred[t] == node
+            if probs[mine].sum() > 0:
+                future = np.average(paths[mine, t + 1 :], 0, probs[mine])
+                history = (paths[mine][0, : t + 1] + 0.0).tobytes()
+                worst = max(worst, abs(futures.setdefault(history, future) - future).max())
+    return worst
+
+
 def shifted(tree, shift):
     return dataclasses.replace(tree, values=np.asarray(tree.values) + shift)
 

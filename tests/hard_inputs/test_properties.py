@@ -89,6 +89,7 @@ def test_every_path_counts_with_its_weight(dtype):
     for_all_cases(check)
 
 
+@pytest.mark.filterwarnings("ignore:The fitted Gaussian is far")
 def test_a_fit_scales_and_shifts(dtype):
     def check(rng, scale):
         values = rng.normal(size=(int(rng.integers(4, 60)), 4, 2)).cumsum(1)

@@ -105,6 +105,7 @@ def test_scalar_cells_reach_the_optimum_of_separated_clusters():
     assert_allclose(lattice.values[0, :, 0], [cluster.mean() for cluster in clusters], atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:The matched lattice misses the variances")
 def test_known_values_single_nodes_and_extreme_persistence():
     known_first = fb.Gaussian([3.0, 0.0, 0.0], [[0, 0, 0], [0, 1, 1], [0, 1, 1]])
     for process, nodes in ((known_first, 5), (fb.random_walk(3), 1), (fb.random_walk(400), 4)):
@@ -120,6 +121,7 @@ def test_lost_memory_is_named():
     assert seen[0].filename == __file__
 
 
+@pytest.mark.filterwarnings("ignore:The matched lattice misses the variances")
 def test_a_hidden_state_can_be_quantized():
     def noisy_level(level, t, noise):
         level = level + 0.3 * noise[0] + (t == 0) * noise[0]

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,7 +42,7 @@ def test_a_state_space_resumes_at_the_right_stage():
 def test_a_hidden_state_stays_uncertain():
     joint = fb.Gaussian(np.zeros(4), np.asarray(fb.random_walk(4).cov) + np.eye(4))
     future = fb.StateSpace(noisy_level, 4, 0.0, noise_dim=2).conditional([1.0, 2.0])
-    assert_same_law(future, joint.conditional([1.0, 2.0]), 0.15)  # 64 particles
+    assert_same_law(future, joint.conditional([1.0, 2.0]), 0.03)
 
 
 @pytest.mark.filterwarnings("ignore:The matched tree misses")
@@ -59,5 +61,6 @@ def test_new_values_compile_nothing(process, caplog):
     first = fb.quantize(process.conditional([1.0]), [3, 1], "matched")
     with jax.log_compiles():
         second = fb.quantize(process.conditional([1.7]), [3, 1], "matched")
-    assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
+    # The second start is a fallback, which compiles once, when it is first needed.
+    assert set(re.findall(r"Compiling jit\((\w+)", caplog.text)) <= {"_cells"}
     assert not np.array_equal(first.values, second.values)

@@ -29,12 +29,14 @@ def test_a_persistent_process_keeps_its_small_changes(count):
         assert_allclose(change_deviation(process), 10, rtol=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:The fitted Gaussian is far")
 def test_one_extreme_path_leaves_the_correlation():
     paths = 50 + persistent(0, 365, 0.92, 10)
     paths[17] = 3000
     assert neighbours(fb.Gaussian.fit(paths)).min() > 0.9
 
 
+@pytest.mark.filterwarnings("ignore:The fitted Gaussian is far")
 def test_one_extreme_value_leaves_the_other_stages_alone():
     paths = 50 + persistent(0, 365, 0.92, 10)
     paths[17, 5] = 3000

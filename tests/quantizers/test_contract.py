@@ -55,8 +55,10 @@ def test_every_process_with_every_method(name, method, order):
 )
 def test_a_known_first_value(model, method):
     process = model(np.float32([0.7, 1]), np.float32([[0, 0], [0, 0.04]]))
-    tree = on_host(fb.quantize(process, EXAMPLE_1, method))
-    assert_allclose(tree.values[0, :3, 0], 0.7 if model is fb.Gaussian else np.exp(0.7), rtol=1e-6)
+    with pytest.warns(UserWarning, match="constant at stage 1, so the branches wait"):
+        tree = on_host(fb.quantize(process, EXAMPLE_1, method))
+    assert tree.topology.branching == [1, 10]
+    assert_allclose(tree.values[0, 0, 0], 0.7 if model is fb.Gaussian else np.exp(0.7), rtol=1e-6)
     assert tree.probs[tree.mask].min() > 0.01
     assert fb.nested_distance(process, tree, log_space=model is fb.LogNormal).value < 0.1
 
@@ -76,7 +78,7 @@ def test_vmap_equals_separate_calls_and_traces_once():
     assert_allclose(batch(np.array([0.5, 0.9])).values[1], alone.values)
 
 
-@pytest.mark.parametrize("key", [0, "seed", np.zeros(2), jax.random.split(jax.random.key(0))])
+@pytest.mark.parametrize("key", [-1, "seed", np.zeros(2), jax.random.split(jax.random.key(0))])
 def test_a_wrong_key_is_named(key):
     with pytest.raises(ValueError, match="one JAX random key"):
         fb.quantize(fb.Gaussian([0], [[1]]), [2], key=key)

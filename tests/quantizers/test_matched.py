@@ -5,21 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fbjax as fb
-from tests.support import KEY, on_host, random_gaussian
+from tests.support import KEY, lognormal_moments, moments, on_host, random_gaussian
 
 quiet = pytest.mark.filterwarnings("ignore:The matched tree misses")
-
-
-def moments(tree):
-    values, probs = on_host(tree).scenarios()
-    flat = values.reshape(len(probs), -1).astype(float)
-    return probs @ flat, np.cov(flat.T, aweights=probs, bias=True)
-
-
-def lognormal_moments(process):
-    cov = np.asarray(process.log.cov)
-    mean = np.exp(np.ravel(process.log.mean) + np.diag(cov) / 2)
-    return mean, np.outer(mean, mean) * np.expm1(cov)
 
 
 def children_of(tree, t, node):
@@ -102,7 +90,7 @@ def test_probabilities_move_where_values_cannot():
 
 def test_it_says_what_it_could_not_match():
     process = random_gaussian(0, 2, 3)
-    with pytest.warns(UserWarning, match="correlations of stage 1.*has 2 of the 4 nodes") as seen:
+    with pytest.warns(UserWarning, match="correlations of stages 1.*has 2 of the 4 nodes") as seen:
         mean, cov = moments(fb.quantize(process, [2, 3], "matched"))
     assert seen[0].filename == __file__
     assert_allclose(mean, np.ravel(process.mean), atol=1e-9)
@@ -121,7 +109,7 @@ def test_few_scenarios_keep_the_variance_over_a_long_horizon():
 def test_known_and_duplicated_values():
     cov = np.kron([[0, 0, 0], [0, 1, 0.5], [0, 0.5, 1]], np.ones((2, 2))) / 10
     process = fb.LogNormal(np.ones((3, 2)), cov)
-    mean, found = moments(fb.quantize(process, [3, 3, 1], "matched"))
+    mean, found = moments(fb.quantize(process, [1, 9, 1], "matched"))
     assert_allclose(mean, lognormal_moments(process)[0], rtol=1e-8)
     assert_allclose(found, lognormal_moments(process)[1], atol=1e-5)
 

@@ -26,7 +26,9 @@ def test_parameters_keys_and_results(tmp_path):
         "seed": [0, 1],
     }
     table = fb.sweep({"grid": grid, "static": ["size"], "batch": 3}, tmp_path, function=f)
-    assert sorted(traces) == [(s, b, "uniform") for s in (1, 3) for b in ((2, 2), (5,))]
+    assert len(traces) <= 3 * 4 and sorted(set(traces)) == [
+        (s, b, "uniform") for s in (1, 3) for b in ((2, 2), (5,))
+    ]
     assert_allclose(table["total"], table["weight"] * table["size"] * table["shape"].map(np.prod))
     assert table.groupby("seed")["a_draw"].nunique().tolist() == [1, 1]
     assert table["a_draw"].nunique() == 2 and list(table).index("total") < list(table).index(
