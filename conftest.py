@@ -1,14 +1,21 @@
 import os
+import re
+import sys
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 
 # Compiling is most of the suite's time, so workers and subprocesses share what they compile.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".pytest_cache/jax"))
-os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 if "PYTEST_XDIST_WORKER" in os.environ:  # each core has a worker, so spare threads would only spin
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("PJRT_NPROC", "1")
+# XLA's older emitters compile in two thirds of the time. With --slow, the default ones run.
+# Workers inherit the choice.
+elif version("jaxlib").startswith("0.10.") and "--slow" not in sys.argv:
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax
 
@@ -20,11 +27,15 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    # The longest test starts first, so that no worker is left with it at the end.
-    items.sort(key=lambda item: "test_figures" not in item.nodeid)
     if not config.getoption("--slow"):
-        config.hook.pytest_deselected(items=[item for item in items if "slow" in item.keywords])
-        items[:] = [item for item in items if "slow" not in item.keywords]
+        config.hook.pytest_deselected(items=[item for item in items if is_slow(item)])
+        items[:] = [item for item in items if not is_slow(item)]
+
+
+def is_slow(item):
+    """`slow(but=pattern)` leaves the cases whose names match among the default tests."""
+    patterns = [mark.kwargs.get("but") for mark in item.iter_markers("slow")]
+    return any(not but or not re.search(but, item.callspec.id) for but in patterns)
 
 
 @pytest.fixture(autouse=True)

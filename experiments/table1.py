@@ -16,8 +16,8 @@ import pandas as pd
 
 import fbjax as fb
 from experiments.common import Run
-from fbjax.kernels.staging import to_host
-from fbjax.quantizers.approximation import StochasticApproximation
+from fbjax.kernels.compiling import to_host
+from fbjax.quantizers.algorithm1.approximation import StochasticApproximation
 from fbjax.sweeps.instances import instance
 from fbjax.sweeps.programs import release_compiled_code
 from fbjax.sweeps.spec import Case

@@ -43,6 +43,7 @@ from .quantizers.methods import MonteCarlo as MonteCarlo
 from .quantizers.methods import Nested as Nested
 from .quantizers.methods import QuasiMonteCarlo as QuasiMonteCarlo
 from .quantizers.methods import Stagewise as Stagewise
+from .quantizers.methods.node_rule import NodeRule as NodeRule
 from .reading.paths import read_paths as read_paths
 from .reports.fidelity import Fidelity as Fidelity
 from .reports.fidelity import fidelity as fidelity

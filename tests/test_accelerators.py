@@ -10,9 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.special import ndtri
 
 import fbjax as fb
-from fbjax._tpu import _from_the_nearer_tail
+from fbjax.basics.tpu import _from_the_nearer_tail
 from fbjax.cli.console import start_jax
-from fbjax.kernels import staging
 from fbjax.kernels.devices import ACCELERATOR, settings_of
 from fbjax.kernels.nearest import nearest
 from fbjax.kernels.sums import cell_sums
@@ -77,14 +76,14 @@ def test_the_form_follows_the_platform_compiled_for():
     assert not wide_bitcasts(gpu) and "scatter" not in gpu
 
 
-def test_with_an_accelerator_installed_its_loops_follow_too(monkeypatch):
-    monkeypatch.setattr(staging, "accelerator_installed", lambda: True)
-    process = fb.geometric_brownian_motion(2, np.array([0.2, 0.4]))
-    cpu, gpu = (
-        lowered(lambda p: fb.quantize(p, [40, 4], "stagewise"), process, platforms=[name])
-        for name in ("cpu", "cuda")
-    )
-    assert "tensor<40x4x" in gpu and "tensor<40x4x" not in cpu  # a whole stage is one tile
+def test_with_an_accelerators_settings_a_whole_stage_is_one_tile():
+    def module():
+        process = fb.geometric_brownian_motion(2, np.array([0.2, 0.4]))
+        return lowered(lambda p: fb.quantize(p, [40, 4], "stagewise"), process, platforms=["cuda"])
+
+    with settings_of(ACCELERATOR):
+        assert "tensor<40x4x" in module()
+    assert "tensor<40x4x" not in module()
 
 
 @pytest.mark.parametrize("cells", [7, 700])
@@ -99,6 +98,7 @@ def test_sums_without_atomics(cells):
 
 
 @pytest.mark.parametrize("method", ["nested", "forward-backward"])
+@pytest.mark.slow(but="forward")
 def test_the_accelerators_form_gives_as_good_a_tree(method):
     process = fb.geometric_brownian_motion(2, 0.2 * np.array([1, 2]))
     with settings_of(ACCELERATOR):
@@ -127,6 +127,7 @@ def test_commands_compute_in_float32_on_a_tpu(monkeypatch):
 
 @pytest.mark.parametrize("model", [fb.Gaussian, pytest.param(fb.LogNormal, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow(but="^(nested|forward|matched)")
 def test_quantizers_and_their_gradients(model, method):
     def distance(cov):
         process = model(jnp.zeros((2, 2)), cov)

@@ -34,6 +34,7 @@ def test_the_program_on_three_months(benchmark_module, system, inflows):
     assert_allclose(hydro_thermal.least_expected_cost(system, tree), 782_309.06, atol=0.02)
 
 
+@pytest.mark.slow
 def test_one_reservoir(benchmark_module, system, inflows):
     problem = benchmark_module("reservoir").Reservoir(system, fb.read_paths(*inflows))
     regret, error = problem.judge(fb.quantize(problem.process(), [3, 3, 2, 2, 2, 2], "matched"))

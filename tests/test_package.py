@@ -11,12 +11,11 @@ import fbjax as fb
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"_tpu"},
-    {"_arguments"},
-    {"_checks", "_files", "_numerics"},
+    {"basics"},
     {"kernels"},
     {"processes", "transport"},
     {"trees"},
+    {"traversal"},
     {"quantizers"},
     {"lattices"},
     {"distances"},

@@ -5,23 +5,22 @@ import dataclasses
 import numpy as np
 from jax import Array
 
-from fbjax._arguments import check_count
-from fbjax._checks import check_order, checked_key, is_concrete
-from fbjax.api.units import Scale, units_for
+from fbjax.api.units import Scale, units_for, variances_of
+from fbjax.basics.arguments import check_count
+from fbjax.basics.checks import check_order, checked_key, is_concrete
 from fbjax.distances.process_to_tree import process_to_tree
-from fbjax.kernels.staging import staging, to_host
+from fbjax.kernels import tracing
 from fbjax.processes import seeds
 from fbjax.processes.base import Process, dynamics_of, require_source
 from fbjax.processes.fitting import estimate
 from fbjax.processes.gaussian import Gaussian, linear_dynamics
 from fbjax.processes.paths import Paths, as_paths, paths_of_tree
-from fbjax.processes.scaled import scaled_linear
-from fbjax.quantizers.budget import ErrorModel, Limit, uneven_candidate
+from fbjax.quantizers.budgets.error_model import ErrorModel, Limit, uneven_candidate
+from fbjax.quantizers.budgets.of_paths import observed_candidate
+from fbjax.quantizers.budgets.regular import regular_candidates
 from fbjax.quantizers.build import tree_of_process
-from fbjax.quantizers.method import Method
+from fbjax.quantizers.method import Method, Task
 from fbjax.quantizers.methods import Matched, resolve_method
-from fbjax.quantizers.observed_budget import observed_candidate
-from fbjax.quantizers.regular_branching import regular_candidates
 from fbjax.trees.topology import Topology
 from fbjax.trees.tree import Tree, checked_on_host
 
@@ -81,20 +80,19 @@ class Budget:
         if paths is not None and len(paths) == 1:
             return Topology([1] * paths.values.shape[1])
         process = _gaussian_of(as_paths(process), None) if isinstance(process, Paths) else process
-        if staging() or not is_concrete(dynamics := dynamics_of(process), key, scale):
+        if tracing() or not is_concrete(dynamics := dynamics_of(process), key, scale):
             raise ValueError(
                 "A budget sets the tree's shape, which cannot depend on traced values. Call "
                 "`budget.topology(process)` outside jit, vmap and grad, and pass the result."
             )
         limit = self._limit(process.stages)
         units = units_for(scale, dynamics.shape, dynamics)
-        gaussian = to_host(linear_dynamics(_surrogate(process, key)))
-        gaussian = gaussian if units.sizes is None else scaled_linear(gaussian, 1 / units.sizes)
+        gaussian = units.of_dynamics(linear_dynamics(_surrogate(process, key))).linear
         model = ErrorModel(gaussian, limit.size, seeds.seed_of(key))
         if model.idle.all():
             return Topology([1] * process.stages)
         if matching:
-            varying = np.asarray(gaussian.marginal_variance() > 0).sum(1)
+            varying = (np.asarray(variances_of(gaussian)) > 0).sum(1)
             limit = limit._replace(wanted_widths=tuple((1 + varying.cumsum()).tolist()))
         elif paths is not None:
             return observed_candidate(model, limit, units.of_paths(paths))
@@ -107,7 +105,7 @@ class Budget:
 
         def measured(topology: Topology) -> float:
             source = units.of_dynamics(dynamics)
-            tree = tree_of_process(source, topology, key, order, method)
+            tree = tree_of_process(source, Task(topology, key, order, units.sizes), method)
             return float(process_to_tree(source, tree, key, order))
 
         known = isinstance(process, Gaussian) and process.dim == 1 and order == 2

@@ -7,11 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from fbjax._arguments import check_choice, check_kind
-from fbjax._checks import Numbers, checked_key, is_concrete
-from fbjax.api.quantize import checked_root, start_of
+from fbjax.api.labels import labelled, root_for
 from fbjax.api.units import Scale, units_for
-from fbjax.kernels.staging import to_device, to_host
+from fbjax.basics.arguments import check_choice, check_kind
+from fbjax.basics.checks import Numbers, checked_key, is_concrete
 from fbjax.lattices.build import METHODS, lattice_of_paths, lattice_of_process
 from fbjax.lattices.lattice import Lattice, check_counts, checked_lattice
 from fbjax.lattices.states import WithState
@@ -19,7 +18,7 @@ from fbjax.processes.adequacy import warn_of_drift
 from fbjax.processes.base import Process, dynamics_of, require_source
 from fbjax.processes.paths import Paths, as_paths, shape_of
 from fbjax.processes.state_space import StateSpace
-from fbjax.trees.tree import held_within, with_default_root
+from fbjax.trees.tree import held_within
 
 
 def lattice(
@@ -57,8 +56,7 @@ def lattice(
     check_choice("method", method, METHODS)
     key, (stages, dim) = checked_key(key), shape_of(source)
     counts = _counts(nodes, stages)
-    root = getattr(source, "_today", None) if root is None else root
-    given_root = None if root is None else checked_root(root, dim)
+    root = root_for(source, root, dim)
     if state:
         check_kind("With state=True, the source", source, StateSpace, "a StateSpace")
         if scale is not None:
@@ -70,25 +68,20 @@ def lattice(
         dtype = jax.dtypes.canonicalize_dtype(source.values.dtype)
         built = jax.tree.map(lambda x: x.astype(dtype), built)
     else:
-        dynamics = to_host(dynamics_of(source))
+        dynamics = dynamics_of(source)
         dynamics = WithState(dynamics) if state else dynamics
         units = units_for("std" if state else scale, dynamics.shape, dynamics)
         limits = dynamics.limits
         built = lattice_of_process(units.of_dynamics(dynamics), counts, key, method, not state)
     built = units.restored(built)
     built = held_within(built, *limits) if limits else built
-    values = built.values
-    built = dataclasses.replace(
-        built,
-        values=values[..., :dim],
-        states=values[..., dim:] if state else None,
-        root=built.root[:dim] if given_root is None else given_root.astype(values.dtype),
-        stage_names=source.stage_names,
-        variable_names=source.variable_names,
-    )
+    if state:
+        values, states = built.values[..., :dim], built.values[..., dim:]
+        built = dataclasses.replace(built, values=values, states=states, root=built.root[:dim])
+    built = labelled(built, source, root)
     if is_concrete(built):
         checked_lattice(built)
-    return with_default_root(to_device(built), root is None, start_of(source, built.values))
+    return built
 
 
 def _counts(nodes: int | Sequence[int], stages: int) -> tuple[int, ...]:

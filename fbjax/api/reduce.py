@@ -3,18 +3,19 @@
 import functools
 import numbers
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from jax import Array
 
-from fbjax._arguments import check_choice, check_count
-from fbjax._checks import Numbers, check_order, checked_key
-from fbjax._numerics import known
 from fbjax.api.units import Scale, units_for
-from fbjax.distances.result import Distance, exact
+from fbjax.basics.arguments import check_choice, check_count
+from fbjax.basics.checks import Numbers, check_order, checked_key
+from fbjax.basics.types import Floats, Rows
+from fbjax.distances.result import Distance
 from fbjax.processes import seeds
-from fbjax.processes.paths import Paths, as_paths
-from fbjax.reduction.costs import NORMS, Cloud, Cost, Floats, Rows
+from fbjax.processes.paths import Paths, as_paths, names_of
+from fbjax.reduction.costs import NORMS, Cloud, Cost
 from fbjax.reduction.free_points import free_points
 from fbjax.reduction.selection import selected
 
@@ -85,7 +86,7 @@ def reduced(
     kept = _kept_rows(paths, keep)
     _check_size(count, tolerance, len(kept))
     units = units_for(scale, paths.values.shape[1:], paths)
-    values = np.asarray(units.of_values(known(paths.values.astype(float))))
+    values = np.asarray(units.of_values(paths.values.astype(float)))
     origin = np.median(values, axis=0)
     distinct, weights, copy_of = _distinct(values, paths.weights, kept)
     cloud = Cloud(values[distinct] - origin, weights, len(kept), cost)
@@ -104,12 +105,10 @@ def reduced(
 
     if count is None:
         allowed = float(tolerance or 0) ** cost.order
-        count = _fewest(
-            lambda n: cloud.error(solve(n, False)[0]) <= allowed, max(1, len(kept)), len(distinct)
-        )
-        points, rows = min(
-            solve(count, False), solve(count, thorough), key=lambda x: cloud.error(x[0])
-        )
+        least, most = max(1, len(kept)), len(distinct)
+        count = _fewest(lambda n: cloud.error(solve(n, False)[0]) <= allowed, least, most)
+        tried = (solve(count, False), solve(count, thorough))
+        points, rows = min(tried, key=lambda x: cloud.error(x[0]))
     else:
         points, rows = solve(count, thorough)
 
@@ -128,18 +127,15 @@ def reduced(
 
     rows = rows[ranking]
     names = paths.labels or [f"path {row + 1}" for row in range(len(paths))]
-    distance = units.named(exact(known(paths.weights @ costs), cost.order, "Wasserstein distance"))
+    value: Any = (paths.weights @ costs) ** (1 / cost.order)
+    exactness = (0 * value, np.isfinite(value), "Wasserstein distance", "exact", cost.order)
+    distance = units.named(Distance(value, value, value, *exactness))
     notes = [f"Reduced {len(paths):,} paths to {len(rows):,}; norm: {cost.norm}; {distance}."]
     if count > len(distinct):
         notes.append(f"There are only {len(distinct):,} distinct paths, so all of them were kept.")
-    result = ReducedPaths(
-        found[ranking],
-        mass[ranking],
-        labels=[names[row] if row >= 0 else f"scenario {i}" for i, row in enumerate(rows, 1)],
-        stage_names=paths.stage_names,
-        variable_names=paths.variable_names,
-        notes=notes,
-    )
+    labels = [names[row] if row >= 0 else f"scenario {i}" for i, row in enumerate(rows, 1)]
+    described = {"labels": labels, "notes": notes, **names_of(paths)}
+    result = ReducedPaths(found[ranking], mass[ranking], **described)
     result.distance, result.rows = distance, rows
     result.assignment = np.argsort(ranking)[assignment]
     return result

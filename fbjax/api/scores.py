@@ -6,24 +6,24 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from fbjax._arguments import check_choice, check_count
-from fbjax._checks import check_order, checked_key, is_concrete
 from fbjax.api.units import Scale, units_for
+from fbjax.basics.arguments import check_choice, check_count
+from fbjax.basics.checks import check_order, checked_key, is_concrete
 from fbjax.distances.between_trees import check_comparable, tree_to_tree, warn_of_default_root
-from fbjax.distances.gaussian import gaussian_to_gaussian
+from fbjax.distances.closed_forms import gaussian_to_gaussian
 from fbjax.distances.lattices import gaussian_to_lattice
 from fbjax.distances.limits import check_size
 from fbjax.distances.observed import observed_error
 from fbjax.distances.process_to_tree import SAMPLES, process_to_tree
 from fbjax.distances.result import Distance, reported
 from fbjax.distances.simulated import simulated_distortion
-from fbjax.kernels.staging import to_host
 from fbjax.lattices.lattice import Lattice, require_lattice
 from fbjax.processes.base import Process, dynamics_of
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.gaussian import Gaussian, log_process
 from fbjax.processes.sobol import MAX_POINTS
 from fbjax.quantizers.build import tree_of_process
+from fbjax.quantizers.method import Task
 from fbjax.quantizers.methods import Stagewise
 from fbjax.transport.solvers import SOLVERS
 from fbjax.trees.observed import Observed, whole_paths_for
@@ -88,9 +88,8 @@ def nested_distance(
                 raise ValueError("via and log_space apply to a process, not to two trees.")
             warn_of_default_root(a, b)
             units = units_for(scale, (a.stages, a.dim), a, b)
-            return reported(
-                units.named(tree_to_tree(units.of_tree(a), units.of_tree(b), order, solver))
-            )
+            a, b = units.of_tree(a), units.of_tree(b)
+            return reported(units.named(tree_to_tree(a, b, order, solver)))
         a, b = b, a
     if isinstance(b, Lattice):
         plain = order == 2 and via is None and not log_space
@@ -107,7 +106,7 @@ def nested_distance(
         units = units_for(scale, pair[0].shape, *pair)
         result = gaussian_to_gaussian(*map(units.of_dynamics, pair))  # type: ignore[arg-type]
     else:
-        dynamics = to_host(dynamics_of(a))
+        dynamics = dynamics_of(a)
         units = units_for(scale, dynamics.shape, dynamics)
         dynamics, tree = units.of_dynamics(dynamics), units.of_tree(b)
         if via is None:
@@ -127,7 +126,7 @@ def _to_lattice(
             "To a lattice, only a Gaussian's distance at order 2 has a formula. Compare with a "
             "finer lattice, unfold this one with `to_tree`, or use `fidelity`."
         )
-    dynamics = to_host(dynamics_of(process))
+    dynamics = dynamics_of(process)
     units = units_for(scale, dynamics.shape, dynamics)
     lattice = in_precision(lattice, process.dtype)
     linear: Any = units.of_dynamics(dynamics)
@@ -140,17 +139,12 @@ def _via_reference(
     check_count("via", factor)
     topology = Topology([factor] * dynamics.stages)
     check_size(topology, tree.topology, tree.dim, solver)
-    reference = tree_of_process(dynamics, topology, key, order, Stagewise())
+    reference = tree_of_process(dynamics, Task(topology, key, order), Stagewise())
     main = tree_to_tree(dataclasses.replace(reference, root=tree.root), tree, order, solver)
     error = process_to_tree(dynamics, reference, key, order, samples)
-    return dataclasses.replace(
-        main,
-        lower=(main.lower - error.upper).clip(0),
-        upper=main.upper + error.upper,
-        converged=main.converged & error.converged,
-        kind="estimate",
-        assumption=error.assumption,
-    )
+    lower, upper = (main.lower - error.upper).clip(0), main.upper + error.upper
+    result = dataclasses.replace(main, lower=lower, upper=upper, assumption=error.assumption)
+    return dataclasses.replace(result, converged=main.converged & error.converged, kind="estimate")
 
 
 def _log_tree(tree: Tree) -> Tree:
@@ -181,7 +175,7 @@ def path_distortion(
     check_count("samples", samples, MAX_POINTS, least=8)
     check_comparable(source, tree)
     key = checked_key(key)
-    dynamics = to_host(dynamics_of(source))
+    dynamics = dynamics_of(source)
     units = units_for(scale, dynamics.shape, dynamics)
     tree = possible_part(units.of_tree(in_precision(tree, source.dtype)))
     result = simulated_distortion(units.of_dynamics(dynamics), tree, key, order, samples)
@@ -202,7 +196,5 @@ def _observed(paths: Observed, tree: Tree, order: int, scale: Scale, look_ahead:
     require_tree(tree)
     values, weights = whole_paths_for(tree, paths)
     units = units_for(scale, values.shape[1:], (values, weights))
-    result = observed_error(
-        units.of_values(values), weights, units.of_tree(tree), order, look_ahead
-    )
-    return units.named(result)
+    values, tree = units.of_values(values), units.of_tree(tree)
+    return units.named(observed_error(values, weights, tree, order, look_ahead))

@@ -1,25 +1,23 @@
 """`scale=`: building and scoring in other units than the user's."""
 
 import dataclasses
-import functools
-import operator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jax import Array
 
-from fbjax._arguments import check_choice
-from fbjax._checks import Numbers, checked_sizes, is_concrete
-from fbjax._numerics import array_module, known, root
+from fbjax.basics.arguments import check_choice
+from fbjax.basics.checks import Numbers, checked_sizes, is_concrete
 from fbjax.distances.result import Distance
-from fbjax.kernels.staging import algorithm, to_host
+from fbjax.kernels import kernel, to_host
 from fbjax.lattices.lattice import Lattice, marginals_of
 from fbjax.processes.dynamics import Dynamics
-from fbjax.processes.moments import sample_moments
+from fbjax.processes.moments import observed_moments, sample_moments
 from fbjax.processes.paths import Paths, with_values
 from fbjax.processes.scaled import scaled
 from fbjax.processes.simulation import Law
-from fbjax.trees.tree import Tree, has_default_root, scenarios_of, with_default_root
+from fbjax.trees.roots import has_default_root, with_default_root
+from fbjax.trees.tree import Tree, scenarios_of
 
 Model = TypeVar("Model", bound=Tree | Lattice)
 Scale = str | Numbers | None
@@ -29,20 +27,20 @@ Source = Dynamics | Paths | Tree | Lattice | tuple[Array, Array]  # or paths and
 class Units(NamedTuple):
     """Each stage's variables are measured in multiples of `sizes` (T, D); None for their own."""
 
-    sizes: Array | None = None
+    sizes: Any = None
     name: str = ""
 
     def of_dynamics(self, dynamics: Dynamics) -> Dynamics:
-        return dynamics if self.sizes is None else scaled(to_host(dynamics), 1 / self.sizes)
+        return dynamics if self.sizes is None else scaled(dynamics, 1 / self.sizes)
 
-    def of_values(self, values: Array) -> Array:
+    def of_values(self, values: Any) -> Any:
         """For paths (n, t, D)."""
         if self.sizes is None:
             return values
         return values / self.sizes[: values.shape[1]].astype(values.dtype)
 
     def of_paths(self, paths: Paths) -> Paths:
-        return with_values(paths, np.asarray(self.of_values(known(paths.values))))
+        return with_values(paths, np.asarray(self.of_values(paths.values)))
 
     def of_tree(self, tree: Model) -> Model:
         return tree if self.sizes is None else _times(tree, 1 / self.sizes)
@@ -56,7 +54,7 @@ class Units(NamedTuple):
 
 def _times(tree: Model, factors: Array) -> Model:
     """The root counts as the first stage does."""
-    values, root = to_host((tree.values, tree.root))
+    values, root = tree.values, tree.root
     factors = factors.astype(values.dtype)
     moved = dataclasses.replace(tree, values=values * factors[:, None], root=root * factors[0])
     return with_default_root(moved, has_default_root(tree))
@@ -68,9 +66,9 @@ def units_for(scale: Scale, shape: tuple[int, ...], *sources: Source) -> Units:
         return Units()
     if isinstance(scale, str):
         check_choice("scale", scale, ["std"])
-        variance = functools.reduce(operator.add, map(variances_of, sources)).mean(0) / len(sources)
-        sizes = array_module(variance).where(variance > 0, root(variance, 2), 1)
-        return Units(array_module(sizes).broadcast_to(sizes, shape), "std")
+        variance = sum(to_host(variances_of(source)).mean(0) for source in sources) / len(sources)
+        sizes: Any = (variance + (variance <= 0)) ** 0.5  # 1 for a constant
+        return Units(sizes * np.ones(shape, sizes.dtype), "std")
     sizes = checked_sizes(scale, shape)
     plain = is_concrete(sizes) and (sizes == sizes[0]).all()
     return Units(sizes, ",".join(f"{size:g}" for size in sizes[0]) if plain else "as given")
@@ -79,21 +77,15 @@ def units_for(scale: Scale, shape: tuple[int, ...], *sources: Source) -> Units:
 def variances_of(source: Source) -> Array:
     """(T, D)."""
     if isinstance(source, Paths):
-        source = (known(source.values), known(source.weights))
-    if isinstance(source, tuple):
-        return sample_moments(*source, 0).variance
+        return observed_moments(source.values, source.weights, 0).variance
+    return _variances(source) if not isinstance(source, Dynamics) else Law(source).variances()
+
+
+@kernel()
+def _variances(source: Tree | Lattice | tuple[Array, Array]) -> Array:
     if isinstance(source, Lattice):
         probs = marginals_of(source)[..., None]
         offsets = source.values - source.values[:, :1]
         return (probs * (offsets - (probs * offsets).sum(1, keepdims=True)) ** 2).sum(1)
-    return _tree_variances(source) if isinstance(source, Tree) else _process_variances(source)
-
-
-@algorithm()
-def _process_variances(dynamics: Dynamics) -> Array:
-    return Law(dynamics).moments(0).variance
-
-
-@algorithm()
-def _tree_variances(tree: Tree) -> Array:
-    return sample_moments(*scenarios_of(tree), 0).variance
+    paths, weights = scenarios_of(source) if isinstance(source, Tree) else source
+    return sample_moments(paths, 0, weights.astype(paths.dtype)).variance

@@ -60,11 +60,8 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             app(arguments, prog_name="fbjax")
         except OSError as error:
-            sys.exit(
-                f"Error: {error.strerror}: {error.filename}"
-                if error.filename
-                else f"Error: {error}"
-            )
+            cause = f"{error.strerror}: {error.filename}" if error.filename else error
+            sys.exit(f"Error: {cause}")
         except (ValueError, RuntimeError) as error:
             sys.exit(f"Error: {error}")
         except MemoryError:

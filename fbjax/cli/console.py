@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
 import fbjax as fb
 
@@ -95,21 +95,10 @@ class Bar(logging.Handler):
 @contextlib.contextmanager
 def progress_bar(total: int) -> Iterator[Bar]:
     console = Console(stderr=True)
-    columns = (
-        TextColumn("{task.description}"),
-        BarColumn(),
-        MofNCompleteColumn(),
-        TimeElapsedColumn(),
-    )
-    quiet = not console.is_terminal
-    with Progress(
-        *columns,
-        console=console,
-        transient=True,
-        disable=quiet,
-        redirect_stdout=sys.stdout.isatty(),
-    ) as progress:
-        bar, logger = Bar(progress, total), logging.getLogger("fbjax.progress")
+    columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+    shown: Any = {"transient": True, "disable": not console.is_terminal}
+    with Progress(*columns, console=console, redirect_stdout=sys.stdout.isatty(), **shown) as bars:
+        bar, logger = Bar(bars, total), logging.getLogger("fbjax.progress")
         level = logger.level
         logger.setLevel(logging.DEBUG)
         logger.addHandler(bar)
@@ -125,16 +114,13 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     print()
     for line in lines:
-        print(
-            "  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip()
-        )
+        print("  ".join(map(str.ljust, line, widths)).rstrip())
     print()
 
 
 def print_branching(tree: "fb.Tree") -> None:
-    stages = (
-        f"{min(c)} to {max(c)}" if isinstance(c, list) else str(c) for c in tree.topology.branching
-    )
+    factors = tree.topology.branching
+    stages = (f"{min(c)} to {max(c)}" if isinstance(c, list) else str(c) for c in factors)
     print(f"Branching: {', '.join(stages)}.")
 
 

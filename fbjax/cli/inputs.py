@@ -30,6 +30,5 @@ def load_nodes(path: Path, dialect: Dialect) -> "fb.Tree | fb.Lattice":
         return fb.load_lattice(path)
     if _is_json(path) or not (path.is_file() or path.suffix):
         return fb.load_tree(path)
-    return fb.read_nodes(
-        path, **{f.name: getattr(dialect, f.name) for f in dataclasses.fields(Dialect)}
-    )
+    options = {field.name: getattr(dialect, field.name) for field in dataclasses.fields(Dialect)}
+    return fb.read_nodes(path, **options)

@@ -8,7 +8,7 @@ from typer import Argument, Option
 import fbjax as fb
 from fbjax.cli.console import print_branching, print_table, progress_bar, start_jax
 from fbjax.cli.options import Building, Force, Plot, Reading, option_groups, output
-from fbjax.cli.outputs import DECISIONS, PICTURE, check_outputs
+from fbjax.cli.outputs import DECISIONS, PICTURE, check_outputs, write
 
 _BY_STAGE = "One number, or one a stage (1.5,1.3); put ';' between products."
 
@@ -82,12 +82,8 @@ def inventory(
         print_branching(tree)
         _print_plan(tree, plan)
         _print_values(problem, source, tree, plan, building, profit=selling_price is not None)
-    if out:
-        fb.save_table(_node_decisions(tree, plan), out)
-        print(f"Wrote {out}")
-    if plot:
-        save_figure(plot_plan(tree, plan), plot)
-        print(f"Wrote {plot}")
+    write(out, fb.save_table, lambda: _node_decisions(tree, plan))
+    write(plot, save_figure, lambda: plot_plan(tree, plan))
 
 
 def _even_branching(stages: int) -> str:
@@ -122,9 +118,7 @@ def _print_plan(tree: "fb.Tree", plan: "fb.inventory.Plan") -> None:
         for t, stage in enumerate(stage_titles(tree))
     ]
     print_table(["product", "stage", *summary], rows)
-    orders = (
-        f"{order:,.2f} of {name}" for order, name in zip(plan.orders[0], products, strict=True)
-    )
+    orders = map("{:,.2f} of {}".format, plan.orders[0], products)
     print(f"Order today: {', '.join(orders)}")
 
 
@@ -139,13 +133,12 @@ def _print_values(
     from fbjax.inventory.closed import closed_form_quietly
 
     name, sign = ("profit", 1) if profit else ("cost", -1)
-    earned = fb.inventory.evaluate(problem, tree, source, plan=plan, key=building.key())
+    earned = fb.inventory.evaluate(problem, tree, source, plan=plan, key=building.seed)
     fitted = building.model != "empirical"
     where = "on fresh paths of the model" if fitted else "on the paths that built the tree"
     print(f"Expected {name} on the tree (optimistic): {sign * plan.value:,.2f}")
-    print(
-        f"Expected {name} {where}: {sign * earned.value:,.2f} ± {1.96 * earned.stderr:,.2f} (95%)"
-    )
+    margin = 1.96 * earned.stderr
+    print(f"Expected {name} {where}: {sign * earned.value:,.2f} ± {margin:,.2f} (95%)")
     if isinstance(source, fb.Gaussian | fb.LogNormal):
         best = closed_form_quietly(problem, source)
         found = f"{sign * best.value:,.2f}" if best.applies else f"does not apply, as {best.reason}"

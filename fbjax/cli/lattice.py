@@ -9,6 +9,7 @@ import fbjax as fb
 from fbjax.cli import outputs
 from fbjax.cli.console import print_fidelity, progress_bar, start_jax
 from fbjax.cli.options import Force, Modelling, Plot, Reading, option_groups, output, scale_of
+from fbjax.cli.outputs import write
 
 
 @option_groups
@@ -47,24 +48,16 @@ def lattice(
     source = modelling.from_today(modelling.fit(paths))
     with progress_bar(2) as bar:
         bar.step(f"Building by {method}")
-        root, key = modelling.today(shape_of(source)[1]), modelling.key()
+        root, key = modelling.today(shape_of(source)[1]), modelling.seed
         wanted = counts if len(counts) > 1 else counts[0]
         built = fb.lattice(source, wanted, method, key=key, scale=scale, root=root)
-        print(
-            f"Built {sum(built.counts):,} nodes over {built.stages} stages by {method} from the "
-            f"{modelling.model} model."
-        )
+        size = f"{sum(built.counts):,} nodes over {built.stages} stages"
+        print(f"Built {size} by {method} from the {modelling.model} model.")
         shown = with_values(paths, paths.values[:, -built.stages :])
-        writers = (
-            lambda path: fb.save_lattice(built, path),
-            lambda path: fb.save_table(fb.node_table(built), path),
-            lambda path: fb.save_table(fb.transition_table(built), path),
-            lambda path: fb.save_msp_lattice(built, path),
-            lambda path: save_figure(fb.plot_lattice(built, shown), path),
-        )
-        for path, write in zip(named.values(), writers, strict=True):
-            if path:
-                write(path)
-                print(f"Wrote {path}")
+        write(out, fb.save_lattice, lambda: built)
+        write(node_table, fb.save_table, lambda: fb.node_table(built))
+        write(transition_table, fb.save_table, lambda: fb.transition_table(built))
+        write(msp, fb.save_msp_lattice, lambda: built)
+        write(plot, save_figure, lambda: fb.plot_lattice(built, shown))
         bar.step("Scoring")
         print_fidelity(fb.fidelity(source, built), method, modelling.scale)

@@ -5,14 +5,11 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 from typer import Option
 
 import fbjax as fb
-
-if TYPE_CHECKING:
-    from jax import Array
 
 Order = Annotated[int, Option(min=1, max=2, help="The order of the cost.")]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="The same seed gives the same result.")]
@@ -44,11 +41,8 @@ def numbers(option: str, text: str, example: str) -> list[float]:
 
 
 def scale_of(text: str | None) -> str | list[float] | None:
-    return (
-        text
-        if text in (None, "std")
-        else numbers("--scale", str(text), "std, or numbers such as 2000,30")
-    )
+    example = "std, or numbers such as 2000,30"
+    return text if text is None or text == "std" else numbers("--scale", text, example)
 
 
 @dataclasses.dataclass
@@ -106,11 +100,6 @@ class Modelling:
             raise ValueError(f"--given needs {dim} numbers for each stage, and ';' between stages.")
         return rows
 
-    def key(self) -> "Array":
-        import jax
-
-        return jax.random.key(self.seed)
-
     def today(self, dim: int) -> list[float] | None:
         if self.root is not None:
             return numbers("--root", self.root, "numbers, such as 100,40")
@@ -150,16 +139,9 @@ class Building(Modelling):
     def tree(self, source: "fb.Process | fb.Paths | fb.Tree") -> "fb.Tree":
         from fbjax.processes.paths import shape_of
 
-        return fb.quantize(
-            source,
-            self.shape(),
-            self.method,
-            key=self.key(),
-            order=self.order,
-            log_space=self.log_space,
-            root=self.today(shape_of(source)[1]),
-            scale=scale_of(self.scale),
-        )
+        settings: Any = {"order": self.order, "log_space": self.log_space, "key": self.seed}
+        root, scale = self.today(shape_of(source)[1]), scale_of(self.scale)
+        return fb.quantize(source, self.shape(), self.method, root=root, scale=scale, **settings)
 
 
 @dataclasses.dataclass

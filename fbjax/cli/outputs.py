@@ -1,11 +1,11 @@
 """Checking a command's outputs before long work, so that no file is lost."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from fbjax._files import check_writable
+from fbjax.basics.files import check_writable
 
 
 class Kind(NamedTuple):
@@ -63,6 +63,13 @@ def check_outputs(
                 f"{path} exists and is not {kind.name} from fbjax. If it is an input, give the "
                 "output a name of its own. To replace it, add --force."
             )
+
+
+def write(path: str | None, save: Callable[[Any, str], None], content: Callable[[], Any]) -> None:
+    """If the user has asked for this output."""
+    if path:
+        save(content(), path)
+        print(f"Wrote {path}")
 
 
 def _is_foreign(path: Path, kind: Kind) -> bool:

@@ -8,19 +8,11 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import fbjax as fb
-from fbjax.cli.background import background
+from fbjax.cli import outputs
 from fbjax.cli.console import print_branching, print_fidelity, progress_bar, start_jax
 from fbjax.cli.holdout import MODELS, compare_models, split_paths
 from fbjax.cli.options import Building, Force, Plot, Reading, option_groups, output, scale_of
-from fbjax.cli.outputs import (
-    NODE_TABLE,
-    PICTURE,
-    SCENARIO_TABLE,
-    SCENRED,
-    SECOND_PICTURE,
-    TREE,
-    check_outputs,
-)
+from fbjax.cli.outputs import write
 
 
 @option_groups
@@ -44,8 +36,10 @@ def quantize(
     from fbjax.plots.style import save_figure
     from fbjax.processes.paths import with_values
 
-    outputs = {TREE: out, PICTURE: plot, NODE_TABLE: node_table, SCENARIO_TABLE: scenario_table}
-    check_outputs(files, outputs | {SECOND_PICTURE: fidelity_plot, SCENRED: scenred}, force)
+    files_out = {outputs.TREE: out, outputs.SCENRED: scenred}
+    tables = {outputs.NODE_TABLE: node_table, outputs.SCENARIO_TABLE: scenario_table}
+    pictures = {outputs.PICTURE: plot, outputs.SECOND_PICTURE: fidelity_plot}
+    outputs.check_outputs(files, files_out | tables | pictures, force)
     building.shape()
     scale_of(building.scale)
     if building.given and holdout:
@@ -56,38 +50,24 @@ def quantize(
     with progress_bar(2 + (len(MODELS) if split else 0)) as bar:
         bar.step(f"Quantizing by {building.method}")
         tree = building.tree(source)
-        print(
-            f"Built {tree.topology.scenarios:,} scenarios by {building.method} from the "
-            f"{building.model} model."
-        )
+        size = f"{tree.topology.scenarios:,} scenarios"
+        print(f"Built {size} by {building.method} from the {building.model} model.")
         print_branching(tree)
         # The files come before the scores, so that an interruption does not lose the tree.
-        for path, write in (
-            (out, lambda path: fb.save_tree(tree, path)),
-            (node_table, lambda path: fb.save_table(fb.node_table(tree), path)),
-            (scenario_table, lambda path: fb.save_table(fb.scenario_table(tree), path)),
-            (scenred, lambda path: fb.save_scenred(tree, path)),
-        ):
-            if path:
-                write(path)
-                print(f"Wrote {path}")
+        write(out, fb.save_tree, lambda: tree)
+        write(node_table, fb.save_table, lambda: fb.node_table(tree))
+        write(scenario_table, fb.save_table, lambda: fb.scenario_table(tree))
+        write(scenred, fb.save_scenred, lambda: tree)
         bar.step("Scoring")
         shown = with_values(paths, paths.values[:, -tree.stages :])
-        heading, (longest, *others) = _scores(source, tree, building)
+        write(plot, save_figure, lambda: fb.plot_tree(tree, shown))
+        heading, scores = _scores(source, tree, building)
         print(heading)
-        with background() as jobs:
-            scores = [jobs.start(score) for score in others]
-            drawn = plot and jobs.start(lambda: save_figure(fb.plot_tree(tree, shown), plot))
-            for score in (longest, *scores):
-                print(f"  {score()}")
-            report = fb.fidelity(source, tree)
-            print_fidelity(report, building.method, building.scale)
-            if drawn:
-                drawn()
-                print(f"Wrote {plot}")
-        if fidelity_plot:
-            save_figure(report.plot(), fidelity_plot)
-            print(f"Wrote {fidelity_plot}")
+        for score in scores:
+            print(f"  {score()}")
+        report = fb.fidelity(source, tree)
+        print_fidelity(report, building.method, building.scale)
+        write(fidelity_plot, save_figure, report.plot)
         if split:
             compare_models(*split, building, bar)
 
@@ -95,14 +75,14 @@ def quantize(
 def _scores(
     source: "fb.Process | fb.Paths", tree: "fb.Tree", building: Building
 ) -> tuple[str, list[Callable[[], "fb.Distance"]]]:
-    """A heading, and the scores to compute. The first takes longest."""
+    """A heading, and the scores to compute."""
     shared: dict[str, Any] = {"order": building.order, "scale": scale_of(building.scale)}
     if isinstance(source, fb.Paths):
         return "On the paths that built it, which flatters the tree (see --holdout):", [
             partial(fb.path_distortion, source, tree, **shared),
             partial(fb.tracking_error, source, tree, **shared),
         ]
-    key = building.key()
+    key = building.seed
     scores: list[Callable[[], fb.Distance]] = [
         partial(fb.nested_distance, source, tree, key=key, **shared),
         partial(fb.path_distortion, source, tree, key=key, **shared),

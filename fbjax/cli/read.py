@@ -8,7 +8,7 @@ from typer import Argument
 import fbjax as fb
 from fbjax.cli.console import print_table
 from fbjax.cli.options import Force, Plot, Reading, option_groups
-from fbjax.cli.outputs import PICTURE, check_outputs
+from fbjax.cli.outputs import PICTURE, check_outputs, write
 
 _ROWS, _FIRST_STAGES, _VARIABLES = 5, 6, 4
 
@@ -29,8 +29,7 @@ def read(
         from fbjax.plots.paths import plot_paths
         from fbjax.plots.style import save_figure
 
-        save_figure(plot_paths(paths), plot)
-        print(f"Wrote {plot}")
+        write(plot, save_figure, lambda: plot_paths(paths))
 
 
 def _print_first_rows(paths: "fb.Paths", variable: int) -> None:
@@ -39,9 +38,8 @@ def _print_first_rows(paths: "fb.Paths", variable: int) -> None:
     weighted = paths.weights.min() < paths.weights.max()
 
     def shortened(cells: list[str]) -> list[str]:
-        return (
-            cells if len(cells) <= _FIRST_STAGES + 2 else [*cells[:_FIRST_STAGES], "...", cells[-1]]
-        )
+        long = len(cells) > _FIRST_STAGES + 2
+        return [*cells[:_FIRST_STAGES], "...", cells[-1]] if long else cells
 
     rows = [
         [
@@ -52,9 +50,6 @@ def _print_first_rows(paths: "fb.Paths", variable: int) -> None:
         for row in range(min(len(paths), _ROWS))
     ]
     name = (paths.variable_names or ["value"])[variable]
-    print(
-        f"\n{name}: from {values.min():.10g} to {values.max():.10g}, with the mean "
-        f"{paths.weights @ values.mean(1):.7g}",
-        end="",
-    )
+    span, mean = f"{values.min():.10g} to {values.max():.10g}", paths.weights @ values.mean(1)
+    print(f"\n{name}: from {span}, with the mean {mean:.7g}", end="")
     print_table(["path", *["weight"] * int(weighted), *shortened(list(stages))], rows)

@@ -44,30 +44,18 @@ class Reducing:
 
     def of_paths(self, paths: "fb.Paths", count: int | None = None) -> "tuple[Any, fb.Distance]":
         """With a `count`, a quicker reduction for the curve."""
-        import jax
-
         from fbjax.api.reduce import reduced
         from fbjax.reduction.costs import Cost
 
         keep = [label.strip() for label in self.keep.split(",")] if self.keep else []
-        few = reduced(
-            paths,
-            count=self.scenarios if count is None else max(count, len(keep)),
-            tolerance=self.tolerance if count is None else None,
-            select=self.select,
-            cost=Cost(self.norm, self.order),
-            keep=keep,
-            scale=scale_of(self.scale),
-            key=jax.random.key(self.seed),
-            thorough=count is None,
-        )
+        size = (self.scenarios, self.tolerance) if count is None else (max(count, len(keep)), None)
+        cost, scale = Cost(self.norm, self.order), scale_of(self.scale)
+        few = reduced(paths, *size, self.select, cost, keep, scale, self.seed, count is None)
         return few, few.distance
 
     def of_tree(self, tree: "fb.Tree", count: int | None = None) -> "tuple[Any, fb.Distance]":
-        size: Any = {
-            "scenarios": count or self.scenarios,
-            "branching": None if count else self.branching,
-        }
+        size: Any = {"scenarios": count or self.scenarios}
+        size["branching"] = None if count else self.branching
         small = Building(**size, order=self.order, scale=self.scale, seed=self.seed).tree(tree)
         return small, fb.nested_distance(tree, small, order=self.order, scale=scale_of(self.scale))
 
@@ -90,9 +78,8 @@ def reduce(
     is_tree = len(files) == 1 and holds_nodes(files[0])
     _check_options(reducing, is_tree)
     as_json = is_tree and str(out).lower().endswith(".json")
-    outputs.check_outputs(
-        files, {outputs.TREE if as_json else outputs.PATHS: out, outputs.PICTURE: plot}, force
-    )
+    kind = outputs.TREE if as_json else outputs.PATHS
+    outputs.check_outputs(files, {kind: out, outputs.PICTURE: plot}, force)
     source = load_nodes(files[0], reading) if is_tree else reading.read(files)
     if isinstance(source, fb.Lattice):
         raise ValueError(
@@ -103,10 +90,8 @@ def reduce(
         bar.step("Reducing")
         small, distance = solve(source)
         paths, few = (paths_of_tree(x) if isinstance(x, fb.Tree) else x for x in (source, small))
-        print(
-            *(few.notes or [f"Reduced {len(paths):,} scenarios to {len(few):,}; {distance}."]),
-            sep="\n",
-        )
+        summary = f"Reduced {len(paths):,} scenarios to {len(few):,}; {distance}."
+        print("\n".join(few.notes) or summary)
         if is_tree:
             print_branching(small)
         if out:

@@ -1,12 +1,13 @@
 """The energy score, which rewards a forecast for the right spread as well as the right place."""
 
+import jax.numpy as jnp
 import numpy as np
 
-from fbjax._numerics import known, weighted_mean
+from fbjax.basics.numerics import weighted_mean
 from fbjax.distances.result import Distance, estimate
-from fbjax.kernels.staging import to_host
+from fbjax.kernels import to_host
 from fbjax.processes.paths import Paths
-from fbjax.trees.tree import Tree, scenarios_of
+from fbjax.trees.tree import Tree
 
 _MOST_SCENARIOS = 4096
 _BLOCK = 1024
@@ -19,7 +20,7 @@ def energy_score(paths: Paths, tree: Tree) -> Distance:
     """
     from scipy.spatial.distance import cdist
 
-    values, probs = (np.asarray(x, float) for x in scenarios_of(to_host(tree)))
+    values, probs = (np.asarray(x, float) for x in to_host(tree).scenarios())
     if len(probs) > _MOST_SCENARIOS:
         levels = (np.arange(_MOST_SCENARIOS) + 0.5) / _MOST_SCENARIOS
         values = values[np.searchsorted(np.cumsum(probs)[:-1], levels)]
@@ -31,5 +32,5 @@ def energy_score(paths: Paths, tree: Tree) -> Distance:
         return np.concatenate([cdist(block, scenarios) @ probs for block in blocks])
 
     scores = mean_gaps(paths.values.reshape(len(paths), -1)) - probs @ mean_gaps(scenarios) / 2
-    mean, error = weighted_mean(known(scores), known(paths.weights))
+    mean, error = weighted_mean(jnp.asarray(scores), jnp.asarray(paths.weights))
     return estimate(mean, error, 1, "estimate", "energy score")

@@ -5,124 +5,113 @@ cells see only the fresh noise, so the walk couples process and tree without loo
 child's cost for a noise value is that of the whole future, judged by its mean and its spread.
 """
 
-import functools
-from typing import NamedTuple
+import itertools
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax._numerics import constant, known, matmul, root, total
-from fbjax.kernels.batching import each, recomputed
-from fbjax.kernels.loops import fill, fold
+from fbjax.basics.numerics import constant, indices, matmul, root, total
+from fbjax.kernels import blank_tables, kernel, node_kernel, take, to_device
+from fbjax.kernels.batching import recomputed
+from fbjax.kernels.driver import fold
 from fbjax.kernels.nearest import smallest
 from fbjax.kernels.sizes import power_of_two, table_rows
-from fbjax.kernels.staging import backend, kernel, to_device
-from fbjax.kernels.tables import put, take
+from fbjax.processes import seeds
 from fbjax.processes.dynamics import Belief, Dynamics, Outlook
-from fbjax.processes.noise import sobol_table
+from fbjax.processes.noise import sobol_normals
 from fbjax.transport.cells import BANDWIDTH, crossing_rate
-from fbjax.transport.semidiscrete import (
-    Partition,
-    differentiable_partition,
-    two_best,
+from fbjax.transport.semidiscrete import differentiable_partition, two_best
+from fbjax.traversal.beliefs import parent_beliefs
+from fbjax.traversal.for_nodes import (
+    Node,
+    Tables,
+    Visit,
+    for_nodes,
+    in_tree,
+    of_children,
+    of_parents,
 )
-from fbjax.trees.beliefs import parent_beliefs
-from fbjax.trees.futures import followed_shares, futures_of, sibling_probs
-from fbjax.trees.layout import branching_stages, first_children
-from fbjax.trees.tiles import Tile, Work, tiles
+from fbjax.traversal.futures import followed_shares, futures_of, live_probs
+from fbjax.traversal.tiles import Work, tiles
+from fbjax.trees.groups import Groups
+from fbjax.trees.layout import branching_stages
 from fbjax.trees.tree import Tree
 
 _CELL_SAMPLES = 1024
 
 
 class CellTables(NamedTuple):
-    """Tables over the children of the stages that branch, and over their parents."""
+    """Tables over the children of the stages that branch, and then over their parents."""
 
     potentials: Array
     probs: Array
     temperature: Array
     margin: Array
     mass_error: Array
+
+
+class _Families(NamedTuple):
+    """The same rows, rounded up so that other trees reuse the kernel that takes them whole."""
+
+    beliefs: Belief
+    first_child: Array  # within its stage
     children: Array  # how many each parent has
+    futures: Outlook
 
 
 class NoiseWalk:
     def __init__(self, dynamics: Dynamics, tree: Tree, order: int) -> None:
-        self.dynamics, self.tree, self.order = dynamics, tree, order
-        stages = branching_stages(tree.topology)
-        beliefs, self.parent_row = parent_beliefs(dynamics, tree, tuple(stages.tolist()))
-        futures = futures_of(tree)
+        self.dynamics, self.tree, self.order, topology = dynamics, tree, order, tree.topology
+        stages = branching_stages(topology)
+        beliefs, self.parent_row = parent_beliefs(dynamics, tree, stages.tolist(), table_rows)
+        futures = futures_of(tree, table_rows)
+        groups = [Groups(topology, t) for t in stages]
+        self.height = table_rows(max(1, sum(stage.count for stage in groups)))
+        places = np.zeros((2, self.height), np.int32)
+        for t, stage in zip(stages, groups, strict=True):
+            places[:, self.parent_row[t] :][:, : stage.count] = stage.starts, stage.sizes
+        self.families = _Families._make((beliefs, *to_device(tuple(places)), Outlook(*futures[:2])))
         self.child_row = futures.first_row
-        self.beliefs, self.futures = _padded((beliefs, Outlook(futures.mean, futures.deviation)))
-        self.followed = followed_shares(tree.topology, tree.dim, dynamics.dtype)
+        self.followed = followed_shares(topology, tree.dim, dynamics.dtype)
         work = Work(_CELL_SAMPLES * max(16, tree.stages * tree.dim), passes=2 * 8)
-        self.batches = tiles(tree.topology, stages, work)
-        self.most_children = max((batch.live.shape[-1] for batch in self.batches), default=1)
-        self.first_child = first_children(tree.topology)
+        self.visit = Visit(topology, stages, work)
         # A stage that does not branch leaves each path's place among the nodes as it is.
-        self.stages = [_stages_and_ranks(batch) for batch in self.batches]
-        # A kernel takes these whole, so they go to the device once.
-        self.tables = to_device((self.beliefs, self.futures))
+        self.sizes = {int(t): batch.widest for batch in tiles(*self.visit) for t in batch.t}
 
     def choose_cells(self, seed: Array) -> CellTables:
-        xp, dynamics = backend(), self.dynamics
+        dynamics, zero = self.dynamics, np.zeros((), self.dynamics.dtype)
+        draw = partial(sobol_normals, seed, shape=(dynamics.noise_dim,), dtype=dynamics.dtype)
         noise = {
-            size: sobol_table(
-                seed,
-                power_of_two(max(_CELL_SAMPLES, 64 * size)),
-                dynamics.noise_dim,
-                dynamics.dtype,
-            )
-            for size in {batch.live.shape[-1] for batch in self.batches}
+            n: draw(power_of_two(max(_CELL_SAMPLES, 64 * n))) for n in set(self.sizes.values())
         }
-        fit = recomputed(functools.partial(_fit_cells, order=self.order))
+        fit = partial(_fit_cells, dynamics=dynamics, followed=self.followed, order=self.order)
+        shapes = ((len(self.families.futures.mean),), (self.height,))
+        by_child, by_parent = blank_tables(shapes, (zero,) * 2, (zero,) * 3)
+        tables = {"probs": self.tree.probs, "by child": by_child, "by parent": by_parent}
+        reads = [of_parents("beliefs", self.parent_row), of_children("futures", self.child_row)]
+        tables = for_nodes(
+            recomputed(lambda nodes, *rows, t: fit(nodes, *rows, t=t, noise=noise[nodes.widest])),
+            self.visit,
+            tables | self.families._asdict(),
+            [*reads, in_tree("probs", self.tree.topology)],
+            [of_children("by child", self.child_row), of_parents("by parent", self.parent_row)],
+        )
+        return CellTables(*tables["by child"], *tables["by parent"])
 
-        def step(cells: CellTables, tile: Tile) -> CellTables:
-            parents = self.parent_row[tile.t] + tile.parents
-            children = self.child_row[tile.t] + tile.members
-            probs, followed = sibling_probs(self.tree, tile), take(self.followed, tile.t)
-            family = (take(self.beliefs, parents), take(self.futures, children), probs)
-            found = fit(dynamics, *family, tile.t, followed, noise[tile.live.shape[-1]])
-            by_child = put(cells[:2], children, (found.potentials, probs), tile.written)
-            return CellTables(
-                *by_child, *put(cells[2:], parents, (*found[1:], tile.live.sum(1)), tile.real)
-            )
-
-        parents, children = len(jax.tree.leaves(self.beliefs)[0]), len(self.futures.mean)
-        blank = [xp.zeros(rows, dynamics.dtype) for rows in [children] * 2 + [parents] * 3]
-        return fill(step, CellTables._make([*blank, xp.zeros(parents, np.int32)]), self.batches)
-
-    def descend(self, cells: CellTables, noise: Array, ties: Array) -> tuple[Array, Array]:
+    def descend(self, cells: CellTables, noise: Array, tie_seed: Array) -> tuple[Array, Array]:
         """The scenario of each noise path (n, T, noise_dim), and a weight of 1 for derivatives."""
-        xp = backend()
-
-        def step(walk: tuple[Array, Array], stage: tuple[Array, Array]) -> tuple[Array, Array]:
-            (node, weight), (t, ranks) = walk, stage
-            first = take(self.first_child, (t, node))
-            rows = (self.parent_row[t] + node, self.child_row[t] + first)
-            fresh = (t, take(self.followed, t), noise[:, t], ties[:, t])
-            rank, gain = _choose(
-                self.dynamics, *self.tables, cells, *rows, ranks, *fresh, self.order
-            )
-            return first + rank, weight + gain
-
-        start = (xp.zeros(len(noise), np.int32), xp.ones(len(noise), noise.dtype))
-        return fold(step, start, self.stages)
-
-
-def _stages_and_ranks(batch: Tile) -> tuple[Array, Array]:
-    stages, ranks = np.unique(batch.t), np.arange(batch.live.shape[-1], dtype=np.int32)
-    return known(stages), known(np.tile(ranks, (len(stages), 1)))
-
-
-def _padded(tables: tuple[Belief, Outlook]) -> tuple[Belief, Outlook]:
-    def pad(table: Array) -> Array:
-        spare = table_rows(len(table)) - len(table)
-        return backend().pad(table, [(0, spare)] + [(0, 0)] * (table.ndim - 1))
-
-    return jax.tree.map(pad, tables)
+        batches = []
+        for size, run in itertools.groupby(self.sizes, self.sizes.__getitem__):
+            t = np.array(list(run), np.int32)
+            ranks = np.tile(indices(size), (len(t), 1))
+            batches.append((t, self.parent_row[t], self.child_row[t], self.followed[t], ranks))
+        step = partial(_choose, self.dynamics, self.families, cells, noise, tie_seed, self.order)
+        at_root: Any = (np.zeros(len(noise), np.int32), np.ones(len(noise), noise.dtype))
+        return fold(step, at_root, batches)
 
 
 def _costs(process: Outlook, children: Outlook, followed: Array, order: int) -> Array:
@@ -137,44 +126,44 @@ def _costs(process: Outlook, children: Outlook, followed: Array, order: int) -> 
     return root((gaps + (1 - followed**2) * process.deviation**2).sum(2), 2).sum(1)
 
 
-@kernel("order")
+@node_kernel("order")
 def _fit_cells(
-    dynamics: Dynamics,
-    beliefs: Belief,
+    node: Node,
+    belief: Belief,
     children: Outlook,
     probs: Array,
+    *,
     t: Array,
+    dynamics: Dynamics,
     followed: Array,
     noise: Array,
     order: int,
-) -> Partition:
-    def fit(belief: Belief, children: Outlook, probs: Array) -> Partition:
-        def costs(fresh: Array) -> Array:
-            return _costs(dynamics.outlook(belief, t, fresh), children, followed, order)
+) -> Tables:
+    def costs(fresh: Array) -> Array:
+        return _costs(dynamics.outlook(belief, t, fresh), children, take(followed, t), order)
 
-        return differentiable_partition(jax.vmap(costs, out_axes=1)(noise), probs)
-
-    return each(fit, beliefs, children, probs)
+    probs = live_probs(probs, node)
+    potentials, *others = differentiable_partition(jax.vmap(costs, out_axes=1)(noise), probs)
+    return {"by child": (potentials, probs), "by parent": tuple(others)}
 
 
 @kernel("order")
 def _choose(
     dynamics: Dynamics,
-    beliefs: Belief,
-    futures: Outlook,
+    families: _Families,
     cells: CellTables,
-    parents: Array,
-    first_children: Array,
-    ranks: Array,
-    t: Array,
-    followed: Array,
     noise: Array,
-    ties: Array,
+    tie_seed: Array,
     order: int,
+    walk: tuple[Array, Array],
+    stage: tuple[Array, ...],
 ) -> tuple[Array, Array]:
-    """For each path, the rank of its child, and the rate at which that cell gains mass there."""
-    temperature, typical_margin, _, count = take(cells[2:], parents)
-    children = first_children + jnp.minimum(ranks[:, None], count - 1)  # (B, n)
+    """Each path's next node. Its weight gains at the rate at which that cell gains mass there."""
+    (node, weight), (t, parent_row, child_row, followed, ranks) = walk, stage
+    beliefs, futures, parents = families.beliefs, families.futures, parent_row + node
+    temperature, typical_margin, first, count = take((*cells[2:4], *families[1:3]), parents)
+    noise, ties = noise[:, t], seeds.uniforms(seeds.derive(tie_seed, t), node.shape, noise.dtype)
+    children = child_row + first + jnp.minimum(ranks[:, None], count - 1)  # (B, n)
     potentials, probs = take(cells[:2], children)
 
     def costs(parent: Array, children: Array, fresh: Array) -> Array:
@@ -190,4 +179,4 @@ def _choose(
     rank = jnp.where(rank < count, rank, best).astype(jnp.int32)
     # Right at a boundary the draw may fall on the runner-up, whose margin is the negative.
     margin = jnp.where(rank == best, margin, -margin)
-    return rank, crossing_rate(margin, BANDWIDTH * typical_margin)
+    return first + rank, weight + crossing_rate(margin, BANDWIDTH * typical_margin)

@@ -9,11 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from fbjax._numerics import indices
-from fbjax.kernels.pytrees import pytree, static
+from fbjax.kernels import pytree, static
 from fbjax.kernels.sizes import Shape, finely, shared_shapes
+from fbjax.traversal.tiles import Tile, joined, stage_tiles
 from fbjax.trees.groups import Groups
-from fbjax.trees.tiles import Tile, joined, stage_tiles
 from fbjax.trees.topology import Topology
 
 # How often a solver goes over a cost cell, roughly. It decides how much padding is worth having.
@@ -34,7 +33,6 @@ class Kind(NamedTuple):
 class PairTile:
     """Two rows of the `Plan`'s tables for this kind."""
 
-    index: Array  # among all tiles
     t: Array
     row_a: Array
     row_b: Array
@@ -76,12 +74,13 @@ def plan_pairs(
                 parts[kind], groups[t], (kind.p, kind.q), (kind.m, kind.n), strict=True
             ):
                 before = sum(len(part.t) for part in side)
-                side.append(stage_tiles(t, group, group.count, width, size))
+                side.append(stage_tiles(t, group, np.arange(group.count), width, size))
                 rows.append(before + np.arange(len(side[-1].t), dtype=np.int32))
-            pairs.append(np.reshape(np.meshgrid([t], *rows, indexing="ij"), (3, -1)))
+            pairs.append(
+                np.reshape(np.meshgrid(np.full(1, t, np.int32), *rows, indexing="ij"), (3, -1))
+            )
         stage, row_a, row_b = np.concatenate(pairs, axis=1)
-        index = sum(len(batch.t) for batch in batches) + indices(len(stage))
-        batches.append(PairTile(index, stage, row_a, row_b, kind))
+        batches.append(PairTile(stage, row_a, row_b, kind))
     return Plan(batches, {kind: (joined(x), joined(y)) for kind, (x, y) in parts.items()})
 
 

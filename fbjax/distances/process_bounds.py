@@ -1,25 +1,28 @@
 """The paper's bounds between a process and a tree."""
 
-import functools
-import warnings
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fbjax._checks import check_order, checked_key, is_concrete
-from fbjax._numerics import constant, einsum, indices, matmul, path_cost, root
+from fbjax.basics.arguments import warn
+from fbjax.basics.checks import check_order, checked_key, is_concrete
+from fbjax.basics.numerics import constant, einsum, indices, matmul, path_cost, root
 from fbjax.distances.between_trees import check_comparable
-from fbjax.distances.innovations import node_costs, sampled_work, whitened_noise
+from fbjax.distances.node_transport import (
+    problems_of,
+    sampled_work,
+    transport_costs,
+    whitened_noise,
+)
 from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Bound, reported
 from fbjax.distances.tree_bounds import joint_tree_terms
-from fbjax.kernels.batching import each, recomputed
-from fbjax.kernels.loops import fold, scan
+from fbjax.kernels import algorithm, blank_tables, kernel, node_kernel, scan, to_device, to_host
+from fbjax.kernels.batching import recomputed
 from fbjax.kernels.sizes import finely, power_of_two
-from fbjax.kernels.staging import algorithm, backend, kernel, to_device
-from fbjax.kernels.tables import put, take
 from fbjax.processes import seeds
 from fbjax.processes.base import Process, dynamics_of
 from fbjax.processes.covariance import cholesky, whitener
@@ -29,10 +32,13 @@ from fbjax.processes.linear import Linear
 from fbjax.processes.noise import balanced_normals
 from fbjax.transport.normal_line import normal_transport_cost
 from fbjax.transport.semidiscrete import dual_value, partition
-from fbjax.trees.beliefs import parent_beliefs
+from fbjax.traversal.beliefs import parent_beliefs
+from fbjax.traversal.for_nodes import Node, Tables, Visit, above_stages, for_nodes, of_parents
+from fbjax.traversal.futures import live_probs
+from fbjax.traversal.tiles import Work
+from fbjax.traversal.windows import Windows
 from fbjax.trees.possible import possible_part
-from fbjax.trees.tiles import Tile, Work, tiles, window_of
-from fbjax.trees.topology import child_counts
+from fbjax.trees.topology import Topology, child_counts
 from fbjax.trees.tree import Tree, in_precision, parent_reach
 
 _SAMPLES = 4096
@@ -48,33 +54,33 @@ def lipschitz_constants(process: Gaussian) -> Array:
 
 def _checked_norms(process: Gaussian, joint: bool) -> Array:
     norms, sensitivity = _regression_norms(process.cov, process.dim, joint)
-    if is_concrete(norms) and (doubtful := sensitivity * np.finfo(norms.dtype).eps > 1e-3).any():
-        warnings.warn(
+    doubtful = to_host(sensitivity) * np.finfo(norms.dtype).eps > 1e-3
+    if is_concrete(doubtful) and doubtful.any():
+        warn(
             f"From stage {doubtful.argmax() + 1} on, earlier stages are so nearly dependent that "
             f"{norms.dtype} cannot tell the Lipschitz constants; the true ones may be far larger. "
-            "Use float64, or add a little independent noise to the covariance.",
-            stacklevel=3,
+            "Use float64, or add a little independent noise to the covariance."
         )
     return norms
 
 
-@algorithm("dim", "joint")
+@kernel("dim", "joint")
 def _regression_norms(cov: Array, dim: int, joint: bool) -> tuple[Array, Array]:
     """Of each stage on its past, or `joint`ly of all stages from it on.
 
     With them comes the factor by which each regression magnifies rounding errors.
     """
-    xp, factor = backend(), cholesky(cov)
-    inverse, coordinates = whitener(factor), xp.arange(len(cov))
+    factor = cholesky(cov)
+    inverse, coordinates = whitener(factor), jnp.arange(len(cov))
 
-    magnification = (inverse**2 * xp.diag(cov)).sum(1)
+    magnification = (inverse**2 * jnp.diag(cov)).sum(1)
 
     def norm(_: None, known: Array) -> tuple[None, tuple[Array, Array]]:
         rows = factor * (coordinates >= known)[:, None] if joint else factor[known + np.arange(dim)]
         regression = matmul(rows * (coordinates < known), inverse)
         gram = matmul(regression, regression.T)
-        largest = gram[0, 0] if len(gram) == 1 else xp.linalg.eigvalsh(gram)[-1]
-        return None, (root(largest, 2), xp.where(coordinates < known, magnification, 0).max())
+        largest = gram[0, 0] if len(gram) == 1 else jnp.linalg.eigvalsh(gram)[-1]
+        return None, (root(largest, 2), jnp.where(coordinates < known, magnification, 0).max())
 
     return scan(norm, None, dim * indices(len(cov) // dim))[1]
 
@@ -120,117 +126,105 @@ def _checked_bound(
             "`nested_distance(process, tree)` gives an upper bound."
         )
     check_comparable(process, tree)
-    growth = _checked_norms(underlying_gaussian(process), joint) + 1
+    norms = _checked_norms(underlying_gaussian(process), joint)
     tree = possible_part(in_precision(tree, process.dtype))
-    return reported(_bound(dynamics_of(process), tree, growth, checked_key(key), order, joint))
+    return reported(_bound(dynamics_of(process), tree, norms, checked_key(key), order, joint))
 
 
 @algorithm("order", "joint")
 def _bound(
-    dynamics: Dynamics, tree: Tree, growth: Array, key: Array, order: int, joint: bool
+    dynamics: Dynamics, tree: Tree, norms: Array, key: Array, order: int, joint: bool
 ) -> Bound:
-    xp, seed, last = backend(), seeds.seed_of(key, purpose=1), tree.stages - 1
-    weights = xp.concatenate([xp.cumprod(growth[:0:-1])[::-1], xp.ones_like(growth[:1])])
-    beliefs, first_row = parent_beliefs(dynamics, tree, tuple(range(tree.stages)))
-    reach = parent_reach(tree)
-
-    def add_stages(found: tuple[Array, Array], stages: range, width: int) -> tuple[Array, Array]:
-        """Fill in the replicates of each stage's largest cost, and the largest misplaced mass."""
-        closed = isinstance(dynamics, Linear) and width * tree.dim == 1
-        work = Work(32, 10, finely) if closed else Work(_SAMPLES * width * tree.dim, passes=100)
-        transport: Callable[..., tuple[Array, Array]]
-        transport = _exact_costs if closed else functools.partial(_sampled_costs, seed=seed)
-        if isinstance(dynamics, Linear) and not closed and width == 1 and order == 2:
-            most = max(int(counts.max()) for counts in child_counts(tree.topology))
-            count = power_of_two(max(_SAMPLES, 64 * most, 8 * tree.dim))
-            noise = whitened_noise(key, count, dynamics)
-            work = sampled_work(_SAMPLES)
-            transport = functools.partial(_gaussian_costs, noise=noise)
-        transport = recomputed(functools.partial(transport, order=order))
-
-        def step(found: tuple[Array, Array], tile: Tile) -> tuple[Array, Array]:
-            window, inside, nodes = window_of(tree.topology, tile, width)
-            points, probs = take((tree.values, tree.probs), (window, nodes))
-            probs = xp.where(inside, probs, 1).prod(2) * tile.live
-            laws = (points, probs / probs.sum(1, keepdims=True), inside)
-            known = take(beliefs, first_row[tile.t] + tile.parents)
-            costs, errors = transport(dynamics, known, tile.t, *laws)
-            means = xp.where(reach[tile.t, tile.parents] > 0, costs.mean(1), -1)
-            larger = means.max() > found[0][tile.t].mean()
-            worst = put(found[0], tile.t, costs[means.argmax()], larger)
-            return worst, xp.maximum(found[1], errors.max())
-
-        return fold(
-            step, found, tiles(tree.topology, stages, work, width), "Transport at each node"
-        )
-
-    found = (xp.zeros((tree.stages, REPLICATES), dynamics.dtype), xp.zeros((), dynamics.dtype))
-    if joint:
-        found = add_stages(found, range(last), tree.stages)
-    replicates, error = add_stages(found, range(last if joint else 0, tree.stages), 1)
-    distances = root(replicates.mean(1), order)
-    sums = matmul(weights, root(replicates, order))
-    stderr = constant(sums - sums[0]).std(ddof=1) / REPLICATES**0.5
+    topology, last, zeros = tree.topology, tree.stages - 1, np.zeros(REPLICATES, dynamics.dtype)
+    beliefs, first_row = parent_beliefs(dynamics, tree, range(tree.stages))
+    rows, shape = above_stages("costs", topology)
+    (blank,) = blank_tables((shape,), (zeros, zeros[0]))
+    tables = {"beliefs": beliefs, "tree": (tree.values, tree.probs), "costs": blank}
+    first = last if joint else 0  # the stage from which on a window holds only its own
+    for stages, width in ((range(first), tree.stages), (range(first, tree.stages), 1)):
+        transport, work = _transport(dynamics, topology, key, order, width)
+        reads = [of_parents("beliefs", first_row), Windows(topology, width).rows]
+        visit = Visit(topology, stages, work, width)
+        tables = for_nodes(recomputed(transport), visit, tables, reads, [rows], "Transport")
     name = "joint terms of (14)" if joint else "Lipschitz bound (7)"
-    kind = "upper bound" if isinstance(dynamics, Linear) and not joint else "diagnostic"
+    kind = "upper bound" if dynamics.linear and not joint else "diagnostic"
+    return _weighted_worst(tree, *tables["costs"], norms, name, kind, order)
+
+
+@kernel("name", "kind", "order")
+def _weighted_worst(
+    tree: Tree, costs: Array, errors: Array, norms: Array, name: str, kind: str, order: int
+) -> Bound:
+    """From replicates of each parent's cost, (T, P, replicates)."""
+    weights = jnp.append(jnp.cumprod(norms[:0:-1] + 1)[::-1], jnp.ones_like(norms[:1]))
+    means = jnp.where(parent_reach(tree)[:, : costs.shape[1]] > 0, costs.mean(2), -1)
+    replicates = costs[indices(tree.stages), means.argmax(1)]
+    distances, sums = root(replicates.mean(1), order), matmul(weights, root(replicates, order))
+    stderr = constant(sums - sums[0]).std(ddof=1) / REPLICATES**0.5
     value = matmul(weights, distances)
-    converged = (error < MASS_TOLERANCE) & xp.isfinite(value)
+    converged = (errors.max() < MASS_TOLERANCE) & jnp.isfinite(value)
     return Bound(value, distances, weights, stderr, converged, name, kind, order)
 
 
-def _gaussian_costs(
-    dynamics: Linear,
-    states: Array,
-    t: Array,
-    points: Array,
-    probs: Array,
-    _: Array,
-    noise: Array,
-    order: int,
-) -> tuple[Array, Array]:
-    """At order 2: the means' gap, and the nested distance's problem for one stage alone."""
-    no_noise = backend().zeros((len(states), dynamics.dim), dynamics.dtype)
-    means = dynamics.step(states, t, no_noise)[1]
-    gaps = einsum("pb,pbd->pd", probs, points[:, :, 0] - means[:, None])
-    costs, errors = node_costs(dynamics.loading(t)[:1], points - dynamics.mean[t], probs, noise)
-    return costs + (gaps**2).sum(1, keepdims=True), errors
+def _transport(
+    dynamics: Dynamics, topology: Topology, key: Array, order: int, width: int
+) -> tuple[Callable[..., Tables], Work]:
+    """The most exact way to each node's cost, over a window of `width` stages."""
+    if dynamics.linear and width * dynamics.dim == 1:
+        return partial(_exact_costs, dynamics=dynamics, order=order), Work(32, 10, finely)
+    if dynamics.linear and width == 1 and order == 2:
+        most = max(int(counts.max()) for counts in child_counts(topology))
+        count = power_of_two(max(_SAMPLES, 64 * most, 8 * dynamics.dim))
+        noise = whitened_noise(key, count, dynamics.dim, dynamics.dtype)
+        return partial(_gaussian_costs, dynamics=dynamics, noise=noise), sampled_work(_SAMPLES)
+    seed, work = seeds.seed_of(key, purpose=1), Work(_SAMPLES * width * dynamics.dim, passes=100)
+    return partial(_sampled_costs, dynamics=dynamics, seed=seed, order=order), work
 
 
-@kernel("order")
+@node_kernel("order")
 def _exact_costs(
-    dynamics: Linear, states: Array, t: Array, points: Array, probs: Array, _: Array, order: int
-) -> tuple[Array, Array]:
-    means = dynamics.mean[t] + jax.vmap(dynamics.drift, (0, None))(states, t)[:, 0]
-    deviation = dynamics.loading(t)[0, 0, 0]
-    costs = normal_transport_cost(deviation, points[..., 0, 0] - means, probs, order)
-    return costs[:, None].repeat(REPLICATES, 1), jnp.zeros_like(costs)
+    node: Node, state: Array, children: tuple, *, t: Array, dynamics: Linear, order: int
+) -> Tables:
+    points = children[0][:, 0, 0] - (dynamics.mean[t] + dynamics.drift(state, t)[0])
+    probs = live_probs(children[1][:, 0], node)
+    cost = normal_transport_cost(dynamics.loading(t)[0, 0, 0], points, probs, order)
+    return {"costs": (jnp.full(REPLICATES, cost), jnp.zeros_like(cost))}
 
 
-@kernel("order")
+@kernel()
+def _gaussian_costs(
+    nodes: Node, states: Array, children: tuple, *, t: Array, dynamics: Linear, noise: Array
+) -> Tables:
+    """At order 2: the means' gap, and the nested distance's problem for one stage alone."""
+    points, probs = children[0] - dynamics.mean[t], jax.vmap(live_probs)(children[1][..., 0], nodes)
+    drifts = jax.vmap(dynamics.drift, (0, None))(states, t)[:, :1]
+    gaps = einsum("pb,pbd->pd", probs, points[:, :, 0] - drifts)
+    costs, errors = transport_costs(problems_of(dynamics.loading(t)[:1], points, probs), noise)
+    return {"costs": (costs + (gaps**2).sum(1, keepdims=True), errors)}
+
+
+@node_kernel("order")
 def _sampled_costs(
-    dynamics: Dynamics,
-    beliefs: Belief,
+    node: Node,
+    belief: Belief,
+    window: tuple,
+    *,
     t: Array,
-    points: Array,
-    probs: Array,
-    inside: Array,
+    dynamics: Dynamics,
     seed: Array,
     order: int,
-) -> tuple[Array, Array]:
-    """Replicates of each node's transport cost, with the cells fitted on samples of their own."""
-    count = power_of_two(max(_SAMPLES, 32 * points.shape[1]))
-    draw = functools.partial(
-        balanced_normals, count=count, shape=points.shape[2:], dtype=points.dtype
-    )
+) -> Tables:
+    """Replicates of the transport cost, with the cells fitted on samples of their own."""
+    points, inside = window[0], t + indices(window[0].shape[1]) < dynamics.stages
+    probs = live_probs(jnp.where(inside, window[1], 1).prod(1), node)
+    count = power_of_two(max(_SAMPLES, 32 * len(points)))
+    draw = partial(balanced_normals, count=count, shape=points.shape[1:], dtype=points.dtype)
     noise = jax.vmap(draw)(seeds.split(seed, REPLICATES + 1))
 
-    def solve(belief: Belief, points: Array, probs: Array) -> tuple[Array, Array]:
-        def costs(noise: Array) -> Array:
-            gaps = points[:, None] - dynamics.paths(belief, t, noise)
-            return path_cost(jnp.where(inside[:, None], gaps, 0), order)
+    def costs(noise: Array) -> Array:
+        gaps = points[:, None] - dynamics.paths(belief, t, noise)
+        return path_cost(jnp.where(inside[:, None], gaps, 0), order)
 
-        cells = partition(costs(noise[0]), probs)
-        values = lax.map(lambda e: dual_value(costs(e), cells.potentials, probs), noise[1:])
-        return values, cells.mass_error
-
-    return each(solve, beliefs, points, probs)
+    cells = partition(costs(noise[0]), probs)
+    values = lax.map(lambda fresh: dual_value(costs(fresh), cells.potentials, probs), noise[1:])
+    return {"costs": (values, cells.mass_error)}

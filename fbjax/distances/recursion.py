@@ -1,25 +1,26 @@
 """The backward recursion (4) between two trees, a tile of node pairs at a time."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax._numerics import ZERO, constant, known, segment_sum, stage_cost
+from fbjax.basics.numerics import constant, segment_sum, stage_cost
 from fbjax.distances.pair_tiles import Kind, PairTile, plan_pairs
+from fbjax.kernels import blank_tables, kernel, put, scan, take
 from fbjax.kernels.batching import in_bounded_memory
 from fbjax.kernels.devices import device
-from fbjax.kernels.loops import fill, fold, scan
-from fbjax.kernels.staging import backend, kernel, staging
-from fbjax.kernels.tables import put, take, take_block
+from fbjax.kernels.driver import run_tiles
 from fbjax.transport.line import cumulative, line_costs
 from fbjax.transport.solvers import Solver, accuracy
+from fbjax.traversal.tiles import Tile
 from fbjax.trees.groups import Groups
 from fbjax.trees.layout import node_mask, parent_nodes
-from fbjax.trees.tiles import Tile
 from fbjax.trees.topology import Topology
 from fbjax.trees.tree import Tree
 
@@ -44,13 +45,12 @@ class Solved(NamedTuple):
 
 class Costs(NamedTuple):
     values: Array  # (slots of a, slots of b, layers): the cost from here on, for pairs of parents
-    doubts: Array  # for each tile, how far an error may pass what is allowed its own problem
-    stages: int
-    notes: Array
+    doubt: Array  # the most by which an error may pass what is allowed its own problem
+    notes: Any
 
-    def certify(self, cost: Array) -> Array:
+    def certify(self, cost: Array, stages: int) -> Array:
         """Whether the solvers' errors are negligible beside this cost."""
-        return self.stages * self.doubts.max() <= accuracy(cost.dtype) * cost
+        return stages * self.doubt <= accuracy(cost.dtype) * cost
 
 
 def recurse(
@@ -60,60 +60,59 @@ def recurse(
     solver: Solver,
     starts: tuple[int, ...] = (0,),
     visit: Callable[[Array, Solved], Array] | None = None,
-    notes: Array = ZERO,
+    notes: Any = None,
     plans: bool = False,
 ) -> Costs:
     """Solve the blocks of stages that begin at `starts`, each as if nothing came after it.
 
     `visit` may update `notes` after each tile. In the end the roots' cost is at [0, 0].
     """
-    xp = backend()
     on_line = a.dim == 1 and solver.name == "exact" and not plans
-    plan = plan_pairs(
-        a.topology, b.topology, starts[0], solver.name, on_line, device().tile_elements
-    )
-    outlook_a, outlook_b = _outlook(a), _outlook(b)
-    sides = {
-        kind: (_siblings(a, outlook_a, x, kind), _siblings(b, outlook_b, y, kind))
-        for kind, (x, y) in plan.tables.items()
-    }
+    room = device().tile_elements
+    plan = plan_pairs(a.topology, b.topology, starts[0], solver.name, on_line, room)
+    sides = _sides(a, b, plan.tables)
     goes_on = ~np.isin(np.arange(1, a.stages + 1), [*starts, a.stages])
     cells = a.topology.scenarios * b.topology.scenarios
     by_sorting = in_bounded_memory(functools.partial(_by_sorting, order=order), cells)
     solve = functools.partial(by_solver, order=order, solver=solver, plans=plans)
     solve_tile = in_bounded_memory(solve, 16 * cells)
 
-    def step(carry: tuple[Array, Array, Array], pair: PairTile) -> tuple[Array, Array, Array]:
-        table, doubts, notes = carry
-        x, y = take(sides[pair.kind][0], pair.row_a), take(sides[pair.kind][1], pair.row_b)
+    def gather(costs: Costs, pair: PairTile) -> tuple:
+        return _gathered(*sides[pair.kind], costs.values, pair, goes_on)
+
+    def apply(inputs: tuple) -> tuple:
+        x, y, later = inputs
         laws = (x.values, x.probs, y.values, y.probs)
-        if pair.kind.on_line:
-            values, doubt, found = by_sorting(*laws), 0 * x.probs[0, 0], None
-        else:
-            later = take_block(table, x.child_slots, y.child_slots)
-            values, doubt, found = solve_tile(*laws, later, take(goes_on, pair.t))
-        solved = Solved(pair.t, x.tile, y.tile, values, found)
-        notes = visit(notes, solved) if visit else notes
-        doubts = put(doubts, pair.index, constant(doubt), True)
-        return _store(table, x, y, values), doubts, notes
+        return x, y, *(solve_tile(laws, *later) if later else (by_sorting(*laws), None, None))
+
+    def scatter(costs: Costs, pair: PairTile, results: tuple) -> Costs:
+        x, y, values, doubt, found = results
+        notes = visit(costs.notes, Solved(pair.t, x.tile, y.tile, values, found)) if visit else None
+        places = ((x.slots, x.tile.real), (y.slots, y.tile.real))
+        return Costs._make((*stored(*costs[:2], *places, values, doubt), notes))
 
     shape = (*(Groups(tree.topology, a.stages - 1).count for tree in (a, b)), solver.layers)
-    count = sum(len(batch.t) for batch in plan.batches)
-    start = (xp.zeros(shape, a.values.dtype), xp.zeros(count, a.values.dtype), notes)
-    loop = fold if visit or solver.calls_back else fill
-    table, doubts, notes = loop(step, start, plan.batches, "Pairs of nodes")
-    return Costs(table, doubts, a.stages, notes)
+    start = Costs._make((*blank_tables((shape, ()), *[np.zeros((), a.values.dtype)] * 2), notes))
+    at_once = not solver.calls_back
+    return run_tiles(gather, apply, scatter, start, plan.batches, "Pairs of nodes", at_once)
 
 
-def _store(table: Array, x: Siblings, y: Siblings, values: Array) -> Array:
-    if staging():
-        return put(table, (x.slots[:, None], y.slots), values, x.tile.real[:, None] & y.tile.real)
-    columns = y.slots[y.tile.real]
-    if (np.diff(columns) == 1).all():  # as at the last stage; NumPy copies a slice far faster
-        table[x.slots, columns[0] : columns[-1] + 1] = values[:, : len(columns)]
-    else:
-        table[x.slots[:, None], y.slots] = values  # padding repeats a real pair, and needs no mask
-    return table
+@kernel()
+def _gathered(a: Siblings, b: Siblings, table: Array, pair: PairTile, goes_on: Array) -> tuple:
+    x, y = take(a, pair.row_a), take(b, pair.row_b)
+    if pair.kind.on_line:
+        return x, y, None
+    later = take(table, (x.child_slots[..., None, None], y.child_slots))
+    return x, y, (later, take(goes_on, pair.t))
+
+
+@functools.partial(jax.jit, donate_argnums=0)
+def stored(
+    table: Array, doubt: Array, rows: tuple, columns: tuple, values: Array, new_doubt: Array | None
+) -> tuple[Array, Array]:
+    """`rows` and `columns` are places in the table, and which of them are not padding."""
+    table = put(table, (rows[0][:, None], columns[0]), values, rows[1][:, None] & columns[1])
+    return table, doubt if new_doubt is None else jnp.maximum(doubt, constant(new_doubt))
 
 
 @kernel("order")
@@ -123,66 +122,61 @@ def _by_sorting(x: Array, ends_x: Array, y: Array, ends_y: Array, order: int) ->
 
 @kernel("order", "solver", "plans")
 def by_solver(
-    x: Array,
-    probs_x: Array,
-    y: Array,
-    probs_y: Array,
-    later: Array,
-    goes_on: Array,
-    order: int,
-    solver: Solver,
-    plans: bool,
+    laws: tuple[Array, ...], later: Array, goes_on: Array, order: int, solver: Solver, plans: bool
 ) -> tuple[Array, Array, Array | None]:
     """One transport problem for each pair of parents, with `later` costs (m, P, n, Q, layers)."""
-    m, p, n, q, layers = later.shape
+    (x, probs_x, y, probs_y), (m, p, n, q, layers) = laws, later.shape
     costs = stage_cost(x[:, :, None, :, None] - y[:, None, :, None, :], order, 0)
     costs = costs + jnp.where(goes_on, later.transpose(4, 0, 2, 1, 3), 0)
     marginals = (probs_x.repeat(q, 1), jnp.tile(probs_y, (1, p)))
     values, doubts, found = solver(costs.reshape(layers, m, n, p * q), *marginals)
-    return (
-        values.T.reshape(p, q, layers),
-        doubts.max(),
-        found.reshape(m, n, p, q) if plans else None,
-    )
+    kept = found.reshape(m, n, p, q) if plans else None
+    return values.T.reshape(p, q, layers), doubts.max(), kept
+
+
+@kernel()
+def _sides(
+    a: Tree, b: Tree, tables: dict[Kind, tuple[Tile, Tile]]
+) -> dict[Kind, tuple[Siblings, ...]]:
+    outlook_a, outlook_b = _outlook(a), _outlook(b)
+    return {
+        kind: (_siblings(a, outlook_a, x, kind), _siblings(b, outlook_b, y, kind))
+        for kind, (x, y) in tables.items()
+    }
 
 
 def _outlook(tree: Tree) -> Array:
     """The expected sum of all values from each node on, (T, N)."""
-    xp = backend()
 
     def ascend(later: Array, stage: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         values, probs, parents = stage
         return segment_sum(probs * (values + later), parents, len(later)), values + later
 
     values = constant(tree.values).sum(2)
-    probs = xp.where(node_mask(tree.topology), constant(tree.probs), 0)
+    probs = jnp.where(node_mask(tree.topology), constant(tree.probs), 0)
     stages = (values, probs, parent_nodes(tree.topology))
-    return scan(ascend, xp.zeros_like(values[0]), stages, reverse=True)[1]
+    return scan(ascend, jnp.zeros_like(values[0]), stages, reverse=True)[1]
 
 
 def _siblings(tree: Tree, outlook: Array, tiles: Tile, kind: Kind) -> Siblings:
     """All tiles of a kind. Sorted by their outlook, siblings give the simplex a good start."""
-    xp, t = backend(), tiles.t[:, None, None]
-    rank = xp.argsort(take(outlook, (t, tiles.members)), axis=2)
-    members, live = (xp.take_along_axis(x, rank, 2) for x in (tiles.members, tiles.live))
+    t = tiles.t[:, None, None]
+    rank = jnp.argsort(take(outlook, (t, tiles.members)), axis=2)
+    members, live = (jnp.take_along_axis(x, rank, 2) for x in (tiles.members, tiles.live))
     values, probs = take((tree.values, tree.probs), (t, members))
-    probs = xp.where(live, probs, 0)
+    probs = jnp.where(live, probs, 0)
     probs = (probs / probs.sum(2, keepdims=True)).swapaxes(1, 2)
     if kind.on_line:
         probs = cumulative(probs.swapaxes(0, 1)).swapaxes(0, 1)
     slots = _slots(tree.topology)
-    below = take(slots, (np.minimum(t + 1, tree.stages), members * (t + 1 < tree.stages)))
-    return Siblings(
-        tiles._replace(members=members, live=live),
-        values.transpose(0, 3, 2, 1),
-        probs,
-        slots[t[..., 0], tiles.parents],
-        below.swapaxes(1, 2),
-    )
+    below = take(slots, (t + 1, members * (t + 1 < tree.stages)))
+    own = take(slots, (t[..., 0], tiles.parents))
+    tiles = dataclasses.replace(tiles, members=members, live=live)
+    return Siblings(tiles, values.transpose(0, 3, 2, 1), probs, own, below.swapaxes(1, 2))
 
 
 @functools.lru_cache(maxsize=8)
-def _slots(topology: Topology) -> Array:
+def _slots(topology: Topology) -> np.ndarray:
     """Each parent's place in the table of costs: that of its first child, which it replaces."""
     last = topology.stages - 1
     slots = np.zeros((last + 2, Groups(topology, last).count), np.int32)
@@ -190,4 +184,4 @@ def _slots(topology: Topology) -> Array:
     for t in reversed(range(last)):
         firsts = Groups(topology, t).starts
         slots[t, : len(firsts)] = slots[t + 1, firsts]
-    return known(slots)
+    return slots

@@ -1,17 +1,15 @@
 """The result types of distances and bounds."""
 
-import dataclasses
-import functools
-import warnings
 from typing import TypeVar
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax._checks import is_concrete
-from fbjax._numerics import array_module, constant, root
-from fbjax.kernels.staging import to_device, to_host
+from fbjax.basics.arguments import warn
+from fbjax.basics.checks import is_concrete
+from fbjax.basics.numerics import constant, root
+from fbjax.kernels import kernel, pytree, static, to_device, to_host
 
 Result = TypeVar("Result", "Distance", "Bound")
 
@@ -19,12 +17,7 @@ REPLICATES = 8  # of a sampled result, for its standard error
 MASS_TOLERANCE = 5e-3  # what the cells of a sampled transport problem may misplace
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["value", "lower", "upper", "stderr", "converged"],
-    meta_fields=["quantity", "kind", "order", "assumption", "scale"],
-)
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class Distance:
     """A distance, with what it measures and how exact it is.
 
@@ -45,11 +38,11 @@ class Distance:
     upper: Array
     stderr: Array
     converged: Array
-    quantity: str
-    kind: str
-    order: int
-    assumption: str = ""
-    scale: str = ""
+    quantity: str = static()
+    kind: str = static()
+    order: int = static()
+    assumption: str = static(default="")
+    scale: str = static(default="")
 
     def __float__(self) -> float:
         return float(self.value)
@@ -59,12 +52,7 @@ class Distance:
         return _describe(self, name, f"{self.kind} {self.assumption}".strip())
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["value", "terms", "weights", "stderr", "converged"],
-    meta_fields=["name", "kind", "order"],
-)
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class Bound:
     """A bound on the nested distance, with its terms.
 
@@ -79,9 +67,9 @@ class Bound:
     weights: Array
     stderr: Array
     converged: Array
-    name: str
-    kind: str
-    order: int
+    name: str = static()
+    kind: str = static()
+    order: int = static()
 
     def __float__(self) -> float:
         return float(self.value)
@@ -111,33 +99,15 @@ def _describe(result: Distance | Bound, name: str, how: str) -> str:
 def reported(result: Result) -> Result:
     """A result as it leaves the library. It warns if it is known not to have converged."""
     if is_concrete(result) and not result.converged:
-        if not np.isfinite(result.value):
+        if not np.isfinite(np.asarray(result.value)):
             raise ValueError(
                 "The distance is not finite: the tree or the process holds NaN or infinity."
             )
-        warnings.warn(
+        warn(
             f"A solver stopped before it converged: {result}. Between trees, use "
-            'solver="exact"; with float32, try float64.',
-            stacklevel=3,
+            'solver="exact"; with float32, try float64.'
         )
     return to_device(result)
-
-
-def exact_bound(
-    value: Array, terms: Array, converged: Array, name: str, kind: str, order: int
-) -> Bound:
-    return reported(
-        Bound(
-            value,
-            terms,
-            array_module(terms).ones_like(terms),
-            0 * value,
-            converged,
-            name,
-            kind,
-            order,
-        )
-    )
 
 
 def exact(cost: Array, order: int, quantity: str = "nested distance") -> Distance:
@@ -145,6 +115,7 @@ def exact(cost: Array, order: int, quantity: str = "nested distance") -> Distanc
     return Distance(value, value, value, 0 * value, abs(value) < np.inf, quantity, "exact", order)
 
 
+@kernel("order", "kind", "quantity")
 def sampled(
     costs: Array,
     order: int,
@@ -154,9 +125,10 @@ def sampled(
 ) -> Distance:
     """A distance from independent replicates of its expected cost."""
     error = constant(costs).std(ddof=1) / len(costs) ** 0.5
-    return estimate(costs.mean(), error, order, kind, quantity, converged)
+    return estimate(costs.mean(), error, order, kind, quantity, jnp.all(converged))
 
 
+@kernel("order", "kind", "quantity")
 def estimate(
     cost: Array, error: Array, order: int, kind: str, quantity: str, converged: Array | bool = True
 ) -> Distance:

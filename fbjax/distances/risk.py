@@ -1,19 +1,20 @@
-"""How much of a law's spread, dependence and tails another law keeps. It works in NumPy."""
+"""How much of a law's spread, dependence and tails another law keeps."""
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
+from jax import Array
 
-from fbjax._numerics import indices, known, ratio
-from fbjax.lattices.lattice import Lattice, marginals_of, walked
+from fbjax.basics.numerics import indices
+from fbjax.basics.types import Floats
+from fbjax.kernels import kernel, to_host
+from fbjax.lattices.lattice import Lattice, walked
 from fbjax.lattices.moments import lattice_moments
-from fbjax.processes.dynamics import Dynamics
-from fbjax.processes.moments import Moments, sample_moments
+from fbjax.processes.dynamics import Dynamics, closed_moments
+from fbjax.processes.moments import Moments, observed_moments
 from fbjax.processes.simulation import Law
 from fbjax.processes.sobol import reverse_bits, sobol_digits
-
-Floats = NDArray[np.float64]
 
 TAIL = 0.05
 MOST_LAGS = 24
@@ -50,7 +51,7 @@ def lags_for(stages: int) -> int:
 def profile_of_paths(values: Floats, weights: Floats, moments: Moments | None = None) -> Profile:
     values, weights = np.asarray(values, float), np.asarray(weights, float)
     values, weights = values[weights > 0], weights[weights > 0] / weights.sum()
-    moments = moments or sample_moments(known(values), known(weights), lags_for(values.shape[1]))
+    moments = moments or observed_moments(values, weights, lags_for(values.shape[1]))
     stages = [Marginal(stage, weights) for stage in values.swapaxes(0, 1)]
     return Profile(moments, stages, Marginal(values.sum(1), weights))
 
@@ -59,19 +60,24 @@ def profile_of_process(dynamics: Dynamics) -> Profile:
     paths = np.asarray(Law(dynamics).samples[1])
     if not np.isfinite(paths).all():
         raise ValueError("The process gives NaN or infinite values. Check its step function.")
-    closed = dynamics.moments(lags_for(dynamics.stages))
+    closed = to_host(closed_moments(dynamics, lags_for(dynamics.stages)))
     return profile_of_paths(paths, np.ones(len(paths)), closed)
 
 
 def profile_of_lattice(lattice: Lattice) -> Profile:
     """Only the totals are sampled."""
-    probs, values = np.asarray(marginals_of(lattice), float), np.asarray(lattice.values, float)
+    probs, values = np.asarray(lattice.marginals(), float), np.asarray(lattice.values, float)
     stages = [Marginal(x[p > 0], p[p > 0]) for x, p in zip(values, probs, strict=True)]
     count = 2**15 if lattice.stages <= 256 else 2**12
-    digits = sobol_digits(known(np.uint32(1)), indices(count), lattice.stages, count)
-    totals = np.asarray(walked(lattice, reverse_bits(digits) / 2**32), float).sum(1)
+    totals = np.asarray(_evenly_walked(lattice, count), float).sum(1)
     moments = lattice_moments(lattice, lags_for(lattice.stages))
     return Profile(moments, stages, Marginal(totals, np.full(count, 1 / count)))
+
+
+@kernel("count")
+def _evenly_walked(lattice: Lattice, count: int) -> Array:
+    digits = sobol_digits(jnp.uint32(1), indices(count), lattice.stages, count)
+    return walked(lattice, (reverse_bits(digits) >> 8).astype(lattice.values.dtype) / 2**24)
 
 
 def compared(source: Profile, model: Profile) -> Kept:
@@ -82,16 +88,15 @@ def compared(source: Profile, model: Profile) -> Kept:
     across_variables = errors[:, 0] * (1 - np.eye(dim))
     pairs = zip([*source.stages, source.total], [*model.stages, model.total], strict=True)
     tails = np.array([_tails(*pair) for pair in pairs])
-    invented = np.where(ours.variance > 0, np.inf, 1)  # what is kept of no variance at all
+    kept = np.where(ours.variance > 0, np.inf, 1.0)  # of no variance at all
+    np.divide(ours.variance, theirs.variance, out=kept, where=theirs.variance > 0)
+    means = (theirs.mean, theirs.deviation, ours.mean - theirs.mean)
     fields = (
-        theirs.mean,
-        theirs.deviation,
-        ours.mean - theirs.mean,
-        ratio(ours.variance, theirs.variance, known(invented)),
+        *means,
+        kept,
         _largest(across_stages),
         _largest(across_variables),
-        tails[:, 0],
-        tails[:, 1],
+        *tails.swapaxes(0, 1),
     )
     return Kept(*(np.asarray(field, float) for field in fields))
 
@@ -99,10 +104,10 @@ def compared(source: Profile, model: Profile) -> Kept:
 def _with_totals(profile: Profile) -> Moments:
     """The totals come as one more stage, with no relation to the others."""
     mean, lagged = profile.moments
-    totals = sample_moments(known(profile.total.values[:, None]), known(profile.total.weights), 0)
+    totals = observed_moments(profile.total.values[:, None], profile.total.weights, 0)
     alone = np.pad(totals.lagged, [(0, 0), (0, lagged.shape[1] - 1), (0, 0), (0, 0)])
     means = np.concatenate([mean, mean.sum(0, keepdims=True)])
-    return Moments(known(means), known(np.concatenate([lagged, alone])))
+    return Moments._make((means, np.concatenate([lagged, alone])))
 
 
 def _largest(errors: Floats) -> Floats:

@@ -3,12 +3,16 @@
 In a bound that is a sum, the first term is the distance between the roots.
 """
 
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax._arguments import check_count
-from fbjax._checks import check_order
-from fbjax._numerics import array_module, root, stage_cost
+from fbjax.basics.arguments import check_count
+from fbjax.basics.checks import check_order
+from fbjax.basics.numerics import root, stage_cost
 from fbjax.distances.between_trees import (
     check_comparable,
     common_precision,
@@ -17,9 +21,9 @@ from fbjax.distances.between_trees import (
     with_certainty,
 )
 from fbjax.distances.limits import check_size
-from fbjax.distances.recursion import Solved, recurse
-from fbjax.distances.result import Bound, exact_bound
-from fbjax.kernels.staging import algorithm, backend
+from fbjax.distances.recursion import Costs, Solved, recurse
+from fbjax.distances.result import Bound, reported
+from fbjax.kernels import algorithm, kernel
 from fbjax.transport.solvers import Solver
 from fbjax.trees.possible import possible_part
 from fbjax.trees.tree import Tree, parent_reach
@@ -43,10 +47,9 @@ def _chain(a: Tree, b: Tree, order: int, stages: list[int], name: str) -> Bound:
     pairs = [(a.clairvoyant(t), b.clairvoyant(t)) for t in stages]
     check_size(pairs[0][0].topology, pairs[0][1].topology, a.dim, "exact")
     results = [tree_to_tree(x, y, order, "exact") for x, y in pairs]
-    xp = array_module(results[0].value)
-    terms = xp.stack([result.value for result in results])
-    converged = xp.stack([result.converged for result in results]).all()
-    return exact_bound(terms[-1], terms, converged, name, "lower bound", order)
+    terms = jnp.stack([result.value for result in results])
+    converged = jnp.stack([result.converged for result in results]).all()
+    return _exact(terms[-1], terms, converged, name, "lower bound", order)
 
 
 def stagewise(a: Tree, b: Tree, *, order: int = 2) -> Bound:
@@ -88,9 +91,9 @@ def _summed(
     a: Tree, b: Tree, parts: list[tuple[Array, Array]], name: str, kind: str, order: int
 ) -> Bound:
     costs, certified = zip(*parts, strict=True)
-    xp, (a, b) = array_module(*costs), common_precision(a, b)
-    terms = root(xp.concatenate([stage_cost(a.root - b.root, order)[None], *costs]), order)
-    return exact_bound(terms.sum(), terms, xp.stack(certified).all(), name, kind, order)
+    (a, b) = common_precision(a, b)
+    terms = root(jnp.concatenate([stage_cost(a.root - b.root, order)[None], *costs]), order)
+    return _exact(terms.sum(), terms, jnp.stack(certified).all(), name, kind, order)
 
 
 def _worst_pairs(a: Tree, b: Tree, order: int, starts: tuple[int, ...]) -> tuple[Array, Array]:
@@ -104,18 +107,27 @@ def _worst_costs(a: Tree, b: Tree, order: int, starts: tuple[int, ...]) -> tuple
 
     A block's result is its largest nested cost, over the pairs of roots that can occur.
     """
-    xp, reach_a, reach_b = backend(), parent_reach(a), parent_reach(b)
+    keep = partial(_with_worst, parent_reach(a), parent_reach(b))
+    costs = recurse(a, b, order, Solver("exact"), starts, keep, np.zeros(a.stages, a.values.dtype))
+    return _of_blocks(costs, starts)
 
-    def keep_worst(worst: Array, solved: Solved) -> Array:
-        t = solved.t
-        possible = (reach_a[t, solved.a.parents] > 0)[:, None] & (reach_b[t, solved.b.parents] > 0)
-        here = xp.where(possible, solved.values[..., 0], 0).max()
-        return xp.where((np.arange(a.stages) == t) & (here > worst), here, worst)
 
-    blank = xp.zeros(a.stages, a.values.dtype)
-    costs = recurse(a, b, order, Solver("exact"), starts, keep_worst, blank)
+@kernel()
+def _with_worst(reach_a: Array, reach_b: Array, worst: Array, solved: Solved) -> Array:
+    t = solved.t
+    possible = (reach_a[t, solved.a.parents] > 0)[:, None] & (reach_b[t, solved.b.parents] > 0)
+    here = jnp.where(possible, solved.values[..., 0], 0).max()
+    return jnp.where((np.arange(len(worst)) == t) & (here > worst), here, worst)
+
+
+@kernel("starts")
+def _of_blocks(costs: Costs, starts: tuple[int, ...]) -> tuple[Array, Array]:
     worst = costs.notes[np.array(starts)]
-    return worst, costs.certify(worst.max())
+    return worst, costs.certify(worst.max(), len(costs.notes))
+
+
+def _exact(value: Array, terms: Array, *rest: Any) -> Bound:
+    return reported(Bound(value, terms, jnp.ones_like(terms), 0 * value, *rest))
 
 
 def _check(a: Tree, b: Tree, order: int) -> None:

@@ -2,13 +2,15 @@
 
 import json
 import re
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
-from jax import Array
 
-from fbjax._files import PathLike, check_size, decode, read_bytes, replacing
-from fbjax._numerics import known
+from fbjax.basics.files import PathLike, check_size, decode, read_bytes, replacing
+from fbjax.kernels import to_device
+from fbjax.processes.paths import names_of
 
 MAX_NESTING = 32
 _LOADERS = {"fbjax-tree": "load_tree", "fbjax-lattice": "load_lattice"}
@@ -22,11 +24,23 @@ def write_fields(fields: dict[str, Any], path: PathLike) -> None:
         temporary.write_text(f"{{\n{lines}\n}}\n", encoding="utf-8")
 
 
-def read_text(path: PathLike) -> str:
-    return decode(path, read_bytes(path))[0]
+def header(format: str, version: int, dtype: np.dtype, model: object) -> dict[str, Any]:
+    return {"format": format, "version": version, "dtype": dtype.name, **names_of(model)}
 
 
-def parse_fields(text: str, format: str, newest: int) -> dict[str, Any]:
+def load(path: PathLike, format: str, newest: int, build: Callable[[dict[str, Any]], Any]) -> Any:
+    """The fields, and what `build` makes of them. That stays in NumPy if JAX would round it."""
+    text = decode(path, read_bytes(path))[0]
+    try:
+        model = build(fields := _parsed(text, format, newest))
+    except ValueError as error:
+        kind = format.removeprefix("fbjax-")
+        raise ValueError(f"Cannot load the {kind} {path}: {error}") from None
+    native = jax.dtypes.canonicalize_dtype(model.values.dtype) == model.values.dtype
+    return fields, to_device(model) if native else model
+
+
+def _parsed(text: str, format: str, newest: int) -> dict[str, Any]:
     outside_strings = re.sub(rb'"(?:[^"\\]++|\\.?)*+"?', b"", text.encode(errors="replace"))
     others = bytes(set(range(256)) - set(b"[]{}"))
     brackets = np.frombuffer(outside_strings.translate(None, others), np.uint8)
@@ -56,7 +70,7 @@ def parse_fields(text: str, format: str, newest: int) -> dict[str, Any]:
     return fields
 
 
-def numbers_in(field: object, name: str, dtype: str) -> Array:
+def numbers_in(field: object, name: str, dtype: str) -> Any:
     fault = ValueError(f'its "{name}" must list finite numbers, alike for each node.')
     try:
         array = np.array(field, dtype=object)
@@ -68,7 +82,7 @@ def numbers_in(field: object, name: str, dtype: str) -> Array:
         raise fault from None
     if not np.isfinite(array).all():
         raise fault
-    return known(array)
+    return array
 
 
 def names_in(fields: dict[str, Any], stages: int, dim: int) -> dict[str, Any]:

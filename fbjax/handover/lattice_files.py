@@ -3,16 +3,14 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
-from fbjax._files import PathLike
-from fbjax.handover.json_files import names_in, numbers_in, parse_fields, read_text, write_fields
+from fbjax.basics.files import PathLike
+from fbjax.handover.json_files import header, load, names_in, numbers_in, write_fields
 from fbjax.handover.node_tables import variable_titles
-from fbjax.kernels.staging import to_device
 from fbjax.lattices.lattice import Lattice, checked_lattice, lattice_of_stages, stages_of
-from fbjax.trees.tree import has_default_root, warn_of_unused_start, with_default_root
+from fbjax.trees.roots import has_default_root, warn_of_unused_start, with_default_root
 
 FORMAT = "fbjax-lattice"
 VERSION = 1
@@ -24,11 +22,7 @@ def save_lattice(lattice: Lattice, path: PathLike) -> None:
     values, transitions = stages_of(lattice)
     states = lattice.states
     fields = {
-        "format": FORMAT,
-        "version": VERSION,
-        "dtype": np.result_type(lattice.values, lattice.transitions).name,
-        "stage_names": lattice.stage_names,
-        "variable_names": lattice.variable_names,
+        **header(FORMAT, VERSION, np.result_type(lattice.values, lattice.transitions), lattice),
         "root": None if has_default_root(lattice) else lattice.root.tolist(),
         "values": [stage.tolist() for stage in values],
         "states": None if states is None else states[lattice.mask].tolist(),
@@ -42,13 +36,8 @@ def load_lattice(path: PathLike) -> Lattice:
 
     While JAX's float64 is off, a float64 lattice comes back in NumPy, so that no digit is lost.
     """
-    text = read_text(path)
-    try:
-        lattice = _lattice(fields := parse_fields(text, FORMAT, VERSION))
-    except ValueError as error:
-        raise ValueError(f"Cannot load the lattice {path}: {error}") from None
-    native = jax.dtypes.canonicalize_dtype(lattice.values.dtype) == lattice.values.dtype
-    return with_default_root(to_device(lattice) if native else lattice, fields.get("root") is None)
+    fields, lattice = load(path, FORMAT, VERSION, _lattice)
+    return with_default_root(lattice, fields.get("root") is None)
 
 
 def _lattice(fields: dict[str, Any]) -> Lattice:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from fbjax.lattices.lattice import Lattice, checked_lattice, marginals_of
+from fbjax.lattices.lattice import Lattice, checked_lattice
 
 
 def lattice_nodes(lattice: Lattice, titles: list[str]) -> pd.DataFrame:
@@ -13,7 +13,7 @@ def lattice_nodes(lattice: Lattice, titles: list[str]) -> pd.DataFrame:
         "node": np.arange(len(stage)),
         "stage": stage,
         "stage_name": np.array(["", *(lattice.stage_names or [""] * lattice.stages)])[stage],
-        "absolute_probability": np.append(1, marginals_of(lattice)[lattice.mask]),
+        "absolute_probability": np.append(1, lattice.marginals()[lattice.mask]),
     }
     values = np.vstack([lattice.root, lattice.values[lattice.mask]])
     parts = [pd.DataFrame(described), pd.DataFrame(values, columns=titles)]

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from fbjax.trees.nodes import node_names
 from fbjax.trees.possible import possible_part
-from fbjax.trees.tree import Tree, checked_on_host, warn_of_unused_start
+from fbjax.trees.roots import warn_of_unused_start
+from fbjax.trees.tree import Tree, checked_on_host
 
 
 class Scenario(NamedTuple):

@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from fbjax._arguments import check_kind
-from fbjax._checks import PROBABILITY_TOLERANCE
-from fbjax._files import PathLike, replacing
-from fbjax._numerics import known
+from fbjax.basics.arguments import check_kind, warn
+from fbjax.basics.checks import PROBABILITY_TOLERANCE
+from fbjax.basics.files import PathLike, replacing
 from fbjax.handover.lattice_tables import lattice_nodes
 from fbjax.handover.scenred import scenred_nodes
 from fbjax.lattices.lattice import Lattice
@@ -25,13 +23,8 @@ from fbjax.reading.table import Source, Table, opened, table_of
 from fbjax.reading.text import Text
 from fbjax.reading.titles import fold
 from fbjax.trees.nodes import breadth_first, first_nodes, node_names, node_stages
-from fbjax.trees.tree import (
-    Tree,
-    absolute_probs,
-    checked_on_host,
-    tree_of_nodes,
-    warn_of_unused_start,
-)
+from fbjax.trees.roots import warn_of_unused_start
+from fbjax.trees.tree import Tree, absolute_probs, checked_on_host, tree_of_nodes
 
 _NODE = ("node", "id", "node id")
 _PARENT = ("parent", "pred", "predecessor", "ancestor")
@@ -76,9 +69,8 @@ def node_table(tree: Tree | Lattice) -> pd.DataFrame:
         "probability": prob,
         "absolute_probability": np.concatenate([prob[:1], *absolute_probs(tree)]),
     }
-    return pd.concat(
-        [pd.DataFrame(described), pd.DataFrame(value, columns=variable_titles(tree))], axis=1
-    )
+    values = pd.DataFrame(value, columns=variable_titles(tree))
+    return pd.concat([pd.DataFrame(described), values], axis=1)
 
 
 def scenario_table(tree: Tree | Paths) -> pd.DataFrame:
@@ -132,9 +124,7 @@ def save_table(table: pd.DataFrame, path: PathLike) -> None:
     check_kind("table", table, pd.DataFrame, "a DataFrame, such as node_table(tree)")
     separator = table_separator(path)
     table = table.reset_index() if any(table.index.names) else table
-    table = table.apply(
-        lambda column: column if column.dtype.kind in "fiub" else column.map(_as_text)
-    )
+    table = table.apply(lambda cells: cells if cells.dtype.kind in "fiub" else cells.map(_as_text))
     with replacing(path) as temporary:
         named = table.rename(columns=_as_text)
         named.to_csv(temporary, sep=separator, index=False, encoding="utf-8-sig")
@@ -170,11 +160,8 @@ def read_nodes(source: Source, **dialect: Any) -> Tree:
         )
     try:
         parent = _parent_rows(table, parents[0], numbers[:, 0], table.named(*_NODE)[:1])
-        tree = tree_of_nodes(
-            parent,
-            _conditional(table.name, parent, numbers[:, 1]),
-            known(numbers[:, 2 : 2 + len(columns)]),
-        )
+        prob = _conditional(table.name, parent, numbers[:, 1])
+        tree = tree_of_nodes(parent, prob, numbers[:, 2 : 2 + len(columns)])
     except ValueError as error:
         raise ValueError(f"{table.name}, counting rows from 0: {error}") from None
     titles = tuple(table.title(i).removeprefix("'").removesuffix(" (value)") for i in columns)
@@ -227,9 +214,8 @@ def _conditional(name: str, parent: np.ndarray, prob: np.ndarray) -> Any:
             "them."
         )
     if errors.max() > PROBABILITY_TOLERANCE:
-        warnings.warn(
+        warn(
             f"The probabilities in {name} are rounded to {digits} decimals, and their sums miss by "
-            f"up to {errors.max():.2g}. They were scaled to sum to 1.",
-            stacklevel=3,
+            f"up to {errors.max():.2g}. They were scaled to sum to 1."
         )
     return np.divide(prob, sums, out=1 / siblings, where=sums > 0)

@@ -4,9 +4,10 @@ import re
 
 import numpy as np
 
-from fbjax._files import PathLike, replacing
+from fbjax.basics.files import PathLike, replacing
 from fbjax.reading.text import Text
-from fbjax.trees.tree import Tree, absolute_probs, checked_on_host, warn_of_unused_start
+from fbjax.trees.roots import warn_of_unused_start
+from fbjax.trees.tree import Tree, absolute_probs, checked_on_host
 
 
 def save_scenred(tree: Tree, path: PathLike) -> None:
@@ -16,13 +17,8 @@ def save_scenred(tree: Tree, path: PathLike) -> None:
     parent, _, value = tree.to_nodes()
     reach = np.concatenate([[1], *absolute_probs(tree)]).tolist()
     titles = " ".join(f"RAND-{d + 1}" for d in range(tree.dim))
-    lines = [
-        "TYPE TREE",
-        f"NODES {len(parent)}",
-        f"RANDOM {tree.dim}",
-        "DATA",
-        f"* PRED PROB {titles}",
-    ]
+    sizes = [f"NODES {len(parent)}", f"RANDOM {tree.dim}"]
+    lines = ["TYPE TREE", *sizes, "DATA", f"* PRED PROB {titles}"]
     nodes = zip((parent.clip(0) + 1).tolist(), reach, value.tolist(), strict=True)
     lines += [" ".join(map(repr, [above, odds, *values])) for above, odds, values in nodes]
     with replacing(path) as temporary:

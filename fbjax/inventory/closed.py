@@ -1,18 +1,17 @@
 """The closed forms (19) and (20), and the lognormal one."""
 
-import dataclasses
-import warnings
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 
-from fbjax._checks import is_concrete
-from fbjax._numerics import root
-from fbjax._tpu import ndtri
+from fbjax.basics.arguments import warn
+from fbjax.basics.checks import is_concrete
+from fbjax.basics.numerics import root
+from fbjax.basics.tpu import ndtri
 from fbjax.inventory.problem import Problem, Terms, has_capacity, require_problem, terms_for
+from fbjax.kernels import pytree, scan
 from fbjax.processes.base import dynamics_of
 from fbjax.processes.dynamics import paths_from_start
 from fbjax.processes.gaussian import Gaussian, LogNormal, linear_dynamics
@@ -23,8 +22,7 @@ from fbjax.trees.observed import Observed, whole_paths_for
 _NEGLIGIBLE = 1e-5
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class ClosedForm:
     """The optimum under the process itself.
 
@@ -48,10 +46,8 @@ class ClosedForm:
             return ""
         if has_capacity(self.problem):
             return "the problem has a capacity"
-        return (
-            f"its policy would return {float(self.returned):.3%} of demand, and orders "
-            "may not be negative"
-        )
+        share = float(self.returned)
+        return f"its policy would return {share:.3%} of demand, and orders may not be negative"
 
     def orders(self, paths: Observed) -> Array:
         """The policy's orders (n, T, D) along demand paths. Each uses only earlier stages."""
@@ -84,14 +80,11 @@ def optimal_levels(problem: Problem, process: Gaussian | LogNormal, demand: Arra
         return dynamics.observe(state, t, value), dynamics.step(state, t, zero)[1]
 
     def medians_along(path: Array) -> Array:
-        return lax.scan(forecast, dynamics.start(), (jnp.arange(len(path)), path))[1]
+        return scan(forecast, dynamics.start(), (jnp.arange(len(path)), path))[1]
 
     medians = jax.vmap(medians_along)(demand.astype(process.dtype))
-    return (
-        medians + deviation * z
-        if isinstance(process, Gaussian)
-        else medians * jnp.exp(deviation * z)
-    )
+    gaussian = isinstance(process, Gaussian)
+    return medians + deviation * z if gaussian else medians * jnp.exp(deviation * z)
 
 
 @jax.jit
@@ -119,9 +112,8 @@ def closed_form_quietly(problem: Problem, process: Gaussian | LogNormal) -> Clos
     returns = jnp.maximum(-_orders(problem, process, demand), 0).sum((0, 1))
     returned = lax.stop_gradient(returns / jnp.maximum(jnp.abs(demand).sum((0, 1)), 1e-30)).max()
     applies = (problem.allow_returns | (returned <= _NEGLIGIBLE)) & (not has_capacity(problem))
-    return ClosedForm(
-        value * jnp.where(applies, 1, jnp.nan), value, applies, returned, problem, process
-    )
+    where_it_applies = value * jnp.where(applies, 1, jnp.nan)
+    return ClosedForm(where_it_applies, value, applies, returned, problem, process)
 
 
 def closed_form(problem: Problem, process: Gaussian | LogNormal) -> ClosedForm:
@@ -137,9 +129,8 @@ def closed_form(problem: Problem, process: Gaussian | LogNormal) -> ClosedForm:
         )
     result = closed_form_quietly(problem, process)
     if is_concrete(result.applies, result.returned) and not result.applies:
-        warnings.warn(
+        warn(
             f"The closed form does not apply: {result.reason}. Use its `upper_bound`, or `solve` "
-            "on a tree.",
-            stacklevel=2,
+            "on a tree."
         )
     return result

@@ -4,16 +4,16 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from fbjax._checks import checked_key
-from fbjax._numerics import ratio, total, weighted_mean
+from fbjax.basics.checks import checked_key, is_concrete
+from fbjax.basics.numerics import ratio, total, weighted_mean
 from fbjax.distances.between_trees import check_comparable
 from fbjax.inventory.closed import closed_form_quietly, optimal_levels
 from fbjax.inventory.plan import Plan
 from fbjax.inventory.problem import Problem, Terms, require_problem, terms_for
 from fbjax.inventory.solving import solve
+from fbjax.kernels import pytree, scan
 from fbjax.processes.base import Process
 from fbjax.processes.gaussian import Gaussian, LogNormal
 from fbjax.trees.nodes import first_nodes
@@ -21,8 +21,7 @@ from fbjax.trees.observed import Observed, whole_paths_for
 from fbjax.trees.tree import Tree, require_tree
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class Evaluation:
     """A policy's mean value out of sample.
 
@@ -78,11 +77,7 @@ def evaluate(
             reference = demand
     else:
         paths, weights = whole_paths_for(tree, demand)
-        if (
-            isinstance(reference, LogNormal)
-            and isinstance(paths, np.ndarray)
-            and (paths <= 0).any()
-        ):
+        if isinstance(reference, LogNormal) and is_concrete(paths) and (paths <= 0).any():
             raise ValueError("A lognormal reference needs positive demand.")
     if reference is not None:
         check_comparable(reference, tree)
@@ -140,5 +135,5 @@ def earnings(terms: Terms, levels: Array, demand: Array, returns: bool) -> Array
         return now.retention * jnp.maximum(surplus, 0), total(income)
 
     inputs = (terms, levels.swapaxes(0, 1), demand.swapaxes(0, 1))
-    kept, incomes = lax.scan(stage, jnp.zeros_like(demand[:, 0]), inputs)
+    kept, incomes = scan(stage, jnp.zeros_like(demand[:, 0]), inputs)
     return total(incomes, 0) + total(kept)

@@ -1,20 +1,18 @@
 """The problem on a lattice, where the best policy orders up to a level at each node."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fbjax._checks import is_concrete
+from fbjax.basics.checks import is_concrete
 from fbjax.inventory.problem import Problem, Terms, has_capacity, require_problem, terms_for
+from fbjax.kernels import pytree
 from fbjax.lattices.lattice import Lattice, checked_lattice, marginals_of, require_lattice
 from fbjax.lattices.spread import stage_before
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@pytree
 class LatticePlan:
     """The best policy on a lattice.
 

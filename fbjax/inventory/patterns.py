@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fbjax._arguments import check_choice, check_count
+from fbjax.basics.arguments import check_choice, check_count
 from fbjax.processes.gaussian import Gaussian, LogNormal
 
 _SHAPES = {

@@ -1,13 +1,11 @@
 """The solution on a tree."""
 
-import dataclasses
-
-import jax
 from jax import Array
 
+from fbjax.kernels import pytree
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+
+@pytree
 class Plan:
     """The best decisions on a tree. Arrays are (nodes, D), in the order of `tree.to_nodes()`.
 

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from fbjax._arguments import check_kind
-from fbjax._checks import Numbers, is_concrete, real_arrays
-from fbjax._numerics import array_module
+from fbjax.basics.arguments import check_kind
+from fbjax.basics.checks import Numbers, is_concrete, real_arrays
+from fbjax.kernels import to_host
 
 _FIELDS = ("rapid_price", "retention", "capacity", "shared_capacity", "selling_price")
 _RULES = {
@@ -57,10 +57,9 @@ class Problem:
         self.rapid_price = _checked("rapid_price", rapid_price)
         self.retention = _checked("retention", retention)
         self.selling_price = _checked("selling_price", selling_price)
-        self.capacity, self.shared_capacity = (
-            None if value is None else _checked(name, value)
-            for name, value in (("capacity", capacity), ("shared_capacity", shared_capacity))
-        )
+        self.capacity = None if capacity is None else _checked("capacity", capacity)
+        shared = shared_capacity
+        self.shared_capacity = None if shared is None else _checked("shared_capacity", shared)
         self.allow_returns = bool(allow_returns)
 
     def __repr__(self) -> str:
@@ -89,7 +88,7 @@ def has_capacity(problem: Problem) -> bool:
 
 
 def _checked(name: str, value: Numbers) -> Array:
-    (array,) = real_arrays(**{name: value})
+    (array,) = to_host(real_arrays(**{name: value}))
     if name in _RULES and is_concrete(array):
         holds, rule = _RULES[name]
         if not np.all(holds(array)):
@@ -124,6 +123,6 @@ def terms_for(problem: Problem, stages: int, dim: int, dtype: DTypeLike) -> Term
                 f"products. Give a number, ({stages},) by stage, (1, {width}) by product, or "
                 f"({stages}, {width})."
             )
-        return array_module(array).broadcast_to(array.astype(dtype), (stages, width))
+        return array.astype(dtype) * np.ones((stages, width), dtype)
 
     return Terms(*map(spread, _FIELDS))

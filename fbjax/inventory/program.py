@@ -1,15 +1,14 @@
 """The problem on a tree as one sparse linear program for HiGHS."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from fbjax._numerics import known
 from fbjax.inventory.plan import Plan
 from fbjax.inventory.problem import Problem, has_capacity, terms_for
-from fbjax.kernels.staging import to_host
+from fbjax.kernels import to_host
 from fbjax.trees.nodes import first_nodes, node_stages
 from fbjax.trees.tree import Tree
 
@@ -49,10 +48,8 @@ def assemble(problem: Problem, tree: Tree) -> Program:
     inner = np.arange((parents - 1) * dim)
     entries = (kept.ravel()[inner], (inner + dim, inner))
     carried = sparse.csr_array(entries, shape=(parents * dim, nodes * dim))
-    level = sparse.hstack(
-        [sparse.eye_array(parents * dim), carried, sparse.csr_array(carried.shape)]
-    )
-    level = level.tocsr()
+    ordered, unused = sparse.eye_array(parents * dim), sparse.csr_array(carried.shape)
+    level = sparse.hstack([ordered, carried, unused]).tocsr()
     identity = sparse.eye_array(nodes * dim)
     used = sparse.hstack([sparse.csr_array((nodes * dim, parents * dim)), -identity, identity])
     balance = level[(parent[:, None] * dim + np.arange(dim)).ravel()] + used
@@ -66,9 +63,7 @@ def assemble(problem: Problem, tree: Tree) -> Program:
         constraints["b_ub"] = np.concatenate([cap[ordered_for].ravel() for _, cap in limits])
 
     salvage = kept * (stage == tree.stages - 1)[:, None]
-    prices = np.concatenate(
-        [np.ones((parents, dim)), -salvage, np.asarray(terms.rapid_price)[stage]]
-    )
+    prices = np.vstack([np.ones((parents, dim)), -salvage, np.asarray(terms.rapid_price)[stage]])
     lowest = np.zeros_like(prices)
     lowest[:parents] = -np.inf if problem.allow_returns else 0
     revenue = np.exp(log_reach[1:]) @ (demand * np.asarray(terms.selling_price)[stage]).sum(1)
@@ -102,23 +97,15 @@ def solve_program(program: Program, tree: Tree) -> Plan:
     decisions = decisions * program.unit + 0.0  # adding 0 turns -0 into 0
     cost = np.exp(program.log_reach[owner]) @ (program.prices * decisions).sum(1)
     orders, stock, shortage = np.split(decisions, [nodes - leaves, 2 * nodes - leaves - 1])
-    parts: list[np.ndarray | np.generic] = [
-        np.float64(program.revenue - cost),
-        np.pad(orders, [(0, leaves), (0, 0)]),
-        *(np.pad(part, [(1, 0), (0, 0)]) for part in (stock, shortage)),
-        np.True_,
-    ]
-    return Plan(*map(known, parts))
+    orders = np.pad(orders, [(0, leaves), (0, 0)])
+    stock, shortage = (np.pad(part, [(1, 0), (0, 0)]) for part in (stock, shortage))
+    return Plan(*cast(Any, (np.float64(program.revenue - cost), orders, stock, shortage, np.True_)))
 
 
 def _solve(program: Program, costs: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    result = linprog(
-        costs.ravel(),
-        **program.constraints,
-        bounds=np.column_stack([low.ravel(), high.ravel()]),
-        method="highs",
-        options={"dual_feasibility_tolerance": 1e-9},
-    )
+    bounds = np.column_stack([low.ravel(), high.ravel()])
+    options = {"dual_feasibility_tolerance": 1e-9}
+    result = linprog(costs.ravel(), **program.constraints, bounds=bounds, options=options)
     if result.status == 2 and "A_ub" in program.constraints:
         raise ValueError(
             "No plan keeps within the capacity: at some node, negative demand leaves more stock "

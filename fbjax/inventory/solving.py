@@ -1,17 +1,17 @@
 """Choosing a solver for the problem on a tree."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
-from fbjax._arguments import check_choice
-from fbjax._checks import is_concrete
-from fbjax._numerics import known
+from fbjax.basics.arguments import check_choice
+from fbjax.basics.checks import is_concrete
 from fbjax.inventory.plan import Plan
 from fbjax.inventory.problem import Problem, has_capacity, require_problem
 from fbjax.inventory.program import assemble, solve_program
 from fbjax.inventory.quantiles import solve_by_quantiles
-from fbjax.trees.possible import possible_nodes, possible_part
+from fbjax.trees.possible import possible_by_stage, possible_part
 from fbjax.trees.tree import Tree, check_tree, require_tree
 
 
@@ -55,8 +55,8 @@ def solve(problem: Problem, tree: Tree, *, solver: str | None = None) -> Plan:
 
 def _on_all_nodes(plan: Plan, tree: Tree) -> Plan:
     """From a plan for the possible nodes. The others decide nothing."""
-    possible = np.append(True, possible_nodes(tree)[tree.mask])
-    decisions = np.zeros((3, len(possible), tree.dim))
+    possible = np.concatenate([[True], *possible_by_stage(tree)])
+    decisions: Any = np.zeros((3, len(possible), tree.dim))
     decisions[:, possible] = plan.orders, plan.stock, plan.shortage
-    orders, stock, shortage = map(known, decisions)
+    orders, stock, shortage = decisions
     return dataclasses.replace(plan, orders=orders, stock=stock, shortage=shortage)

@@ -1,1 +1,9 @@
-"""How the mathematics is run: fixed shapes, tiles, settings by device, and derivatives."""
+"""How things run. The mathematics needs only these names; tiles and devices stay in their files."""
+
+from fbjax.kernels.batching import node_kernel
+from fbjax.kernels.compiling import algorithm, kernel, to_device, to_host, tracing
+from fbjax.kernels.derivatives import with_tangent_of
+from fbjax.kernels.loops import cond, converge, repeat, repeat_while, scan, varying
+from fbjax.kernels.pytrees import pytree, static
+from fbjax.kernels.sums import cell_sums
+from fbjax.kernels.tables import blank_tables, put, take

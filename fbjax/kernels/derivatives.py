@@ -1,6 +1,5 @@
 """Giving a hard result the derivative of a smooth one."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,38 +9,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fbjax._numerics import matmul
-from fbjax.kernels.loops import repeat
-from fbjax.kernels.staging import staging
+from fbjax.basics.numerics import matmul
+from fbjax.kernels.loops import repeat, varying
 
 # Flat directions have no derivative. This damping of the implicit solve gives them zero.
 _DAMPING = 5e-3
 
-_values_only = jax.make_user_context(False)
 
-
-def values_only() -> contextlib.AbstractContextManager[None]:
-    """For staging a program that will never be differentiated."""
-    return _values_only(True)
-
-
-def may_be_differentiated() -> bool:
-    """Whether the algorithm that asks must trace its smooth stand-ins too."""
-    return staging() and not _values_only.value
+def with_tangent_of(value: Array, surrogate: Array) -> Array:
+    """`value`, differentiated as if it were `surrogate`, which only derivatives evaluate."""
+    return _with_tangent_of(*varying((value, surrogate)))
 
 
 @jax.custom_jvp
-def with_tangent_of(value: Array, surrogate: Array) -> Array:
-    """`value`, differentiated as if it were `surrogate`, which only derivatives evaluate."""
+def _with_tangent_of(value: Array, surrogate: Array) -> Array:
     # XLA drops the surrogate here, but `vmap` must see it, to batch value and derivative alike.
     return lax.select(True, value, surrogate)
 
 
-@with_tangent_of.defjvp
+@_with_tangent_of.defjvp
 def _surrogate_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    return with_tangent_of(*primals), tangents[1]
+    return _with_tangent_of(*primals), tangents[1]
+
+
+def differentiated_as(plain: Callable[..., Any], smooth: Callable[..., Any]) -> Callable[..., Any]:
+    """Two forms of one function, which closes over no array. Only derivatives trace the second."""
+    function = jax.custom_jvp(lambda *inputs: plain(*inputs))
+    function.defjvp(lambda primals, tangents: jax.jvp(smooth, primals, tangents))
+    return function
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

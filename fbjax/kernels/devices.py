@@ -1,15 +1,13 @@
-"""Every setting that depends on the device, and choosing them by the platform compiled for."""
+"""Every setting that depends on the device."""
 
 import contextlib
-import functools
-import importlib.util
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 from jax import lax
 
-Result = TypeVar("Result")
+from fbjax.basics.types import Result
 
 
 class Device(NamedTuple):
@@ -27,45 +25,34 @@ ACCELERATOR = Device(True, 2**28, 8, 16, 4096, 8192)
 
 # Up to this many cells, an accelerator sums samples under a mask. Above it, it sorts them.
 MASKED_CELLS = 256
-# Padding is accepted up to this many wasted operations, which take far less than one compilation.
+# A CPU accepts padding up to this many wasted operations, which take less than one compilation.
 PADDING_ALLOWANCE = 2 * 10**8
-# Up to this many nodes × children × samples × directions, Lloyd's iteration is not compiled.
-INTERPRETED_ELEMENTS = 2**19
 
-_chosen = jax.make_user_context(None)  # part of the key of every compiled program
-
-
-def chosen_device() -> Device | None:
-    return _chosen.value
-
-
-def settings_of(device: Device | None) -> contextlib.AbstractContextManager[None]:
-    """Use these settings on any platform, as tests of the accelerator's form do on a CPU."""
-    return _chosen(device)
+_pretended: list[Device] = []
 
 
 def device() -> Device:
-    """The settings of the form that is being traced, or else those of JAX's default device."""
-    if _chosen.value:
-        return _chosen.value
+    """The settings of JAX's default device."""
+    if _pretended:
+        return _pretended[-1]
     default = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
     return CPU if getattr(default, "platform", default) == "cpu" else ACCELERATOR
 
 
-def for_each_device(function: Callable[[], Result]) -> Result:
-    """Trace both forms of a function. Only that of the platform compiled for is lowered."""
-    if _chosen.value:
-        return function()
-
-    def form(device: Device) -> Result:
-        with settings_of(device):
-            return function()
-
-    return lax.platform_dependent(cpu=lambda: form(CPU), default=lambda: form(ACCELERATOR))
+def by_platform(cpu: Callable[[], Result], accelerator: Callable[[], Result]) -> Result:
+    """Two forms of an inner loop. Only that of the platform compiled for is lowered."""
+    if _pretended:
+        return accelerator() if device().wide else cpu()
+    return lax.platform_dependent(cpu=cpu, default=accelerator)
 
 
-@functools.cache
-def accelerator_installed() -> bool:
-    """Without one, whole algorithms are traced in the CPU's form alone, in half the time."""
-    plugins = any(importlib.util.find_spec(name) for name in ("jax_plugins", "libtpu"))
-    return plugins or jax.default_backend() != "cpu"
+@contextlib.contextmanager
+def settings_of(pretended: Device) -> Iterator[None]:
+    """For tests and counts of an accelerator's form on a CPU. It drops all compiled code."""
+    _pretended.append(pretended)
+    jax.clear_caches()
+    try:
+        yield
+    finally:
+        _pretended.pop()
+        jax.clear_caches()

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from fbjax.kernels.devices import device, for_each_device
+from fbjax.kernels.devices import by_platform
+from fbjax.kernels.loops import cond
 
 
 def unfused(function: Callable[[Array], Array], x: Array, dtype: DTypeLike) -> Array:
@@ -15,10 +16,10 @@ def unfused(function: Callable[[Array], Array], x: Array, dtype: DTypeLike) -> A
     On a CPU, XLA fuses across a barrier but not into a branch. A GPU's host would wait on one.
     """
 
-    def stored() -> Array:
-        if device().wide:
-            return lax.optimization_barrier(function(lax.optimization_barrier(x)))
-        always = lax.optimization_barrier(True)
-        return lax.cond(always, function, lambda x: jnp.zeros_like(x, dtype), x)
+    def in_a_branch() -> Array:
+        return cond(lax.optimization_barrier(True), function, lambda x: jnp.zeros_like(x, dtype), x)
 
-    return for_each_device(stored)
+    def between_barriers() -> Array:
+        return lax.optimization_barrier(function(lax.optimization_barrier(x)))
+
+    return by_platform(in_a_branch, between_barriers)

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from fbjax._numerics import array_module, known, path_cost, stage_cost, total
-from fbjax.kernels.devices import device, for_each_device
+from fbjax.basics.numerics import path_cost, stage_cost, total
+from fbjax.kernels.devices import by_platform
+from fbjax.kernels.loops import scan
 
 
 def _square_gap(z: Array, x: Array) -> Array:
@@ -44,15 +45,16 @@ def nearest(
     points, samples = lax.stop_gradient((points, samples))
     live = jnp.ones(len(points), bool) if live is None else live
 
-    def search() -> Array:
-        if not device().wide:
-            return _point_by_point(points, as_columns(samples), order, live, but, unrolled)
+    def in_a_loop() -> Array:
+        return _point_by_point(points, as_columns(samples), order, live, but, unrolled)
+
+    def all_at_once() -> Array:
         costs = path_cost(points[:, None] - samples, order)
         index = jnp.arange(len(points))[:, None]
         allowed = live[:, None] if but is None else live[:, None] & (index != but)
         return jnp.where(allowed, costs, jnp.inf).argmin(0).astype(jnp.int32)
 
-    return for_each_device(search)
+    return by_platform(in_a_loop, all_at_once)
 
 
 def _point_by_point(
@@ -77,14 +79,12 @@ def _point_by_point(
     start = jax.tree.map(lambda x: x.astype(integer), start)
     items = (points, jnp.arange(count, dtype=integer), live)
     unroll = max(1, min(count, 10, 72 // points[0].size)) if unrolled else 1
-    key, index = lax.scan(closer, start, items, unroll=unroll)[0]
+    key, index = scan(closer, start, items, unroll=unroll)[0]
     return lax.optimization_barrier((key & index_mask if packed else index).astype(jnp.int32))
 
 
 def as_columns(samples: Array) -> Array:
     """With samples on the last axis, and stored so, the loops over them are pure SIMD."""
-    if array_module(samples) is np:
-        return known(np.moveaxis(np.asarray(samples), 0, -1).copy())
     return lax.optimization_barrier(jnp.moveaxis(lax.stop_gradient(samples), 0, -1))
 
 
@@ -101,26 +101,24 @@ def nearest_point(points: Array, columns: Array, live: Array, count: int) -> Arr
 
     Runs of samples take turns to break ties, so equal points share their samples.
     """
-    xp, bits = array_module(points, columns), (len(points) - 1).bit_length()
+    bits = (len(points) - 1).bit_length()
     mask, run = (1 << bits) - 1, max(0, (count - 1).bit_length() - bits)
 
     def search(precision: DTypeLike) -> Array:
         integer = np.int64 if precision == np.float64 else np.int32
         turn = (np.arange(count) >> run).astype(integer)
         costs = point_costs(points, columns, count).astype(precision).view(integer)
-        keys = (costs & ~mask) | (xp.arange(len(points), dtype=integer)[:, None] ^ turn)
-        keys = xp.where(live[:, None], keys, np.iinfo(integer).max)
+        keys = (costs & ~mask) | (jnp.arange(len(points), dtype=integer)[:, None] ^ turn)
+        keys = jnp.where(live[:, None], keys, np.iinfo(integer).max)
         return ((smallest(keys) & mask) ^ turn).astype(np.int32)
 
-    if xp is np or columns.dtype == np.float32:
+    if columns.dtype == np.float32:
         return search(columns.dtype)
     # A TPU cannot read the bits of a float64.
-    return for_each_device(lambda: search(np.float32 if device().wide else np.float64))
+    return by_platform(lambda: search(np.float64), lambda: search(np.float32))
 
 
 def smallest(x: Array) -> Array:
     """The minimum over the first axis. A custom reducer keeps XLA on its vectorised loops."""
-    if array_module(x) is np:
-        return x.min(0)
     top = jnp.inf if jnp.issubdtype(x.dtype, jnp.floating) else jnp.iinfo(x.dtype).max
     return lax.reduce(x, np.array(top, x.dtype), lambda p, q: lax.select(p < q, p, q), (0,))

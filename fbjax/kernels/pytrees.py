@@ -8,9 +8,9 @@ import jax
 Class = TypeVar("Class", bound=type)
 
 
-def static() -> Any:
+def static(**options: Any) -> Any:
     """A field that is part of a kernel's shape rather than of its input."""
-    return dataclasses.field(metadata={"static": True})
+    return dataclasses.field(metadata={"static": True}, **options)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))

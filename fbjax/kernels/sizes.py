@@ -3,8 +3,10 @@
 import math
 from collections.abc import Callable, Sequence
 
+import jax
+
+from fbjax.kernels.compiling import tracing
 from fbjax.kernels.devices import PADDING_ALLOWANCE, device
-from fbjax.kernels.staging import staging
 
 Shape = tuple[int, ...]
 Rounding = Callable[[int], int]
@@ -34,15 +36,18 @@ def finely(size: int) -> int:
 
 
 def table_rows(rows: int) -> int:
-    """The height of a table that a kernel takes whole. A staged program has its own shapes."""
-    return rows if staging() else max(1024, power_of(4, rows))
+    """The height of a table that a kernel takes whole. A traced program has its own shapes."""
+    return rows if tracing() else max(1024, power_of(4, rows))
 
 
 def tile_width(items: int, elements: int) -> int:
     """How many of `items` go into a tile, if each works on `elements` numbers."""
     fitting = power_of_two(max(1, device().tile_elements // max(1, elements)) + 1) // 2
-    if staging():
-        return math.ceil(items / math.ceil(items / fitting))
+    even = math.ceil(items / math.ceil(items / fitting))
+    if tracing() or jax.config.values["jax_disable_jit"]:  # no kernel to share
+        return even
+    if device().wide:
+        return finely(even)
     least = 256 if fitting >= 1024 else 16  # padding light work costs less than another kernel
     return min(fitting, max(least, power_of(16, items)))
 

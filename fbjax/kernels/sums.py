@@ -5,28 +5,23 @@ add in an order that changes from run to run.
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from fbjax._numerics import array_module, segment_sum
+from fbjax.basics.numerics import segment_sum
 from fbjax.kernels.derivatives import with_tangent_of
-from fbjax.kernels.devices import MASKED_CELLS, device, for_each_device
+from fbjax.kernels.devices import MASKED_CELLS, by_platform
 from fbjax.kernels.loops import repeat
 
 
 def cell_sums(rows: Array, cell: Array, count: int) -> Array:
     """The sum of the samples' rows (N, ...) in each of `count` cells."""
-    if array_module(rows, cell) is np:
-        return segment_sum(rows, cell, count)
 
-    def summed() -> Array:
-        if not device().wide:
-            return segment_sum(rows, cell, count)
+    def without_atomics() -> Array:
         flat = rows.reshape(len(rows), -1)
         sums = (_masked if count <= MASKED_CELLS else _sorted)(flat, cell, count)
         return sums.reshape(count, *rows.shape[1:])
 
-    return for_each_device(summed)
+    return by_platform(lambda: segment_sum(rows, cell, count), without_atomics)
 
 
 def _masked(rows: Array, cell: Array, count: int) -> Array:

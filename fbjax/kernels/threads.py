@@ -1,45 +1,60 @@
-"""Running independent tiles at once. A tile is too small for XLA to spread over the cores."""
+"""Running independent tiles at once. A tile is too small for XLA to spread over a CPU's cores."""
 
+import collections
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import jax
-import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
-from fbjax.kernels.devices import chosen_device, settings_of
+from fbjax.basics.types import Result
+from fbjax.kernels.devices import device
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 _NAME = "fbjax-tile"
 _MOST_THREADS = 8  # beyond this, they only wait for Python's lock
 
 
-def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-    """`map`, on several cores. An error or Ctrl-C drops the items that have not begun."""
+def in_threads(
+    function: Callable[[Item], Result], items: Iterable[Item], count: int
+) -> Iterator[Result]:
+    """`map` over `count` items. An error or Ctrl-C drops those that have not begun.
+
+    JAX keeps its settings by thread. Workers get the caller's precision and device, and if any
+    other setting or transformation would differ there, the caller does the work itself.
+    """
+    x64, place = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def as_the_caller(work: Callable[..., Any], *inputs: Item) -> Any:
+        with jax.enable_x64(x64), jax.default_device(place):
+            return work(*inputs)
+
+    def finished(item: Item) -> Result:
+        # Waiting keeps progress true and Ctrl-C prompt, but would leave an accelerator idle.
+        return function(item) if device().wide else jax.block_until_ready(function(item))
+
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = min(len(items), cores or 1, _MOST_THREADS)
-    if workers < 2 or threading.current_thread().name.startswith(_NAME):
-        yield from map(function, items)
-        return
-    # Each thread has its own settings, and these must be the caller's.
-    wide, place = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
-    errors, device = np.geterr(), chosen_device()
-
-    def run(item: Item) -> Result:
-        with (
-            jax.enable_x64(wide),
-            jax.default_device(place),
-            np.errstate(**errors),
-            settings_of(device),
-        ):
-            return function(item)
-
-    pool = ThreadPoolExecutor(workers, _NAME)
+    workers = min(count, cores or 1, _MOST_THREADS)
+    alone = workers < 2 or device().wide or threading.current_thread().name.startswith(_NAME)
+    pool = ThreadPoolExecutor(max(workers, 1), _NAME)
     try:
-        yield from pool.map(run, items)
+        if alone or pool.submit(as_the_caller, _settings).result() != _settings():
+            yield from map(finished, items)
+            return
+        running: collections.deque[Future[Result]] = collections.deque()
+        for item in items:
+            running.append(pool.submit(as_the_caller, finished, item))
+            if len(running) > 2 * workers:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _settings() -> object:
+    return jax.config.values, get_opaque_trace_state(), jax.sharding.get_abstract_mesh()

@@ -1,29 +1,33 @@
 """Running one method on one source."""
 
 import dataclasses
+from functools import partial
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax._numerics import array_module, constant, known, matmul, ratio
-from fbjax.kernels.loops import map_rows, report
+from fbjax.basics.checks import is_concrete
+from fbjax.basics.numerics import constant, matmul, ratio
+from fbjax.kernels import algorithm, kernel, to_host, tracing
+from fbjax.kernels.compiling import in_float64_on_the_host
+from fbjax.kernels.driver import map_rows, report
 from fbjax.kernels.nearest import nearest
 from fbjax.kernels.sizes import coarsely, power_of_two
-from fbjax.kernels.staging import algorithm, backend, staging
 from fbjax.kernels.threads import in_threads
 from fbjax.lattices.checks import CHECKED_LAGS, check_memory_of, warn_of_lost_memory, warn_of_misses
-from fbjax.lattices.gaussian import matched_gaussian, scalar_gaussian_cells
+from fbjax.lattices.from_moments import matched_gaussian, scalar_gaussian_cells
 from fbjax.lattices.lattice import Lattice, marginals_of, mask_of, parent_mask
 from fbjax.lattices.sampled import Cells, Sample, counted_moves, matched_cells
+from fbjax.lattices.tilting import tilted
 from fbjax.processes import seeds
-from fbjax.processes.dynamics import Dynamics
-from fbjax.processes.linear import Exponential, Linear
-from fbjax.processes.moments import stagewise_moments
+from fbjax.processes.dynamics import Dynamics, closed_moments
+from fbjax.processes.moments import Moments, observed_moments, sample_moments
 from fbjax.processes.paths import Paths
 from fbjax.processes.simulation import simulated_paths
-from fbjax.quantizers.line import quantize_line
-from fbjax.quantizers.lloyd import LloydSettings, compiled_quantizer
-from fbjax.quantizers.observed import FEW_PATHS, by_lloyd, few_values
+from fbjax.quantizers.lloyd.iteration import LloydSettings, quantize_cloud
+from fbjax.quantizers.lloyd.line import quantize_line
+from fbjax.quantizers.observed.splitting import FEW_PATHS, by_lloyd, few_values
 
 METHODS = ("matched", "cells")
 
@@ -35,44 +39,45 @@ def lattice_of_process(
     dynamics: Dynamics, counts: tuple[int, ...], key: Array, method: str, check_memory: bool
 ) -> Lattice:
     seed, lags = seeds.seed_of(key), min(len(counts) - 1, CHECKED_LAGS)
-    closed = None if staging() or not check_memory else dynamics.moments(lags)
-    if closed:
+    closed, latent = closed_moments(dynamics, lags), dynamics.linear or dynamics.log_linear
+    if check_memory and closed and is_concrete(closed):
         warn_of_lost_memory(closed, np.inf)
-    if method == "matched" and isinstance(dynamics, Linear | Exponential):
-        built = _padded(*matched_gaussian(dynamics, counts, seed), counts)
-        if closed:
-            warn_of_misses(built, closed)
-        return built
-    if isinstance(dynamics, Linear) and dynamics.dim == 1:
+    if method == "matched" and latent and closed:
+        return _checked(_padded(*matched_gaussian(dynamics, counts, seed), counts), closed)
+    if dynamics.linear and dynamics.dim == 1:
         return _padded(*scalar_gaussian_cells(dynamics, counts), counts)
 
-    path_seed, start_seed = seeds.split(seed)
-    count = power_of_two(max(2**15, 256 * max(counts)))
-    paths = simulated_paths(dynamics, path_seed, count)[1]
-    weights = backend().full(count, 1 / count, paths.dtype)
-    if not staging() and not np.isfinite(paths).all():
-        raise ValueError("The process gives NaN or infinite values. Check its step function.")
-    if check_memory and not closed and not staging():
-        check_memory_of(paths, weights, dynamics.traits.hidden)
-    sample, size = _sample(paths, weights), coarsely(max(counts))
+    path_seed, start_seed = seeds.pair(seed)
+    paths = simulated_paths(dynamics, path_seed, power_of_two(max(2**15, 256 * max(counts))))[1]
+    sample = _sample(paths)
+    if is_concrete(sample):
+        if not np.isfinite(np.asarray(sample.moments.lagged)).all():
+            raise ValueError("The process gives NaN or infinite values. Check its step function.")
+        if check_memory and not closed:
+            warn_of_lost_memory(sample_moments(paths, lags), len(paths) / 4, dynamics.traits.hidden)
+    live = np.arange(coarsely(max(counts))) < np.array(counts)[:, None]
+    split = partial(_split_stage, start_seed, sample.weights, max(counts))
+    cells = map_rows(split, (sample.stages, live), "Quantizing the stages")
+    return _finished(sample, cells, counts, method)
 
-    def split(stage: tuple[Array, Array]) -> Cells:
-        values, live = stage
-        found = compiled_quantizer(start_seed, values[:, None], values, weights, live, 2, _RESTARTS)
-        if not staging():
-            return Cells(found.values[: max(counts)], found.cell)
-        second = nearest(found.values[:, None], values[:, None], 2, live, but=found.cell)
-        return Cells(found.values[: max(counts)], found.cell, second, found.gain / 2)
 
-    live = known(np.arange(size) < np.array(counts)[:, None])
-    return _finished(
-        sample, map_rows(split, (sample.stages, live), "Quantizing the stages"), counts, method
-    )
+@kernel()
+def _sample(paths: Array) -> Sample:
+    weights = jnp.full(len(paths), 1 / len(paths), paths.dtype)
+    return Sample(paths.swapaxes(0, 1), weights, sample_moments(paths, min(1, paths.shape[1] - 1)))
+
+
+@kernel("width")
+def _split_stage(seed: Array, weights: Array, width: int, stage: tuple[Array, Array]) -> Cells:
+    values, live = stage
+    found = quantize_cloud(seed, values[:, None], values, weights, live, 2, _RESTARTS)
+    second = nearest(found.values[:, None], values[:, None], 2, live, but=found.cell)
+    return Cells(found.values[:width], found.cell, second, found.gain / 2)
 
 
 def lattice_of_paths(paths: Paths, counts: tuple[int, ...], key: Array, method: str) -> Lattice:
     """A stage with fewer distinct values than nodes gets only those."""
-    if staging():
+    if tracing():
         raise ValueError(
             "The shape of a lattice from observed paths depends on the data. Call `lattice` "
             "outside jit, or fit a process to the paths first."
@@ -82,9 +87,11 @@ def lattice_of_paths(paths: Paths, counts: tuple[int, ...], key: Array, method: 
             f"{len(paths):,} paths are too few for {max(counts):,} nodes, which need {FEW_PATHS} "
             f"each. Use at most {max(1, len(paths) // FEW_PATHS)} nodes, or fit a model."
         )
-    values, weights = known(paths.values.astype(float, copy=False)), known(paths.weights)
+    values, weights = paths.values.astype(float, copy=False), paths.weights
     check_memory_of(values, weights)
-    sample, unequal = _sample(values, weights), paths.weights if np.ptp(paths.weights) else None
+    moments = observed_moments(values, weights, min(1, len(counts) - 1))
+    sample = Sample._make((values.swapaxes(0, 1).copy(), weights, moments))
+    unequal = paths.weights if np.ptp(paths.weights) else None
 
     def split(t: int) -> tuple[np.ndarray, np.ndarray]:
         stage = np.asarray(sample.stages[t])
@@ -94,14 +101,14 @@ def lattice_of_paths(paths: Paths, counts: tuple[int, ...], key: Array, method: 
         return _split_cloud(stage, paths.weights, counts[t], seeds.derive(seeds.seed_of(key), t))
 
     found: list[tuple[np.ndarray, np.ndarray]] = []
-    for stage in in_threads(split, range(len(counts))):
+    for stage in in_threads(split, range(len(counts)), len(counts)):
         found.append(stage)
         report("Quantizing the stages", len(found), len(counts))
     counts = tuple(len(centres) for centres, _ in found)
     centres = np.stack([np.pad(x, [(0, max(counts) - len(x)), (0, 0)], "edge") for x, _ in found])
-    cells = Cells(known(centres), known(np.stack([cell for _, cell in found])))
-    with np.errstate(all="ignore"):
-        return _finished(sample, cells, counts, method)
+    cells = Cells._make((centres, np.stack([cell for _, cell in found]), None, None))
+    with in_float64_on_the_host():
+        return to_host(_finished(sample, cells, counts, method))
 
 
 def _split_cloud(
@@ -121,34 +128,36 @@ def _split_cloud(
     return values[first] + shifts / np.bincount(cell, weights)[:, None], cell.astype(np.int32)
 
 
-def _sample(paths: Array, weights: Array) -> Sample:
-    stages = paths.swapaxes(0, 1).copy()
-    return Sample(stages, weights, stagewise_moments(stages, weights, min(1, len(stages) - 1)))
-
-
 def _finished(sample: Sample, cells: Cells, counts: tuple[int, ...], method: str) -> Lattice:
     if method == "cells":
         return _twins_alike(_padded(cells.centres, counted_moves(sample, cells, counts), counts))
-    built = _twins_alike(_padded(*matched_cells(sample, cells, counts), counts))
-    if not staging():
-        warn_of_misses(built, sample.moments)
-    return built
+    rows, values, spacing = matched_cells(sample, cells, counts)
+    transitions = tilted(rows, values, spacing, parent_mask(counts))
+    return _checked(_twins_alike(_padded(values, transitions, counts)), sample.moments)
 
 
+def _checked(lattice: Lattice, source: Moments) -> Lattice:
+    if is_concrete(lattice):
+        warn_of_misses(lattice, source)
+    return lattice
+
+
+@kernel()
 def _twins_alike(lattice: Lattice) -> Lattice:
     """Nodes of equal value get the mean of their rows, since nobody can tell them apart."""
-    xp, values = array_module(lattice.values), constant(lattice.values[:-1])
+    values = constant(lattice.values[:-1])
     twins = (values[:, :, None] == values[:, None]).all(3)
     weights = twins * marginals_of(lattice)[:-1, None]
-    shares = ratio(
-        weights, weights.sum(2, keepdims=True), np.eye(twins.shape[1], dtype=values.dtype)
-    )
+    alone = np.eye(twins.shape[1], dtype=values.dtype)
+    shares = ratio(weights, weights.sum(2, keepdims=True), alone)
     shared = matmul(shares, lattice.transitions[1:]) * parent_mask(lattice.counts)[1:, :, None]
-    transitions = xp.concatenate([lattice.transitions[:1], shared])
+    transitions = jnp.concatenate([lattice.transitions[:1], shared])
     return dataclasses.replace(lattice, transitions=transitions)
 
 
+@kernel("counts")
 def _padded(values: Array, transitions: Array, counts: tuple[int, ...]) -> Lattice:
-    xp, mask = array_module(values, transitions), mask_of(counts)
-    moves = xp.where(parent_mask(counts)[..., None] & mask[:, None], transitions, 0)
-    return Lattice(xp.where(mask[..., None], values, 0), moves, xp.zeros_like(values[0, 0]), counts)
+    mask = mask_of(counts)
+    moves = jnp.where(parent_mask(counts)[..., None] & mask[:, None], transitions, 0)
+    values = jnp.where(mask[..., None], values, 0)
+    return Lattice(values, moves, jnp.zeros_like(values[0, 0]), counts)

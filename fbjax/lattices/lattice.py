@@ -1,8 +1,8 @@
 """The Markov lattice."""
 
-import dataclasses
-import functools
+import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from fbjax import _tpu
-from fbjax._arguments import check_count, check_kind
-from fbjax._checks import (
+from fbjax.basics import tpu
+from fbjax.basics.arguments import check_count, check_kind
+from fbjax.basics.checks import (
     PROBABILITY_TOLERANCE,
     Numbers,
     checked_key,
@@ -20,22 +20,17 @@ from fbjax._checks import (
     is_concrete,
     real_arrays,
 )
-from fbjax._numerics import array_module, known, matmul, stage_cost
-from fbjax.kernels.loops import scan
-from fbjax.kernels.staging import algorithm, backend, to_device, to_host
+from fbjax.basics.numerics import matmul, stage_cost
+from fbjax.kernels import kernel, pytree, scan, static, to_device, to_host
 from fbjax.trees.observed import Observed, paths_for
+from fbjax.trees.roots import with_root_notes
 from fbjax.trees.topology import MAX_STAGES, Topology
-from fbjax.trees.tree import Names, Tree, tree_of_stages, with_root_notes
+from fbjax.trees.tree import Names, Tree, padded_stages, tree_mask
 
 MAX_TRANSITIONS = 100_000_000
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["values", "transitions", "root", "states"],
-    meta_fields=["counts", "stage_names", "variable_names"],
-)
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@pytree
 class Lattice:
     """A few nodes a stage, and the probabilities of moving between them, as a pytree.
 
@@ -57,10 +52,10 @@ class Lattice:
     values: Array
     transitions: Array
     root: Array
-    counts: tuple[int, ...]
+    counts: tuple[int, ...] = static()
     states: Array | None = None
-    stage_names: Names = None
-    variable_names: Names = None
+    stage_names: Names = static(default=None)
+    variable_names: Names = static(default=None)
 
     @property
     def stages(self) -> int:
@@ -97,8 +92,10 @@ class Lattice:
 
     def marginals(self) -> Array:
         """Each node's probability, (T, N)."""
-        found = marginals_of(self)
-        return found if array_module(self.values) is np else to_device(found)
+        if isinstance(self.transitions, Array):
+            return marginals_of(self)
+        root = np.eye(1, max(self.counts), dtype=self.transitions.dtype)[0]
+        return np.stack(list(itertools.accumulate(self.transitions, np.matmul, initial=root))[1:])
 
     def sample(self, key: Array | int, count: int) -> Array:
         """Independent paths, shaped (count, T, D)."""
@@ -112,8 +109,10 @@ class Lattice:
 
     def to_tree(self) -> Tree:
         """Every path through the lattice. Outside `jit`, those of probability 0 are left out."""
-        values, transitions = stages_of(to_host(self))
-        possible = [x > 0 if is_concrete(x) else np.ones(x.shape, bool) for x in transitions]
+        transitions = stages_of(to_host(self))[1]
+        possible: list[Any] = [
+            x > 0 if is_concrete(x) else np.ones(x.shape, bool) for x in transitions
+        ]
         paths = np.ones(1)
         for allowed in possible:
             paths = np.minimum(paths @ allowed, 1e30)
@@ -123,17 +122,18 @@ class Lattice:
                 f"and a tree's stages × scenarios is limited to {MAX_TRANSITIONS:,}. Work on the "
                 "lattice, or quantize its source into a tree."
             )
-        nodes, branching, reached, probs = np.zeros(1, int), [], [], []
-        for allowed, value, matrix in zip(possible, values, transitions, strict=True):
-            branching.append(np.asarray(allowed.sum(1)[nodes]))
+        nodes, branching, before, reached = np.zeros(1, int), [], [], []
+        for allowed in possible:
+            branching.append(allowed.sum(1)[nodes])
             parent, child = np.nonzero(allowed[nodes])
-            reached.append(value[child])
-            probs.append(matrix[nodes[parent], child])
-            nodes = child
-        names = {"stage_names": self.stage_names, "variable_names": self.variable_names}
-        tree = tree_of_stages(Topology(branching), reached, probs)
-        tree = dataclasses.replace(tree, root=self.root, **names)  # type: ignore[arg-type]
-        tree = tree if array_module(self.values) is np else to_device(tree)
+            before.append(nodes[parent])
+            reached.append(nodes := child)
+        topology, t = Topology(branching), np.arange(self.stages)[:, None]
+        start, end = (padded_stages(x, topology) for x in (before, reached))
+        mask = tree_mask(topology)
+        values = self.values[t, end] * mask[..., None]
+        probs = self.transitions[t, start, end] * mask
+        tree = Tree(values, probs, self.root, topology, self.stage_names, self.variable_names)
         return with_root_notes(tree, self)
 
     def __repr__(self) -> str:
@@ -181,22 +181,25 @@ def lattice_of_stages(values: Sequence[Array], transitions: Sequence[Array]) -> 
         raise ValueError("Each stage's values must be shaped (nodes, D), with the same D.")
     counts = tuple(len(x) for x in values)
     check_counts(counts)
-    for t, (matrix, *shape) in enumerate(
-        zip(transitions, parent_counts(counts), counts, strict=True)
-    ):
-        if matrix.shape != tuple(shape):
+    shapes = zip(parent_counts(counts), counts, strict=True)
+    for t, (matrix, shape) in enumerate(zip(transitions, shapes, strict=True)):
+        if matrix.shape != shape:
             raise ValueError(
-                f"The transitions into stage {t + 1} must be shaped {tuple(shape)}, not "
-                f"{matrix.shape}."
+                f"The transitions into stage {t + 1} must be shaped {shape}, not {matrix.shape}."
             )
-    xp, width = array_module(*values, *transitions), max(counts)
-    lattice = Lattice(
-        xp.stack([xp.pad(x, [(0, width - len(x)), (0, 0)]) for x in values]),
-        xp.stack([xp.pad(x, [(0, width - size) for size in x.shape]) for x in transitions]),
-        xp.zeros_like(values[0][0]),
-        counts,
-    )
+    stack = _stacked_on_host if is_concrete(values, transitions) else _stacked
+    width, dim = max(counts), values[0].shape[1]
+    root: Any = np.zeros(dim, values[0].dtype)
+    lattice = Lattice(stack(values, (width, dim)), stack(transitions, (width, width)), root, counts)
     return checked_lattice(lattice) if is_concrete(lattice) else lattice
+
+
+def _stacked(stages: Sequence[Array], shape: tuple[int, int]) -> Array:
+    return jnp.stack([jnp.zeros(shape, x.dtype).at[: len(x), : x.shape[1]].set(x) for x in stages])
+
+
+def _stacked_on_host(stages: Sequence[Array], shape: tuple[int, int]) -> Any:
+    return np.stack([np.pad(x, [(0, n) for n in np.subtract(shape, x.shape)]) for x in stages])
 
 
 def require_lattice(lattice: Lattice) -> None:
@@ -222,12 +225,12 @@ def checked_lattice(lattice: Lattice) -> Lattice:
     return lattice
 
 
-@algorithm()
+@kernel()
 def marginals_of(lattice: Lattice) -> Array:
     def advance(before: Array, transitions: Array) -> tuple[Array, Array]:
         return (matmul(before, transitions),) * 2
 
-    root = (backend().arange(max(lattice.counts)) == 0).astype(lattice.transitions.dtype)
+    root = (jnp.arange(max(lattice.counts)) == 0).astype(lattice.transitions.dtype)
     return scan(advance, root, lattice.transitions)[1]
 
 
@@ -241,14 +244,13 @@ def walked(lattice: Lattice, levels: Array) -> Array:
         return nodes, values[nodes]
 
     stages = (lattice.values, lattice.transitions, levels.T)
-    return scan(advance, known(np.zeros(len(levels), np.int32)), stages)[1].swapaxes(0, 1)
+    return scan(advance, np.zeros(len(levels), np.int32), stages)[1].swapaxes(0, 1)
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@kernel("count")
 def _sample(lattice: Lattice, key: Array, count: int) -> Array:
-    return walked(
-        lattice, _tpu.draw(jax.random.uniform, key, (count, lattice.stages), lattice.values.dtype)
-    )
+    levels = tpu.draw(jax.random.uniform, key, (count, lattice.stages), lattice.values.dtype)
+    return walked(lattice, levels)
 
 
 @jax.jit

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from fbjax._numerics import known
-from fbjax.lattices.lattice import Lattice, marginals_of
+from fbjax.lattices.lattice import Lattice
 from fbjax.processes.moments import Moments
 
 
 def lattice_moments(lattice: Lattice, lags: int) -> Moments:
     """In NumPy, and exact."""
-    values, probs = np.asarray(lattice.values, float), np.asarray(marginals_of(lattice), float)
+    values, probs = np.asarray(lattice.values, float), np.asarray(lattice.marginals(), float)
     # Measured from one node, a constant has no variance at all, rather than rounding.
     offsets = values - values[:, :1]
     shift = np.einsum("tn,tnd->td", probs, offsets)
@@ -19,4 +18,4 @@ def lattice_moments(lattice: Lattice, lags: int) -> Moments:
     for centred, weights, moves in stages:
         past = np.concatenate([[weights[:, None] * centred], moves.T @ past[:-1]])
         lagged.append(centred.T @ past)
-    return Moments(known(values[:, 0] + shift), known(np.stack(lagged)))
+    return Moments._make((values[:, 0] + shift, np.stack(lagged)))

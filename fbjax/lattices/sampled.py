@@ -2,17 +2,15 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from fbjax._numerics import array_module, constant, indices, matmul, ratio
-from fbjax.kernels.derivatives import with_tangent_of
-from fbjax.kernels.loops import map_rows
-from fbjax.kernels.sums import cell_sums
-from fbjax.kernels.tables import take
-from fbjax.lattices.lattice import mask_of, parent_mask
+from fbjax.basics.numerics import constant, indices, matmul, ratio, total
+from fbjax.kernels import cell_sums, kernel, take, with_tangent_of
+from fbjax.lattices.lattice import mask_of
 from fbjax.lattices.spread import regression_of, spacing_of, stage_before, whitened
-from fbjax.lattices.tilting import Rows, tilted
+from fbjax.lattices.tilting import Rows
 from fbjax.processes.covariance import whitener
 from fbjax.processes.moments import Moments
 
@@ -37,7 +35,7 @@ class Sample(NamedTuple):
 
 def _before(by_stage: Array, t: Array) -> Array:
     """The row of the stage before, or zeros for the root."""
-    return take(by_stage, array_module(t).maximum(t - 1, 0)) * (t > 0)
+    return take(by_stage, jnp.maximum(t - 1, 0)) * (t > 0)
 
 
 def _sums(rows: Array, cell: Array, count: int, flows: list[tuple[Array, Array]]) -> Array:
@@ -49,9 +47,10 @@ def _sums(rows: Array, cell: Array, count: int, flows: list[tuple[Array, Array]]
     return with_tangent_of(plain, smooth) if flows else plain
 
 
+@kernel("counts")
 def counted_moves(sample: Sample, cells: Cells, counts: tuple[int, ...]) -> Array:
     """The probabilities of moving from cell to cell, (T, N, N)."""
-    xp, width = array_module(sample.stages), max(counts)
+    width = max(counts)
 
     def joint(t: Array) -> Array:
         before, now, flows = _before(cells.cell, t) * width, take(cells.cell, t), []
@@ -60,17 +59,20 @@ def counted_moves(sample: Sample, cells: Cells, counts: tuple[int, ...]) -> Arra
             flows.append((_before(cells.second, t) * width + now, _before(cells.flow, t)))
         return _sums(sample.weights, before + now, width**2, flows).reshape(width, width)
 
-    mass = map_rows(joint, indices(len(counts)))
+    mass = lax.map(joint, indices(len(counts)))
     # Spare nodes of a discrete law may have no path. They can still be reached and left.
-    columns = xp.where(mask_of(counts), xp.maximum(mass.sum(1), _EMPTY), 0)[:, None]
+    columns = jnp.where(mask_of(counts), jnp.maximum(mass.sum(1), _EMPTY), 0)[:, None]
     empty = (mass.sum(2, keepdims=True) <= 0) | (mass.sum(1, keepdims=True) <= 0)
-    mass = mass + empty * columns * xp.maximum(mass.sum(2, keepdims=True), _EMPTY)
+    mass = mass + empty * columns * jnp.maximum(mass.sum(2, keepdims=True), _EMPTY)
     return mass / mass.sum(2, keepdims=True)
 
 
-def matched_cells(sample: Sample, cells: Cells, counts: tuple[int, ...]) -> tuple[Array, Array]:
-    """Nodes with the sample's covariance, within its range, and rows that have its moments."""
-    xp, moments, width = array_module(sample.stages), sample.moments, max(counts)
+@kernel("counts")
+def matched_cells(
+    sample: Sample, cells: Cells, counts: tuple[int, ...]
+) -> tuple[Rows, Array, Array]:
+    """Nodes with the sample's covariance, within its range, and what each row should be."""
+    moments, width = sample.moments, max(counts)
     factor, slope = regression_of(moments)
     dim, mean = factor.shape[-1], moments.mean[:, None]
 
@@ -78,30 +80,25 @@ def matched_cells(sample: Sample, cells: Cells, counts: tuple[int, ...]) -> tupl
         """The weight of each cell before, and the sums of what a regression on it leaves."""
         now = take(sample.stages, t) - take(moments.mean, t)
         before = _before(sample.stages, t) - _before(moments.mean, t)
-        residual = (now - _applied(take(slope, t), before)).T
+        residual = (now - total(before[:, None] * take(slope, t))).T
         weighted, flows = sample.weights * residual, []
         squares = (weighted[:, None] * residual).reshape(dim**2, -1)
-        rows = xp.concatenate([sample.weights[None], weighted, squares])
+        rows = jnp.concatenate([sample.weights[None], weighted, squares])
         if cells.second is not None and cells.flow is not None:
             flows.append((_before(cells.second, t), _before(cells.flow, t)))
         return _sums(rows.T, _before(cells.cell, t), width, flows)
 
     moves = counted_moves(sample, cells, counts)
-    sums = map_rows(residuals_by_cell, indices(len(counts)))
+    sums = lax.map(residuals_by_cell, indices(len(counts)))
     probs = matmul(sums[:, None, :, 0], moves)[:, 0]
     scores = whitened(matmul(cells.centres - mean, whitener(factor).mT), probs)
     lowest, highest = (end[:, None] for end in (sample.stages.min(1), sample.stages.max(1)))
     values = mean + matmul(scores, factor.mT)
-    values = xp.where(values < lowest, lowest, xp.where(values > highest, highest, values))
+    values = jnp.where(values < lowest, lowest, jnp.where(values > highest, highest, values))
 
     # The regression carries the move from the cell's centre to its node. The rest stays.
-    shift, squares = xp.split(ratio(sums[..., 1:], sums[..., :1]), [dim], axis=2)
+    shift, squares = jnp.split(ratio(sums[..., 1:], sums[..., :1]), [dim], axis=2)
     cov = squares.reshape(*shift.shape, dim) - shift[..., None] * shift[:, :, None]
     expected = mean + matmul(stage_before(values - mean), slope.mT) + shift
-    log_prior = xp.where(moves > 0, xp.log(xp.where(moves > 0, moves, 1)), -np.inf)
-    rows = Rows(log_prior, expected, cov)
-    return values, tilted(rows, values, spacing_of(moments, counts), parent_mask(counts))
-
-
-def _applied(matrix: Array, rows: Array) -> Array:
-    return rows * matrix[0] if len(matrix) == 1 else matmul(rows, matrix.T)
+    log_prior = jnp.where(moves > 0, jnp.log(jnp.where(moves > 0, moves, 1)), -np.inf)
+    return Rows(log_prior, expected, cov), values, spacing_of(moments, counts)

@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from fbjax._numerics import einsum, known, matmul, root
-from fbjax.kernels.loops import scan
+from fbjax.basics.numerics import einsum, matmul, root
 from fbjax.kernels.roots import inverse_root
 from fbjax.processes.covariance import cholesky, whitener
 from fbjax.processes.moments import Moments, earlier
@@ -22,7 +21,7 @@ class Regression(NamedTuple):
 def factors_of(covs: Array) -> Array:
     if covs.shape[-1] == 1:
         return root(covs, 2)
-    return scan(lambda _, cov: (None, cholesky(cov)), None, covs)[1]
+    return lax.map(cholesky, covs)
 
 
 def regression_of(moments: Moments) -> Regression:
@@ -47,14 +46,4 @@ def whitened(points: Array, probs: Array) -> Array:
 def spacing_of(moments: Moments, counts: tuple[int, ...]) -> Array:
     """A fraction of the gap between neighbouring nodes, (T, D)."""
     shares = 0.5 * np.array(counts, moments.mean.dtype) ** (-1 / moments.mean.shape[1])
-    return moments.deviation * known(shares[:, None])
-
-
-def dependence_lost(moments: Moments) -> tuple[float, int, int]:
-    """The largest error in a correlation if only the last value counts; its stage and its lag."""
-    slope, lagged = regression_of(moments).slope, np.array(moments.lagged)
-    for t in range(1, len(lagged)):
-        lagged[t, 2:] = slope[t] @ lagged[t - 1, 1:-1]
-    errors = abs(moments._replace(lagged=known(lagged)).correlations - moments.correlations)
-    stage, lag = np.unravel_index(errors.argmax(), errors.shape)[:2]
-    return float(errors.max()), int(stage) + 1, int(lag)
+    return moments.deviation * shares[:, None]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax.kernels.pytrees import pytree
+from fbjax.kernels import pytree
 from fbjax.processes.dynamics import Belief, Dynamics, State, size_of
 from fbjax.processes.wrapped import Wrapped
 

@@ -1,6 +1,7 @@
 """Drawing what a tree keeps of its source."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -27,9 +28,8 @@ def plot_fidelity(kept: Kept, stages: list[str], variables: list[str]) -> Figure
     for ax, (title, values, ideal, least) in zip(axes, measures, strict=True):
         ax.axhline(ideal, color=INK, lw=0.8, ls="--", label="the source")
         for line, name, colour in zip(values.T, variables, itertools.cycle(COLOURS)):
-            ax.plot(
-                range(1, count + 1), line[:-1], marker=marker, ms=3, c=colour, label=literal(name)
-            )
+            style: Any = {"marker": marker, "ms": 3, "c": colour}
+            ax.plot(range(1, count + 1), line[:-1], label=literal(name), **style)
             if values is not kept.stage_correlation_error:
                 ax.plot(total_at, line[-1], "D", c=colour, ms=5)
         low, high = ax.get_ylim()

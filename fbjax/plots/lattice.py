@@ -1,5 +1,6 @@
 """Drawing a lattice over observed paths."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from fbjax.lattices.lattice import Lattice, checked_lattice, marginals_of
+from fbjax.lattices.lattice import Lattice, checked_lattice
 from fbjax.plots.paths import over_paths
 from fbjax.plots.style import BLUE, label_stages
 from fbjax.trees.observed import Observed, whole_paths_for
@@ -23,7 +24,7 @@ def plot_lattice(lattice: Lattice, paths: Observed | None = None) -> Figure:
     At most 300 of the observed `paths`, and the 10,000 likeliest moves, are drawn.
     """
     lattice = checked_lattice(lattice)
-    probs, values = np.asarray(marginals_of(lattice)), np.asarray(lattice.values)
+    probs, values = np.asarray(lattice.marginals()), np.asarray(lattice.values)
     joint = probs[:-1, :, None] * np.asarray(lattice.transitions[1:])
     likeliest = np.argsort(-joint, axis=None)[: min(_MOST_EDGES, np.count_nonzero(joint))]
     t, start, end = np.unravel_index(likeliest, joint.shape)
@@ -39,22 +40,10 @@ def plot_lattice(lattice: Lattice, paths: Observed | None = None) -> Figure:
         ax.scatter(stage, values[lattice.mask][:, d], sizes, BLUE, linewidths=0, zorder=3)
         label_stages(ax, lattice.stages, lattice.stage_names)
 
-    legend = [
-        Line2D(
-            [],
-            [],
-            c=BLUE,
-            ls="",
-            marker="o",
-            mew=0,
-            ms=(1 + area * p) ** 0.5,
-            label=f"node of {p:.0%}",
-        )
-        for p in (0.1, 0.01)
-    ]
+    dot = partial(Line2D, [], [], c=BLUE, ls="", marker="o", mew=0)
+    legend = [dot(ms=(1 + area * p) ** 0.5, label=f"node of {p:.0%}") for p in (0.1, 0.01)]
     legend.append(Line2D([], [], color=BLUE, lw=0.9, label="likely moves"))
-    title = (
-        f"Markov lattice: up to {max(lattice.counts):,} nodes at each of {lattice.stages} stages"
-    )
+    size = f"up to {max(lattice.counts):,} nodes at each of {lattice.stages} stages"
+    title = f"Markov lattice: {size}"
     observed = None if paths is None else np.asarray(whole_paths_for(lattice, paths)[0])
     return over_paths(lattice.dim, lattice.variable_names, observed, draw, legend, title)

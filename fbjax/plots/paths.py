@@ -25,16 +25,13 @@ def over_paths(
     """A panel a variable, in which `draw` adds to the paths."""
     figure, axes = panels(dim, 2 if dim < 7 else 3, (6.4, 3.9) if dim > 1 else (8.5, 5))
     if observed is not None:
-        drawn, time = (
-            observed[:: -(-len(observed) // _MOST_PATHS)],
-            np.arange(observed.shape[1]) + 1,
-        )
+        drawn = observed[:: -(-len(observed) // _MOST_PATHS)]
+        time = np.arange(observed.shape[1]) + 1
         count = f"{len(drawn):,}" + (f" of {len(observed):,}" if len(drawn) < len(observed) else "")
         legend = [*legend, Line2D([], [], color=GREY, lw=0.8, label=f"{count} observed paths")]
         for ax, lines in zip(axes, drawn.T, strict=True):
-            ax.plot(
-                time, lines, color=GREY, lw=0.5, alpha=0.45, zorder=1, marker="_" * (len(time) == 1)
-            )
+            marker = "_" * (len(time) == 1)
+            ax.plot(time, lines, color=GREY, lw=0.5, alpha=0.45, zorder=1, marker=marker)
     for variable, ax in enumerate(axes):
         draw(ax, variable)
         unnamed = "value" if dim == 1 else f"variable {variable + 1}"

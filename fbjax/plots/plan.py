@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fbjax.inventory import Plan
-from fbjax.kernels.staging import to_host
+from fbjax.kernels import to_host
 from fbjax.plots.style import BLUE, GREEN, INK, label_stages, literal, panels
 from fbjax.trees.nodes import first_nodes
 from fbjax.trees.tree import Tree, absolute_probs
@@ -51,11 +51,9 @@ def plot_plan(tree: Tree, plan: Plan) -> Figure:
             ax.plot(stages, mean, color=colour, marker=marker, markersize=4, label=name)
             ax.fill_between(stages, low, high, color=colour, alpha=0.13, linewidth=0)
         label_stages(ax, tree.stages, tree.stage_names)
-        ax.set_ylabel(
-            f"units of {literal(tree.variable_names[product])}" if tree.variable_names else "units"
-        )
+        names = tree.variable_names
+        ax.set_ylabel(f"units of {literal(names[product])}" if names else "units")
     figure.suptitle("Inventory plan: means, with bands from 10% to 90%")
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
-    )
+    entries = axes[0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False)
     return figure

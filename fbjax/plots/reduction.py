@@ -23,18 +23,11 @@ def plot_reduction(paths: Paths, few: Paths, errors: Mapping[int, float], quanti
     for d, ax in enumerate(axes):
         ax.plot(time, drawn[..., d].T, color=GREY, lw=0.5, alpha=0.35, marker=marker)
         for path, weight in zip(few.values[:_MOST_PATHS, :, d], few.weights, strict=False):
-            ax.plot(
-                time,
-                path,
-                color=BLUE,
-                lw=0.5 + 2.5 * weight / few.weights.max(),
-                alpha=0.85,
-                marker=marker,
-            )
+            width = 0.5 + 2.5 * weight / few.weights.max()
+            ax.plot(time, path, color=BLUE, lw=width, alpha=0.85, marker=marker)
         label_stages(ax, stages, paths.stage_names)
-        ax.set_ylabel(
-            literal(paths.variable_names[d]) if paths.variable_names else f"variable {d + 1}"
-        )
+        names = paths.variable_names
+        ax.set_ylabel(literal(names[d]) if names else f"variable {d + 1}")
     sizes = sorted(errors)
     curve.plot(sizes, [errors[size] for size in sizes], "o-", color=INK, ms=4)
     curve.plot(len(few), errors[len(few)], "o", color=VERMILION, ms=9)

@@ -8,17 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from fbjax._files import PathLike, check_writable, replacing
+from fbjax.basics.files import PathLike, check_writable, replacing
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#E69F00",
-    "#CC79A7",
-    "#56B4E9",
-)
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+GREEN = "#009E73"
+ORANGE = "#E69F00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
 COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)
 GREY, INK = "#999999", "#222222"
 METHOD_COLOURS = {
@@ -57,9 +55,8 @@ def label_stages(
     ticks = range(1, stages + 1, -(-stages // 12))
     labels = [literal(names[t - 1]) if names else str(t) for t in ticks]
     labels += (more or {}).values()
-    slanted: dict[str, Any] = (
-        {"rotation": 45, "ha": "right"} if sum(map(len, labels)) > (30 if more else 44) else {}
-    )
+    crowded = sum(map(len, labels)) > (30 if more else 44)
+    slanted: dict[str, Any] = {"rotation": 45, "ha": "right"} if crowded else {}
     ax.set_xticks([*ticks, *(more or {})], labels, fontsize=9, **slanted)
     ax.set_xlabel("stage")
 

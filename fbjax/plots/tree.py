@@ -1,5 +1,6 @@
 """Drawing a tree over observed paths."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,13 +34,11 @@ def draw_tree(ax: Axes, tree: Tree, variable: int = 0, colour: str = BLUE) -> No
     shown = shown[np.argsort(-reach[shown], kind="stable")[:_MOST_EDGES]]
     edges: Any = np.stack([points[parent[shown]], points[shown]], axis=1)
     widths = _width(reach[shown])
-    ax.add_collection(
-        LineCollection(edges, linewidths=widths, colors=colour, alpha=0.7, capstyle="round")
-    )
+    lines = LineCollection(edges, linewidths=widths, colors=colour, alpha=0.7, capstyle="round")
+    ax.add_collection(lines)
     first = points[stage == 1]
-    ax.scatter(
-        first[:, 0], first[:, 1], s=12 + _width(reach[stage == 1]) ** 2, color=colour, zorder=3
-    )
+    sizes = 12 + _width(reach[stage == 1]) ** 2
+    ax.scatter(first[:, 0], first[:, 1], s=sizes, color=colour, zorder=3)
     ax.autoscale_view()
     label_stages(ax, tree.stages, tree.stage_names)
 
@@ -50,12 +49,9 @@ def plot_tree(tree: Tree, paths: Observed | None = None) -> Figure:
     At most 300 of the observed `paths`, and the tree's 20,000 likeliest edges, are drawn.
     """
     check_tree(tree)
-    legend = [
-        Line2D([], [], color=BLUE, lw=_width(p), label=f"probability {p:.0%}")
-        for p in (0.25, 0.05, 0.01)
-    ]
+    line = partial(Line2D, [], [], color=BLUE)
+    legend = [line(lw=_width(p), label=f"probability {p:.0%}") for p in (0.25, 0.05, 0.01)]
     title = f"Scenario tree: {tree.topology.scenarios:,} scenarios over {tree.stages} stages"
     observed = None if paths is None else np.asarray(whole_paths_for(tree, paths)[0])
-    return over_paths(
-        tree.dim, tree.variable_names, observed, lambda ax, d: draw_tree(ax, tree, d), legend, title
-    )
+    variables = (tree.dim, tree.variable_names)
+    return over_paths(*variables, observed, lambda ax, d: draw_tree(ax, tree, d), legend, title)

@@ -1,14 +1,10 @@
 """Comparing a fitted model with its data, since a tree's fidelity is only to the model."""
 
-import warnings
-
 import numpy as np
-from numpy.typing import NDArray
 
-from fbjax._arguments import outside_package
+from fbjax.basics.arguments import warn
+from fbjax.basics.types import Floats
 from fbjax.processes.paths import Paths
-
-Floats = NDArray[np.floating]
 
 _DRAWS = 2000
 _COPULA = "fb.GaussianCopula.fit, or --model copula, keeps the data's range and distribution."
@@ -20,10 +16,7 @@ def warn_of_poor_fit(paths: Paths, mean: Floats, cov: Floats, lognormal: bool) -
     faults = _off_moments(paths, mean, cov) if lognormal else _off_range(paths, mean, cov)
     if faults:
         model = "lognormal" if lognormal else "Gaussian"
-        warnings.warn(
-            f"The fitted {model} is far from its data: {'; '.join(faults[:3])}. {_COPULA}",
-            stacklevel=outside_package(),
-        )
+        warn(f"The fitted {model} is far from its data: {'; '.join(faults[:3])}. {_COPULA}")
 
 
 def _of_variable(paths: Paths, d: int) -> str:
@@ -86,10 +79,9 @@ def warn_of_drift(paths: Paths) -> None:
     if drifts.any():
         drifts &= between > 0.8 * paths.values.var(0, dtype=float).mean(0)
     for d in np.flatnonzero(drifts).tolist()[:1]:
-        warnings.warn(
+        warn(
             f"The paths{_of_variable(paths, d)} look like windows of a drifting series: their "
             f"level wanders between {levels[:, d].min():.3g} and {levels[:, d].max():.3g}. Pooled, "
             "they describe all those levels, and not today's. Model the changes, or condition on "
-            "today's value with `conditional` or --given.",
-            stacklevel=outside_package(),
+            "today's value with `conditional` or --given."
         )

@@ -2,7 +2,6 @@
 
 import abc
 import copy
-import functools
 from collections.abc import Iterable
 from typing import ClassVar, Self
 
@@ -10,9 +9,10 @@ import jax
 from jax import Array
 from jax.typing import DTypeLike
 
-from fbjax import _tpu
-from fbjax._arguments import check_count, check_kind
-from fbjax._checks import Numbers, checked_key, real_arrays
+from fbjax.basics import tpu
+from fbjax.basics.arguments import check_count, check_kind
+from fbjax.basics.checks import Numbers, checked_key, real_arrays
+from fbjax.kernels import kernel
 from fbjax.processes.dynamics import Dynamics, paths_from_start
 from fbjax.processes.paths import Paths
 
@@ -59,12 +59,8 @@ class Process(abc.ABC):
     def _after(self, history: Array, **changes: object) -> Self:
         """The stages that follow `history`, whose law these `changes` give."""
         t = len(history)
-        return self._replace(
-            stages=self.stages - t,
-            stage_names=self.stage_names and self.stage_names[t:],
-            _today=history[-1] if t else self._today,
-            **changes,
-        )
+        names, today = self.stage_names and self.stage_names[t:], history[-1] if t else self._today
+        return self._replace(stages=self.stages - t, stage_names=names, _today=today, **changes)
 
     def _starts(self) -> list[Array]:
         """Values that may be the one before stage 1."""
@@ -117,9 +113,7 @@ def dynamics_of(process: Process) -> Dynamics:
     return process._make_dynamics()
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@kernel("count")
 def _sample(dynamics: Dynamics, key: Array, count: int) -> Array:
-    noise = _tpu.draw(
-        jax.random.normal, key, (count, dynamics.stages, dynamics.noise_dim), dynamics.dtype
-    )
-    return paths_from_start(dynamics, noise)
+    shape = (count, dynamics.stages, dynamics.noise_dim)
+    return paths_from_start(dynamics, tpu.draw(jax.random.normal, key, shape, dynamics.dtype))

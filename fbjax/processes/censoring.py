@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from fbjax._numerics import matmul, ratio, root
-from fbjax._tpu import ndtri
+from fbjax.basics.numerics import matmul, ratio, root
+from fbjax.basics.tpu import ndtri
+from fbjax.kernels import cond, scan
 from fbjax.processes.covariance import cholesky
 from fbjax.processes.noise import sobol_normals
 
@@ -29,9 +30,8 @@ class Posterior(NamedTuple):
 def given_intervals(mean: Array, cov: Array, lowest: Array, highest: Array) -> Posterior:
     """The first coordinates lie between these ends, which are equal for those that are known."""
     known, factor = len(lowest), cholesky(cov)
-    noise, weights = _innovations(
-        factor[:known, :known], lowest - mean[:known], highest - mean[:known]
-    )
+    gaps = (lowest - mean[:known], highest - mean[:known])
+    noise, weights = _innovations(factor[:known, :known], *gaps)
     centres = mean[known:] + matmul(noise, factor[known:, :known].T)
     later_mean, fresh = matmul(weights, centres), factor[known:, known:]
     offsets = centres - later_mean
@@ -61,7 +61,7 @@ def _innovations(factor: Array, lowest: Array, highest: Array) -> tuple[Array, A
 
     def draw(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], None]:
         thin = 1 / (state[1] ** 2).sum() < _DRAWS / 4
-        noise, weights = lax.cond(thin, resampled, lambda *same: same, *state)
+        noise, weights = cond(thin, resampled, lambda *same: same, *state)
         expected = matmul(noise, factor[j])
         low, high = (ratio(end[j] - expected, factor[j, j]) for end in (lowest, highest))
         # Mirrored into the lower tail, small chances keep their digits.
@@ -74,4 +74,4 @@ def _innovations(factor: Array, lowest: Array, highest: Array) -> tuple[Array, A
         weights = jax.nn.softmax(jnp.log(weights + 1e-30) + odds)
         return (noise.at[:, j].set(drawn), weights), None
 
-    return lax.scan(draw, (jnp.zeros((_DRAWS, size), dtype), equal), jnp.arange(size))[0]
+    return scan(draw, (jnp.zeros((_DRAWS, size), dtype), equal), jnp.arange(size))[0]

@@ -1,7 +1,5 @@
 """Each stage's and variable's own distribution, joined by a Gaussian dependence."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,22 +7,22 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jax.typing import DTypeLike
 
-from fbjax._arguments import outside_package
-from fbjax._checks import Numbers, is_concrete, real_arrays
-from fbjax._numerics import known, ratio
-from fbjax._tpu import ndtri
-from fbjax.kernels.pytrees import pytree
-from fbjax.kernels.staging import to_device
-from fbjax.kernels.tables import take
+from fbjax.basics.arguments import warn
+from fbjax.basics.checks import Numbers, is_concrete, real_arrays
+from fbjax.basics.numerics import ratio
+from fbjax.basics.tpu import ndtri
+from fbjax.basics.types import Floats
+from fbjax.kernels import pytree, take, to_device
 from fbjax.processes.adequacy import warn_of_drift
 from fbjax.processes.base import Process
 from fbjax.processes.censoring import given_intervals
-from fbjax.processes.dynamics import Dynamics, onward
+from fbjax.processes.dynamics import onward
 from fbjax.processes.fitting import estimate
 from fbjax.processes.gaussian import Gaussian, linear_dynamics
 from fbjax.processes.linear import Linear
 from fbjax.processes.marginals import normal_scores, quantile_table, untied_correlation
-from fbjax.processes.paths import Paths, as_paths
+from fbjax.processes.paths import Paths, as_paths, names_of
+from fbjax.processes.wrapped import Wrapped
 
 _UNBOUNDED = 20.0  # a score
 
@@ -101,46 +99,34 @@ def fitted_copula(paths: Paths, shrinkage: float | None) -> tuple[GaussianCopula
     scores = normal_scores(paths)
     _, cov, description = estimate(scores, paths.weights, shrinkage)
     warn_of_drift(paths)
-    inverse = ratio(1.0, known(np.diag(cov) ** 0.5))
-    correlation = cov * np.outer(inverse, inverse)
+    inverse = (np.diag(cov) > 0) / np.where(np.diag(cov) > 0, np.diag(cov), 1) ** 0.5
+    correlation: Floats = cov * np.outer(inverse, inverse)
     np.fill_diagonal(correlation, 1)
     correlation = untied_correlation(correlation, scores, paths.weights)
     process = GaussianCopula(quantile_table(paths), correlation.astype(paths.values.dtype))
-    names = {"stage_names": paths.stage_names, "variable_names": paths.variable_names}
-    return process._replace(**names), description
+    return process._replace(**names_of(paths)), description
 
 
 @pytree
-class _Transformed(Dynamics):
-    latent: Linear
+class _Transformed(Wrapped):
+    inner: Linear  # the scores
     quantiles: Array
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.latent.shape
-
-    @property
-    def dtype(self) -> DTypeLike:
-        return self.quantiles.dtype
 
     @property
     def limits(self) -> tuple[Array, Array]:
         return self.quantiles[..., 0], self.quantiles[..., -1]
 
-    def start(self) -> Array:
-        return self.latent.start()
-
     def step(self, state: Array, t: Array, noise: Array) -> tuple[Array, Array]:
-        state, score = self.latent.step(state, t, noise)
+        state, score = self.inner.step(state, t, noise)
         return state, self._values(t, score)
 
     def observe(self, belief: Array, t: Array, value: Array) -> Array:
         first, last = _levels(take(self.quantiles, t), value)
-        return self.latent.observe(belief, t, ndtri((first + last) / 2))
+        return self.inner.observe(belief, t, ndtri((first + last) / 2))
 
     def paths(self, belief: Array, t: Array, noise: Array) -> Array:
         stages = onward(jnp.arange(self.stages), t, noise.shape[1])
-        return self._values(stages[:, None], self.latent.paths(belief, t, noise))
+        return self._values(stages[:, None], self.inner.paths(belief, t, noise))
 
     def _values(self, t: Array, scores: Array) -> Array:
         count, variables = self.quantiles.shape[2], np.arange(self.dim, dtype=np.int32)
@@ -195,9 +181,8 @@ def _warn_of_range(quantiles: np.ndarray, history: np.ndarray) -> None:
     nearest = history.clip(quantiles[..., 0], quantiles[..., -1])
     beyond = abs(history - nearest) > 1e-6 * abs(nearest) + 0.02 * np.ptp(quantiles, axis=-1)
     for t, d in np.argwhere(beyond)[:1]:
-        warnings.warn(
+        warn(
             f"The history's {history[t, d]:g} at stage {t + 1} is beyond the copula's range, so it "
             f"counts as {nearest[t, d]:g}, and the forecast stays within the range too. To follow "
-            "such a value, use a Gaussian or a lognormal model.",
-            stacklevel=outside_package(),
+            "such a value, use a Gaussian or a lognormal model."
         )

@@ -1,18 +1,14 @@
 """Checking and factoring covariances, singular ones included."""
 
-import contextlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from fbjax._checks import is_concrete
-from fbjax._numerics import array_module, matmul, ratio, root
-from fbjax.kernels.loops import repeat_while, scan
-from fbjax.kernels.staging import backend, staging
-from fbjax.kernels.tables import put
+from fbjax.basics.checks import is_concrete
+from fbjax.basics.numerics import matmul, ratio, root
+from fbjax.kernels import repeat_while, scan
 
 _MOST_JITTER = 0.02
 
@@ -53,57 +49,46 @@ def cholesky(cov: Array) -> Array:
     """
     if cov.shape == (1, 1):
         return root(cov, 2)
-    if staging():
-        return _differentiable_factor(cov)
-    return _factor(cov.astype(np.float64), float(np.finfo(cov.dtype).eps)).astype(cov.dtype)
+    return _factor(cov)
 
 
-def _factor(cov: Array, eps: float) -> Array:
+@jax.custom_jvp
+def _factor(cov: Array) -> Array:
     """Factor the correlations, adding as little as possible to their diagonal.
 
     Rounding leaves a smooth process's matrix slightly indefinite. Elimination then meets pivots
     that are all noise, and dividing by them ruins the later columns.
     """
-    xp = backend()
-    deviation = root(xp.diag(cov), 2)
+    deviation, eps = root(jnp.diag(cov), 2), float(jnp.finfo(cov.dtype).eps)
     correlation = ratio(ratio((cov + cov.T) / 2, deviation), deviation[:, None])
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         jitter = state[0]
-        raised = correlation + jitter * xp.diag(xp.diag(correlation))
+        raised = correlation + jitter * jnp.diag(jnp.diag(correlation))
         factor = _eliminate(raised, floor=16 * eps)
         sound = abs(matmul(factor, factor.T) - raised).max() <= 64 * eps
-        return xp.maximum(4 * jitter, 32 * eps), factor, sound
+        return jnp.maximum(4 * jitter, 32 * eps), factor, sound
 
-    start = (xp.zeros((), cov.dtype), xp.zeros_like(cov), xp.asarray(False))
+    usual = lax.linalg.cholesky(correlation, symmetrize_input=False)
+    start = (jnp.zeros((), cov.dtype), usual, (jnp.diag(usual) ** 2 > 16 * eps).all())
     _, factor, sound = repeat_while(lambda s: ~s[2] & (s[0] < _MOST_JITTER), attempt, start)
-    return xp.where(sound, deviation[:, None] * factor, np.nan)
+    return jnp.where(sound, deviation[:, None] * factor, np.nan)
 
 
 def _eliminate(matrix: Array, floor: float) -> Array:
-    xp = backend()
-    if xp is np:
-        with contextlib.suppress(np.linalg.LinAlgError):
-            if (np.diag(factor := xp.linalg.cholesky(matrix)) ** 2 > floor).all():
-                return factor
-    rows = xp.arange(len(matrix))
+    rows = jnp.arange(len(matrix))
 
     def add_column(columns: Array, j: Array) -> tuple[Array, None]:
         column = matrix[j] - matmul(columns[:, j], columns)
-        pivot = root(xp.where(column[j] > floor, column[j], 0), 2)
-        return put(columns, j, xp.where(rows >= j, ratio(column, pivot), 0), True), None
+        pivot = root(jnp.where(column[j] > floor, column[j], 0), 2)
+        return columns.at[j].set(jnp.where(rows >= j, ratio(column, pivot), 0)), None
 
-    return scan(add_column, xp.zeros_like(matrix), rows)[0].T
-
-
-@jax.custom_jvp
-def _differentiable_factor(cov: Array) -> Array:
-    return _factor(cov, float(jnp.finfo(cov.dtype).eps))
+    return scan(add_column, jnp.zeros_like(matrix), rows)[0].T
 
 
-@_differentiable_factor.defjvp
+@_factor.defjvp
 def _factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    factor = _differentiable_factor(*primals)
+    factor = _factor(*primals)
     inverse = whitener(factor)
     half_whitened = matmul((tangents[0] + tangents[0].T) / 2, inverse.T)
     whitened = matmul(inverse, half_whitened)
@@ -117,11 +102,10 @@ def whitener(factor: Array) -> Array:
 
     Leading axes are a batch.
     """
-    xp = array_module(factor)
-    pivots = xp.diagonal(factor, axis1=-2, axis2=-1)[..., None]
+    pivots = jnp.diagonal(factor, axis1=-2, axis2=-1)[..., None]
     if factor.shape[-1] == 1:
         return ratio(1.0, pivots)
-    identity = xp.broadcast_to(xp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
-    unit = xp.where(pivots > 0, ratio(factor, pivots), identity)
-    inverse = np.linalg.inv(unit) if xp is np else solve_triangular(unit, identity, lower=True)
-    return xp.tril(inverse) * ratio(1.0, pivots).mT
+    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
+    unit = jnp.where(pivots > 0, ratio(factor, pivots), identity)
+    inverse = solve_triangular(unit, identity, lower=True)
+    return jnp.tril(inverse) * ratio(1.0, pivots).mT

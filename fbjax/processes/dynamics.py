@@ -11,11 +11,11 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
-from fbjax._numerics import array_module, root, total
-from fbjax.kernels.tables import take
+from fbjax.basics.numerics import root, total
+from fbjax.kernels import kernel, scan, take
 from fbjax.processes.moments import Moments
 
 State = Any  # a pytree of arrays
@@ -35,8 +35,6 @@ class Traits(NamedTuple):
     positive: bool = False  # whether every value is above zero
     finite: bool = True  # whether every noise value is known to give a number
     hidden: bool = False  # whether the values may not reveal the state
-    one_optimum: bool = False  # whether Lloyd's iteration reaches the same points from any start
-    batched: bool = False  # whether `step` takes a batch as it is, and NumPy's arrays too
     tried_states: int = 1  # how many `observe` works on at once
 
 
@@ -115,7 +113,7 @@ class Dynamics(abc.ABC):
 
         stages = jnp.minimum(t + jnp.arange(noise.shape[1], dtype=jnp.int32), self.stages - 1)
         inputs = (stages, noise.swapaxes(0, 1))
-        return lax.scan(advance, self.states(belief, len(noise)), inputs)[1].swapaxes(0, 1)
+        return scan(advance, self.states(belief, len(noise)), inputs)[1].swapaxes(0, 1)
 
     def narrowed(self, beliefs: Belief, t: Array, width: int) -> tuple[Sampler, Belief]:
         """A sampler of `width` stages from t on, and a tile's beliefs in its terms.
@@ -145,6 +143,16 @@ class Dynamics(abc.ABC):
 
     # Closed forms that a process may offer. Where it answers None, samples stand in.
 
+    @property
+    def linear(self) -> Any:
+        """The process as a `Linear` one, if it is Gaussian."""
+        return None
+
+    @property
+    def log_linear(self) -> Any:
+        """Its logarithm as a `Linear` process, if that is Gaussian."""
+        return None
+
     def moments(self, lags: int) -> Moments | None:
         return None
 
@@ -152,9 +160,10 @@ class Dynamics(abc.ABC):
         """E[X_s ε_tᵀ] for s ≥ t, (T, D, noise_dim)."""
         return None
 
-    def around_median(self, t: Array) -> tuple[Array, Array] | None:
-        """Stage t's conditional mean and covariance, in multiples of its value at zero noise."""
-        return None
+
+@kernel("lags")
+def closed_moments(dynamics: Dynamics, lags: int) -> Moments | None:
+    return dynamics.moments(lags)
 
 
 def paths_from_start(dynamics: Dynamics, noise: Array) -> Array:
@@ -167,7 +176,7 @@ def belief_after(dynamics: Dynamics, history: Array) -> Belief:
         return dynamics.observe(belief, *stage), None
 
     stages = jnp.arange(len(history), dtype=jnp.int32)
-    return lax.scan(observe, dynamics.first_belief(), (stages, history))[0]
+    return scan(observe, dynamics.first_belief(), (stages, history))[0]
 
 
 def _rollout_noise(stages: int, dim: int) -> np.ndarray:
@@ -183,7 +192,7 @@ def _rollout_noise(stages: int, dim: int) -> np.ndarray:
 def within(future: Array, t: Array) -> Array:
     """An array about stages t onward, with zeros beyond the last stage."""
     inside = t + np.arange(len(future), dtype=np.int32) < len(future)
-    return array_module(future, t).where(inside.reshape(-1, *[1] * (future.ndim - 1)), future, 0)
+    return jnp.where(inside.reshape(-1, *[1] * (future.ndim - 1)), future, 0)
 
 
 def onward(by_stage: Array, t: Array, count: int | None = None) -> Array:
@@ -192,11 +201,9 @@ def onward(by_stage: Array, t: Array, count: int | None = None) -> Array:
     return take(by_stage, rows.clip(max=len(by_stage) - 1))
 
 
-def shifted(future: Array, axis: int = 0) -> Array:
+def shifted(future: Array) -> Array:
     """An array about the future, a stage later."""
-    xp = array_module(future)
-    first, rest = xp.split(future, [1], axis)
-    return xp.concatenate([rest, xp.zeros_like(first)], axis)
+    return jnp.concatenate([future[1:], jnp.zeros_like(future[:1])])
 
 
 def size_of(state: State) -> int:

@@ -1,13 +1,16 @@
 """Constructors for familiar processes. Each starts from a known value before stage 1."""
 
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from fbjax._arguments import check_count
-from fbjax._checks import Numbers, is_concrete, real_arrays
-from fbjax._numerics import array_module
+from fbjax.basics.arguments import check_count
+from fbjax.basics.checks import Numbers, is_concrete, real_arrays
 from fbjax.processes.covariance import check_covariance
 from fbjax.processes.gaussian import Gaussian, LogNormal, exponential_of, markov_process
-from fbjax.processes.markov import Recursion, mean_path
+from fbjax.processes.markov import Recursion
 
 
 def autoregression(
@@ -30,16 +33,20 @@ def autoregression(
     >>> autoregression(2, 0.5, start=8.0).mean.ravel().tolist()
     [4.0, 2.0]
     """
+    return _with_variance(stages, coefficients, noise_cov, intercept, start)[0]
+
+
+def _with_variance(
+    stages: int, coefficients: Any, noise_cov: Any, intercept: Any, start: Any
+) -> tuple[Gaussian, Array]:
     check_count("stages", stages)
     lags, cov, intercept, start = real_arrays(
         coefficients=coefficients, noise_cov=noise_cov, intercept=intercept, start=start
     )
     dim = _dimension(lags[0] if lags.ndim > 1 else lags.sum(), cov, intercept, start)
-    xp = array_module(lags, cov, intercept, start)
-    identity = xp.eye(dim, dtype=lags.dtype)
-    lags = (
-        lags.reshape(-1, 1, 1) * identity if lags.ndim < 2 else lags.reshape(-1, *lags.shape[-2:])
-    )
+    identity = np.eye(dim, dtype=lags.dtype)
+    lags = lags.reshape(-1, 1, 1) * identity if lags.ndim < 2 else lags
+    lags = lags.reshape(-1, *lags.shape[-2:])
     if lags.shape[1:] != (dim, dim) or (start.ndim > 1 and start.shape != (len(lags), dim)):
         raise ValueError(
             f"For dimension {dim}, coefficient matrices must be ({dim}, {dim}) and a table of "
@@ -48,10 +55,10 @@ def autoregression(
     cov = cov * identity if cov.ndim < 2 else cov
     check_covariance("noise_cov", cov, 1, dim)
 
-    recursion = Recursion(xp.concatenate(list(lags), axis=1), cov)
-    newest_first = xp.broadcast_to(start, (len(lags), dim))[::-1].ravel()
-    mean = mean_path(recursion.lags, intercept, newest_first, stages)
-    return markov_process(mean, recursion)._replace(_start=newest_first[:dim])
+    recursion = Recursion(lags.swapaxes(0, 1).reshape(dim, -1), cov)
+    newest_first = (start * np.ones((len(lags), dim), start.dtype))[::-1].ravel()
+    process, variance = markov_process(recursion, intercept, newest_first, stages)
+    return process._replace(_start=newest_first[:dim]), variance
 
 
 def _dimension(*arrays: Array) -> int:
@@ -87,12 +94,12 @@ def geometric_brownian_motion(
     for name, value in (("start", start), ("dt", step)):
         if is_concrete(value) and (value <= 0).any():
             raise ValueError(f"{name} must be positive, not {value}.")
-    xp, cov = array_module(volatility, start), volatility**2
+    cov = volatility**2
     if correlation is not None:
         correlation = real_arrays(correlation=correlation)[0].astype(volatility.dtype)
-        volatility = xp.broadcast_to(volatility, (_dimension(volatility, correlation),))
+        volatility = volatility * np.ones(_dimension(volatility, correlation), volatility.dtype)
         check_covariance("correlation", correlation, 1, len(volatility))
-        cov = correlation * xp.outer(volatility, volatility)
+        cov = correlation * volatility * volatility[:, None]
     log_drift = (drift - volatility**2 / 2) * step
-    log = random_walk(stages, noise_cov=cov * step, drift=log_drift, start=xp.log(start))
-    return exponential_of(log)._replace(_start=start)
+    log = _with_variance(stages, 1.0, cov * step, log_drift, jnp.log(start))
+    return exponential_of(*log)._replace(_start=start)

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.nn import logsumexp, softmax
 
-from fbjax._numerics import matmul, ratio
+from fbjax.basics.numerics import matmul, ratio
+from fbjax.kernels import scan
 from fbjax.processes.dynamics import State
 
 Step = Callable[[State, Array], tuple[State, Array]]  # from a state and noise
@@ -60,9 +61,8 @@ def propose(step: Step, states: State, normals: Array, value: Array) -> Proposal
     sizes = jnp.nan_to_num((miss**2).sum(1), nan=jnp.inf, posinf=jnp.inf) ** 0.5
     # A value that no proposal gives, such as a mean of counts, falls to those that come nearest.
     tolerance = jnp.maximum(_TOLERANCE, sizes.min() / 2)
-    log_weights = jax.vmap(_log_weight, (0, 0, 0, 0, None))(
-        noise, directions, slopes, miss, tolerance
-    )
+    weigh = jax.vmap(_log_weight, (0, 0, 0, 0, None))
+    log_weights = weigh(noise, directions, slopes, miss, tolerance)
     return Proposals(after, softmax(jnp.nan_to_num(log_weights, nan=-jnp.inf)), sizes.min())
 
 
@@ -90,10 +90,8 @@ def _unit(values: Array, observed: Array) -> Array:
 def _slopes(misses: Callable[[Array], Array], noise: Array, directions: Array) -> Array:
     """(D, m), along the columns of `directions`. A jump on one side does not count."""
     here = misses(noise)
-    up, down = (
-        _finite(sign * (jax.vmap(misses)(noise + sign * _NUDGE * directions.T) - here))
-        for sign in (1, -1)
-    )
+    up = _finite(jax.vmap(misses)(noise + _NUDGE * directions.T) - here)
+    down = _finite(here - jax.vmap(misses)(noise - _NUDGE * directions.T))
     smaller = jnp.where(abs(up) < abs(down), up, down)
     return jnp.where(abs(up - down) > abs(smaller), smaller, (up + down) / 2).T / _NUDGE
 
@@ -131,7 +129,7 @@ def _steered(misses: Callable[[Array], Array], noise: Array, directions: Array) 
         sizes = (jax.vmap(misses)(tried) ** 2).sum(1)
         return tried[jnp.where(jnp.isnan(sizes), jnp.inf, sizes).argmin()], None
 
-    return lax.scan(correct, noise, length=_CORRECTIONS)[0]
+    return scan(correct, noise, length=_CORRECTIONS)[0]
 
 
 def _log_weight(

@@ -8,11 +8,9 @@ are held out in turn choose the autoregression and its share.
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from fbjax.basics.types import Floats
 from fbjax.processes.targets import INDEPENDENT, TARGETS, Autoregression, Target
-
-Floats = NDArray[np.floating]
 
 _FOLDS = 5
 _SHARES = np.concatenate([np.geomspace(1e-4, 0.1, 13), np.linspace(0.15, 1, 18)])

@@ -8,17 +8,17 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from fbjax._checks import Numbers, is_concrete, real_arrays
-from fbjax._numerics import matmul
-from fbjax.kernels.staging import algorithm, to_device
+from fbjax.basics.checks import Numbers, is_concrete, real_arrays
+from fbjax.basics.numerics import matmul
+from fbjax.kernels import kernel, to_device, to_host
 from fbjax.processes.adequacy import warn_of_drift, warn_of_poor_fit
 from fbjax.processes.base import Process, Static
 from fbjax.processes.covariance import check_covariance, cholesky
 from fbjax.processes.dynamics import belief_after
 from fbjax.processes.fitting import estimate
 from fbjax.processes.linear import Exponential, Linear, dense_dynamics
-from fbjax.processes.markov import Recursion, joint_covariance, markov_dynamics
-from fbjax.processes.paths import Paths, as_paths
+from fbjax.processes.markov import Recursion, joint_covariance, law_of, markov_dynamics
+from fbjax.processes.paths import Paths, as_paths, names_of
 
 Model = TypeVar("Model", "Gaussian", "LogNormal")
 
@@ -56,7 +56,7 @@ class Gaussian(Process):
         """(T·D, T·D). A long autoregression computes it only when it is asked for."""
         if self._cov is None:
             assert self._recursion is not None
-            return to_device(joint_covariance(self._recursion, self.stages))
+            return joint_covariance(self._recursion, self.stages)
         return self._cov
 
     @cov.setter
@@ -86,7 +86,7 @@ class Gaussian(Process):
         """The law of the remaining stages given the first ones: the paper's equation (17)."""
         history = self._history(history)
         mean = _conditional_mean(self._make_dynamics(), history)
-        cov = None if self._cov is None else to_device(_unexplained(self._cov, history.size))
+        cov = None if self._cov is None else _unexplained(self._cov, history.size)
         return self._after(history, mean=mean, _cov=cov)
 
     def _make_dynamics(self) -> Linear:
@@ -101,34 +101,29 @@ def _conditional_mean(dynamics: Linear, history: Array) -> Array:
     return dynamics.mean[t:] + dynamics.drift(state, jnp.int32(t))[: dynamics.stages - t]
 
 
-@algorithm("known")
+@kernel("known")
 def _unexplained(cov: Array, known: int) -> Array:
     factor = cholesky(cov)[known:, known:]
     return matmul(factor, factor.T)
 
 
-def markov_process(mean: Array, recursion: Recursion) -> Gaussian:
-    process = object.__new__(Gaussian)
-    process.stages, process.dim = mean.shape
-    process.mean, process._recursion = to_device(mean), recursion
-    short = mean.size <= LARGEST_STORED_COVARIANCE
-    process._cov = to_device(joint_covariance(recursion, len(mean))) if short else None
-    if is_concrete(process):
-        deviation = _deviations(process)
-        if not (finite := np.isfinite(np.asarray(mean) + deviation).all(1)).all():
+def markov_process(
+    recursion: Recursion, intercept: Array, start: Array, stages: int
+) -> tuple[Gaussian, Array]:
+    """With each stage's variance, (T, D)."""
+    short = stages * len(recursion.lags) <= LARGEST_STORED_COVARIANCE
+    mean, variance, cov = law_of(recursion, intercept, start, stages, short)
+    if is_concrete(mean, variance):
+        finite = (np.isfinite(mean) & np.isfinite(variance)).all(1)
+        if not finite.all():
             raise ValueError(
                 f"This process overflows {mean.dtype} at stage {finite.argmin() + 1}. Use smaller "
                 "coefficients or fewer stages."
             )
-    return process
-
-
-def _deviations(process: Gaussian) -> np.ndarray:
-    """Each stage's standard deviation, (T, D), of a concrete process."""
-    if process._cov is not None:
-        return np.sqrt(np.diag(process._cov)).reshape(process.mean.shape)
-    with np.errstate(all="ignore"):
-        return np.sqrt(process._make_dynamics().marginal_variance())
+    process = object.__new__(Gaussian)
+    process.stages, process.dim = mean.shape
+    process.mean, process._cov, process._recursion = mean, cov, recursion
+    return process, variance
 
 
 class LogNormal(Process):
@@ -137,13 +132,14 @@ class LogNormal(Process):
     _leaves = ("log",)
 
     def __init__(self, log_mean: Numbers, log_cov: Numbers) -> None:
-        self._set_log(Gaussian(log_mean, log_cov))
+        log = Gaussian(log_mean, log_cov)
+        self._set_log(log, to_host(log.cov).diagonal())
 
-    def _set_log(self, log: Gaussian) -> None:
+    def _set_log(self, log: Gaussian, variance: Array) -> None:
         self.log = log
         self.stages, self.dim = log.stages, log.dim
-        if is_concrete(self.log):
-            reach = (np.abs(np.asarray(log.mean)) + 5 * _deviations(log)).max()
+        if is_concrete(log, variance):
+            reach = np.max(np.abs(log.mean).ravel() + 5 * np.sqrt(variance).ravel())
             if 2 * reach > np.log(np.finfo(self.dtype).max):
                 raise ValueError(
                     f"This lognormal reaches exp(±{reach:.4g}), whose square overflows "
@@ -167,17 +163,16 @@ class LogNormal(Process):
             raise ValueError(
                 f"A lognormal's history must be positive, but holds {history.min():g}."
             )
-        return self._after(
-            history, log=self.log.conditional(jnp.log(history))._replace(_today=None)
-        )
+        log = self.log.conditional(jnp.log(history))
+        return self._after(history, log=log._replace(_today=None))
 
     def _make_dynamics(self) -> Exponential:
         return Exponential(self.log._make_dynamics())
 
 
-def exponential_of(log: Gaussian) -> LogNormal:
+def exponential_of(log: Gaussian, variance: Array) -> LogNormal:
     process = object.__new__(LogNormal)
-    process._set_log(log)
+    process._set_log(log, variance)
     return process
 
 
@@ -198,8 +193,7 @@ def fitted(model: type[Model], paths: Paths, shrinkage: float | None) -> tuple[M
             )
         values = np.log(values)
     mean, cov, description = estimate(values, paths.weights, shrinkage)
-    names = {"stage_names": paths.stage_names, "variable_names": paths.variable_names}
-    process = model(mean, cov)._replace(**names)
+    process = model(mean, cov)._replace(**names_of(paths))
     warn_of_drift(paths)
     warn_of_poor_fit(paths, mean, cov, issubclass(model, LogNormal))
     return process, description

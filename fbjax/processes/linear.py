@@ -4,20 +4,27 @@ import abc
 import dataclasses
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from fbjax._numerics import ZERO, array_module, einsum, indices, known, matmul, root, total
-from fbjax.kernels.batching import each
-from fbjax.kernels.loops import scan
-from fbjax.kernels.pytrees import pytree
-from fbjax.kernels.staging import algorithm, backend
-from fbjax.kernels.tables import take
+from fbjax.basics.numerics import einsum, indices, matmul, root, total
+from fbjax.kernels import kernel, pytree, scan, take
 from fbjax.processes.covariance import cholesky, whitener
-from fbjax.processes.dynamics import Dynamics, Outlook, Sampler, Traits, onward, shifted, within
+from fbjax.processes.dynamics import (
+    Dynamics,
+    Outlook,
+    Sampler,
+    State,
+    Traits,
+    onward,
+    shifted,
+    within,
+)
 from fbjax.processes.moments import Moments, earlier
+from fbjax.processes.wrapped import Wrapped
 
 
 @pytree
@@ -35,8 +42,8 @@ class Linear(Dynamics):
         return self.mean.dtype
 
     @property
-    def traits(self) -> Traits:
-        return Traits(batched=True)
+    def linear(self) -> Self:
+        return self
 
     @abc.abstractmethod
     def drift(self, state: Array, t: Array) -> Array:
@@ -55,7 +62,7 @@ class Linear(Dynamics):
         """The map from stage t's surprise to its innovation, (D, D)."""
 
     def observe(self, belief: Array, t: Array, value: Array) -> Array:
-        surprise = value - take(self.mean, t) - self.drift(belief, t)[..., 0, :]
+        surprise = value - take(self.mean, t) - self.drift(belief, t)[0]
         return self.step(belief, t, apply(self.whitener(t), surprise))[0]
 
     def outlook(self, belief: Array, t: Array, noise: Array) -> Outlook:
@@ -71,34 +78,34 @@ class Linear(Dynamics):
     def narrowed(self, beliefs: Array, t: Array, width: int) -> tuple[Sampler, Array]:
         if width > _WIDEST_WINDOW:
             return self, beliefs
-        means = each(lambda belief: self._expected(belief, t, width), beliefs)
+        means = jax.vmap(lambda belief: self._expected(belief, t, width))(beliefs)
         return self._window(t, width), means
 
     def _expected(self, belief: Array, t: Array, width: int) -> Array:
         return onward(self.mean, t, width) + self.drift(belief, t)[:width]
 
     def _window(self, t: Array, width: int) -> "Window":
-        loadings = each(self.loading, onward(indices(self.stages), t, width))[:, :width]
+        loadings = jax.vmap(self.loading)(onward(indices(self.stages), t, width))[:, :width]
         lag = np.arange(width) - np.arange(width)[:, None]
         block = loadings[np.arange(width)[:, None], lag.clip(0)] * (lag >= 0)[..., None, None]
         return Window(block.transpose(0, 3, 1, 2))
 
     def marginal_variance(self) -> Array:
-        return self.variance(ZERO) + (self.loading(ZERO) ** 2).sum(-1)
+        return self.variance(jnp.int32(0)) + (self.loading(jnp.int32(0)) ** 2).sum(-1)
 
     def moments(self, lags: int) -> Moments:
         def add_innovation(ahead: Array, t: Array) -> tuple[Array, Array]:
             ahead = ahead + lagged_products(self.loading(t), lags)
             return shifted(ahead), ahead[0]
 
-        nothing = backend().zeros((self.stages, lags + 1, self.dim, self.dim), self.dtype)
+        nothing = jnp.zeros((self.stages, lags + 1, self.dim, self.dim), self.dtype)
         return Moments(self.mean, scan(add_innovation, nothing, indices(self.stages))[1])
 
     def effect(self, t: Array) -> Array:
         return self.loading(t)
 
     def centred(self) -> Self:
-        return dataclasses.replace(self, mean=array_module(self.mean).zeros_like(self.mean))
+        return dataclasses.replace(self, mean=jnp.zeros_like(self.mean))
 
 
 _WIDEST_WINDOW = 256
@@ -109,14 +116,11 @@ class Window:
     """A few stages of a Gaussian. A node's belief is their mean, so no shape depends on T."""
 
     block: Array  # of Lᵀ: (W, D) noise by (W, D) values
+    positive = False
 
     @property
     def noise_dim(self) -> int:
         return self.block.shape[1]
-
-    @property
-    def positive(self) -> bool:
-        return False
 
     def paths(self, belief: Array, t: Array, noise: Array) -> Array:
         block = self.block.reshape(belief.size, belief.size)
@@ -129,10 +133,7 @@ def lagged_products(loading: Array, lags: int) -> Array:
 
 
 def apply(matrix: Array, vector: Array) -> Array:
-    """A small product, written so that it fuses with the work around it. Vectors may be rows."""
-    if vector.ndim > 1:
-        rows = matmul(vector, matrix.reshape(-1, vector.shape[1]).T)
-        return rows.reshape(len(vector), *matrix.shape[:-1])
+    """A small product, written so that it fuses with the work around it."""
     return total(matrix * vector) if len(vector) <= 8 else matmul(matrix, vector)
 
 
@@ -144,12 +145,12 @@ class Dense(Linear):
     variances: Array  # (T, T, D)
     whiteners: Array  # (T, D, D)
 
-    def start(self) -> Array:
-        return known(np.zeros(self.shape, self.dtype))
+    def start(self) -> State:
+        return np.zeros(self.shape, self.dtype)
 
     def step(self, state: Array, t: Array, noise: Array) -> tuple[Array, Array]:
         expected = state + apply(take(self.loadings, t), noise)
-        return shifted(expected, axis=-2), take(self.mean, t) + expected[..., 0, :]
+        return shifted(expected), take(self.mean, t) + expected[0]
 
     def drift(self, state: Array, t: Array) -> Array:
         return state
@@ -164,76 +165,63 @@ class Dense(Linear):
         return take(self.whiteners, t)
 
 
-@algorithm()
+@kernel()
 def dense_dynamics(mean: Array, cov: Array) -> Dense:
-    xp, (stages, dim) = backend(), mean.shape
+    (stages, dim) = mean.shape
     blocks = cholesky(cov).reshape(stages, dim, stages, dim).transpose(2, 0, 1, 3)
     explained = (blocks**2).sum(-1)
     after = np.triu(np.ones((stages, stages), mean.dtype), 1)
-    unexplained = einsum("tr,rsd->tsd", known(after), explained)
+    unexplained = einsum("tr,rsd->tsd", after, explained)
 
     t = np.arange(stages)[:, None]
     later = t + np.arange(stages)
     inside, later = (later < stages)[..., None], later.clip(max=stages - 1)
-    loadings = xp.where(inside[..., None], blocks[t, later], 0)
-    variances = xp.where(inside, unexplained[t, later], 0)
+    loadings = jnp.where(inside[..., None], blocks[t, later], 0)
+    variances = jnp.where(inside, unexplained[t, later], 0)
     return Dense(mean, loadings, variances, whitener(loadings[:, 0]))
 
 
 @pytree
-class Exponential(Dynamics):
-    log: Linear
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.log.shape
-
-    @property
-    def dtype(self) -> DTypeLike:
-        return self.log.dtype
+class Exponential(Wrapped):
+    inner: Linear  # the logarithm
 
     @property
     def traits(self) -> Traits:
-        return Traits(positive=True, one_optimum=self.dim == 1, batched=True)
+        return Traits(positive=True)
 
-    def start(self) -> Array:
-        return self.log.start()
+    @property
+    def log_linear(self) -> Linear:
+        return self.inner
 
     def step(self, state: Array, t: Array, noise: Array) -> tuple[Array, Array]:
-        state, value = self.log.step(state, t, noise)
-        return state, array_module(value).exp(value)
+        state, value = self.inner.step(state, t, noise)
+        return state, jnp.exp(value)
 
     def observe(self, belief: Array, t: Array, value: Array) -> Array:
         # A foreign tree may hold values that the process cannot take. They count as its median.
-        median = lax.stop_gradient(jnp.exp(take(self.log.mean, t)))
-        return self.log.observe(belief, t, jnp.log(jnp.where(value > 0, value, median)))
+        median = lax.stop_gradient(jnp.exp(take(self.inner.mean, t)))
+        return self.inner.observe(belief, t, jnp.log(jnp.where(value > 0, value, median)))
 
     def paths(self, belief: Array, t: Array, noise: Array) -> Array:
-        return jnp.exp(self.log.paths(belief, t, noise))
+        return jnp.exp(self.inner.paths(belief, t, noise))
 
     def outlook(self, belief: Array, t: Array, noise: Array) -> Outlook:
-        variance = self.log.variance(t)
-        mean = within(jnp.exp(self.log.outlook(belief, t, noise).mean + variance / 2), t)
+        variance = self.inner.variance(t)
+        mean = within(jnp.exp(self.inner.outlook(belief, t, noise).mean + variance / 2), t)
         return Outlook(mean, mean * root(jnp.expm1(variance), 2))
 
     def signature(self, belief: Array, t: Array, noise: Array, followed: Array) -> Array:
         # The deviation is a multiple of the mean, so one scaled number gives the same distances.
-        variance = self.log.variance(t)
+        variance = self.inner.variance(t)
         log_scale = (variance + jnp.log1p(followed**2 * jnp.expm1(variance))) / 2
-        centre = onward(self.log.mean, t) + self.log.drift(belief, t) + log_scale
-        return within(jnp.exp(centre), t) * jnp.exp(apply(self.log.loading(t), noise))
+        centre = onward(self.inner.mean, t) + self.inner.drift(belief, t) + log_scale
+        return within(jnp.exp(centre), t) * jnp.exp(apply(self.inner.loading(t), noise))
 
     def moments(self, lags: int) -> Moments:
-        xp, log = backend(), self.log.moments(lags)
-        relative = Moments(xp.ones_like(log.mean), xp.expm1(log.lagged))
-        return relative.times(xp.exp(log.mean + log.variance / 2))
+        log = self.inner.moments(lags)
+        relative = Moments(jnp.ones_like(log.mean), jnp.expm1(log.lagged))
+        return relative.times(jnp.exp(log.mean + log.variance / 2))
 
     def effect(self, t: Array) -> Array:
-        mean = backend().exp(self.log.mean + self.log.marginal_variance() / 2)
-        return onward(mean, t)[..., None] * self.log.loading(t)
-
-    def around_median(self, t: Array) -> tuple[Array, Array]:
-        xp, loading = backend(), self.log.loading(t)[0]
-        cov = matmul(loading, loading.T)
-        mean = xp.exp(cov.diagonal() / 2)
-        return mean, xp.outer(mean, mean) * xp.expm1(cov)
+        mean = jnp.exp(self.inner.mean + self.inner.marginal_variance() / 2)
+        return onward(mean, t)[..., None] * self.inner.loading(t)

@@ -3,8 +3,8 @@
 import itertools
 
 import numpy as np
-from numpy.typing import NDArray
 
+from fbjax.basics.types import Floats
 from fbjax.processes.paths import Paths
 
 MOST_QUANTILES = 4096
@@ -13,7 +13,7 @@ _TERMS = 200
 _LATENT = 0.999 * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 101))
 
 
-def quantile_table(paths: Paths) -> NDArray[np.floating]:
+def quantile_table(paths: Paths) -> Floats:
     """(T, D, K): the mean of each of K equally likely slices, which keeps the sample's mean."""
     if len(paths) <= MOST_QUANTILES and np.ptp(paths.weights) == 0:
         return np.sort(np.moveaxis(paths.values, 0, -1))
@@ -32,7 +32,7 @@ def quantile_table(paths: Paths) -> NDArray[np.floating]:
     return np.moveaxis(table, 0, -1).astype(paths.values.dtype)
 
 
-def normal_scores(paths: Paths) -> NDArray[np.float64]:
+def normal_scores(paths: Paths) -> Floats:
     """(n, T, D): the normal quantile of each value's level. Equal values share their middle one."""
     from scipy.special import ndtri
 
@@ -44,9 +44,7 @@ def normal_scores(paths: Paths) -> NDArray[np.float64]:
     return np.apply_along_axis(scores, 0, paths.values)
 
 
-def untied_correlation(
-    correlation: NDArray[np.floating], scores: NDArray[np.floating], weights: NDArray[np.floating]
-) -> NDArray[np.floating]:
+def untied_correlation(correlation: Floats, scores: Floats, weights: Floats) -> Floats:
     """The latent correlations that give the scores these. Ties make theirs the weaker ones.
 
     By Mehler's formula, the scores' correlation is a power series in the latent one.
@@ -56,7 +54,7 @@ def untied_correlation(
     if not (tied := series[:, 0] < 1).any():
         return correlation
 
-    def implied(latent: float) -> NDArray[np.floating]:
+    def implied(latent: float) -> Floats:
         return (series * latent ** np.arange(1, _TERMS + 1)) @ series.T
 
     latent, below = np.full_like(correlation, _LATENT[0]), implied(_LATENT[0])
@@ -73,9 +71,7 @@ def untied_correlation(
     return (latent + latent.T) / 2 / np.sqrt(np.outer(np.diag(latent), np.diag(latent)))
 
 
-def _hermite_coefficients(
-    scores: NDArray[np.floating], weights: NDArray[np.floating]
-) -> NDArray[np.floating]:
+def _hermite_coefficients(scores: Floats, weights: Floats) -> Floats:
     """Of the standardised score as a step function of the latent one, from the first degree on."""
     from scipy.special import ndtri
 

@@ -2,16 +2,14 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from fbjax._numerics import array_module, einsum, indices, known, matmul, running_sum
-from fbjax.kernels.loops import python_scan
-from fbjax.kernels.pytrees import pytree
-from fbjax.kernels.staging import algorithm, to_host
-from fbjax.kernels.tables import take
+from fbjax.basics.numerics import einsum, matmul
+from fbjax.kernels import kernel, pytree, scan, take
 from fbjax.processes.covariance import cholesky, whitener
-from fbjax.processes.dynamics import within
+from fbjax.processes.dynamics import State, within
 from fbjax.processes.linear import Linear, apply, lagged_products
 from fbjax.processes.moments import Moments
 
@@ -30,12 +28,12 @@ class Markov(Linear):
     variances: Array  # (T, D)
     inverse: Array  # (D, D)
 
-    def start(self) -> Array:
-        return known(np.zeros(self.forecasts.shape[-1], self.dtype))
+    def start(self) -> State:
+        return np.zeros(self.forecasts.shape[-1], self.dtype)
 
     def step(self, state: Array, t: Array, noise: Array) -> tuple[Array, Array]:
         newest = apply(self.forecasts[0], state) + apply(self.responses[0], noise)
-        state = array_module(newest).concatenate([newest, state[..., : -self.dim]], axis=-1)
+        state = jnp.concatenate([newest, state[: -self.dim]])
         return state, take(self.mean, t) + newest
 
     def drift(self, state: Array, t: Array) -> Array:
@@ -56,41 +54,39 @@ class Markov(Linear):
 
 def _impulses(lags: Array, stages: int) -> tuple[Array, Array]:
     """For each number of stages ahead, the effect of the state, and that of a unit shock."""
-    xp, (dim, size) = array_module(lags), lags.shape
+    (dim, size) = lags.shape
 
     def advance(effect: Array, _: Array) -> tuple[Array, tuple[Array, Array]]:
         newest = matmul(lags, effect)
-        return xp.concatenate([newest, effect[:-dim]]), (newest, effect[:dim, :dim])
+        return jnp.concatenate([newest, effect[:-dim]]), (newest, effect[:dim, :dim])
 
-    loop = python_scan if xp is np else lax.scan  # fixed coefficients need no compiled loop
-    with np.errstate(all="ignore"):
-        return loop(advance, xp.eye(size, dtype=lags.dtype), indices(stages))[1]
+    return scan(advance, jnp.eye(size, dtype=lags.dtype), length=stages)[1]
 
 
+@kernel()
 def markov_dynamics(mean: Array, recursion: Recursion) -> Markov:
-    return _markov(mean, recursion.noise_cov, *_impulses(to_host(recursion.lags), len(mean)))
-
-
-@algorithm()
-def _markov(mean: Array, noise_cov: Array, forecasts: Array, shocks: Array) -> Markov:
-    factor = cholesky(noise_cov)
+    forecasts, shocks = _impulses(recursion.lags, len(mean))
+    factor = cholesky(recursion.noise_cov)
     responses = matmul(shocks, factor)
     explained = (responses**2).sum(-1)
-    variances = running_sum(explained, inclusive=False)
+    variances = jnp.concatenate([0 * explained[:1], explained[:-1]]).cumsum(0)
     return Markov(mean, forecasts, responses, variances, whitener(factor))
 
 
-def mean_path(lags: Array, intercept: Array, start: Array, stages: int) -> Array:
-    """(T, D), from the last p values as one vector, newest first."""
-    forecasts, shocks = _impulses(lags, stages)
-    with np.errstate(all="ignore"):
-        return matmul(forecasts, start) + running_sum((shocks * intercept).sum(-1))
+@kernel("stages", "with_covariance")
+def law_of(
+    recursion: Recursion, intercept: Array, start: Array, stages: int, with_covariance: bool
+) -> tuple[Array, Array, Array | None]:
+    """The mean and the variance (T, D), from the last p values as one vector, newest first."""
+    forecasts, shocks = _impulses(recursion.lags, stages)
+    mean = matmul(forecasts, start) + (shocks * intercept).sum(-1).cumsum(0)
+    variance = (matmul(shocks, recursion.noise_cov) * shocks).sum(-1).cumsum(0)
+    return mean, variance, joint_covariance(recursion, stages) if with_covariance else None
 
 
+@kernel("stages")
 def joint_covariance(recursion: Recursion, stages: int) -> Array:
-    shocks, size = _impulses(to_host(recursion.lags), stages)[1], stages * len(recursion.lags)
+    shocks, size = _impulses(recursion.lags, stages)[1], stages * len(recursion.lags)
     delay = np.arange(stages)[:, None] - np.arange(stages)
-    with np.errstate(all="ignore"):
-        shocks = shocks[delay.clip(0)] * (delay >= 0)[..., None, None]
-        joint = einsum("tsij,jk,uslk->tiul", shocks, to_host(recursion.noise_cov), shocks)
-    return joint.reshape(size, size)
+    shocks = shocks[delay.clip(0)] * (delay >= 0)[..., None, None]
+    return einsum("tsij,jk,uslk->tiul", shocks, recursion.noise_cov, shocks).reshape(size, size)

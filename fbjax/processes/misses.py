@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fbjax._numerics import known
 from fbjax.processes.moments import Moments
 
 
@@ -35,14 +34,15 @@ class Misses(NamedTuple):
 
 def misses_of(ours: Moments, source: Moments, rounding: float) -> Misses:
     """What is within the `rounding` of the values, as a share of their size, is no miss."""
-    mean, deviation = np.asarray(source.mean, float), np.asarray(source.deviation, float)
+    ours, source = (Moments._make(np.asarray(x, float) for x in side) for side in (ours, source))
+    mean, deviation = np.asarray(source.mean), np.asarray(source.deviation)
     resolution = rounding * abs(mean)
     varies = deviation > resolution
     unit = varies / np.where(varies, deviation, 1)
     means = (abs(np.asarray(ours.mean) - mean) - resolution).clip(0) * unit
     ratios = np.where(varies, np.asarray(ours.variance) * unit**2, 1)
     correlations = abs(np.asarray(ours.correlations - source.correlations))
-    both_vary = Moments(source.mean, known(np.ones(correlations.shape))).times(known(varies)).lagged
+    both_vary = Moments._make((mean, np.ones(correlations.shape))).times(varies).lagged
     correlations *= both_vary
     worst_ratio = np.take_along_axis(ratios, abs(ratios - 1).argmax(1)[:, None], 1)[:, 0]
     return Misses(means.max(1), worst_ratio, correlations.max((1, 2, 3)))

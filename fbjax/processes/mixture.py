@@ -9,12 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from fbjax._arguments import check_kind
-from fbjax._checks import PROBABILITY_TOLERANCE, Numbers, is_concrete, real_arrays
-from fbjax._numerics import constant, einsum, known, matmul, root, total
-from fbjax.kernels.loops import scan
-from fbjax.kernels.pytrees import pytree
-from fbjax.kernels.staging import algorithm, backend, to_device
+from fbjax.basics.arguments import check_kind
+from fbjax.basics.checks import PROBABILITY_TOLERANCE, Numbers, is_concrete, real_arrays
+from fbjax.basics.numerics import constant, einsum, matmul, root, total
+from fbjax.kernels import kernel, pytree, scan, to_device
 from fbjax.processes.base import Process
 from fbjax.processes.covariance import cholesky
 from fbjax.processes.dynamics import Dynamics, Outlook, belief_after, onward, within
@@ -59,11 +57,9 @@ class GaussianMixture(Process):
     def conditional(self, history: Numbers) -> "GaussianMixture":
         """The exact law of the remaining stages: each component conditioned, and Bayes' weights."""
         history = self._history(history)
-        return self._after(
-            history,
-            weights=_weights_after(self._make_dynamics(), history),
-            components=tuple(part.conditional(history) for part in self.components),
-        )
+        weights = _weights_after(self._make_dynamics(), history)
+        components = tuple(part.conditional(history) for part in self.components)
+        return self._after(history, weights=weights, components=components)
 
     def _make_dynamics(self) -> "_Bayesian":
         means = [part.mean for part in self.components]
@@ -117,11 +113,11 @@ class _Bayesian(Dynamics):
             value = quantile(weights, state.means[:, j], self.deviations[j], self.widths[j], fresh)
             return self._learn(state, j, value), value
 
-        return lax.scan(draw, state, (self._coordinates(t), noise))
+        return scan(draw, state, (self._coordinates(t), noise))
 
     def observe(self, belief: _Evidence, t: Array, value: Array) -> _Evidence:
         inputs = (self._coordinates(t), value)
-        return lax.scan(lambda state, x: (self._learn(state, *x), None), belief, inputs)[0]
+        return scan(lambda state, x: (self._learn(state, *x), None), belief, inputs)[0]
 
     def outlook(self, belief: _Evidence, t: Array, noise: Array) -> Outlook:
         state, value = self.step(belief, t, noise)
@@ -133,28 +129,28 @@ class _Bayesian(Dynamics):
         return Outlook(jnp.where(now, value, mean), root(jnp.where(now, 0, variance), 2))
 
     def moments(self, lags: int) -> Moments:
-        weights, means = backend().exp(self.prior.log_weights), self.prior.means
+        weights, means = jnp.exp(self.prior.log_weights), self.prior.means
         offsets = means - means[0]  # so that a shared constant has no variance at all
         shift = matmul(weights, offsets)
-        factors = backend().concatenate([self.columns, (offsets - shift)[None]])
+        factors = jnp.concatenate([self.columns, (offsets - shift)[None]])
         factors = (factors * weights[:, None] ** 0.5).reshape(-1, len(shift))
         lagged = band_of(matmul(factors.T, factors), self.dim, lags)
         return Moments((means[0] + shift).reshape(self.shape), lagged)
 
 
-@algorithm()
+@kernel()
 def _bayesian(weights: Array, means: list[Array], covs: list[Array]) -> _Bayesian:
-    xp, (stages, dim) = backend(), means[0].shape
-    factors = scan(lambda _, cov: (None, cholesky(cov)), None, xp.stack(covs))[1]
-    columns = xp.moveaxis(factors.astype(weights.dtype), 2, 0)
-    deviations = xp.diagonal(columns, axis1=0, axis2=2).T
+    (stages, dim) = means[0].shape
+    factors = lax.map(cholesky, jnp.stack(covs))
+    columns = jnp.moveaxis(factors.astype(weights.dtype), 2, 0)
+    deviations = jnp.diagonal(columns, axis1=0, axis2=2).T
     # A determined coordinate counts as a narrow bell, so that it still tells components apart.
     largest = constant(deviations.max())
-    narrow = float(np.finfo(weights.dtype).eps) ** 0.5 * xp.where(largest > 0, largest, 1)
+    narrow = float(np.finfo(weights.dtype).eps) ** 0.5 * jnp.where(largest > 0, largest, 1)
     unseen = np.arange(stages * dim) // dim > np.arange(stages)[:, None]
-    variances = einsum("tj,jki->tki", known(unseen.astype(weights.dtype)), columns**2)
-    prior = _Evidence(xp.log(weights), xp.stack(means).reshape(len(means), -1))
-    widths = xp.where(deviations > 0, deviations, narrow)
+    variances = einsum("tj,jki->tki", unseen.astype(weights.dtype), columns**2)
+    prior = _Evidence(jnp.log(weights), jnp.stack(means).reshape(len(means), -1))
+    widths = jnp.where(deviations > 0, deviations, narrow)
     return _Bayesian(prior, columns, deviations, widths, variances)
 
 

@@ -1,12 +1,14 @@
 """Quantiles of a mixture of scalar normal laws, some of which may be atoms."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from fbjax._numerics import total
-from fbjax.kernels.derivatives import with_tangent_of
+from fbjax.basics.numerics import total
+from fbjax.kernels import repeat_while, with_tangent_of
 
 
 def quantile(weights: Array, means: Array, deviations: Array, widths: Array, z: Array) -> Array:
@@ -46,14 +48,8 @@ def _search(
     precision = eps**0.5 * widths.min()  # Newton's step after it is exact
     each = means + deviations * z
     atom, on_atom = _atom(weights, means, deviations, widths, *_nearer_tail(z))
-    start: tuple[Array, ...] = (
-        jnp.int32(0),
-        total(weights * each),
-        each.min(),
-        each.max(),
-        ~on_atom,
-    )
-    search = lax.while_loop(lambda state: state[-1] & (state[0] < 100), narrow, start)
+    start: Any = (jnp.int32(0), total(weights * each), each.min(), each.max(), ~on_atom)
+    search = repeat_while(lambda state: state[-1] & (state[0] < 100), narrow, start)
     return search[1], jnp.where(on_atom, atom, -1)
 
 

@@ -1,12 +1,13 @@
 """Means, and covariances between nearby stages."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax._numerics import array_module, constant, known, matmul, ratio, root
-from fbjax.kernels.tables import take
+from fbjax.basics.numerics import constant, matmul
+from fbjax.kernels import kernel, take
 
 
 class Moments(NamedTuple):
@@ -19,26 +20,34 @@ class Moments(NamedTuple):
 
     @property
     def deviation(self) -> Array:
-        return root(self.variance, 2)
+        return (self.variance > 0) / self._safe_unit
+
+    @property
+    def unit(self) -> Array:
+        """One over the deviation, and 0 for a constant."""
+        return (self.variance > 0) * self._safe_unit
+
+    @property
+    def _safe_unit(self) -> Array:
+        return (self.variance * (self.variance > 0) + (self.variance <= 0)) ** -0.5
 
     @property
     def correlations(self) -> Array:
         """Shaped like `lagged`, and zero where a value is constant."""
-        inverse = ratio(1.0, self.deviation)
-        return self.times(inverse).lagged
+        return self.times(self.unit).lagged
 
-    def times(self, factors: Array) -> "Moments":
+    def times(self, factors: Array | np.ndarray) -> "Moments":
         """Those of the process multiplied by `factors` (T, D)."""
         before = earlier(factors, self.lagged.shape[1] - 1)
         lagged = self.lagged * factors[:, None, :, None] * before[:, :, None]
         return Moments(self.mean * factors, lagged)
 
 
-def earlier(by_stage: Array, lags: int) -> Array:
+def earlier(by_stage: Any, lags: int) -> Array:
     """(T, lags + 1, ...): each stage's row and those before it, with zeros before the first."""
     rows = np.arange(len(by_stage))[:, None] - np.arange(lags + 1)
     exists = (rows >= 0).reshape(rows.shape + (1,) * (by_stage.ndim - 1))
-    return array_module(by_stage).where(exists, take(by_stage, rows.clip(0)), 0)
+    return by_stage[rows.clip(0)] * exists
 
 
 def band_of(cov: Array, dim: int, lags: int) -> Array:
@@ -50,21 +59,30 @@ def band_of(cov: Array, dim: int, lags: int) -> Array:
     return take(blocks, (t, before.clip(0))) * (before >= 0)[..., None, None]
 
 
-def sample_moments(paths: Array, weights: Array, lags: int) -> Moments:
+@kernel("lags")
+def sample_moments(paths: Array, lags: int, weights: Array | None = None) -> Moments:
     """Those of weighted paths (n, T, D), taken as a law of their own."""
-    return stagewise_moments(paths.swapaxes(0, 1), weights, lags)
-
-
-def stagewise_moments(by_stage: Array, weights: Array, lags: int) -> Moments:
-    """The same, for values (T, n, D)."""
-    xp, stages = array_module(by_stage, weights), len(by_stage)
+    weights = jnp.full(len(paths), 1 / len(paths), paths.dtype) if weights is None else weights
+    by_stage = paths.swapaxes(0, 1)
+    stages = len(by_stage)
     # Measured from one path, a constant has no variance at all, rather than rounding.
     anchor = constant(by_stage[:, weights.argmax()])
     centred = by_stage.mT - anchor[..., None]
-    centred = known(np.ascontiguousarray(centred)) if xp is np else centred
     shift = matmul(centred, weights)
     centred -= shift[..., None]
     weighted = centred * weights
     blocks = [matmul(weighted[lag:], centred[: stages - lag].mT) for lag in range(lags + 1)]
-    padded = [xp.pad(block, [(lag, 0), (0, 0), (0, 0)]) for lag, block in enumerate(blocks)]
-    return Moments(anchor + shift, xp.stack(padded, axis=1))
+    padded = [jnp.pad(block, [(lag, 0), (0, 0), (0, 0)]) for lag, block in enumerate(blocks)]
+    return Moments(anchor + shift, jnp.stack(padded, axis=1))
+
+
+def observed_moments(paths: np.ndarray, weights: np.ndarray, lags: int) -> Moments:
+    """The same for data on the host, in float64."""
+    anchor, (_, stages, dim) = paths[weights.argmax()], paths.shape
+    centred = np.subtract(paths.transpose(1, 2, 0), anchor[..., None], dtype=float, order="C")
+    shift = centred @ weights
+    centred -= shift[..., None]
+    weighted, lagged = centred * weights, np.zeros((stages, lags + 1, dim, dim))
+    for lag in range(lags + 1):
+        lagged[lag:, lag] = weighted[lag:] @ centred[: stages - lag].mT
+    return Moments._make((anchor + shift, lagged))

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from fbjax._numerics import array_module, indices, matmul
+from fbjax.basics.numerics import matmul
+from fbjax.kernels import kernel
 from fbjax.kernels.fusion import unfused
-from fbjax.kernels.staging import kernel
 from fbjax.processes.sobol import reverse_bits, sobol_digits
 
 # The coefficients of M. Giles, "Approximating the erfinv function", highest power first.
@@ -48,11 +48,10 @@ def _normals(digits: Array, dtype: DTypeLike) -> Array:
 
     XLA's own inverse error function calls log1p, which it does not vectorise on a CPU.
     """
-    xp = array_module(digits)
     level = ((reverse_bits(digits) >> 9).astype(dtype) + 0.5) / 2**23
-    depth = -xp.log(4 * level * (1 - level))
-    middle, tail = _polynomial(_MIDDLE, depth - 2.5), _polynomial(_TAIL, xp.sqrt(abs(depth)) - 3)
-    return 2**0.5 * (2 * level - 1) * xp.where(depth < 5, middle, tail)
+    depth = -jnp.log(4 * level * (1 - level))
+    middle, tail = _polynomial(_MIDDLE, depth - 2.5), _polynomial(_TAIL, jnp.sqrt(abs(depth)) - 3)
+    return 2**0.5 * (2 * level - 1) * jnp.where(depth < 5, middle, tail)
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
@@ -62,6 +61,7 @@ def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return value
 
 
+@kernel("count", "shape", "dtype")
 def sobol_normals(seed: Array, count: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return SobolNoise(seed, count, shape, dtype).take(0, count)
 
@@ -80,6 +80,7 @@ class Cloud(NamedTuple):
     weights: Array
 
 
+@kernel("count", "dim", "dtype")
 def noise_cloud(seed: Array, count: int, dim: int, dtype: DTypeLike) -> Cloud:
     """Points spread wider than the law and weighted back to it, so that rare events are seen.
 
@@ -87,24 +88,9 @@ def noise_cloud(seed: Array, count: int, dim: int, dtype: DTypeLike) -> Cloud:
     """
     # In any dimension, this keeps about two thirds of the samples' worth in the bulk.
     widening = 1 + 0.6 / math.sqrt(dim) if count >= 256 else 1.0
-    noise = widening * sobol_table(seed, count, dim, dtype)
+    noise = widening * sobol_normals(seed, count, (dim,), dtype)
     exponent = (noise**2).sum(1) * (1 / widening**2 - 1) / 2
-    weights = math.e ** (exponent - exponent.max())
+    weights = jnp.exp(exponent - exponent.max())
     weights = weights / weights.sum()
     noise = noise - matmul(weights, noise)
     return Cloud(noise / matmul(weights, noise**2) ** 0.5, weights)
-
-
-def sobol_table(seed: Array, count: int, dim: int, dtype: DTypeLike) -> Array:
-    """`sobol_normals`, for the code between kernels."""
-    if array_module(seed) is jnp or count * dim > 2**14:
-        return compiled_sobol_table(seed, count, (dim,), dtype)
-    return small_sobol_table(seed, count, dim, dtype)
-
-
-def small_sobol_table(seed: Array, count: int, dim: int, dtype: DTypeLike) -> Array:
-    """In NumPy, which takes less time for these numbers than a kernel takes to compile."""
-    return _normals(sobol_digits(seed, indices(count), dim, count), dtype)
-
-
-compiled_sobol_table = kernel("count", "shape", "dtype")(sobol_normals)

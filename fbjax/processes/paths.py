@@ -57,19 +57,12 @@ class Paths:
     def __getitem__(self, rows: int | slice | Sequence[int] | np.ndarray) -> "Paths":
         """The paths that a slice, a mask or a list of indices selects."""
         rows = np.atleast_1d(np.arange(len(self))[rows])
-        return Paths(
-            self.values[rows],
-            self.weights[rows],
-            labels=self.labels and [self.labels[row] for row in rows],
-            stage_names=self.stage_names,
-            variable_names=self.variable_names,
-        )
+        labels = self.labels and [self.labels[row] for row in rows]
+        return Paths(self.values[rows], self.weights[rows], labels=labels, **names_of(self))
 
     def _place(self, path: int, stage: int, variable: int) -> str:
-        place = (
-            f"path {self.labels[path] if self.labels else path + 1}, "
-            f"stage {self.stage_names[stage] if self.stage_names else stage + 1}"
-        )
+        place = f"path {self.labels[path] if self.labels else path + 1}, "
+        place += f"stage {self.stage_names[stage] if self.stage_names else stage + 1}"
         if self.values.shape[2] == 1:
             return place
         name = self.variable_names[variable] if self.variable_names else variable + 1
@@ -96,6 +89,10 @@ def with_values(paths: Paths, values: np.ndarray) -> Paths:
     return changed
 
 
+def names_of(source: Any) -> dict[str, Any]:
+    return {"stage_names": source.stage_names, "variable_names": source.variable_names}
+
+
 def shape_of(source: Any) -> tuple[int, ...]:
     """T and D, of a process, paths or a tree."""
     return source.values.shape[1:] if isinstance(source, Paths) else (source.stages, source.dim)
@@ -110,5 +107,4 @@ def as_paths(paths: Paths | Numbers, impossible: bool = False) -> Paths:
 def paths_of_tree(tree: Any) -> Paths:
     """A tree's possible scenarios."""
     values, probs = map(np.asarray, tree.scenarios())
-    names = {"stage_names": tree.stage_names, "variable_names": tree.variable_names}
-    return as_paths(Paths(values, probs, **names))
+    return as_paths(Paths(values, probs, **names_of(tree)))

@@ -2,31 +2,25 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 from jax import Array
 
-from fbjax._numerics import array_module
-from fbjax.kernels.pytrees import pytree
-from fbjax.kernels.tables import take
+from fbjax.kernels import kernel, pytree, take
 from fbjax.processes.dynamics import Belief, Dynamics, Outlook, State, Traits, onward
 from fbjax.processes.linear import Exponential, Linear
 from fbjax.processes.moments import Moments
 from fbjax.processes.wrapped import Wrapped
 
 
+@kernel()
 def scaled(dynamics: Dynamics, factors: Array) -> Dynamics:
     """Gaussians and lognormals stay what they are, and so keep their closed forms."""
     factors = factors.astype(dynamics.dtype)
-    if isinstance(dynamics, Linear):
-        return scaled_linear(dynamics, factors)
-    if isinstance(dynamics, Exponential):
-        log_mean = dynamics.log.mean + array_module(factors).log(factors)
-        return Exponential(dataclasses.replace(dynamics.log, mean=log_mean))
+    if linear := dynamics.linear:
+        return _ScaledLinear(linear.mean * factors, linear.centred(), factors)
+    if log := dynamics.log_linear:
+        return Exponential(dataclasses.replace(log, mean=log.mean + jnp.log(factors)))
     return _Scaled(dynamics, factors)
-
-
-def scaled_linear(dynamics: Linear, factors: Array) -> Linear:
-    factors = factors.astype(dynamics.dtype)
-    return _ScaledLinear(dynamics.mean * factors, dynamics.centred(), factors)
 
 
 @pytree
@@ -61,10 +55,6 @@ class _ScaledLinear(Linear):
 class _Scaled(Wrapped):
     inner: Dynamics
     factors: Array
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.inner.shape
 
     @property
     def traits(self) -> Traits:

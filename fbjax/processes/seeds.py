@@ -7,12 +7,12 @@ quantizer. A hash fuses into its user. Monte-Carlo samples still come from `jax.
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from fbjax._numerics import array_module, known
-from fbjax.kernels.staging import to_host
+from fbjax.kernels import kernel
 
 
 def _mix(x: Array) -> Array:
@@ -22,27 +22,37 @@ def _mix(x: Array) -> Array:
     return x ^ (x >> 16)
 
 
+@kernel()
 def derive(seed: Array, label: ArrayLike) -> Array:
     """An unrelated seed for each whole number in `label`."""
-    xp = array_module(seed, label)
-    with np.errstate(over="ignore"):
-        mixed = _mix(seed ^ (xp.asarray(label).astype(np.uint32) + 1) * np.uint32(0x9E3779B9))
+    mixed = _mix(seed ^ (jnp.asarray(label).astype(np.uint32) + 1) * np.uint32(0x9E3779B9))
     # Without the barrier XLA inlines chains of hashes, and compile time grows exponentially.
-    return mixed if xp is np else lax.optimization_barrier(mixed)
+    return lax.optimization_barrier(mixed)
 
 
+@kernel("purpose")
 def seed_of(key: Array, purpose: int = 0) -> Array:
     """Scoring uses another `purpose` than building, so that its samples are fresh for any key."""
-    seed = known(np.uint32(0x7F4A7C15 + purpose))
-    for word in key if key.dtype == np.uint32 else to_host(jax.random.key_data(key)):
+    seed = jnp.uint32(0x7F4A7C15 + purpose)
+    for word in jax.random.key_data(key):
         seed = derive(seed, word)
     return seed
 
 
-def split(seed: Array, count: int = 2) -> Array:
-    return derive(seed, array_module(seed).arange(count))
+def pair(seed: Array) -> tuple[Array, Array]:
+    return derive(seed, 0), derive(seed, 1)
+
+
+@kernel("count")
+def split(seed: Array, count: int) -> Array:
+    return derive(seed, jnp.arange(count))
 
 
 def uniforms(seed: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Numbers strictly between 0 and 1."""
     return ((split(seed, math.prod(shape)) >> 9).astype(dtype).reshape(shape) + 0.5) / 2**23
+
+
+def generator(key: Array) -> np.random.Generator:
+    """For work on the host."""
+    return np.random.default_rng(int(seed_of(key)))

@@ -1,19 +1,30 @@
 """Quasi-random paths of a process, and what they say about its law."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax._numerics import known, matmul
-from fbjax.kernels.batching import over_rows
+from fbjax.basics.numerics import einsum, matmul
+from fbjax.kernels import kernel, to_host
+from fbjax.kernels.driver import over_rows
 from fbjax.kernels.sizes import power_of_two
-from fbjax.kernels.staging import kernel
-from fbjax.processes.dynamics import Dynamics, onward, paths_from_start, size_of, within
+from fbjax.processes.dynamics import (
+    Dynamics,
+    closed_moments,
+    onward,
+    paths_from_start,
+    size_of,
+    within,
+)
 from fbjax.processes.moments import Moments, sample_moments
 from fbjax.processes.noise import SobolNoise
 
-_SEED = known(np.uint32(0x51ED270B))  # a law's summary does not depend on the user's key
+_SEED: Any = np.uint32(0x51ED270B)  # a law's summary does not depend on the user's key
 _SHORT_SEQUENCE = 2**16  # all shorter ones share a kernel
 
 
@@ -57,15 +68,22 @@ class Law:
         return simulated_paths(self.dynamics, _SEED, self.count)
 
     def moments(self, lags: int) -> Moments:
-        if (closed := self.dynamics.moments(lags)) is not None:
-            return closed
-        paths = self.samples[1]
-        return sample_moments(paths, known(np.full(len(paths), 1 / len(paths), paths.dtype)), lags)
+        return closed_moments(self.dynamics, lags) or sample_moments(self.samples[1], lags)
 
-    def effect(self, t: Array) -> Array:
-        """E[X_s ε_tᵀ] for s ≥ t, (T, D, noise_dim): how the linearised process answers noise."""
-        if (closed := self.dynamics.effect(t)) is not None:
-            return closed
-        noise, paths = self.samples
+    def variances(self) -> Array:
+        return to_host(self.moments(0)).variance
+
+    def noise_metric(self) -> Callable[[Array], Array]:
+        """For each stage, how far its noise moves the linearised process's future, (k, k)."""
+        closed = jax.eval_shape(type(self.dynamics).effect, self.dynamics, np.int32(0)) is not None
+        return functools.partial(_noise_metric, self.dynamics, None if closed else self.samples)
+
+
+@kernel()
+def _noise_metric(dynamics: Dynamics, samples: tuple[Array, Array] | None, t: Array) -> Array:
+    effect: Any = dynamics.effect(t)
+    if samples:
+        noise, paths = samples
         products = matmul((paths - paths.mean(0)).reshape(len(paths), -1).T, noise[:, t])
-        return within(onward(products.reshape(*paths.shape[1:], -1), t), t) / len(paths)
+        effect = within(onward(products.reshape(*paths.shape[1:], -1), t), t) / len(paths)
+    return einsum("sij,sik->jk", jnp.nan_to_num(effect), jnp.nan_to_num(effect))

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 from jax.typing import DTypeLike
 
-from fbjax._arguments import check_count
-from fbjax._checks import Numbers
-from fbjax._numerics import known
-from fbjax.kernels.pytrees import pytree
+from fbjax.basics.arguments import check_count
+from fbjax.basics.checks import Numbers
+from fbjax.kernels import pytree, varying
 from fbjax.processes.base import Process
+from fbjax.processes.dynamics import State
 from fbjax.processes.user_step import UserDynamics, record
 
 
@@ -64,7 +64,7 @@ class Simulator(Process):
     def _make_dynamics(self) -> "_Switching":
         def next_value(history: Array, t: Array, noise: Array, *args: object) -> Array:
             def at(length: int) -> Callable[[], Array]:
-                return lambda: self._next(history[:length], noise, *args)
+                return lambda: varying(self._next(history[:length], noise, *args))
 
             return lax.switch(t, [at(length) for length in range(self.stages)])
 
@@ -106,8 +106,8 @@ class _Continued:
 class _Switching(UserDynamics):
     """The state is the history in a buffer of T rows, and each length has its own branch."""
 
-    def start(self) -> Array:
-        return known(np.zeros(self.shape, self.dtype))
+    def start(self) -> State:
+        return np.zeros(self.shape, self.dtype)
 
     def step(self, state: Array, t: Array, noise: Array) -> tuple[Array, Array]:
         value = self.user_step(state, jnp.asarray(t, jnp.int32), noise)

@@ -1,23 +1,20 @@
 """A process given as a state and a step."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, ShapeDtypeStruct, lax
+from jax import Array, ShapeDtypeStruct
 from jax.scipy.special import ndtr
 from jax.typing import ArrayLike, DTypeLike
 
-from fbjax._arguments import check_count, outside_package
-from fbjax._checks import Numbers, is_concrete
-from fbjax._numerics import array_module
-from fbjax.kernels.pytrees import pytree
-from fbjax.kernels.staging import kernel
-from fbjax.kernels.tables import blank_tables, take
+from fbjax.basics.arguments import check_count, warn
+from fbjax.basics.checks import Numbers, is_concrete
+from fbjax.kernels import kernel, pytree, scan, take
+from fbjax.kernels.tables import repeated
 from fbjax.processes import seeds
 from fbjax.processes.base import Process
 from fbjax.processes.dynamics import Belief, State, Traits
@@ -101,14 +98,14 @@ class StateSpace(Process):
             dynamics = whole._make_dynamics()
         else:
             whole, passed, dynamics = self, np.int32(0), self._make_dynamics()
-            particles = blank_tables(_PARTICLES, dynamics.first_state)
+            particles = repeated(dynamics.first_state, (_PARTICLES,))
         particles, misses, carriers = _filtered(dynamics, particles, passed, history)
         if is_concrete(misses):
             _warn_of_unexplained(np.asarray(misses), np.asarray(carriers))
         return self._after(
             history,
             step=_Resumed(whole.step),
-            start=take(particles, 0),
+            start=jax.tree.map(lambda x: x[0], particles),
             args=(particles, passed + np.int32(len(history)), *whole.args),
             _noise_dim=whole._noise_dim + 1,
         )
@@ -157,7 +154,7 @@ class StateSpace(Process):
         return start
 
     def _as_state(self, leaf: ArrayLike) -> Array:
-        array = array_module(leaf).asarray(leaf)
+        array: Any = leaf if isinstance(leaf, Array) else np.asarray(leaf)
         dtype = self.dtype if array.dtype.kind == "f" else array.dtype
         return array.astype(jax.dtypes.canonicalize_dtype(dtype))
 
@@ -165,7 +162,7 @@ class StateSpace(Process):
         if leaf.dtype.kind != after.dtype.kind and leaf.dtype.kind != "f":
             return leaf.astype(self.dtype if after.dtype.kind == "f" else after.dtype)
         grows = leaf.ndim == 0 and after.ndim > 0
-        return array_module(leaf).broadcast_to(leaf, after.shape) if grows else leaf
+        return jnp.broadcast_to(leaf, after.shape) if grows else leaf
 
 
 @kernel()
@@ -181,7 +178,7 @@ def _filtered(
         return resampled(found, _PARTICLES), (found.miss, 1 / (found.weights**2).sum())
 
     stages = passed + jnp.arange(len(history), dtype=jnp.int32)
-    particles, found = lax.scan(observe, particles, (stages, history))
+    particles, found = scan(observe, particles, (stages, history))
     # In this order, the next value moves smoothly with the noise that picks a state.
     calm = jnp.zeros(dynamics.noise_dim, dynamics.dtype)
     values = jax.vmap(dynamics.step, (0, None, None))(particles, stages[-1] + 1, calm)[1]
@@ -196,10 +193,9 @@ def _warn_of_unexplained(misses: np.ndarray, carriers: np.ndarray) -> None:
         cause = f"only {carriers[stage]:.0f} of {_PARTICLES:,} states make its value likely"
     else:
         return
-    warnings.warn(
+    warn(
         f"The model cannot explain stage {stage + 1} of the history: {cause}. The forecast may be "
-        "far off. Check the history's units and `start`, or give the step more noise.",
-        stacklevel=outside_package(),
+        "far off. Check the history's units and `start`, or give the step more noise."
     )
 
 
@@ -253,7 +249,7 @@ class _Filtered(UserDynamics):
         return self.user_step(state, jnp.asarray(t, jnp.int32), noise)
 
     def first_belief(self) -> Belief:
-        return blank_tables(_NODE_PARTICLES, self.first_state)
+        return repeated(self.first_state, (_NODE_PARTICLES,))
 
     def states(self, belief: Belief, count: int) -> State:
         # Each particle gets a run of consecutive Sobol points, which is well spread by itself.

@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.floating]
+from fbjax.basics.types import Floats
 
 _LEAST_VARIANCE = 1e-10  # of an innovation, as a share of its stage's
 

@@ -9,18 +9,20 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from fbjax.kernels import pytree, static, varying
 from fbjax.kernels.purity import fingerprint, traced_if_pure
-from fbjax.kernels.pytrees import pytree, static
 from fbjax.processes.dynamics import Dynamics, Traits
 
-_ADVICE = (
+_WORDS = (  # what errors call the function, and what they advise
+    "The step function",
     "Use its `noise` argument, which is standard normal, and jax.numpy: `sigma * noise[0]` for "
     "np.random.normal(0, sigma), `jax.scipy.special.ndtr(noise[0])` for a uniform number, "
     "`jnp.exp(x)` for np.exp(x), `jnp.where(x > 0, a, b)` for `if`, and `jnp.asarray(table)[t]` "
-    "for table[t]. To keep NumPy code, simulate many paths with it and pass fb.Paths(paths)."
+    "for table[t]. To keep NumPy code, simulate many paths with it and pass fb.Paths(paths).",
 )
 
 
@@ -48,7 +50,7 @@ class Recorded:
     code: _Code = static()
 
     def __call__(self, *inputs: object) -> Any:
-        flat = jax.tree.leaves((inputs, self.args))
+        flat = varying(jax.tree.leaves((inputs, self.args)))
         results = jax.core.eval_jaxpr(self.code.jaxpr, self.captured, *flat)
         return jax.tree.unflatten(self.code.results, results)
 
@@ -81,25 +83,28 @@ def record(
     owner: object,
     inputs: tuple[object, ...],
     args: tuple[object, ...],
+    words: tuple[str, str] = _WORDS,
 ) -> Recorded:
     """Record `function(*inputs, *args)`, which stands for the user's function `owner`."""
-    with explaining_tracers():
+    if jax.sharding.get_abstract_mesh().manual_axes:  # the record must have its inputs' types
+        inputs, args = varying((jax.tree.map(jnp.zeros_like, inputs), args))
+    with explaining_tracers(words):
         traced = traced_if_pure(function, *inputs, *args)
     if traced is None:
         raise ValueError(
-            "The step function draws random numbers of its own, such as with np.random. It runs "
-            f"once, to be compiled, so every path would get the same ones. {_ADVICE}"
+            f"{words[0]} draws random numbers of its own, such as with np.random. It runs "
+            f"once, to be compiled, so every path would get the same ones. {words[1]}"
         )
     closed, shapes = traced
     return Recorded(closed.consts, args, _Code(owner, closed.jaxpr, jax.tree.structure(shapes)))
 
 
 @contextlib.contextmanager
-def explaining_tracers() -> Iterator[None]:
+def explaining_tracers(words: tuple[str, str] = _WORDS) -> Iterator[None]:
     try:
         yield
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise ValueError(
-            "The step function passes one of its arguments to NumPy, math, `if` or a Python list, "
-            f"which need concrete numbers. {_ADVICE}"
+            f"{words[0]} passes one of its arguments to NumPy, math, `if` or a Python list, "
+            f"which need concrete numbers. {words[1]}"
         ) from error

@@ -11,6 +11,10 @@ class Wrapped(Dynamics):
     inner: Dynamics
 
     @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape
+
+    @property
     def dtype(self) -> DTypeLike:
         return self.inner.dtype
 

@@ -1,38 +1,46 @@
-"""Running one method on one source."""
+"""Running one method on a process."""
 
 import dataclasses
+from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
-from fbjax.kernels.staging import algorithm, backend, staging
+from fbjax.kernels import algorithm, kernel
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.linear import Linear
-from fbjax.processes.paths import Paths
 from fbjax.quantizers.method import Method, Task
+from fbjax.quantizers.methods import NodeRule
 from fbjax.trees.layout import node_mask
 from fbjax.trees.topology import Topology
 from fbjax.trees.tree import Tree
 
 
-@algorithm("topology", "order", "method")
-def tree_of_process(
-    dynamics: Dynamics, topology: Topology, key: Array, order: int, method: Method
+def follows_a_rule(method: Method) -> bool:
+    return isinstance(getattr(method, "start", method), NodeRule)
+
+
+def tree_of_process(dynamics: Dynamics, task: Task, method: Method) -> Tree:
+    # A compiled program would freeze what a user's rule reads.
+    build = _tree if follows_a_rule(method) else _as_algorithm
+    return build(dynamics, task.topology, task.key, task.order, task.sizes, method)
+
+
+def _tree(
+    dynamics: Dynamics, topology: Topology, key: Array, order: int, sizes: Any, method: Method
 ) -> Tree:
-    task = Task(topology, key, order)
-    if not isinstance(dynamics, Linear):
-        return method._from_process(dynamics, task)
+    if not (linear := dynamics.linear):
+        return method._from_process(dynamics, Task(topology, key, order, sizes))
     # Centred, the work keeps its precision however large the mean is.
-    tree = method._from_process(dynamics.centred(), task)
-    values = backend().where(
-        node_mask(topology)[..., None], tree.values + dynamics.mean[:, None], 0
-    )
+    tree = method._from_process(_centred(linear), Task(topology, key, order, sizes, linear.mean))
+    return _moved(tree, linear.mean)
+
+
+_as_algorithm = algorithm("topology", "order", "method")(_tree)
+_centred = kernel()(Linear.centred)
+
+
+@kernel()
+def _moved(tree: Tree, mean: Array) -> Tree:
+    values = jnp.where(node_mask(tree.topology)[..., None], tree.values + mean[:, None], 0)
     return dataclasses.replace(tree, values=values)
-
-
-def tree_of_paths(paths: Paths, topology: Topology, key: Array, order: int, method: Method) -> Tree:
-    if staging():
-        raise ValueError(
-            "The shape of a tree from observed paths depends on the data. Call `quantize` outside "
-            "jit, or fit a process to the paths first."
-        )
-    return method._from_paths(paths, Task(topology, key, order)).tree

@@ -1,76 +1,89 @@
-"""The forward pass: growing a tree from the root, a tile of nodes at a time."""
+"""The forward pass: growing a tree from the root, where each node chooses its children."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
+import jax
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from fbjax.kernels.batching import kept, recomputed
-from fbjax.kernels.loops import fill
-from fbjax.kernels.staging import backend
-from fbjax.kernels.tables import blank_tables, put, side_by_side, take
+from fbjax.kernels import blank_tables, node_kernel
+from fbjax.kernels.batching import recomputed
 from fbjax.processes.dynamics import Belief, Dynamics, State, size_of
-from fbjax.trees.beliefs import for_children
-from fbjax.trees.layout import parent_widths
-from fbjax.trees.tiles import Tile, Turns, Work, tiles
+from fbjax.traversal.for_nodes import Node, Rows, Tables, Visit, for_nodes, in_tree, in_turns
+from fbjax.traversal.tiles import Work
 from fbjax.trees.topology import Topology
 from fbjax.trees.tree import Tree
 
-Notes = TypeVar("Notes")
 
-
-class Children(NamedTuple):
-    """Those of a tile's parents. The leading axes are (parents, children)."""
-
-    values: Array
-    probs: Array
-    beliefs: Belief
+def children(values: Array, probs: Array, beliefs: Belief) -> Tables:
+    """What a node returns: a row a child."""
+    return {"children": (values, probs), "beliefs": beliefs}
 
 
 def grow(
+    branch: Callable[..., Tables],
     dynamics: Dynamics,
     topology: Topology,
-    batches: list[Tile],
+    work: Work,
     first: Belief,
-    branch: Callable[[Tile, Belief, Notes], tuple[Children, Notes]],
-    notes: Notes,
-) -> tuple[Tree, Notes]:
-    """Give each tile the children that `branch` chooses. It may keep `notes` as it goes."""
-    xp = backend()
-    turns = Turns(int(parent_widths(topology)[-1]))
+    tables: Tables | None = None,
+    reads: Sequence[Rows] = (),
+    writes: Sequence[Rows] = (),
+) -> tuple[Tree, Tables]:
+    """Give each node the `children` of `branch(node, belief, t=t)`, from the belief `first` on.
 
-    def step(carry: tuple[Array, Belief, Notes], tile: Tile) -> tuple[Array, Belief, Notes]:
-        nodes, beliefs, notes = carry
-        new, notes = branch(tile, kept(take(beliefs, turns.parents(tile))), notes)
-        rows = side_by_side(new.values, new.probs)
-        nodes = put(nodes, (tile.t, tile.members), rows, tile.written, spare_row=True)
-        inner = tile.written & (tile.t + 1 < topology.stages)
-        beliefs = put(beliefs, turns.members(tile), new.beliefs, inner, spare_row=True)
-        return nodes, beliefs, notes
+    The nodes may read and write further `tables`, as in `for_nodes`.
+    """
+    zero = np.zeros(dynamics.dim, dynamics.dtype)
+    above, below, rows = in_turns("beliefs", topology)
+    shapes = ((topology.stages, topology.scenarios), (rows,), ())
+    nodes, beliefs, root = blank_tables(shapes, (zero, zero[0]), first, zero)
+    tables = {"children": nodes, "beliefs": beliefs, **(tables or {})}
+    reads, writes = [above, *reads], [in_tree("children", topology), below, *writes]
+    visit = Visit(topology, range(topology.stages), work)
+    tables = for_nodes(recomputed(branch), visit, tables, reads, writes, "Forward pass")
+    values, probs = tables["children"]
+    return Tree(values, probs, root, topology), tables
 
-    shape = (topology.stages + 1, topology.scenarios, dynamics.dim + 1)
-    start = (xp.zeros(shape, dynamics.dtype), blank_tables(turns.rows + 1, first))
-    nodes, _, notes = fill(step, (*start, notes), batches, "Forward pass", recomputed)
-    root = xp.zeros(dynamics.dim, dynamics.dtype)
-    return Tree(nodes[:-1, :, :-1], nodes[:-1, :, -1], root, topology), notes
+
+def stepped(dynamics: Dynamics, state: State, t: Array, noise: Array, probs: Array) -> Tables:
+    """The children that these noise values (B, noise_dim) lead to."""
+    states, values = jax.vmap(dynamics.step, (None, None, 0))(state, t, noise)
+    return children(values, probs, states)
+
+
+def stepping_work(dynamics: Dynamics) -> Work:
+    return Work(size_of(dynamics.start()) + dynamics.noise_dim)
 
 
 def tree_from_noise(
-    dynamics: Dynamics, topology: Topology, draw: Callable[[Tile], tuple[Array, Array]]
+    dynamics: Dynamics, topology: Topology, noise: Any, probs: Any, first_rows: list[np.ndarray]
 ) -> Tree:
-    """Run the process on the noise (P, B, noise_dim) that `draw` gives, with its probabilities."""
+    """Run the process on a table of noise and probabilities. None stands for equal ones.
 
-    def branch(tile: Tile, states: State, _: None) -> tuple[Children, None]:
-        noise, probs = draw(tile)
-        states, values = for_children(dynamics, "step", states, tile.t, noise)
-        return Children(values, probs, states), None
+    For each stage, `first_rows` says where each node's children begin in the table.
+    """
+    first_row = np.concatenate(first_rows)
+    first_node = np.cumsum([0, *map(len, first_rows)])
 
-    work = Work(size_of(dynamics.start()) + dynamics.noise_dim)
-    batches = tiles(topology, range(topology.stages), work)
-    return grow(dynamics, topology, batches, dynamics.start(), branch, None)[0]
+    def rows(tile: Any) -> np.ndarray:
+        ranks = tile.members - tile.members[..., :1]
+        return first_row[first_node[tile.t, None] + tile.parents, None] + ranks
+
+    branch, table = partial(_from_table, dynamics=dynamics), {"noise": (noise, probs)}
+    work, start = stepping_work(dynamics), dynamics.start()
+    return grow(branch, dynamics, topology, work, start, table, [Rows("noise", rows)])[0]
 
 
-def equal_probs(tile: Tile, dtype: DTypeLike) -> Array:
-    live = tile.live.astype(dtype)
-    return live / live.sum(1, keepdims=True)
+@node_kernel()
+def _from_table(node: Node, state: State, rows: tuple, *, t: Array, dynamics: Dynamics) -> Tables:
+    noise, probs = rows
+    probs = equal_probs(node, noise.dtype) if probs is None else probs
+    return stepped(dynamics, state, t, noise, probs)
+
+
+def equal_probs(node: Node, dtype: DTypeLike) -> Array:
+    return node.live.astype(dtype) / node.live.sum(dtype=dtype)

@@ -6,15 +6,19 @@ from jax import Array
 
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.paths import Paths
-from fbjax.quantizers.observed import Partition
+from fbjax.quantizers.observed.splitting import Partition
 from fbjax.trees.topology import Topology
 from fbjax.trees.tree import Tree
 
 
 class Task(NamedTuple):
+    """A method's source may be scaled and centred. The user's values are (x + offset) · size."""
+
     topology: Topology
     key: Array
     order: int
+    sizes: Array | None = None  # (T, D)
+    offsets: Array | None = None
 
 
 @runtime_checkable

@@ -111,9 +111,8 @@ def _plan(
     text: Text, dialect: Dialect, rows: dict[int, list[str]], head_end: int, unseen: int
 ) -> _Plan | None:
     # In the sample the tail follows the head with no gap, and only the leading columns count.
-    grid = text.grid(
-        (n if n <= head_end else n - unseen, row[:_SAMPLE_COLUMNS]) for n, row in rows.items()
-    )
+    numbered = ((n if n <= head_end else n - unseen, row) for n, row in rows.items())
+    grid = text.grid((n, row[:_SAMPLE_COLUMNS]) for n, row in numbered)
     header, sample = header_and_rows(grid, dialect.header)
     if len(sample) < 2 or any("second table" in note for note in grid.notes):
         return None
@@ -151,9 +150,8 @@ def _is_written(sample: list[str], index: int, header: list[str] | None) -> bool
     if not all(map(_PLAIN_NUMBER.fullmatch, present)):
         return True
     titled = header is not None and fold(header[index]) in (*LABELS, *STAGES, *DATES)
-    return all(map(str.isdecimal, present)) and (
-        index == 0 or titled or any(map(_IDENTIFIER.fullmatch, present))
-    )
+    named = index == 0 or titled or any(map(_IDENTIFIER.fullmatch, present))
+    return named and all(map(str.isdecimal, present))
 
 
 def _as_frame(table: pa.Table, written: list[int], lines: range) -> pd.DataFrame:

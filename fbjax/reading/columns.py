@@ -73,9 +73,8 @@ def _is_dated(table: Table, label: int) -> bool:
 
 def _titled(table: Table, pattern: re.Pattern[str], others: set[int | None]) -> float:
     """The share of the remaining titles that have this form."""
-    found = [
-        bool(pattern.fullmatch(title)) for i, title in enumerate(table.folded) if i not in others
-    ]
+    rest = (title for i, title in enumerate(table.folded) if i not in others)
+    found = [bool(pattern.fullmatch(title)) for title in rest]
     return sum(found) / max(len(found), 1)
 
 
@@ -163,9 +162,8 @@ def _label_column(table: Table, layout: Layout, taken: set[int | None]) -> int |
     ):
         return index[0] if index else None  # plain values, as in most large tables
     column, text = table.column(first), table.text(first)
-    identifiers = text.str.fullmatch(r"\d{13,}|0\d+").all() or (
-        table.header and titles.IDENTIFIER.fullmatch(table.folded[first])
-    )
+    titled = table.header and titles.IDENTIFIER.fullmatch(table.folded[first])
+    identifiers = titled or text.str.fullmatch(r"\d{13,}|0\d+").all()
     if identifiers or _is_dated(table, first):
         return first
     if (~is_number(column) & ~is_missing(column)).mean() > 0.5 or _counts_rows(table, first):
@@ -207,10 +205,8 @@ def _identifiers(table: Table) -> list[int]:
 
     def names_one(i: int) -> bool:
         joined = table.title(i).endswith(("ID", "Id"))
-        return bool(
-            titles.IDENTIFIER.fullmatch(table.folded[i])
-            or (joined and table.text(i, 50).str.fullmatch(r"\d+").all())
-        )
+        titled = titles.IDENTIFIER.fullmatch(table.folded[i])
+        return bool(titled or (joined and table.text(i, 50).str.fullmatch(r"\d+").all()))
 
     return [i for i in range(min(len(table.folded), _LEADING)) if names_one(i)]
 

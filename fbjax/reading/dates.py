@@ -36,10 +36,8 @@ def look_like_dates(column: pd.Series, compact: bool = False) -> bool:
     """With `compact`, numbers such as 200101 count too."""
     head = column.head(50)
     grouped = head.str.fullmatch(r"-?\d{1,3}(?:\.\d{3})+(?:,\d*)?").all()
-    return bool(
-        (head.str.contains(_WRITTEN).all() and not grouped)
-        or (compact and head.str.fullmatch(_COMPACT).all())
-    )
+    written = head.str.contains(_WRITTEN).all() and not grouped
+    return bool(written or (compact and head.str.fullmatch(_COMPACT).all()))
 
 
 def usual_step(dates: pd.DatetimeIndex) -> pd.Timedelta:
@@ -53,18 +51,15 @@ def read_dates(name: str, column: pd.Series, day_first: bool | None) -> pd.Datet
         days = column.str.replace(",", ".").astype(float).to_numpy()
         return _without_drift(pd.Timestamp("1899-12-30") + pd.to_timedelta(days, "D"), "min")
     if column.str.fullmatch(_EPOCH).all() and not column.str.fullmatch(_COMPACT).all():
-        return pd.DatetimeIndex(
-            pd.to_datetime(column.str.pad(13, "right", "0").astype("int64"), unit="ms")
-        )
+        milliseconds = column.str.pad(13, "right", "0").astype("int64")
+        return pd.DatetimeIndex(pd.to_datetime(milliseconds, unit="ms"))
     text = column
     for pattern, replacement in _REWRITES:
         text = text.str.replace(pattern, replacement, regex=True)
     midnight = text.str.contains(r"[ T]24:00").to_numpy(bool)
     text = text.str.replace(r"([ T])24:00", r"\g<1>00:00", regex=True) if midnight.any() else text
-    return _without_drift(
-        _written_dates(name, column, text, day_first) + pd.to_timedelta(midnight.astype(int), "D"),
-        "s",
-    )
+    dates = _written_dates(name, column, text, day_first)
+    return _without_drift(dates + pd.to_timedelta(midnight.astype(int), "D"), "s")
 
 
 def _without_drift(dates: pd.DatetimeIndex, unit: str) -> pd.DatetimeIndex:
@@ -106,9 +101,8 @@ def _written_dates(
 def _parse(text: pd.Series, numeric: pd.Series, day_first: bool) -> pd.Series:
     # Rewriting to year-month-day is strict; a general parser swaps day and month where it must.
     parts = r"\3-\2-\1" if day_first else r"\3-\1-\2"
-    text = text.mask(
-        numeric, text.str.replace(r"^(\d\d?)[./-] ?(\d\d?)[./-] ?(\d{4})", parts, regex=True)
-    )
+    ordered = text.str.replace(r"^(\d\d?)[./-] ?(\d\d?)[./-] ?(\d{4})", parts, regex=True)
+    text = text.mask(numeric, ordered)
     dates = pd.to_datetime(text, format="ISO8601", errors="coerce").astype("datetime64[us]")
     rest = dates.isna() & ~text.str.contains(r"^\d{4}-(?:1[3-9]|[2-9]\d)-")
     with warnings.catch_warnings(action="ignore"):

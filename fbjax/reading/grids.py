@@ -14,7 +14,7 @@ import pyarrow as pa
 from pandas.api.extensions import ExtensionArray
 from pyarrow import compute
 
-from fbjax._files import PathLike, check_size
+from fbjax.basics.files import PathLike, check_size
 
 TEXT = "string[pyarrow]"
 MAX_CELLS = 200_000_000

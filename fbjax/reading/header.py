@@ -16,11 +16,8 @@ def has_header(grid: Grid, cells: pd.DataFrame) -> bool:
         return bool(words[1:].any())
     if words[numeric_below].any():
         # One word among numbers that do not count stages is more likely a typing error.
-        return (
-            bool(words[0] and numeric_below[0])
-            or words[numeric_below].mean() >= 0.5
-            or _counts(top[~words])
-        )
+        first_is_a_title = bool(words[0] and numeric_below[0])
+        return first_is_a_title or words[numeric_below].mean() >= 0.5 or _counts(top[~words])
     corner, first = fold(top.iloc[0]), body.iloc[:, 0]
     over_labels = (not numeric_below[0] and (first != "").all()) or _counts(first)
     if not numeric_below.any() or (over_labels and corner in ("", *LABELS, *STAGES)):

@@ -135,9 +135,8 @@ def _long(table: Table, block: Block, label: int, stage: int) -> Block:
     path, labels = _codes(table, label)
     step, names = _codes(table, stage)
     order = np.argsort(_stage_keys(table, names, path, step), kind="stable")
-    values = scatter(
-        table, path, np.argsort(order)[step], block.values[..., 0], len(labels), len(names)
-    )
+    place = np.argsort(order)[step]
+    values = scatter(table, path, place, block.values[..., 0], len(labels), len(names))
     if block.weights is not None:
         weights = block.weights[np.unique(path, return_index=True)[1]]
         if (differs := weights[path] != block.weights).any():
@@ -146,9 +145,8 @@ def _long(table: Table, block: Block, label: int, stage: int) -> Block:
                 f"{table.name}, line {line}: a path must have one weight on all its rows."
             )
         block.weights = weights
-    return dataclasses.replace(
-        block, values=values, labels=labels.tolist(), stage_names=names.iloc[order].tolist()
-    )
+    stages = names.iloc[order].tolist()
+    return dataclasses.replace(block, values=values, labels=labels.tolist(), stage_names=stages)
 
 
 def _stage_keys(table: Table, names: pd.Series, path: Places, step: Places) -> ArrayLike:

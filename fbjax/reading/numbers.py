@@ -31,9 +31,8 @@ _GROUPING = " '’\u00a0\u202f\u2009"
 def _pattern(decimal: str) -> str:
     point, group = re.escape(decimal), f"[{',' if decimal == '.' else '.'}{_GROUPING}]"
     grouped = rf"[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}"
-    return rf"[+-]?(?:(?:\d+|{grouped})(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?".replace(
-        r"\d", "[0-9]"
-    )
+    pattern = rf"[+-]?(?:(?:\d+|{grouped})(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?"
+    return pattern.replace(r"\d", "[0-9]")
 
 
 _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fbjax._arguments import check_choice, check_count
+from fbjax.basics.arguments import check_choice, check_count
 
 PERIODS = ("year", "quarter", "month", "week", "day")
 
@@ -45,9 +45,7 @@ class Dialect:
         if (text := str(self.skip or 0).replace(" ", "")).isdecimal():
             return [(1, int(text))]
         spans = re.findall(r"(\d+)(-?)(\d*)", text)
-        return [
-            (int(first), float(last or ("inf" if dash else first))) for first, dash, last in spans
-        ]
+        return [(int(a), float(b or ("inf" if dash else a))) for a, dash, b in spans]
 
     def skips(self, line: int) -> bool:
         return any(first <= line <= last for first, last in self._skipped)
@@ -59,9 +57,7 @@ class Dialect:
     @property
     def numeric_codes(self) -> list[float]:
         texts = (str(code).replace(",", ".") for code in self.codes)
-        return [
-            float(text) for text in texts if re.fullmatch(r"[+-]?\d+\.?\d*(?:e[+-]?\d+)?", text)
-        ]
+        return [float(x) for x in texts if re.fullmatch(r"[+-]?\d+\.?\d*(?:e[+-]?\d+)?", x)]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

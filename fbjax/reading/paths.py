@@ -1,12 +1,12 @@
 """Reading observed paths from one or several sources."""
 
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fbjax.basics.arguments import warn
 from fbjax.processes.paths import Paths
 from fbjax.reading.codes import likely_code
 from fbjax.reading.grids import is_array_file, read_array
@@ -42,17 +42,12 @@ def read_paths(*sources: Source, **options: Any) -> Paths:
         raise ValueError("read_paths needs at least one file or DataFrame.")
     layout, dialect = read_options(options, Layout, Dialect)
     blocks = [_block(source, layout, dialect) for source in sources]
-    names = [
-        name
-        for source, block in zip(sources, blocks, strict=True)
-        for name in _variables(source, block)
-    ]
+    names = [name for names in map(_variables, sources, blocks) for name in names]
     paths = _combine(blocks, names)
     if (code := likely_code(paths.values)) is not None:
-        warnings.warn(
+        warn(
             f"{code:g} was read as a value, but looks like a code for a missing one. If it is, "
-            f"pass --missing={code:g}.",
-            stacklevel=2,
+            f"pass --missing={code:g}."
         )
     return paths
 
@@ -65,9 +60,8 @@ def _block(source: Source, layout: Layout, dialect: Dialect) -> Block:
         values[np.isin(values, np.array(dialect.numeric_codes, values.dtype))] = np.nan
         return Block(str(source), values)
     table = read_table(source, dialect)
-    return (
-        cut_series(table, layout) if layout.period or layout.window else wide_or_long(table, layout)
-    )
+    cut = cut_series if layout.period or layout.window else wide_or_long
+    return cut(table, layout)
 
 
 def _variables(source: Source, block: Block) -> list[str]:
@@ -153,9 +147,8 @@ def _align_paths(
             places.append({label_key(label): row for row, label in enumerate(block.labels or [])})
             for label in block.labels or []:
                 spelled.setdefault(label_key(label), label)
-        return list(spelled.values()), [
-            np.array([p.get(key, -1) for key in spelled]) for p in places
-        ]
+        rows = [np.array([p.get(key, -1) for key in spelled]) for p in places]
+        return list(spelled.values()), rows
     if any(block.labels for block in blocks) or len({len(block.values) for block in blocks}) > 1:
         bare = next(block for block in blocks if not block.labels)
         raise ValueError(

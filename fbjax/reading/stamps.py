@@ -80,13 +80,11 @@ def date_parts(table: Table) -> list[int]:
 
 def from_parts(table: Table, parts: list[int]) -> pd.DatetimeIndex:
     year, month, *day = (table.text(i) for i in parts)
-    month = month.map(
-        {name: titles.CALENDAR.get(titles.fold(name), name) for name in month.unique()}
-    )
+    numbered = {name: titles.CALENDAR.get(titles.fold(name), name) for name in month.unique()}
+    month = month.map(numbered)
     fields = {"year": year, "month": month, "day": day[0] if day else 1}
-    dates = pd.to_datetime(
-        pd.DataFrame(fields).apply(pd.to_numeric, errors="coerce").astype(float), errors="coerce"
-    )
+    parts = pd.DataFrame(fields).apply(pd.to_numeric, errors="coerce").astype(float)
+    dates = pd.to_datetime(parts, errors="coerce")
     if dates.isna().any():
         line = dates.isna().idxmax()
         written = ", ".join(table.text(i)[line] for i in parts)
@@ -108,9 +106,8 @@ def _clock(table: Table, index: int) -> tuple[pd.TimedeltaIndex, bool]:
                 f"{table.name}, line {line}: {spelling!r} is no time of day. Write it like 13:00."
             )
         hour = int(found[1]) % 12 + 12 * (found[4].lower() == "pm") if found[4] else int(found[1])
-        seconds.append(
-            round(3600 * hour + 60 * int(found[2]) + float((found[3] or "0").replace(",", ".")))
-        )
+        second = float((found[3] or "0").replace(",", "."))
+        seconds.append(round(3600 * hour + 60 * int(found[2]) + second))
     ending = max(seconds) == 86_400 and min(seconds) > 0
     return pd.to_timedelta(np.array(seconds)[codes], "s"), ending
 

@@ -157,9 +157,8 @@ def _further_header_rows(body: pd.DataFrame) -> int:
     top = [body.iloc[i] for i in range(min(len(body), _MOST_HEADER_ROWS + 1))]
     numbers = next((row for row in top if is_number(row).any()), None)
     for count, row in enumerate(top):
-        names_index = (
-            fold(row.iloc[0]) in (*DATES, *LABELS) and len(row) > 1 and (row.iloc[1:] == "").all()
-        )
+        alone = len(row) > 1 and (row.iloc[1:] == "").all()
+        names_index = alone and fold(row.iloc[0]) in (*DATES, *LABELS)
         formats = row.str.fullmatch(r"\d*[sdn]").all()
         if numbers is None or not (names_index or formats or is_second_header(row, numbers)):
             return count
@@ -172,10 +171,8 @@ def _joined_titles(header: list[str], further: pd.DataFrame) -> list[str]:
         if not any(row[1:]):
             header = [row[0], *header[1:]]
         elif len(set(header[1:])) < len(header[1:]):
-            header = [
-                header[0],
-                *(f"{a} {b}".strip() for a, b in zip(header[1:], row[1:], strict=True)),
-            ]
+            pairs = zip(header[1:], row[1:], strict=True)
+            header = [header[0], *(f"{a} {b}".strip() for a, b in pairs)]
     return header
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from fbjax._files import PathLike, read_bytes
+from fbjax.basics.files import PathLike, read_bytes
 from fbjax.reading.bulk import read_in_bulk
 from fbjax.reading.grids import TEXT, Grid, frame_grid, parquet_grid
 from fbjax.reading.numbers import is_missing, is_prose, is_typed, read_numbers
@@ -74,9 +74,8 @@ class Table:
         result[:, slice(None) if typed.all() else typed] = self.cells.iloc[:, chosen[typed]]
         if not typed.all():
             columns = [self._without_codes(self.column(i)) for i in chosen[~typed]]
-            result[:, ~typed] = read_numbers(
-                self.name, columns, self.dialect.decimal, self.usual_decimal
-            )
+            marks = (self.dialect.decimal, self.usual_decimal)
+            result[:, ~typed] = read_numbers(self.name, columns, *marks)
         if (infinite := np.isinf(result)).any():
             row, place = np.argwhere(infinite)[0]
             raise ValueError(

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from fbjax._files import decode
+from fbjax.basics.files import decode
 from fbjax.reading.grids import Grid, Row, from_rows
 from fbjax.reading.options import Dialect
 

@@ -7,7 +7,7 @@ import warnings
 import zipfile
 from typing import Any
 
-from fbjax._files import check_size
+from fbjax.basics.files import check_size
 from fbjax.reading.grids import Grid, cell_text, from_rows
 from fbjax.reading.numbers import UNCALCULATED
 from fbjax.reading.options import Dialect
@@ -67,13 +67,10 @@ def _uncalculated(archive: zipfile.ZipFile, data: bytes, sheet: Any) -> list[Any
     parts = (archive.read(part) for part in archive.namelist() if "worksheets/" in part)
     if not any(re.search(rb"<(?:\w+:)?f[ >]", part) for part in parts):
         return []
-    formulas, results = (
-        itertools.chain.from_iterable(x.rows) for x in (_sheets(data, False)[sheet.title], sheet)
-    )
+    both = (_sheets(data, False)[sheet.title], sheet)
+    formulas, results = (itertools.chain.from_iterable(x.rows) for x in both)
     pairs = [pair for pair in zip(formulas, results, strict=True) if pair[0].data_type == "f"]
     asked = re.search(rb'fullCalcOnLoad="(?:1|true)"', archive.read("xl/workbook.xml"))
     if asked and all(result.value == 0 for _, result in pairs):
         return [formula for formula, _ in pairs]
-    return [
-        formula for formula, result in pairs if result.value is None and result.data_type == "n"
-    ]
+    return [cell for cell, result in pairs if result.value is None and result.data_type == "n"]

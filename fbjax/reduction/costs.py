@@ -3,10 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.floating]
-Rows = NDArray[np.intp]
+from fbjax.basics.types import Floats, Rows
 
 NORMS = ("stages", "euclidean", "max")
 _BLOCK_ELEMENTS = 2**21
@@ -49,9 +47,8 @@ class Cost(NamedTuple):
 
     def nearest(self, paths: Floats, points: Floats) -> tuple[Rows, Floats]:
         """Each path's nearest point, and its cost."""
-        cell = np.concatenate(
-            [self.between(paths[b], points).argmin(1) for b in blocks(len(paths), len(points))]
-        )
+        parts = (paths[block] for block in blocks(len(paths), len(points)))
+        cell = np.concatenate([self.between(part, points).argmin(1) for part in parts])
         return cell, self.of(paths - points[cell])
 
 
@@ -80,9 +77,8 @@ class Cloud(NamedTuple):
             return self, np.arange(len(self.paths))
         far = self.weights * self.cost.of(self.paths)
         chance = self.weights + far / (far.sum() or 1)
-        drawn, times = np.unique(
-            rng.choice(len(chance), count, p=chance / chance.sum()), return_counts=True
-        )
+        draws = rng.choice(len(chance), count, p=chance / chance.sum())
+        drawn, times = np.unique(draws, return_counts=True)
         rows, weights = np.union1d(np.arange(self.kept), drawn), np.zeros(len(chance))
         weights[drawn] = times * self.weights[drawn] / chance[drawn]
         return self._replace(paths=self.paths[rows], weights=weights[rows] / weights.sum()), rows

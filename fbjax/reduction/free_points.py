@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from fbjax.kernels.loops import report
-from fbjax.reduction.costs import Cloud, Cost, Floats, Rows
+from fbjax.basics.types import Floats, Rows
+from fbjax.kernels.driver import report
+from fbjax.reduction.costs import Cloud, Cost
 
 _TRIAL_PATHS = 10_000
 _MOST_STEPS = 300
@@ -29,15 +30,8 @@ def scattered(cloud: Cloud, count: int, rng: np.random.Generator) -> Rows:
     gaps = cost.nearest(paths, paths[rows])[1]
     while len(rows) < count and (chance := weights * gaps).any():
         drawn = rng.choice(len(paths), 2 + int(np.log(count)), p=chance / chance.sum())
-        rows.append(
-            int(
-                drawn[
-                    (
-                        weights @ np.minimum(gaps[:, None], cost.between(paths, paths[drawn]))
-                    ).argmin()
-                ]
-            )
-        )
+        left = np.minimum(gaps[:, None], cost.between(paths, paths[drawn]))
+        rows.append(int(drawn[(weights @ left).argmin()]))
         gaps = np.minimum(gaps, cost.of(paths - paths[rows[-1]]))
     return np.array(rows)
 
@@ -74,9 +68,8 @@ def centres(cost: Cost, paths: Floats, weights: Floats, cell: Rows, points: Floa
         largest = (gaps**2).max((1, 2), keepdims=True) + floor
         pull, step = ((gaps**2 / largest) ** 3 + 1e-3) * largest ** (cost.order / 2 - 1), 0.3
     else:
-        pull = (
-            (squares if cost.norm == "stages" else squares.sum(1, keepdims=True)) + floor
-        ) ** -0.5
+        lengths = squares if cost.norm == "stages" else squares.sum(1, keepdims=True)
+        pull = (lengths + floor) ** -0.5
     members = sparse.csr_array((weights, (cell, np.arange(len(cell)))), (len(points), len(cell)))
     sums, masses = (
         (members @ x.reshape(len(x), -1)).reshape(-1, *x.shape[1:]) for x in (pull * gaps, pull)

@@ -6,8 +6,9 @@ affects. Beyond the first local optimum, a tabu search takes the best swap even 
 
 import numpy as np
 
-from fbjax.kernels.loops import report
-from fbjax.reduction.costs import Cloud, Floats, Rows, blocks
+from fbjax.basics.types import Floats, Rows
+from fbjax.kernels.driver import report
+from fbjax.reduction.costs import Cloud, blocks
 from fbjax.reduction.free_points import centres, scattered
 
 MATRIX_PATHS = 8192  # above this, no N × N matrix is held
@@ -35,9 +36,8 @@ def selected(cloud: Cloud, count: int, rng: np.random.Generator, thorough: bool)
     if thorough and count > max(cloud.kept, 1):
         promising = np.argsort(swaps.changes().min(0))[: max(_CANDIDATES, 4 * count)]
         columns = np.union1d(swaps.chosen, promising)
-        narrow = _Swaps(
-            costs.take(columns, 1), weights, columns.searchsorted(swaps.chosen), cloud.kept
-        )
+        places = columns.searchsorted(swaps.chosen)
+        narrow = _Swaps(costs.take(columns, 1), weights, places, cloud.kept)
         best = columns[narrow.best_of_tabu_search(rng)]
         leaving = np.flatnonzero(~np.isin(swaps.chosen, best))
         for place, candidate in zip(leaving, np.setdiff1d(best, swaps.chosen), strict=True):
@@ -99,11 +99,9 @@ class _Swaps:
         rows = rows[np.argsort(self.cell[rows], kind="stable")]
         for block in blocks(len(rows), 32 * self.costs.shape[1]):
             some = rows[block]
-            cell, weights, first = (
-                self.cell[some],
-                sign * self.weights[some],
-                self.first[some, None],
-            )
+            cell = self.cell[some]
+            weights = sign * self.weights[some]
+            first = self.first[some, None]
             extra = self.costs[some]
             extra -= first
             closer = np.minimum(extra, 0)
@@ -164,16 +162,14 @@ def _polished(cloud: Cloud, chosen: Rows) -> Rows:
     for _ in range(10):
         cell, before = cost.nearest(paths, paths[chosen])[0], chosen.copy()
         off_centre = cost.of(paths - centres(cost, paths, weights, cell, paths[chosen])[cell])
-        by_cell = np.split(
-            np.lexsort((off_centre, cell)), np.bincount(cell, minlength=len(chosen)).cumsum()
-        )
+        ends = np.bincount(cell, minlength=len(chosen)).cumsum()
+        by_cell = np.split(np.lexsort((off_centre, cell)), ends)
         for place in range(kept, len(chosen)):
             members = by_cell[place]
             tried = np.append(chosen[place], members[:_POLISHING_CANDIDATES])
             if len(members):
-                chosen[place] = tried[
-                    (weights[members] @ cost.between(paths[members], paths[tried])).argmin()
-                ]
+                costs = weights[members] @ cost.between(paths[members], paths[tried])
+                chosen[place] = tried[costs.argmin()]
         if (chosen == before).all():
             break
     return chosen

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fbjax._numerics import known
-from fbjax.reduction.costs import Cloud, Cost, Floats, Rows
+from fbjax.basics.types import Floats, Rows
+from fbjax.reduction.costs import Cloud, Cost
 from fbjax.reduction.free_points import free_points
 from fbjax.trees.groups import Groups
 from fbjax.trees.topology import Topology
@@ -20,18 +20,14 @@ def clustered(large: Tree, topology: Topology, order: int, rng: np.random.Genera
         starts, firsts, below, counts, centres, masses = theirs.starts, ours.starts, [], [], [], []
         for held, place in nodes:
             sizes = theirs.sizes[held]
-            rows = np.repeat(starts[held] - (sizes.cumsum() - sizes), sizes) + np.arange(
-                sizes.sum()
-            )
+            shifts = starts[held] - (sizes.cumsum() - sizes)
+            rows = shifts.repeat(sizes) + np.arange(sizes.sum())
             weights = np.asarray(reach[t][rows], float)
-            cell = _cells(
-                futures[t][rows], weights / weights.sum(), int(ours.sizes[place]), cost, rng
-            )
+            count = int(ours.sizes[place])
+            cell = _cells(futures[t][rows], weights / weights.sum(), count, cost, rng)
             mass = np.bincount(cell, weights)
-            means = (
-                np.stack([np.bincount(cell, weights * x) for x in futures[t][rows, 0].T], 1)
-                / mass[:, None]
-            )
+            sums = [np.bincount(cell, weights * x) for x in futures[t][rows, 0].T]
+            means = np.stack(sums, 1) / mass[:, None]
             ranking = np.argsort(means[:, 0])
             below += [(rows[cell == i], firsts[place] + rank) for rank, i in enumerate(ranking)]
             counts.append(len(mass))
@@ -39,8 +35,8 @@ def clustered(large: Tree, topology: Topology, order: int, rng: np.random.Genera
             masses.append(mass[ranking] / mass.sum())
         nodes = below
         branching.append(counts)
-        values.append(known(np.concatenate(centres)))
-        probs.append(known(np.concatenate(masses)))
+        values.append(np.concatenate(centres))
+        probs.append(np.concatenate(masses))
     return tree_of_stages(Topology(branching), values, probs)
 
 
@@ -63,8 +59,7 @@ def _mean_futures(tree: Tree) -> list[Floats]:
         own = np.asarray(tree.values[t, :width, None], float)
         if futures:
             weighted = np.asarray(tree.probs[t + 1, : len(futures[0]), None, None]) * futures[0]
-            own = np.concatenate(
-                [own, np.add.reduceat(weighted, Groups(tree.topology, t + 1).starts)], 1
-            )
+            expected = np.add.reduceat(weighted, Groups(tree.topology, t + 1).starts)
+            own = np.concatenate([own, expected], 1)
         futures.insert(0, own)
     return futures

@@ -5,23 +5,21 @@ the centre of the values coupled to it. Given the costs, each node's probabiliti
 barycentre problem. A step counts only if the exact distance falls.
 """
 
-import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from fbjax._numerics import known, stage_cost
+from fbjax.basics.types import Floats
 from fbjax.distances.recursion import Solved, recurse
-from fbjax.kernels.loops import report
-from fbjax.reduction.costs import Floats
+from fbjax.kernels.driver import report
 from fbjax.reduction.tree_start import clustered
 from fbjax.transport.solvers import Solver
 from fbjax.trees.groups import Groups
 from fbjax.trees.layout import parent_nodes
 from fbjax.trees.topology import Topology
-from fbjax.trees.tree import Tree
+from fbjax.trees.tree import Tree, with_arrays
 
 MAX_NODE_PAIRS = 100_000_000
 _START_PAIRS = 200_000  # of all starts together
@@ -82,11 +80,11 @@ def _proposals(large: Tree, fit: Fit, order: int) -> Iterator[Tree]:
         theirs, width = np.asarray(large.values[t, : len(joint)]), joint.shape[1]
         values[t, :width] = _centres(theirs, joint, values[t, :width], order)
         probs[t, :width] = _barycentres(large, fit, t, values[t, :width], order)
-    moved = dataclasses.replace(fit.tree, values=known(values))
-    yield dataclasses.replace(moved, probs=known(probs))
+    moved = with_arrays(fit.tree, values=values)
+    yield with_arrays(moved, probs=probs)
     for t in np.flatnonzero((probs != fit.tree.probs).any(1))[::-1]:
         only = np.where(np.arange(len(probs))[:, None] == t, probs, fit.tree.probs)
-        yield dataclasses.replace(moved, probs=known(only))
+        yield with_arrays(moved, probs=only)
     yield moved
 
 
@@ -100,9 +98,8 @@ def _fit(large: Tree, small: Tree, order: int) -> Fit:
         ahead[t][x.parents[:, None], y.parents] = solved.values[..., 0]
         assert solved.plans is not None
         rank_a, rank_b, p, q = np.nonzero(x.written.T[:, None, :, None] & y.written.T[:, None, :])
-        joint[t + 1][x.members[p, rank_a], y.members[q, rank_b]] = solved.plans[
-            rank_a, rank_b, p, q
-        ]
+        masses = solved.plans[rank_a, rank_b, p, q]
+        joint[t + 1][x.members[p, rank_a], y.members[q, rank_b]] = masses
         return notes
 
     recurse(large, small, order, Solver("exact"), visit=keep, plans=True)
@@ -130,10 +127,8 @@ def _barycentres(large: Tree, fit: Fit, t: int, values: Floats, order: int) -> F
     from scipy.optimize import linprog
 
     theirs, ours = Groups(large.topology, t), Groups(fit.tree.topology, t)
-    old, parent = (
-        np.asarray(fit.tree.probs[t, : len(values)]),
-        np.repeat(range(ours.count), ours.sizes),
-    )
+    old = np.asarray(fit.tree.probs[t, : len(values)])
+    parent = np.repeat(range(ours.count), ours.sizes)
     mass = fit.joint[t] * (ours.sizes > 1)
     big, small = np.nonzero(mass > 1e-9 * mass.max())
     if not len(big):
@@ -143,35 +138,27 @@ def _barycentres(large: Tree, fit: Fit, t: int, values: Floats, order: int) -> F
     if len(big) > most:  # an even sample of the pairs stands for them all
         by_parent = np.argsort(small, kind="stable")
         levels = (np.arange(most) + 0.5) / most * share.sum()
-        picked, times = np.unique(
-            by_parent[share[by_parent].cumsum()[:-1].searchsorted(levels)], return_counts=True
-        )
+        draws = by_parent[share[by_parent].cumsum()[:-1].searchsorted(levels)]
+        picked, times = np.unique(draws, return_counts=True)
         big, small, share = big[picked], small[picked], times / times.max()
 
     # A variable for each pair of children, and then one for each new probability.
-    pair, i, j = np.nonzero(
-        (np.arange(theirs.size) < theirs.sizes[big, None])[:, :, None]
-        & (np.arange(ours.size) < ours.sizes[small, None])[:, None]
-    )
+    real_a = np.arange(theirs.size) < theirs.sizes[big, None]
+    real_b = np.arange(ours.size) < ours.sizes[small, None]
+    pair, i, j = np.nonzero(real_a[:, :, None] & real_b[:, None])
     child_a, child_b = theirs.starts[big[pair]] + i, ours.starts[small[pair]] + j
-    costs = (
-        stage_cost(large.values[t, child_a] - values[child_b], order)
-        + fit.ahead[t + 1][child_a, child_b]
-    )
+    gaps = np.linalg.norm(large.values[t, child_a] - values[child_b], axis=-1)
+    costs = gaps**order + fit.ahead[t + 1][child_a, child_b]
     _, first_a, row = np.unique(pair * theirs.size + i, True, True)
     _, first_b, column = np.unique(pair * ours.size + j, True, True)
 
     def picking(entries: np.ndarray, count: int) -> sparse.coo_array:
-        return sparse.coo_array(
-            (np.ones(len(entries)), (np.arange(len(entries)), entries)), (len(entries), count)
-        )
+        places = (np.arange(len(entries)), entries)
+        return sparse.coo_array((np.ones(len(entries)), places), (len(entries), count))
 
-    equations = sparse.block_array(
-        [
-            [picking(row, len(first_a)).T, None],
-            [picking(column, len(first_b)).T, -picking(child_b[first_b], len(old))],
-        ]
-    )
+    by_row = [picking(row, len(first_a)).T, None]
+    by_column = [picking(column, len(first_b)).T, -picking(child_b[first_b], len(old))]
+    equations = sparse.block_array([by_row, by_column])
     prices = np.append(share[pair] * costs / (costs.mean() or 1), np.zeros(len(old)))
     totals = np.append(large.probs[t, child_a[first_a]], np.zeros(len(first_b)))
     found = linprog(prices, A_eq=equations, b_eq=totals)

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fbjax._arguments import check_kind
-from fbjax._checks import check_variable_order, is_concrete
+from fbjax.basics.arguments import check_kind
+from fbjax.basics.checks import check_variable_order, is_concrete
 from fbjax.distances.risk import (
     TAIL,
     Kept,
@@ -16,11 +16,11 @@ from fbjax.distances.risk import (
     profile_of_paths,
     profile_of_process,
 )
-from fbjax.kernels.staging import staging, to_host
+from fbjax.kernels import tracing
 from fbjax.lattices.lattice import Lattice, checked_lattice
 from fbjax.processes.base import Process, dynamics_of
 from fbjax.processes.paths import Paths, shape_of
-from fbjax.trees.tree import Tree, checked_on_host, scenarios_of
+from fbjax.trees.tree import Tree, checked_on_host
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -80,11 +80,10 @@ def fidelity(source: Process | Paths | Tree | Lattice, tree: Tree | Lattice | Pa
     >>> table["variance_kept"].round(3).tolist()[:2]
     [0.637, 0.318]
     """
-    check_kind(
-        "source", source, Process | Paths | Tree | Lattice, "a process, Paths, tree or lattice"
-    )
+    laws = Process | Paths | Tree | Lattice
+    check_kind("source", source, laws, "a process, Paths, tree or lattice")
     check_kind("The tree", tree, Tree | Lattice | Paths, "a Tree, a Lattice or reduced Paths")
-    if staging() or not is_concrete(source, tree):
+    if tracing() or not is_concrete(source, tree):
         raise ValueError("fidelity reports on concrete values. Call it outside jit, vmap and grad.")
     check_variable_order(source, tree)
     length, dim = shape_of(tree)
@@ -104,12 +103,12 @@ def fidelity(source: Process | Paths | Tree | Lattice, tree: Tree | Lattice | Pa
 
 def _profile(law: Process | Paths | Tree | Lattice) -> Profile:
     if isinstance(law, Process):
-        return profile_of_process(to_host(dynamics_of(law)))
+        return profile_of_process(dynamics_of(law))
     if isinstance(law, Lattice):
         return profile_of_lattice(checked_lattice(law))
     if isinstance(law, Paths):
         return profile_of_paths(law.values, law.weights)
-    values, probs = map(np.asarray, scenarios_of(checked_on_host(law)))
+    values, probs = map(np.asarray, checked_on_host(law).scenarios())
     return profile_of_paths(values, probs)
 
 
@@ -124,9 +123,7 @@ def summary(report: Fidelity) -> list[str]:
     kept, variance = report._kept, _average_variance_kept(report._kept)
     deviation = np.where(kept.deviation > 0, kept.deviation, np.inf)
     mean = abs(kept.mean_error / deviation)[:-1].max(0)
-    correlation = np.maximum(
-        abs(kept.stage_correlation_error), abs(kept.variable_correlation_error)
-    )
+    correlation = np.abs([kept.stage_correlation_error, kept.variable_correlation_error]).max(0)
     rows = [["", "variance kept", "mean off by", "correlations off by", "total's 5% tails"]]
     shown = np.sort(np.argsort(variance, kind="stable")[:_MOST_LINES])
     rows += [
@@ -142,10 +139,8 @@ def summary(report: Fidelity) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     which = f", for the worst {len(shown)} variables" * (len(shown) < len(variance))
-    return [
-        f"Fidelity (variance averaged over the stages, errors at their largest{which}):",
-        *lines,
-    ]
+    title = f"Fidelity (variance averaged over the stages, errors at their largest{which}):"
+    return [title, *lines]
 
 
 def remedies(report: Fidelity, matched: str | None, scale: str | None) -> list[str]:

@@ -44,9 +44,7 @@ def _moments(case: Case, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarr
     if case.covariance == "table1":
         over_time = _uniform_definite(stages, rng)
     else:
-        over_time = case.correlation ** np.abs(
-            np.subtract.outer(np.arange(stages), np.arange(stages))
-        )
+        over_time = case.correlation ** abs(np.arange(stages)[:, None] - np.arange(stages))
     return mean, case.scale * np.kron(over_time, np.eye(dim))
 
 

@@ -18,10 +18,9 @@ from jax.sharding import Mesh
 from fbjax import bounds, inventory
 from fbjax.api.quantize import quantize
 from fbjax.api.scores import nested_distance, path_distortion
-from fbjax.kernels.derivatives import values_only
 from fbjax.kernels.devices import device
 from fbjax.processes.gaussian import Gaussian, LogNormal
-from fbjax.quantizers.approximation import StochasticApproximation
+from fbjax.quantizers.algorithm1.approximation import StochasticApproximation
 from fbjax.quantizers.method import Method
 from fbjax.quantizers.methods import ForwardBackward
 from fbjax.sweeps.instances import Instance, instance
@@ -48,9 +47,8 @@ class Recipe(NamedTuple):
         stochastic = case.method in ("forward-backward", "stochastic-approximation")
         window = case.window if case.method == "forward-backward" else "pair"
         samples = case.samples if stochastic else 1
-        return cls(
-            case.branching, case.method, case.order, samples, window, case.model == "lognormal"
-        )
+        lognormal = case.model == "lognormal"
+        return cls(case.branching, case.method, case.order, samples, window, lognormal)
 
 
 class PaperJob:
@@ -74,11 +72,8 @@ class PaperJob:
         return columns
 
     def row(self, case: Parameters, results: Row) -> Row:
-        faults = [
-            f"{metric} is not finite or did not converge."
-            for metric in self._metrics
-            if not results.pop(f"{metric}_converged")
-        ]
+        faulty = [metric for metric in self._metrics if not results.pop(f"{metric}_converged")]
+        faults = [f"{metric} is not finite or did not converge." for metric in faulty]
         for metric in self._metrics:
             results |= exactness(metric, Case(**case))
         return {"status": "failed" if faults else "ok", "error": " ".join(faults), **results}
@@ -92,8 +87,7 @@ def build_case(recipe: Recipe, instance: Instance) -> Tree:
         "forward-backward": ForwardBackward(samples=recipe.samples, window=recipe.window),
     }
     chosen = with_settings.get(recipe.method, recipe.method)
-    with values_only():
-        return quantize(process, topology, chosen, key=typed_key(instance.key), order=recipe.order)
+    return quantize(process, topology, chosen, key=typed_key(instance.key), order=recipe.order)
 
 
 def score_case(
@@ -101,10 +95,8 @@ def score_case(
 ) -> dict[str, Array]:
     """A metric's columns, with `<metric>_converged`."""
     process = (Gaussian if model == "gaussian" else LogNormal)(instance.mean, instance.cov)
-    tree, key = (
-        map_values(tree, "exp") if model == "lognormal-exp" else tree,
-        typed_key(instance.key),
-    )
+    tree = map_values(tree, "exp") if model == "lognormal-exp" else tree
+    key = typed_key(instance.key)
     if metric == "inventory":
         # As in the paper's closed form, orders may be negative, so both fast paths always apply.
         problem = inventory.Problem(instance.rapid_price, instance.retention, allow_returns=True)
@@ -113,12 +105,11 @@ def score_case(
         earned: Any = inventory.evaluate(
             problem, tree, process, plan=plan, key=key, samples=_SCORING_SAMPLES
         )
+        best_order = optimum.orders(process.sample(key, 1))[0, 0]
         return {
             "tree_value": plan.value,
             "closed_form": optimum.value,
-            "order_error": jnp.abs(
-                plan.orders[0] - optimum.orders(process.sample(key, 1))[0, 0]
-            ).sum(),
+            "order_error": jnp.abs(plan.orders[0] - best_order).sum(),
             "regret": earned.regret,
             "regret_stderr": earned.regret_stderr,
             "inventory_converged": jnp.isfinite(plan.value + optimum.value + earned.regret),
@@ -128,11 +119,8 @@ def score_case(
     else:
         score = nested_distance if metric == "nested_distance" else path_distortion
         result = score(process, tree, order=order, key=key, samples=_SCORING_SAMPLES)
-    return {
-        metric: result.value,
-        f"{metric}_stderr": result.stderr,
-        f"{metric}_converged": result.converged,
-    }
+    numbers = {"": result.value, "_stderr": result.stderr, "_converged": result.converged}
+    return {metric + suffix: number for suffix, number in numbers.items()}
 
 
 def exactness(metric: str, case: Case) -> dict[str, str]:

@@ -4,7 +4,6 @@ import collections
 import contextlib
 import dataclasses
 import signal
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from importlib import metadata
 from typing import Any
@@ -15,7 +14,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 import fbjax
-from fbjax._files import PathLike
+from fbjax.basics.arguments import warn
+from fbjax.basics.files import PathLike
 from fbjax.sweeps.function import Function, FunctionJob, name_of
 from fbjax.sweeps.hosts import exchanged
 from fbjax.sweeps.jobs import Job, Row, run_cases
@@ -70,18 +70,13 @@ def sweep(
         if store and finished == len(parsed):
             store.write_table()
     if stopping or asked_to_stop.is_set():
-        warnings.warn(
-            f"Stopped after {finished:,} cases. Run the sweep again to resume.", stacklevel=2
-        )
+        warn(f"Stopped after {finished:,} cases. Run the sweep again to resume.")
         raise SystemExit(128 + signal.SIGTERM)
     if store is None:
         return None
     table = load_sweep(out)
     if len(failed := table[table["status"] == "failed"]):
-        warnings.warn(
-            f"{len(failed)} of {len(table)} cases failed. The first: {failed['error'].iloc[0]}",
-            stacklevel=2,
-        )
+        warn(f"{len(failed)} of {len(table)} cases failed. The first: {failed['error'].iloc[0]}")
     return table
 
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fbjax._arguments import check_choice, check_count
-from fbjax._files import PathLike, decode, read_bytes
+from fbjax.basics.arguments import check_choice, check_count
+from fbjax.basics.files import PathLike, decode, read_bytes
 from fbjax.quantizers.methods import METHODS
 from fbjax.quantizers.methods.forward_backward import WINDOWS
 
@@ -161,11 +161,8 @@ def _static(listed: Any, grid: dict[str, Any], random: dict[str, Any]) -> list[s
     listed = _listed("static", listed) if listed else []
     for name in listed:
         check_choice("static parameter", name, values)
-    return [
-        name
-        for name, options in values.items()
-        if name in listed or not all(type(option) in (int, float) for option in options)
-    ]
+    numeric = {name for name, xs in values.items() if all(type(x) in (int, float) for x in xs)}
+    return [name for name in values if name in listed or name not in numeric]
 
 
 def _listed(name: str, values: Any) -> list[Any]:

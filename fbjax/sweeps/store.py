@@ -5,7 +5,6 @@ import dataclasses
 import json
 import os
 import sys
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 import fbjax
-from fbjax._files import PathLike, replacing
+from fbjax.basics.arguments import warn
+from fbjax.basics.files import PathLike, replacing
 from fbjax.sweeps.spec import MAX_CASES, ORIGIN, Spec
 
 FORMAT = "fbjax-sweep"
@@ -29,12 +29,8 @@ class Store:
     def __init__(self, folder: PathLike, spec: Spec) -> None:
         self.folder, self._cases = Path(folder), len(spec)
         self.folder.mkdir(parents=True, exist_ok=True)
-        manifest = {
-            "format": FORMAT,
-            "version": VERSION,
-            "fbjax": fbjax.__version__,
-            "spec": dataclasses.asdict(spec),
-        }
+        manifest = {"format": FORMAT, "version": VERSION, "fbjax": fbjax.__version__}
+        manifest["spec"] = dataclasses.asdict(spec)
         if (self.folder / MANIFEST).exists():
             if _manifest(self.folder)[0] != manifest:
                 raise ValueError(
@@ -152,10 +148,9 @@ def load_sweep(folder: PathLike) -> pd.DataFrame:
     table = pd.concat(frames) if frames else pd.DataFrame({"case": []})
     table = table.drop_duplicates("case", keep="last")  # a retried case replaces its failure
     if finished and (found := len(table)) < cases:
-        warnings.warn(
+        warn(
             f"The sweep in {folder} had finished, but its {JOURNAL} holds only {found:,} of "
-            f"{cases:,} cases. Run the sweep again to redo the others.",
-            stacklevel=2,
+            f"{cases:,} cases. Run the sweep again to redo the others."
         )
     table = table.sort_values("case", ignore_index=True)
     return _in_order(table) if manifest["version"] > 1 else table

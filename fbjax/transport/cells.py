@@ -11,10 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from fbjax._numerics import path_cost, ratio, total
-from fbjax.kernels.derivatives import with_tangent_of
+from fbjax.basics.numerics import path_cost, ratio, total
+from fbjax.kernels import cell_sums, with_tangent_of
 from fbjax.kernels.nearest import nearest
-from fbjax.kernels.sums import cell_sums
 
 # Samples whose margin is below this share of the mean margin count as near a boundary.
 BANDWIDTH = 0.2
@@ -79,10 +78,6 @@ def fixed_cells(points: Array, samples: Array, order: int, live: Array) -> Cells
 def moving_cells(points: Array, samples: Array, order: int, live: Array) -> Cells:
     best = nearest(points, samples, order, live, unrolled=True)
     second = nearest(points, samples, order, live, but=best)
-    return cells_at(points, samples, order, best, second)
-
-
-def cells_at(points: Array, samples: Array, order: int, best: Array, second: Array) -> Cells:
     margin = path_cost(points[second] - samples, order) - path_cost(points[best] - samples, order)
     return Cells.from_margins(best, second, margin, len(points))
 

@@ -1,11 +1,10 @@
 """Transport problems as linear programs for HiGHS, on the host."""
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.optimize import linprog
 
-Floats = NDArray[np.floating]
+from fbjax.basics.types import Floats
 
 # Stacking small programs spreads the cost of a call; much larger stacks slow the solver.
 _STACKED_CELLS = 8192

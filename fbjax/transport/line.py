@@ -2,10 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from fbjax.kernels.derivatives import with_tangent_of
+from fbjax.kernels import scan, with_tangent_of
 
 # Up to this many cells a problem, branch-free overlaps beat a merge of the sorted masses.
 _DENSE_CELLS = 4096
@@ -13,10 +12,7 @@ _DENSE_CELLS = 4096
 
 def cumulative(probs: Array) -> Array:
     """Running sums over the first axis that never decrease and end at exactly 1."""
-    if isinstance(probs, np.ndarray):
-        sums = np.cumsum(probs, axis=0)
-        return sums / sums[-1]
-    sums = lax.scan(lambda s, p: (s + p, s + p), jnp.zeros_like(probs[0]), probs)[1]
+    sums = scan(lambda s, p: (s + p, s + p), jnp.zeros_like(probs[0]), probs)[1]
     sums = sums / sums[-1]
     return with_tangent_of(jnp.where(sums == sums[-1], 1, jnp.minimum(sums, 1)), sums)
 
@@ -38,10 +34,10 @@ def line_costs(x: Array, ends_x: Array, y: Array, ends_y: Array, order: int) -> 
             overlap = jnp.minimum(end, cell[2]) - jnp.maximum(start, cell[1])
             return cost + jnp.maximum(overlap, 0) * jnp.abs(point - cell[0]) ** order, None
 
-        return lax.scan(add_cell, cost, (y, starts_y, ends_y), unroll=min(len(y), 10))[0], None
+        return scan(add_cell, cost, (y, starts_y, ends_y), unroll=min(len(y), 10))[0], None
 
     zero = jnp.zeros((x.shape[1], y.shape[1]), x.dtype)
-    return lax.scan(add_row, zero, (x, starts_x, ends_x), unroll=len(x) * len(y) <= 25)[0]
+    return scan(add_row, zero, (x, starts_x, ends_x), unroll=len(x) * len(y) <= 25)[0]
 
 
 def _merged(x: Array, ends_x: Array, y: Array, ends_y: Array, order: int) -> Array:

@@ -5,8 +5,8 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 
-from fbjax._numerics import ratio
-from fbjax._tpu import ndtri
+from fbjax.basics.numerics import ratio
+from fbjax.basics.tpu import ndtri
 
 _FAR = 12.0  # stands for infinity: no mass lies beyond it at any precision used here
 

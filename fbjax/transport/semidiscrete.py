@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fbjax._numerics import matmul, ratio, solve_definite
+from fbjax.basics.numerics import matmul, ratio, solve_definite
+from fbjax.kernels import repeat_while
 from fbjax.kernels.batching import kept
 from fbjax.kernels.derivatives import implicit_solution
 from fbjax.kernels.nearest import smallest
@@ -71,7 +72,7 @@ def partition(costs: Array, probs: Array) -> Partition:
         return step + 1, potentials, temperature, margin, error, cold & (error < 2e-4)
 
     start = (0, 0 * probs, spread / 2 + floor, spread, 1 + 0 * spread, live.sum() < 0)
-    state = lax.while_loop(lambda s: (s[0] < 100) & ~s[-1], improve, start)
+    state = repeat_while(lambda s: (s[0] < 100) & ~s[-1], improve, start)
     return Partition(*state[1:5])
 
 

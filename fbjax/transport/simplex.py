@@ -13,11 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fbjax._numerics import total
-from fbjax.kernels.derivatives import with_tangent_of
-from fbjax.kernels.loops import converge
+from fbjax.basics.numerics import total
+from fbjax.kernels import converge, take, with_tangent_of
 from fbjax.kernels.nearest import smallest
-from fbjax.kernels.tables import take
 
 
 class Solution(NamedTuple):
@@ -195,8 +193,8 @@ def _optimise(cost: Array, start: _Basis, tolerance: Array, limit: int, patience
 
     # The first pass pivots nothing and only prices, so that `price` is compiled once.
     idle = jnp.full(batch, -1, jnp.int32)
-    return converge(
-        lambda state: (state[0] == 0) | ((state[0] <= limit) & (state[2].max() >= 0)),
-        pivot,
-        (0, start, idle, idle),
-    )[1]
+
+    def go_on(state: tuple) -> Array:
+        return (state[0] == 0) | ((state[0] <= limit) & (state[2].max() >= 0))
+
+    return converge(go_on, pivot, (0, start, idle, idle))[1]

@@ -1,12 +1,13 @@
 """Sinkhorn's algorithm from ott-jax, with a bracket that holds however far it got."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fbjax._numerics import ratio
-from fbjax.kernels.derivatives import with_tangent_of
+from fbjax.basics.numerics import ratio
+from fbjax.kernels import repeat_while, with_tangent_of
 from fbjax.transport.line import cumulative
 
 _ROUNDS = 100
@@ -36,13 +37,8 @@ def bracket(upper_cost: Array, lower_cost: Array, a: Array, b: Array, tolerance:
     true_cost, cost = cost / scale, jnp.minimum(cost / scale, 1)
     # Zero weights would give infinite potentials. Rounding removes the mass that this adds.
     solved_a, solved_b = jnp.maximum(fixed_a, eps**2), jnp.maximum(fixed_b, eps**2)
-    solver = Sinkhorn(
-        threshold=0.0,
-        inner_iterations=_ITERATIONS,
-        max_iterations=_ITERATIONS,
-        implicit_diff=None,
-        use_danskin=True,
-    )
+    iterations: Any = {"inner_iterations": _ITERATIONS, "max_iterations": _ITERATIONS}
+    solver = Sinkhorn(threshold=0.0, implicit_diff=None, use_danskin=True, **iterations)
 
     def refine(tolerance: float, state: tuple) -> tuple:
         count, epsilon, potentials, *_ = state
@@ -66,7 +62,7 @@ def bracket(upper_cost: Array, lower_cost: Array, a: Array, b: Array, tolerance:
 
     def solved(state: tuple, tolerance: float) -> tuple[tuple, Array, Array, Array]:
         step = functools.partial(refine, tolerance)
-        state = lax.while_loop(lambda s: (s[0] < _ROUNDS) & ~s[-1], step, state)
+        state = repeat_while(lambda s: (s[0] < _ROUNDS) & ~s[-1], step, state)
         u, v = _feasible_duals(lax.stop_gradient(lower_cost), scale * state[4])
         rounding = 4 * eps * ((jnp.abs(u) * a).sum() + (jnp.abs(v) * b).sum())
         return state, (state[3] * upper_cost).sum(), (u * a).sum() + (v * b).sum(), rounding

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from fbjax._numerics import total
+from fbjax.basics.numerics import total
 from fbjax.transport import simplex, sinkhorn
 
 SOLVERS = ("exact", "sinkhorn", "scipy")

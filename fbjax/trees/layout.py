@@ -1,15 +1,15 @@
 """Index arrays over a tree's padded (T, N) layout.
 
-For a regular tree a staged program computes them, so that it holds no large constant.
+For a regular tree a compiled program computes them, so that it holds no large constant.
 """
 
 import functools
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from fbjax.kernels.staging import backend, staging
 from fbjax.trees.topology import Topology, child_counts
 
 
@@ -22,7 +22,7 @@ def _factors(topology: Topology) -> NDArray[np.int32] | None:
 
 
 def _slots(topology: Topology) -> Array:
-    return backend().arange(topology.scenarios, dtype=np.int32)
+    return jnp.arange(topology.scenarios, dtype=np.int32)
 
 
 def node_mask(topology: Topology) -> Array:
@@ -31,21 +31,21 @@ def node_mask(topology: Topology) -> Array:
 
 def scenario_nodes(topology: Topology) -> Array:
     """The predecessor map: each scenario's node at each stage."""
-    if not staging() or _factors(topology) is None:
-        return backend().asarray(topology.pred)
+    if _factors(topology) is None:
+        return jnp.asarray(topology.pred)
     leaves = topology.scenarios // np.array(topology.widths, np.int32)
     return lax.div(_slots(topology)[None], leaves[:, None])
 
 
 def parent_nodes(topology: Topology) -> Array:
     """Each node's parent in the stage before. Padding has some valid index."""
-    if not staging() or (factors := _factors(topology)) is None:
-        return backend().asarray(_parent_table(topology))
+    if (factors := _factors(topology)) is None:
+        return jnp.asarray(parent_table(topology))
     return lax.div(_slots(topology)[None], factors[:, None])
 
 
 @functools.lru_cache(maxsize=4)
-def _parent_table(topology: Topology) -> NDArray[np.int32]:
+def parent_table(topology: Topology) -> NDArray[np.int32]:
     table = np.zeros((topology.stages, topology.scenarios), np.int32)
     for row, counts in zip(table, child_counts(topology), strict=True):
         row[: counts.sum()] = np.repeat(np.arange(len(counts)), counts)
@@ -59,7 +59,7 @@ def first_children(topology: Topology) -> Array:
     table = np.zeros((topology.stages, topology.scenarios), np.int32)
     for row, counts in zip(table, child_counts(topology), strict=True):
         row[: len(counts)] = np.cumsum(counts) - counts
-    return backend().asarray(table)
+    return jnp.asarray(table)
 
 
 def parent_widths(topology: Topology) -> NDArray[np.int64]:
@@ -70,9 +70,3 @@ def parent_widths(topology: Topology) -> NDArray[np.int64]:
 def branching_stages(topology: Topology) -> NDArray[np.int32]:
     """The stages at which some node has more than one child."""
     return np.flatnonzero(parent_widths(topology) < topology.widths).astype(np.int32)
-
-
-def stacked_rows(rows: NDArray[np.int64], stages: NDArray[np.integer]) -> tuple[Array, int]:
-    """Where each stage begins in a table of these stages' rows alone, and the table's height."""
-    kept = np.where(np.isin(np.arange(len(rows)), stages), rows, 0)
-    return backend().asarray(np.cumsum(kept) - kept, np.int32), int(kept.sum())

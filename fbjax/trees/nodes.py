@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from fbjax._checks import PROBABILITY_TOLERANCE, Numbers
+from fbjax.basics.checks import PROBABILITY_TOLERANCE, Numbers
 from fbjax.trees.topology import MAX_STAGES, Topology, child_counts
 
 

@@ -1,12 +1,11 @@
 """Checking observed paths against the tree or process that they are to meet."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from jax import Array
 
-from fbjax._checks import Numbers, check_variable_order, real_arrays
-from fbjax._numerics import known
+from fbjax.basics.checks import Numbers, check_variable_order, real_arrays
 
 
 class Table(Protocol):
@@ -16,7 +15,7 @@ class Table(Protocol):
     def values(self) -> Numbers: ...
 
 
-class Model(Protocol):
+class Shaped(Protocol):
     """A tree or a process."""
 
     @property
@@ -29,12 +28,10 @@ class Model(Protocol):
 Observed = Table | Numbers
 
 
-def paths_for(model: Model, paths: Observed) -> Array:
+def paths_for(model: Shaped, paths: Observed) -> Array:
     """The paths as an array (n, t, D), which may stop before the model's last stage."""
     (array,) = real_arrays(paths=getattr(paths, "values", paths))
-    if array.ndim == 1 or (
-        array.ndim == 2 and model.dim > 1
-    ):  # one history, as `conditional` takes
+    if array.ndim == 1 or (array.ndim == 2 and model.dim > 1):  # one history
         array = array[None]
     array = array[..., None] if array.ndim == 2 and model.dim == 1 else array
     fits = array.ndim == 3 and array.size and array.shape[2] == model.dim
@@ -47,7 +44,7 @@ def paths_for(model: Model, paths: Observed) -> Array:
     return array
 
 
-def whole_paths_for(model: Model, paths: Observed) -> tuple[Array, Array]:
+def whole_paths_for(model: Shaped, paths: Observed) -> tuple[Array, Any]:
     """Paths of the model's full height, and their weights."""
     array = paths_for(model, paths)
     if array.shape[1] != model.stages:
@@ -57,4 +54,4 @@ def whole_paths_for(model: Model, paths: Observed) -> tuple[Array, Array]:
         )
     weights = getattr(paths, "weights", None)  # a DataFrame answers with its column of that name
     equal = np.ones(len(array)) / len(array)
-    return array, known(weights if isinstance(weights, np.ndarray) else equal)
+    return array, (weights if isinstance(weights, np.ndarray) else equal)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fbjax._arguments import check_count
+from fbjax.basics.arguments import check_count
 
 MAX_PADDED_NODES = 100_000_000
 MAX_STAGES = 10_000
@@ -86,6 +86,13 @@ class Topology:
 def child_counts(topology: Topology) -> list[NDArray[np.int64]]:
     """For each stage, how many children each node of the stage before has."""
     return topology._counts
+
+
+def distinct_counts(counts: NDArray[np.integer]) -> tuple[NDArray[np.integer], NDArray[np.integer]]:
+    """The different numbers of children in a stage, and each node's place among them."""
+    if counts.min() == counts.max():
+        return counts[:1], np.zeros(len(counts), int)
+    return np.unique(counts, return_inverse=True)
 
 
 def _checked_counts(entry: Any, stage: int, parents: int) -> NDArray[np.int64]:

@@ -1,40 +1,32 @@
 """The scenario tree."""
 
 import dataclasses
-import functools
-import warnings
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 from numpy.typing import NDArray
 
-from fbjax._arguments import check_count, check_kind, outside_package
-from fbjax._checks import Numbers, checked_sizes, is_concrete, real_arrays
-from fbjax._numerics import array_module
-from fbjax.kernels.loops import scan
-from fbjax.kernels.staging import algorithm, backend, to_device, to_host
-from fbjax.kernels.tables import take
+from fbjax.basics.arguments import check_count, check_kind
+from fbjax.basics.checks import Numbers, checked_sizes, is_concrete, real_arrays
+from fbjax.basics.types import Result
+from fbjax.kernels import kernel, pytree, scan, static, take, to_device, to_host
 from fbjax.trees.groups import Groups
 from fbjax.trees.layout import node_mask, parent_nodes, scenario_nodes
 from fbjax.trees.locating import nearest_nodes
 from fbjax.trees.nodes import breadth_first, check_probabilities, first_nodes, flat_parents
 from fbjax.trees.observed import Observed, paths_for
+from fbjax.trees.roots import with_root_notes
 from fbjax.trees.topology import Topology, child_counts
 
-Result = TypeVar("Result")
 Names = tuple[str, ...] | None
 
 
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["values", "probs", "root"],
-    meta_fields=["topology", "stage_names", "variable_names"],
-)
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@pytree
 class Tree:
     """A scenario tree, as a pytree. Build one with `quantize` or `Tree.from_nodes`.
 
@@ -51,9 +43,9 @@ class Tree:
     values: Array
     probs: Array
     root: Array
-    topology: Topology
-    stage_names: Names = None
-    variable_names: Names = None
+    topology: Topology = static()
+    stage_names: Names = static(default=None)
+    variable_names: Names = static(default=None)
 
     @property
     def stages(self) -> int:
@@ -66,7 +58,7 @@ class Tree:
     @property
     def mask(self) -> NDArray[np.bool_]:
         """Which entries of `values` and `probs` are nodes, (T, N)."""
-        return np.arange(self.topology.scenarios) < np.array(self.topology.widths)[:, None]
+        return tree_mask(self.topology)
 
     @property
     def pred(self) -> NDArray[np.int32]:
@@ -86,16 +78,22 @@ class Tree:
 
     def to_nodes(self) -> tuple[NDArray[np.int64], Array, Array]:
         """Parents, conditional probabilities and values (nodes, D): breadth-first, root first."""
-        return flat_parents(self.topology), *_like(self, flat_nodes(self))
+        if isinstance(self.values, Array):
+            return flat_parents(self.topology), *flat_nodes(self)
+        prob, value = np.insert(self.probs[self.mask], 0, 1), self.values[self.mask]
+        return flat_parents(self.topology), prob, np.vstack([self.root, value])
 
     def scenarios(self) -> tuple[Array, Array]:
         """Whole paths (N, T, D), without the root, and their absolute probabilities (N,)."""
-        return _like(self, scenarios_of(self))
+        if isinstance(self.values, Array):
+            return scenarios_of(self)
+        nodes = (np.arange(self.stages)[:, None], self.pred)
+        return self.values[nodes].swapaxes(0, 1), self.probs[nodes].prod(0)
 
     def clairvoyant(self, stage: int) -> "Tree":
         """The same scenarios, all revealed at `stage` (the paper's Definition 2)."""
         check_count("stage", stage, self.stages)
-        return with_root_notes(to_device(_clairvoyant(self, stage - 1)), self)
+        return with_root_notes(_clairvoyant(self, stage - 1), self)
 
     def cut(self, stage: int) -> "Tree":
         """The tree up to and including `stage`."""
@@ -103,7 +101,7 @@ class Tree:
         topology = Topology(child_counts(self.topology)[:stage])
         names = self.stage_names and self.stage_names[:stage]
         part = _part(self, topology, 0, np.zeros(stage, np.int32))
-        part = _like(self, dataclasses.replace(part, root=self.root, stage_names=names))
+        part = dataclasses.replace(part, stage_names=names)
         return with_root_notes(part, self)
 
     def subtree(self, stage: int, node: int) -> "Tree":
@@ -117,9 +115,9 @@ class Tree:
             start, stop = int(counts[:start].sum()), int(counts[:stop].sum())
             starts.append(start)
         part = _part(self, Topology(branching), stage, np.array(starts, np.int32))
-        root = to_host(self.values)[stage - 1, node] if stage else self.root
+        root = self.values[stage - 1, node] if stage else self.root
         names = self.stage_names and self.stage_names[stage:]
-        return _like(self, dataclasses.replace(part, root=root, stage_names=names))
+        return dataclasses.replace(part, root=root, stage_names=names)
 
     def locate(self, paths: Observed, *, scale: Numbers | None = None) -> Array:
         """Walk paths down the tree, to the nearest child at each stage. It never looks ahead.
@@ -133,31 +131,30 @@ class Tree:
             Nodes (n, t): path i is at `tree.values[s, nodes[i, s]]` at stage s + 1.
         """
         observed = paths_for(self, paths)
-        values = to_host(self.values)
+        values = self.values
         if scale is not None:
             sizes = checked_sizes(scale, (self.stages, self.dim))
             values, observed = values / sizes[:, None], observed / sizes[: observed.shape[1]]
-        return to_device(nearest_nodes(self.topology, values, self.probs, observed))
+        return nearest_nodes(self.topology, values, self.probs, observed)
 
     def __repr__(self) -> str:
         shape = getattr(self.values, "shape", None)
         return f"Tree({self.topology}, {self.topology.scenarios} scenarios, values {shape})"
 
 
-def _like(tree: Tree, result: Result) -> Result:
-    """A tree in NumPy gives results in NumPy, which keeps float64 when JAX's is off."""
-    return result if array_module(tree.values) is np else to_device(result)
+def tree_mask(topology: Topology) -> NDArray[np.bool_]:
+    return np.arange(topology.scenarios) < np.array(topology.widths)[:, None]
 
 
-@algorithm()
+@kernel()
 def flat_nodes(tree: Tree) -> tuple[Array, Array]:
     """Conditional probabilities and values, breadth-first from the root."""
-    xp, nodes = backend(), np.nonzero(tree.mask)
-    prob = xp.concatenate([xp.ones(1, tree.probs.dtype), tree.probs[nodes]])
-    return prob, xp.concatenate([tree.root[None], tree.values[nodes]])
+    nodes = np.nonzero(tree.mask)
+    prob = jnp.concatenate([jnp.ones(1, tree.probs.dtype), tree.probs[nodes]])
+    return prob, jnp.concatenate([tree.root[None], tree.values[nodes]])
 
 
-@algorithm()
+@kernel()
 def scenarios_of(tree: Tree) -> tuple[Array, Array]:
     values, probs = along_scenarios((tree.values, tree.probs), tree.topology)
     return values.swapaxes(0, 1), probs.prod(0)
@@ -168,7 +165,7 @@ def along_scenarios(by_node: Result, topology: Topology) -> Result:
     return take(by_node, (np.arange(topology.stages)[:, None], scenario_nodes(topology)))
 
 
-@algorithm("first")
+@kernel("first")
 def node_reach(tree: Tree, first: int = 0) -> Array:
     """Absolute probabilities (T, N); or from index `first` on, those given the stage before."""
 
@@ -176,73 +173,47 @@ def node_reach(tree: Tree, first: int = 0) -> Array:
         probs, parents = stage
         return (probs * above[parents],) * 2
 
-    probs = backend().where(node_mask(tree.topology), tree.probs, 0)
-    certain = backend().ones_like(probs[0])
+    probs = jnp.where(node_mask(tree.topology), tree.probs, 0)
+    certain = jnp.ones_like(probs[0])
     return scan(descend, certain, (probs[first:], parent_nodes(tree.topology)[first:]))[1]
 
 
 def parent_reach(tree: Tree) -> Array:
     """For each index t, the absolute probabilities of the stage before, (T, N)."""
-    xp, reach = backend(), node_reach(tree)
-    return xp.concatenate([(xp.arange(reach.shape[1]) == 0).astype(reach.dtype)[None], reach[:-1]])
+    reach = node_reach(tree)
+    return jnp.vstack([jnp.eye(1, reach.shape[1], dtype=reach.dtype), reach[:-1]])
 
 
-def with_default_root(tree: Result, default: bool = True, start: Array | None = None) -> Result:
-    """Note that nobody chose the root, and the process's `start` that it then differs from.
-
-    The notes are no part of the pytree, and serve warnings.
-    """
-    vars(tree).update(_default_root=default, _start=start if default else None)
-    return tree
-
-
-def with_root_notes(tree: Result, original: object) -> Result:
-    return with_default_root(tree, has_default_root(original), vars(original).get("_start"))
-
-
-def has_default_root(tree: object) -> bool:
-    return vars(tree).get("_default_root", False)
-
-
-def warn_of_unused_start(tree: object) -> None:
-    """For a tree or a lattice that goes to a solver, whose model may read the root's value."""
-    if (start := getattr(tree, "_start", None)) is not None:
-        numbers = ", ".join(f"{x:g}" for x in start)
-        numbers = numbers if len(start) == 1 else f"[{numbers}]"
-        warnings.warn(
-            f"The root has the default value 0, but the process starts from {numbers}. Build "
-            f"with root={numbers}, or with root=0 to keep it.",
-            stacklevel=outside_package(),
-        )
+def with_arrays(tree: Tree, **arrays: Any) -> Tree:
+    """For work on the host, where a tree holds NumPy's arrays."""
+    return dataclasses.replace(tree, **arrays)
 
 
 def in_precision(tree: Result, dtype: DTypeLike) -> Result:
-    return jax.tree.map(lambda x: x if x.dtype == dtype else x.astype(dtype), to_host(tree))
+    return jax.tree.map(lambda x: x if x.dtype == dtype else x.astype(dtype), tree)
 
 
+@kernel()
 def leftmost_path(tree: Tree) -> Tree:
-    return Tree(tree.values[:, :1], tree.probs[:, :1], tree.root, Topology([1] * tree.stages))
+    return _part(tree, Topology([1] * tree.stages), 0, np.zeros(tree.stages, np.int32))
 
 
-@algorithm("t")
+@kernel("t")
 def _clairvoyant(tree: Tree, t: int) -> Tree:
-    xp, last = backend(), tree.stages - 1
-    values = xp.concatenate([tree.values[:t], along_scenarios(tree.values, tree.topology)[t:]])
+    last = tree.stages - 1
+    values = jnp.concatenate([tree.values[:t], along_scenarios(tree.values, tree.topology)[t:]])
     revealed = node_reach(tree, t)[-1:]
-    probs = xp.concatenate([tree.probs[:t], revealed, xp.ones_like(tree.probs[t + 1 :])])
+    probs = jnp.concatenate([tree.probs[:t], revealed, jnp.ones_like(tree.probs[t + 1 :])])
     branching = [*child_counts(tree.topology)[:t], Groups(tree.topology, t, last).sizes]
     topology = Topology(branching + [1] * (last - t))
     return dataclasses.replace(tree, values=values, probs=probs, topology=topology)
 
 
-@algorithm("topology", "first")
 def _part(tree: Tree, topology: Topology, first: int, starts: np.ndarray) -> Tree:
     """The nodes of `topology`, whose stages begin at index `first` and at these columns."""
-    xp, mask = backend(), node_mask(topology)
-    rows = first + np.arange(topology.stages)[:, None]
-    columns = xp.where(mask, starts[:, None] + xp.arange(topology.scenarios), 0)
-    values = xp.where(mask[..., None], tree.values[rows, columns], 0)
-    probs = xp.where(mask, tree.probs[rows, columns], 0)
+    mask, rows = tree_mask(topology), first + np.arange(topology.stages)[:, None]
+    columns = (starts[:, None] + np.arange(topology.scenarios)) * mask
+    values, probs = tree.values[rows, columns] * mask[..., None], tree.probs[rows, columns] * mask
     return dataclasses.replace(tree, values=values, probs=probs, topology=topology)
 
 
@@ -273,7 +244,7 @@ def checked_on_host(tree: Tree) -> Tree:
     return to_host(tree)
 
 
-def tree_of_nodes(parent: Numbers, prob: Array, value: Array) -> Tree:
+def tree_of_nodes(parent: Numbers, prob: Any, value: Any) -> Tree:
     """`Tree.from_nodes` for float arrays, which keep their type and precision."""
     topology, order = breadth_first(parent)
     value = value[:, None] if value.ndim == 1 else value
@@ -284,39 +255,44 @@ def tree_of_nodes(parent: Numbers, prob: Array, value: Array) -> Tree:
         )
     if is_concrete(prob):
         check_probabilities(parent, prob)
-    levels = np.split(order, first_nodes(topology))[1:]
-    values, probs = _padded([value[i] for i in levels]), _padded([prob[i] for i in levels])
-    return Tree(values, probs, value[order[0]], topology)
+    mask = tree_mask(topology)
+    nodes = order[(first_nodes(topology)[:, None] + np.arange(topology.scenarios)) * mask]
+    return Tree(value[nodes] * mask[..., None], prob[nodes] * mask, value[order[0]], topology)
 
 
-def _padded(stages: Sequence[Array]) -> Array:
-    xp, width = array_module(*stages), len(stages[-1])
-    return xp.stack([xp.pad(x, [(0, width - len(x))] + [(0, 0)] * (x.ndim - 1)) for x in stages])
+def padded_stages(stages: Sequence[np.ndarray], topology: Topology) -> Any:
+    """A table in the tree's layout, from each stage's own rows."""
+    table = np.zeros((topology.stages, topology.scenarios, *stages[0].shape[1:]), stages[0].dtype)
+    table[tree_mask(topology)] = np.concatenate(stages)
+    return table
 
 
-def tree_of_stages(topology: Topology, values: Sequence[Array], probs: Sequence[Array]) -> Tree:
-    """A tree with root 0 from unpadded stages."""
-    zero = array_module(*values).zeros_like(values[0][0])
-    return Tree(_padded(values), _padded(probs), zero, topology)
+def tree_of_stages(topology: Topology, values: Sequence[Any], probs: Sequence[Any]) -> Tree:
+    """A tree in NumPy with root 0, from unpadded stages."""
+    zero: Any = np.zeros_like(values[0][0])
+    return Tree(padded_stages(values, topology), padded_stages(probs, topology), zero, topology)
 
 
-@algorithm("function")
+@kernel("function")
 def map_values(tree: Tree, function: str) -> Tree:
     """Apply "exp" or "log" to every node but the root."""
-    xp, mask = backend(), node_mask(tree.topology)[..., None]
-    mapped = getattr(xp, function)(xp.where(mask, tree.values, 1))
-    return dataclasses.replace(tree, values=xp.where(mask, mapped, 0))
+    mask = node_mask(tree.topology)[..., None]
+    mapped = getattr(jnp, function)(jnp.where(mask, tree.values, 1))
+    return dataclasses.replace(tree, values=jnp.where(mask, mapped, 0))
 
 
-@algorithm()
+@kernel()
 def held_within(tree: Any, lowest: Array, highest: Array) -> Any:
     """Undo what rounding or a step took beyond the limits (T, D), in a tree or a lattice."""
-    xp, values, mask = backend(), tree.values, tree.mask[..., None]
+    values, mask = tree.values, tree.mask[..., None]
     lowest, highest = (limit[:, None].astype(values.dtype) for limit in (lowest, highest))
-    values = xp.where(values < lowest, lowest, xp.where(values > highest, highest, values))
-    return dataclasses.replace(tree, values=xp.where(mask, values, 0))
+    values = jnp.where(values < lowest, lowest, jnp.where(values > highest, highest, values))
+    return dataclasses.replace(tree, values=jnp.where(mask, values, 0))
 
 
-def absolute_probs(tree: Tree) -> list[Array]:
-    """For each stage of a tree in NumPy, those of its nodes."""
-    return [row[:width] for row, width in zip(node_reach(tree), tree.topology.widths, strict=True)]
+def absolute_probs(tree: Tree) -> list[np.ndarray]:
+    """For each stage of a concrete tree, those of its nodes."""
+    reach = [np.ones(1, tree.probs.dtype)]
+    for probs, counts in zip(np.asarray(tree.probs), child_counts(tree.topology), strict=True):
+        reach.append(probs[: counts.sum()] * reach[-1].repeat(counts))
+    return reach[1:]

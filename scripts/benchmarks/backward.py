@@ -8,10 +8,9 @@ import numpy as np
 from timing import header, in_fresh_process, row, timed
 
 import fbjax as fb
-from fbjax.kernels.staging import to_host
 from fbjax.processes.base import dynamics_of
-from fbjax.quantizers.backward import Descent, Origins, backward_pass
-from fbjax.trees.beliefs import parent_beliefs
+from fbjax.quantizers.algorithm1.backward import Descent, Origins, backward_pass
+from fbjax.traversal.beliefs import parent_beliefs
 
 SUBTREES, SAMPLES = 100, 20_000
 
@@ -73,7 +72,7 @@ def distortion(
 
 def step(process: fb.Gaussian, tree: fb.Tree, method: fb.ForwardBackward) -> fb.Tree:
     # This is the general step: it refines each subtree, and takes no shortcut for Gaussians.
-    dynamics, tree = dynamics_of(process), to_host(tree)
+    dynamics = dynamics_of(process)
     origins = Origins(dynamics, *parent_beliefs(dynamics, tree, (1,)))
     descent = Descent(method.samples, method.window, method.step, method.batch_size, 2)
     return backward_pass(tree, origins, [1], np.uint32(1), descent)

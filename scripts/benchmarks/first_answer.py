@@ -1,4 +1,4 @@
-"""The wait for a first answer: whole processes with no cache, beside release 0.1.0."""
+"""The wait for a first answer: whole processes with no cache."""
 
 import compileall
 import contextlib
@@ -17,22 +17,9 @@ from typing import NamedTuple
 from timing import header, row
 
 ROOT = Path(__file__).parents[2]
-RELEASE = "1d6e2af"
+RELEASE = "5ea06cc"  # 0.2.0
 REPEATS = 3
 
-SIMULATOR = """
-import fbjax as fb
-def step(history, noise):
-    return (0.8 * history[-1] if len(history) else 0.0) + noise
-print(fb.quantize(fb.Simulator(step, 2), [3, 3]).values)
-"""
-GRADIENT = """
-import jax, fbjax as fb
-def moment(r):
-    values, probs = fb.quantize(fb.geometric_brownian_motion(3, r / 2), [4] * 3).scenarios()
-    return probs @ (values**2).sum((1, 2))
-print(jax.jit(jax.grad(moment))(0.6))
-"""
 HORIZON = """
 import jax.numpy as jnp, numpy as np, fbjax as fb
 T = {stages}
@@ -102,15 +89,6 @@ def median(runs: list[Run]) -> float:
     return statistics.median(each.seconds for each in runs)
 
 
-def small_jobs() -> None:
-    header("job", "0.1.0 s", "now s", "ratio")
-    row("import jax", "", median(*in_turns((ROOT, "import jax"))), "")
-    with release() as old:
-        for name, code in (("two-stage Simulator", SIMULATOR), ("lognormal gradient", GRADIENT)):
-            before, after = map(median, in_turns((old, code), (ROOT, code)))
-            row(name, before, after, before / after)
-
-
 def horizon() -> None:
     header("8 scenarios by nested", "12 stages s", "168 stages s", "ratio")
     for name, process in PROCESSES.items():
@@ -125,27 +103,24 @@ def distances() -> None:
     from distance import GRID, pnot_paths, random_tree
 
     jax.config.update("jax_enable_x64", True)
-    header("b, T", "0.1.0 call s", "call s", "ratio", "whole process s", "pnot's whole process s")
-    with release() as old:
-        file = str(old / "trees.npz")
+    header("b, T", "call s", "whole process s", "pnot's whole process s")
+    with tempfile.TemporaryDirectory() as folder:
+        file = f"{folder}/trees.npz"
         for factor, stages in [(3, 7), (5, 5), (10, 4)]:
             a, b = (random_tree(seed, factor, stages) for seed in (0, 1))
             (parent, prob, first), second = a.to_nodes(), b.to_nodes()[2]
             paths = {"x": pnot_paths(a), "y": pnot_paths(b)}
             np.savez(file, parent=parent, prob=prob, a=first, b=second, **paths)
             ours, theirs = DISTANCE.format(file=file), PNOT.format(file=file, grid=GRID)
-            runs = in_turns((old, ours), (ROOT, ours), (ROOT, theirs))
+            runs = in_turns((ROOT, ours), (ROOT, theirs))
             costs = [float(each[0].output.split()[0]) for each in runs]
             assert np.allclose(costs, costs[0], rtol=1e-12), costs
-            before, after = (
-                statistics.median(float(each.output.split()[1]) for each in side)
-                for side in runs[:2]
-            )
-            row(f"{factor}, {stages}", before, after, before / after, *map(median, runs[1:]))
+            call = statistics.median(float(each.output.split()[1]) for each in runs[0])
+            row(f"{factor}, {stages}", call, *map(median, runs))
 
 
 def inflows(*files: str) -> None:
-    """The default method on the four inflow files. "now" is the median of three fresh runs."""
+    """The default method on the four inflow files."""
 
     def command(source: Path, branching: str, cache: str | None = None) -> Run:
         model = ["--model", "lognormal", "--shrinkage", "0.1113", "--branching", branching]
@@ -154,21 +129,19 @@ def inflows(*files: str) -> None:
         return run(source, "-m", "fbjax", "quantize", *names, *model, *outputs, cache=cache)
 
     usual, other = "4,3,2,2,2,2,1,1,1,1,1,1", "3,3,3,2,2,1,2,1,1,1,1,1"
-    header("inflow command", "s", "ratio", "nested distance (upper bound)")
+    header("inflow command", "s", "nested distance (upper bound)")
     with release() as old, tempfile.TemporaryDirectory() as cache:
-        before, released = command(ROOT, usual), command(old, usual)
-        fresh = [before, command(ROOT, usual), command(ROOT, usual, cache)]
-        runs = {
-            "0.1.0": released,
-            "now": Run(before.output, median(fresh)),
-            "again, with the cache": command(ROOT, usual, cache),
-        }
+        old_cache = str(old)
+        runs = {}
+        for state in ("with no cache", "again, with the cache"):
+            runs[f"release, {state}"] = command(old, usual, old_cache)
+            runs[f"now, {state}"] = command(ROOT, usual, cache)
         entries = len(list(Path(cache).rglob("*-cache")))
         runs[f"then with {other}"] = command(ROOT, other, cache)
         added = len(list(Path(cache).rglob("*-cache"))) - entries
     for name, (output, seconds) in runs.items():
         distance = output.split("nested distance of order 2: ")[1].split()[0]
-        row(name, seconds, runs["0.1.0"].seconds / seconds, distance)
+        row(name, seconds, distance)
     print(f"\nThe first command cached {entries} kernels, and the other branching {added} more.")
 
 
@@ -177,6 +150,5 @@ if __name__ == "__main__":
     if len(sys.argv) > 1:
         globals()[sys.argv[1]](*sys.argv[2:])
     else:
-        small_jobs()
         horizon()
         distances()

@@ -1,4 +1,4 @@
-"""The main jobs compiled for an A100, beside release 0.1.0. Run scripts/compile-for-gpu.
+"""The main jobs compiled for an A100, beside the last release. Run scripts/compile-for-gpu.
 
 Nothing runs on a GPU. Loops of unknown length get the trips that they make in a run on the CPU.
 """
@@ -24,6 +24,7 @@ from hlo import Program
 from jax._src.lax.control_flow import loops
 from jax.experimental import topologies
 from timing import row
+from transfers import to_the_device, to_the_host
 
 A100 = """gpu_device_info {
   cuda_compute_capability { major: 8 } core_count: 108 fpus_per_core: 64 clock_rate_ghz: 1.41
@@ -92,14 +93,25 @@ def labelled_loops(trips: dict[str, list[int]] | None = None) -> Iterator[None]:
         yield
 
 
-def mean_trips(job: Callable) -> dict[str, float]:
-    form: contextlib.AbstractContextManager = contextlib.nullcontext()
-    with contextlib.suppress(ImportError):  # 0.1.0 has one form for all devices
-        from fbjax.kernels.devices import ACCELERATOR, settings_of
+def on_an_accelerator() -> contextlib.AbstractContextManager:
+    from fbjax.kernels.devices import ACCELERATOR, settings_of
 
-        form = settings_of(ACCELERATOR)
+    return settings_of(ACCELERATOR)
+
+
+def moved(job: Callable) -> list[str]:
+    """In a plain call, the number and the size of the transfers in each direction."""
+    # The guard logs nothing on the fast path of a compiled function.
+    with on_an_accelerator(), mock.patch("jax._src.pjit._get_fastpath_data", return_value=None):
+        job(np.float32(0.6))
+        with to_the_host() as read:
+            sent = to_the_device(lambda: job(np.float32(0.6)))
+    return [f"{len(sizes):,} of {sum(sizes) / 1e3:,.0f} kB" for sizes in (sent, read)]
+
+
+def mean_trips(job: Callable) -> dict[str, float]:
     trips = collections.defaultdict(list)
-    with labelled_loops(trips), form:
+    with labelled_loops(trips), on_an_accelerator():
         jax.block_until_ready(jax.jit(job)(np.float32(0.6)))
     return {label: statistics.mean(counts) for label, counts in trips.items()}
 
@@ -107,7 +119,7 @@ def mean_trips(job: Callable) -> dict[str, float]:
 def measured(job: Callable, deterministic: bool) -> list[str]:
     gpu = topologies.get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1")
     place = jax.sharding.SingleDeviceSharding(gpu.devices[0])
-    with labelled_loops():
+    with labelled_loops(), on_an_accelerator():
         lowered = jax.jit(job).lower(jax.ShapeDtypeStruct((), np.float32, sharding=place))
     with tempfile.TemporaryDirectory() as dump:
         compiled = lowered.compile(
@@ -121,20 +133,22 @@ def measured(job: Callable, deterministic: bool) -> list[str]:
     return [
         *(f"{x:,.0f}" for x in figures),
         f"{compiled.memory_analysis().temp_size_in_bytes / 1e6:.1f}",
+        *moved(job),
     ]
 
 
 def main(*versions: str) -> None:
-    """A version is "0.1.0", "now", or "deterministic" for now with XLA's flag of that name."""
+    """A version is "release", "now", or "deterministic" for now with XLA's flag of that name."""
     columns = ["job", "version", "launches", "waits", "atomics", "most updates an address", "MB"]
+    columns += ["plain call: to the device", "to the host"]
     row(*columns)
     row(*["---"] * len(columns))
     with release() as old:
         for name in JOBS:
-            for version in versions or ("0.1.0", "now"):
+            for version in versions or ("release", "now"):
                 path = {
-                    "PYTHONPATH": str(old if version == "0.1.0" else ROOT),
-                    "TF_CPP_MIN_LOG_LEVEL": "2",
+                    "PYTHONPATH": str(old if version == "release" else ROOT),
+                    "TF_CPP_MIN_LOG_LEVEL": "1",
                 }
                 command = [sys.executable, __file__, "--job", name, version]
                 row(

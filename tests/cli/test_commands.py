@@ -175,6 +175,7 @@ def test_the_fit_and_the_root_are_reported(run, capsys):
     assert "Warning: The distance includes a gap of 100" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_cut_off_entry_in_the_cache_heals(tmp_path):
     fb.save_tree(example_2().cut(1), tmp_path / "a.json")
     variables = {name: value for name, value in os.environ.items() if "JAX" not in name}
@@ -192,6 +193,7 @@ def test_a_cut_off_entry_in_the_cache_heals(tmp_path):
     assert entry.stat().st_size > 1000
 
 
+@pytest.mark.slow
 def test_planning_from_today_on_a_copula(run):
     command = (
         "quantize demand.csv --model copula --method matched --nodes 8 --scale std --out t.json"

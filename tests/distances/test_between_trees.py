@@ -88,8 +88,9 @@ def test_example_2(solver, rtol, stage, distance):
         pytest.param(1, 2, marks=slow),
     ],
 )
-def test_solvers_agree_with_definition_1(dim, order):
-    for seed in range(12):
+@pytest.mark.parametrize("seeds", [(0, 1, 2), pytest.param(range(3, 12), marks=slow)])
+def test_solvers_agree_with_definition_1(dim, order, seeds):
+    for seed in seeds:
         a, b = pair(seed, dim)
         truth = definition_1(a, b, order)[0]
         for solver in ("exact", "scipy"):
@@ -103,9 +104,10 @@ def test_solvers_agree_with_definition_1(dim, order):
         )
 
 
-def test_symmetry_and_the_triangle_inequality():
-    for seed in range(12):
-        a, b, c = (random_tree(3 * seed + i, EXAMPLE_1, 1, awkward=seed % 2) for i in range(3))
+@pytest.mark.parametrize("awkward", [False, pytest.param(True, marks=slow)])
+def test_symmetry_and_the_triangle_inequality(awkward):
+    for seed in range(6):
+        a, b, c = (random_tree(3 * seed + i, EXAMPLE_1, 1, awkward) for i in range(3))
         ab, ba, bc, ac = (
             float(fb.nested_distance(*two)) for two in [(a, b), (b, a), (b, c), (a, c)]
         )
@@ -123,8 +125,9 @@ def test_the_coupling_is_feasible_and_optimal():
 
 
 @pytest.mark.parametrize("order", [2, pytest.param(1, marks=slow)])
-def test_bounds_lie_on_their_sides(order):
-    for seed in range(8):
+@pytest.mark.parametrize("seeds", [(0, 2, 4, 6), pytest.param((1, 3, 5, 7), marks=slow)])
+def test_bounds_lie_on_their_sides(order, seeds):
+    for seed in seeds:
         a, b = pair(seed)
         distance = float(fb.nested_distance(a, b, order=order))
         chain = np.asarray(fb.bounds.clairvoyant_chain(a, b, order=order).terms)
@@ -168,6 +171,7 @@ def test_bound_terms_are_the_worst_subtree_distances():
         pytest.param("sinkhorn", 2, 0.05, marks=slow),
     ],
 )
+@pytest.mark.slow(but="exact-1")
 def test_gradients_in_values_and_probabilities(solver, dim, rtol):
     a, b, c = (on_host(random_tree(seed, EXAMPLE_1, dim)) for seed in range(3))
 

@@ -37,6 +37,7 @@ def test_a_law_keeps_all_of_itself_even_with_atoms_and_constants():
 
 
 @pytest.mark.parametrize("kind", ["lognormal", "mixture", "autoregression"])
+@pytest.mark.slow(but="lognormal")
 def test_closed_moments_agree_with_samples(kind):
     gaussians = [random_gaussian(seed, 3, 2) for seed in (0, 1)]
     process = {

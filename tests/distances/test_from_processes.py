@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import ot
 import pytest
@@ -6,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import qmc
 
 import fbjax as fb
-from fbjax.trees.translates import first_alike
+from fbjax.traversal.translates import first_alike
 from tests.support import (
     EXAMPLE_1,
     KEY,
@@ -39,6 +40,7 @@ def test_two_vector_gaussians_follow_the_nuclear_norm_formula():
     assert_allclose(fb.nested_distance(a, b).value ** 2, squared)
 
 
+@pytest.mark.slow
 def test_reference_trees_converge_to_the_closed_form():
     process, tree = random_gaussian(0, 2, 1), random_tree(0, EXAMPLE_1, 1)
     truth = fb.nested_distance(process, tree).value
@@ -112,6 +114,7 @@ def test_bound_7_on_a_stagewise_tree():
 
 
 @pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.slow(but="1")
 def test_bound_7_is_above_the_distance_and_sees_probabilities(dim):
     for seed in range(6):
         process, tree = (
@@ -161,7 +164,8 @@ def test_an_estimate_depends_on_its_key_and_not_on_the_call_before():
 
 
 @pytest.mark.parametrize("measure", [fb.nested_distance, fb.bounds.lipschitz])
-def test_nodes_share_a_solution_only_where_they_branch_alike(measure, monkeypatch):
+@pytest.mark.slow(but="nested")
+def test_nodes_share_a_solution_only_where_they_branch_alike(measure):
     process = random_gaussian(1, 3, 2)
     tree = fb.quantize(process, [3, 1, 2], fb.ForwardBackward(samples=512))
     parent, prob, value = (np.array(x) for x in tree.to_nodes())
@@ -173,11 +177,12 @@ def test_nodes_share_a_solution_only_where_they_branch_alike(measure, monkeypatc
     assert [first_alike(*each).tolist() for each in leaves] == [[0, 0, 0], [0, 0, 2], [0, 1, 0]]
 
     shared = [float(measure(process, each)) for each in trees]
-    monkeypatch.setattr("fbjax.distances.innovations.running_on_cpu", lambda: False)
-    assert_allclose(shared, [float(measure(process, each)) for each in trees], rtol=1e-9)
+    # A derivative solves each node by itself.
+    alone = [jax.jvp(lambda x: measure(process, x).value, (each,), (each,))[0] for each in trees]
+    assert_allclose(shared, alone, rtol=1e-9)
 
 
 def test_a_rare_outlier_does_not_make_families_alike():
     children = np.float32([[-1e9, 0, 1], [-1e9, 0, 2], [-1e9, 0, 1]])[..., None, None]
     probs = np.tile(np.float32([1e-20, 0.5, 0.5]), (3, 1))
-    assert first_alike(children, probs).tolist() == [0, 1, 0]
+    assert first_alike(*map(jnp.asarray, (children, probs))).tolist() == [0, 1, 0]

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fbjax as fb
-from fbjax._files import replacing
+from fbjax.basics.files import replacing
 from tests.support import FIXTURES, UNEVEN_B, on_host, random_tree, shifted
 
 TREE = dataclasses.replace(

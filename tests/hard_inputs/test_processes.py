@@ -25,6 +25,7 @@ def smooth(dtype, mean=0.0):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("run", [lambda f: f, jax.jit], ids=["plain", "jit"])
+@pytest.mark.slow(but="plain-float32")
 def test_a_nearly_singular_covariance_is_reproduced(dtype, run):
     def measure(process):
         mean_path = fb.quantize(process, [1] * 24)
@@ -57,6 +58,7 @@ def test_its_mixture_and_its_lipschitz_constants():
 
 @pytest.mark.filterwarnings("ignore:.*fewer than 5 paths")
 @pytest.mark.parametrize("method", OPTIMISING)
+@pytest.mark.slow(but="nested")
 def test_two_extreme_paths_in_ten_thousand_are_kept_for_every_key(method):
     values = 50 + 10 * np.random.default_rng(0).normal(size=(10_000, 2))
     values[[17, 9001]] = 9000
@@ -81,6 +83,7 @@ def jumping(history, noise):
 
 
 @pytest.mark.parametrize("method", ["stagewise", "nested"])
+@pytest.mark.slow(but="nested")
 def test_a_jump_of_one_in_ten_thousand_is_found_for_every_key(method):
     process = fb.Simulator(jumping, 1, noise_dim=2, dtype=np.float32)
     for seed in range(8):

@@ -119,6 +119,7 @@ def by_pot(a, b):
     return cost(first_a, first_b, np.array([[cost(x, y) for y in later_b] for x in later_a])) ** 0.5
 
 
+@pytest.mark.slow(but="float32")
 def test_a_distance_that_claims_to_converge_is_right(dtype):
     def check(rng, scale):
         a, b = (awkward_tree(rng, scale, dtype) for _ in range(2))

@@ -37,6 +37,7 @@ def test_float32_sums_do_not_leak_mass_to_a_spike():
 
 @pytest.mark.filterwarnings("ignore:The simplex did not certify")
 @pytest.mark.parametrize("solver", ["exact", "sinkhorn"])
+@pytest.mark.slow(but="exact")
 def test_under_jit_converged_means_accurate(solver):
     rng, probs = np.random.default_rng(0), [0.25, 0.25, 0.25, 0.125, 0.125]
     distance = jax.jit(lambda a, b: fb.nested_distance(a, b, solver=solver))
@@ -158,6 +159,7 @@ def test_a_default_root_is_named_when_it_counts(tmp_path):
 
 
 @pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.slow(but="2")
 def test_a_distance_of_zero_has_the_gradient_zero(order):
     tree = on_host(random_tree(0, EXAMPLE_1, 1))
     gradient = jax.grad(lambda t: fb.nested_distance(t, tree, order=order).value)(tree)

@@ -8,6 +8,7 @@ from fbjax.kernels.nearest import nearest
 
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("shape", [(2, 2), (2, 9), (12, 1), (12, 4)])
+@pytest.mark.slow(but="-2$")
 def test_nearest_is_the_brute_force_choice(shape, order):
     rng = np.random.default_rng(0)
     points, samples = rng.normal(size=(5, *shape)), rng.normal(size=(200, *shape))

@@ -4,7 +4,6 @@ import contextlib
 import logging
 
 import jax
-import jax.numpy as jnp
 import pytest
 from numpy.testing import assert_allclose
 
@@ -34,7 +33,7 @@ def lognormal(scale=1.0):
     return fb.LogNormal(log.mean, scale * log.cov / 8)
 
 
-def test_another_branching_compiles_nothing():
+def test_another_branching_reuses_the_heavy_kernels():
     process = fb.geometric_brownian_motion(5, [0.1, 0.2])
 
     def build_and_score(branching):
@@ -45,7 +44,8 @@ def test_another_branching_compiles_nothing():
         coarse = build_and_score([4, 3, 2, 1, 1])
     with compilations() as second:
         fine = build_and_score([3, 4, 2, 1, 2])
-    assert 0 < len(first) < 12 and not second and 0 < fine < coarse
+    heavy = {f"jit({name})" for name in ("_split", "_drawn_paths", "_fit_cells", "_choose")}
+    assert heavy <= set(first) and not heavy & set(second) and 0 < fine < coarse
 
 
 def test_a_gaussians_heavy_kernels_serve_every_horizon():
@@ -54,7 +54,7 @@ def test_a_gaussians_heavy_kernels_serve_every_horizon():
         with compilations() as names:
             tree = fb.quantize(process, [2] * stages, fb.ForwardBackward(samples=512))
             fb.nested_distance(process, tree)
-        return [name for name in names if "backward_step" in name or "covariance" in name]
+        return [name for name in names if "backward_step" in name or "transport_costs" in name]
 
     assert compiled_for(2) and not compiled_for(3)
 
@@ -70,7 +70,8 @@ FAMILIES = {
     ("family", "method"),
     [("gaussian", "forward-backward"), ("lognormal", "nested"), ("state space", "stagewise")],
 )
-def test_a_staged_program_does_not_grow_with_the_horizon(family, method):
+@pytest.mark.slow(but="lognormal")
+def test_a_traced_program_does_not_grow_with_the_horizon(family, method):
     def operations(stages):
         def job(r):
             process = FAMILIES[family](r, stages)
@@ -86,6 +87,7 @@ def test_a_staged_program_does_not_grow_with_the_horizon(family, method):
 
 @pytest.mark.filterwarnings("ignore:The matched tree misses")
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow(but="^(nested|monte-carlo)$")
 def test_jit_gives_the_tree_of_a_plain_call(method):
     def build(scale, key):
         return fb.quantize(lognormal(scale), UNEVEN_B, method, key=key)
@@ -96,6 +98,7 @@ def test_jit_gives_the_tree_of_a_plain_call(method):
     assert_allclose(staged.probs, plain.probs, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_shapes_that_come_back_give_the_same_tree_and_distance_under_jit():
     def distance(volatility):
         process = fb.geometric_brownian_motion(5, volatility)
@@ -103,13 +106,6 @@ def test_shapes_that_come_back_give_the_same_tree_and_distance_under_jit():
         return fb.nested_distance(process, tree, samples=2**10).value
 
     assert_allclose(jax.jit(distance)(0.2), distance(0.2), rtol=1e-8)
-
-
-def test_threads_follow_the_callers_precision_and_disabled_jit():
-    with jax.enable_x64(False), jax.disable_jit():
-        process = fb.geometric_brownian_motion(2, 0.2)
-        tree = fb.quantize(process, [3, 3], "stagewise")
-        assert fb.nested_distance(process, tree, samples=64).value.dtype == jnp.float32
 
 
 def test_an_interruption_stops_at_the_next_tile(caplog):

@@ -37,11 +37,13 @@ def covariance_errors(lattice, cov):
 
 
 @pytest.mark.parametrize("volatility", PUTS)
+@pytest.mark.slow(but="0.2")
 def test_bermudan_puts(volatility):
     prices = [price(spot, volatility) for spot in (36.0, 38.0, 40.0, 42.0, 44.0)]
     assert_allclose(prices, PUTS[volatility], atol=0.003)
 
 
+@pytest.mark.slow
 def test_vega_agrees_with_finite_differences():
     vega = jax.jit(jax.vmap(jax.grad(lambda volatility: price(40.0, volatility, 20))))(
         np.array([0.3])
@@ -59,6 +61,7 @@ def test_an_autoregression():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.slow(but="float32")
 def test_a_vector_autoregression(dtype):
     process = fb.Gaussian(np.asarray(VAR.mean + 1e3, dtype), np.asarray(VAR.cov, dtype))
     lattice = fb.lattice(process, [20, 40, 40, 35, 40, 40])
@@ -77,6 +80,7 @@ SOURCES = {
 
 
 @pytest.mark.parametrize("name", SOURCES)
+@pytest.mark.slow(but="copula|paths")
 def test_every_source_with_both_methods(name):
     source = SOURCES[name]
     matched, cells = (fb.lattice(source, [9, 12, 11], m, scale="std") for m in ("matched", "cells"))
@@ -106,6 +110,7 @@ def test_scalar_cells_reach_the_optimum_of_separated_clusters():
 
 
 @pytest.mark.filterwarnings("ignore:The matched lattice misses the variances")
+@pytest.mark.slow
 def test_known_values_single_nodes_and_extreme_persistence():
     known_first = fb.Gaussian([3.0, 0.0, 0.0], [[0, 0, 0], [0, 1, 1], [0, 1, 1]])
     for process, nodes in ((known_first, 5), (fb.random_walk(3), 1), (fb.random_walk(400), 4)):

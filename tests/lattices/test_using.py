@@ -36,6 +36,7 @@ def test_marginals_samples_and_the_unfolded_tree_agree():
 
 
 @pytest.mark.parametrize(("order", "dim"), [(1, 2), (2, 1)])
+@pytest.mark.slow(but="2-1")
 def test_distances_equal_those_of_the_unfolded_trees(order, dim):
     a, b = random_lattice(0, dim=dim), random_lattice(1, (3, 2, 4), dim)
     tree = random_tree(2, UNEVEN_B, dim)

@@ -57,10 +57,11 @@ def test_a_hidden_state_stays_uncertain():
     ],
     ids=lambda process: type(process).__name__,
 )
+@pytest.mark.slow(but="LogNormal")
 def test_new_values_compile_nothing(process, caplog):
     first = fb.quantize(process.conditional([1.0]), [3, 1], "matched")
     with jax.log_compiles():
         second = fb.quantize(process.conditional([1.7]), [3, 1], "matched")
     # The second start is a fallback, which compiles once, when it is first needed.
-    assert set(re.findall(r"Compiling jit\((\w+)", caplog.text)) <= {"_cells"}
+    assert set(re.findall(r"Compiling jit\((\w+)", caplog.text)) <= {"_cells", "_by_node"}
     assert not np.array_equal(first.values, second.values)

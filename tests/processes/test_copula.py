@@ -38,6 +38,7 @@ def test_weights_and_many_paths_keep_the_mean_and_the_atoms():
 
 @pytest.mark.filterwarnings("ignore:The matched tree misses")
 @pytest.mark.parametrize("method", ["matched", "nested"])
+@pytest.mark.slow(but="matched")
 def test_trees_stay_in_range(method):
     observed = weather(300)
     tree = on_host(fb.quantize(fb.GaussianCopula.fit(observed), [4, 2, 1], method, scale="std"))
@@ -48,6 +49,7 @@ def test_trees_stay_in_range(method):
     assert (values[..., 1] < 0).any() or method == "nested"
 
 
+@pytest.mark.slow
 def test_with_normal_quantiles_it_is_a_gaussian():
     levels = (np.arange(4096) + 0.5) / 4096
     process = fb.GaussianCopula(np.tile(stats.norm.ppf(levels), (3, 1)), CORRELATION)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.stats import qmc
 
 import fbjax as fb
 from fbjax.processes import sobol
@@ -140,5 +141,9 @@ def test_digit_tables_give_the_points_of_the_direction_numbers():
 
 
 def test_direction_numbers_are_scipys():
-    ours, theirs = sobol._from_scipys_table(300, 16), sobol._from_scipys_engine(300, 16)
-    assert np.array_equal(ours, theirs)
+    points = qmc.Sobol(300, scramble=False, bits=32).random(8) * 2.0**32
+    first, second, third = sobol.reverse_bits(sobol._directions(300, 3))
+    # SciPy gives the points in the order of a Gray code.
+    assert np.array_equal(
+        [first ^ second, second ^ third, first ^ second ^ third], points[[2, 4, 5]]
+    )

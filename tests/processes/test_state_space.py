@@ -14,6 +14,7 @@ def walking(state, t, noise, deviation):
 
 
 @pytest.mark.parametrize("method", ["stagewise", "nested"])
+@pytest.mark.slow(but="nested")
 def test_a_walk_gets_its_optimal_tree(method):
     process = fb.StateSpace(walking, 4, 0, args=(1.0,))
     tree = fb.quantize(process, [3] * 4, method)
@@ -22,6 +23,7 @@ def test_a_walk_gets_its_optimal_tree(method):
 
 
 @pytest.mark.parametrize("method", ["stagewise", "nested"])
+@pytest.mark.slow(but="nested")
 def test_a_hidden_regime_keeps_the_mean_and_the_distance_says_what_it_assumes(method):
     process = fb.StateSpace(hidden_regime, 6, (0.0, 0), noise_dim=2)
     tree = fb.quantize(process, [3, 3, 2, 1, 1, 1], method)
@@ -39,6 +41,7 @@ def test_the_stage_indexes_a_profile():
 
 
 @pytest.mark.parametrize("method", ["stagewise", pytest.param("nested", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_gradient_of_a_scaled_walk(method):
     @jax.jit
     @jax.value_and_grad

@@ -15,6 +15,7 @@ def solar(count=400):
 
 @pytest.mark.filterwarnings("ignore:The matched tree misses")
 @pytest.mark.parametrize("method", ["matched", "monte-carlo"])
+@pytest.mark.slow(but="monte")
 def test_branches_wait_for_the_sun(method):
     with pytest.warns(UserWarning, match="constant at stages 1, 2, so the branches wait"):
         tree = fb.quantize(fb.GaussianCopula.fit(solar()), [3, 1, 2, 2, 1, 1], method)
@@ -23,6 +24,7 @@ def test_branches_wait_for_the_sun(method):
 
 @pytest.mark.parametrize("method", ["matched", "nested"])
 @pytest.mark.parametrize("budget", [fb.Budget(scenarios=30), fb.Budget(nodes=80)], ids=repr)
+@pytest.mark.slow(but="matched")
 def test_a_budget_spends_nothing_in_the_dark(budget, method):
     values = solar()
     topology = budget.topology(fb.Gaussian(values.mean(0), np.cov(values.T)), method)

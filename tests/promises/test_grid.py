@@ -86,6 +86,7 @@ def with_warnings(build):
 
 
 @pytest.mark.parametrize(("name", "wide", "seed"), CASES)
+@pytest.mark.slow(but="skewed|discrete")
 def test_a_matched_tree(case, seed, record_property):
     process, branching, paths = case
     tree, said = with_warnings(lambda: fb.quantize(process, branching, "matched", key=seed))
@@ -110,6 +111,7 @@ def test_a_matched_tree(case, seed, record_property):
 
 
 @pytest.mark.parametrize(("name", "wide", "seed"), CASES)
+@pytest.mark.slow(but="skewed|discrete")
 def test_a_matched_lattice(case, seed, record_property):
     process, _, paths = case
     lattice, said = with_warnings(lambda: fb.lattice(process, 16, key=seed))

@@ -15,6 +15,7 @@ def black_scholes(start, strike, deviation):
 @pytest.mark.parametrize(
     ("stages", "volatility", "nodes", "wide"), [(52, 0.4, 15, False), (252, 0.6, 30, True)]
 )
+@pytest.mark.slow(but="52-0.4")
 def test_a_price_keeps_its_mean_and_its_options(stages, volatility, nodes, wide):
     with jax.enable_x64(wide):
         prices = fb.geometric_brownian_motion(stages, volatility, start=100.0, dt=1 / stages)
@@ -30,6 +31,7 @@ def test_too_few_nodes_for_several_variables_warn():
         fb.lattice(fb.random_walk(6, noise_cov=np.eye(4)), 6)
 
 
+@pytest.mark.slow
 def test_the_inflows_keep_their_means_or_warn(inflows):
     process = fb.LogNormal.fit(fb.read_paths(*inflows))
     with pytest.warns(UserWarning) as seen:

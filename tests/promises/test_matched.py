@@ -36,6 +36,7 @@ def test_many_observed_variables_keep_their_correlations():
 @pytest.mark.parametrize(
     ("dim", "branching"), [pytest.param(30, [80], marks=pytest.mark.slow), (15, [20, 4])]
 )
+@pytest.mark.slow
 def test_many_lognormals_keep_their_correlations(dim, branching):
     prices = fb.geometric_brownian_motion(len(branching), [0.3] * dim, correlation=all_alike(dim))
     assert_same_moments(fb.quantize(prices, branching, "matched"), *lognormal_moments(prices))

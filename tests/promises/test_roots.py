@@ -25,6 +25,7 @@ def climbing(level, t, noise):
     ],
     ids=lambda process: type(process).__name__,
 )
+@pytest.mark.slow(but="Gaussian$|Copula|StateSpace")
 def test_the_root_is_the_last_given_value(process):
     future = process.conditional([1.25, 1.5])
     assert fb.quantize(future, [2], "monte-carlo").root.tolist() == [1.5]

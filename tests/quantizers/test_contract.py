@@ -29,6 +29,9 @@ PAIRS = list(itertools.product(PROCESSES, METHODS))
 @pytest.mark.filterwarnings("ignore:The matched tree misses the conditional")
 @pytest.mark.parametrize("order", [2, pytest.param(1, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("name", "method"), PAIRS)
+@pytest.mark.slow(
+    but="^(gaussian-|lognormal-(nested|for)|mixture-stagewise|simulator-(quasi|nested))"
+)
 def test_every_process_with_every_method(name, method, order):
     process = PROCESSES[name]
     tree = on_host(fb.quantize(process, EXAMPLE_1, method, order=order))

@@ -77,6 +77,20 @@ def test_gradients_match_seed_averaged_differences(family, at, branching, method
     assert_allclose(gradient, (above - below) / (2 * step), rtol=0.05)
 
 
+def test_the_backward_steps_own_gradient_matches_differences():
+    def added(r, key):
+        """What the backward pass adds to the squares of the values."""
+        methods = ("forward-backward", "stagewise")
+        after, before = (fb.quantize(scalar(r), [2, 2], x, key=key).values for x in methods)
+        return (after**2 - before**2).sum()
+
+    both, keys = jax.jit(jax.value_and_grad(added)), jax.random.split(KEY, 1024)
+    gradient = np.mean([both(0.7, key)[1] for key in keys])  # one key's is off by about 60%
+    difference = np.mean([both(0.72, key)[0] - both(0.68, key)[0] for key in keys[:128]]) / 0.04
+    assert difference > 2
+    assert_allclose(gradient, difference, rtol=0.06)
+
+
 @slow
 @pytest.mark.parametrize("family", [plane, lognormal])
 def test_reverse_gradient_of_a_sampled_distance(family):
@@ -104,6 +118,7 @@ def test_memory_does_not_grow_with_the_iterations():
 
 
 @pytest.mark.parametrize("order", [2, pytest.param(1, marks=slow)])
+@pytest.mark.slow
 def test_no_nan_at_padding_or_coincident_points(order):
     def total(process):
         tree = fb.quantize(process, EXAMPLE_1, "forward-backward", order=order)

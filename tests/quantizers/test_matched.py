@@ -25,6 +25,7 @@ def children_of(tree, t, node):
         (3, [4, 4]),
     ],
 )
+@pytest.mark.slow(but="branching[02]")
 def test_a_gaussian_keeps_its_mean_and_covariance(dim, branching):
     process = random_gaussian(dim, len(branching), dim)
     mean, cov = moments(fb.quantize(process, branching, "matched"))
@@ -38,6 +39,7 @@ def test_a_scalar_gaussian_gets_the_lloyd_max_points_at_unit_variance():
     assert_allclose(tree.values[0, :, 0], expected, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_it_stays_closer_than_a_sampled_tree():
     process = random_gaussian(0, 3, 2)
     nested, matched, sampled = (
@@ -64,6 +66,7 @@ def test_conditional_moments_match_where_children_outnumber_variables():
 
 @pytest.mark.filterwarnings("ignore:The matched tree misses the conditional")
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.slow(but="float32")
 def test_a_lognormal_matches_in_its_own_units(dtype):
     gaussian = random_gaussian(2, 4, 2)
     process = fb.LogNormal(
@@ -106,6 +109,7 @@ def test_few_scenarios_keep_the_variance_over_a_long_horizon():
     assert_allclose(np.diag(cov, 1), np.arange(1, 30), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_known_and_duplicated_values():
     cov = np.kron([[0, 0, 0], [0, 1, 0.5], [0, 0.5, 1]], np.ones((2, 2))) / 10
     process = fb.LogNormal(np.ones((3, 2)), cov)
@@ -138,6 +142,7 @@ def test_observed_paths_keep_their_moments_and_their_range():
         ),
     ],
 )
+@pytest.mark.slow(but="branching0")
 def test_jit_vmap_and_grad(family, branching):
     def second_moment(r):
         values, probs = fb.quantize(family(r), branching, "matched").scenarios()
@@ -159,6 +164,7 @@ def test_jit_vmap_and_grad(family, branching):
 
 
 @quiet
+@pytest.mark.slow
 def test_a_staged_tree_is_the_plain_one():
     process = random_gaussian(3, 3, 2)
 
@@ -168,6 +174,7 @@ def test_a_staged_tree_is_the_plain_one():
     assert_allclose(jax.jit(build)(process).values, build(process).values, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_budget_leaves_room_for_the_covariances():
     process = fb.autoregression(4, 0.1, noise_cov=[1.0, 1e-4, 1e-4])
     for budget in (fb.Budget(scenarios=24), fb.Budget(nodes=50)):
@@ -177,6 +184,7 @@ def test_a_budget_leaves_room_for_the_covariances():
 
 
 @quiet
+@pytest.mark.slow
 def test_inflows_keep_their_droughts(inflows):
     process = fb.LogNormal.fit(fb.read_paths(*inflows), shrinkage=0.1113)
     tree = on_host(fb.quantize(process, [4, 3, 2, 2, 2, 2] + [1] * 6, "matched"))

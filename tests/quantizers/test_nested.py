@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fbjax as fb
-from fbjax.quantizers.lloyd_max import lloyd_max
+from fbjax.quantizers.lloyd.lloyd_max import lloyd_max
 from tests.support import noise_beside_walk, random_gaussian, walk
 
 
@@ -61,6 +61,7 @@ def optimal_cost(process, topology):
 
 
 @pytest.mark.parametrize(("seed", "budget"), [(0, 1), (1, 2), (2, 7), (3, 24), (4, 60)])
+@pytest.mark.slow(but="2-7")
 def test_budget_is_never_worse_than_any_regular_tree(seed, budget):
     process = random_gaussian(seed, 3, 1)
     chosen = fb.Budget(scenarios=budget).topology(process)

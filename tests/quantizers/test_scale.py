@@ -36,6 +36,7 @@ def in_both_units(kind):
     [("gaussian", "nested"), ("lognormal", "matched"), ("paths", "stagewise"), ("step", "matched")],
 )
 @pytest.mark.filterwarnings("ignore:The matched tree misses")
+@pytest.mark.slow(but="gaussian|paths")
 def test_a_scale_undoes_a_change_of_units(kind, method):
     plain, large = in_both_units(kind)
     expected = fb.quantize(plain, [3, 2, 1], method)

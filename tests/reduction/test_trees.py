@@ -14,6 +14,7 @@ SMALL = fb.Topology([2, [2, 1], 2])
 
 
 @pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.slow(but="2")
 def test_every_step_lowers_the_exact_distance(order):
     large = on_host(random_tree(0, LARGE, 2))
     start = clustered(large, SMALL, order, np.random.default_rng(0))
@@ -40,6 +41,7 @@ def test_a_tree_comes_back_from_its_own_shape_and_from_copies_of_its_nodes():
     assert_allclose(fb.nested_distance(doubled, small).value, 0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_budget_and_too_many_branches():
     large = random_tree(2, LARGE, 2)
     assert 6 <= fb.quantize(large, fb.Budget(scenarios=8)).topology.scenarios <= 8
@@ -47,6 +49,7 @@ def test_a_budget_and_too_many_branches():
         assert fb.quantize(large, [9, 1, 1]).topology.scenarios == 4
 
 
+@pytest.mark.slow
 def test_the_published_distance(inflows):
     large = fb.read_nodes(inflows[0].parents[1] / "reduction/tree-216.csv")
     assert float(fb.nested_distance(large, fb.quantize(large, [2, 2, 2]))) <= 6.5539

@@ -8,20 +8,19 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax._numerics import array_module, constant, einsum, indices, known, matmul, ratio
+from fbjax.basics.numerics import constant, einsum, indices, matmul, ratio, segment_sum
+from fbjax.kernels import cond, scan, take
 from fbjax.kernels.batching import recomputed
-from fbjax.kernels.loops import scan, when
-from fbjax.kernels.staging import staging
-from fbjax.kernels.tables import take
 from fbjax.quantizers.matching.goals import CORRELATION, MEAN, TAIL, VARIANCE, Goal
-from fbjax.quantizers.matching.stages import among_siblings, by_parent
+from fbjax.quantizers.matching.stages import among_siblings
 
 # The least important kind that each phase matches. Where not all can be had, the last ones win.
 # The first phase is rough, and gets a discrete process's nodes onto the right values.
-_PHASES = np.array([MEAN, TAIL, CORRELATION, VARIANCE, MEAN])
+_PHASES = np.array([MEAN, TAIL, CORRELATION, VARIANCE, MEAN], np.int32)
 _IMPORTANCE = np.array([3.0, 1.0, 0.5, 0.0])  # of an error of each kind, when results are compared
 _ROUGH = 0.05
 _ITERATIONS = 12
@@ -43,25 +42,27 @@ class Correction(NamedTuple):
     reach: Array | None  # (P,) for one goal over the stage; None if each parent has its own
     earlier: Array  # (n, lags·D): the standardised values before this stage, newest first
     tilt: float  # how freely probabilities move, beside the noise
-    widest_nudge: float = 1.5  # of the noise, for the first slopes
+    widest_nudge: Array | float = 1.5  # of the noise, for the first slopes
+
+    def at(self, noise: Array, probs: Array) -> Nodes:
+        return Nodes(noise, probs, self.values_of(noise[:, None])[:, 0])
 
     def errors(self, nodes: Nodes) -> Array:
         """(G, K), in deviations, shares of variance and correlations."""
         columns, pairs = self.columns(nodes), self.goal.products
         terms = self._weights(nodes)[:, None] * columns[:, pairs.left] * columns[:, pairs.right]
         sums = self._by_parent(terms) if self.reach is None else terms.sum(0)[None]
-        return array_module(sums).where(self.goal.defined, sums - self.goal.targets, 0)
+        return jnp.where(self.goal.defined, sums - self.goal.targets, 0)
 
     def shortfall(self, nodes: Nodes) -> Array:
         """(G,): the wanted errors as one number."""
         errors = constant(self.errors(nodes)) * self.goal.wanted
         importance = _IMPORTANCE.astype(errors.dtype)[self.goal.products.kind]
-        return array_module(errors).nan_to_num(abs(errors * importance).max(1), nan=np.inf)
+        return jnp.nan_to_num(abs(errors * importance).max(1), nan=np.inf)
 
     def better_of(self, nodes: Nodes, others: Nodes) -> Nodes:
         better = self.of_nodes(self.shortfall(nodes) <= self.shortfall(others))
-        xp = array_module(nodes.values, others.values)
-        return jax.tree.map(lambda a, b: xp.where(better, a.T, b.T).T, nodes, others)
+        return jax.tree.map(lambda a, b: jnp.where(better, a.T, b.T).T, nodes, others)
 
     def products(self, nodes: Nodes, left: Array, right: Array) -> Array:
         """(G, i, j): the expected products of two sets of columns."""
@@ -72,13 +73,13 @@ class Correction(NamedTuple):
 
     def moved_by(self, nodes: Nodes, change: Array, count: Array) -> Nodes:
         """With the least change of noise that gives this change of the standardised values."""
-        xp, dim = array_module(nodes.values), change.shape[1]
+        dim = change.shape[1]
         slopes = self._slopes(nodes, count + 2) * self.of_nodes(self.goal.unit)[:, None]
         gram = matmul(slopes.mT, slopes) + 1e-3 * np.eye(dim, dtype=change.dtype)
-        move = matmul(slopes, xp.linalg.solve(gram, change[..., None]))[..., 0]
-        move /= xp.maximum(abs(move).max(1, keepdims=True) / _LONGEST_STEP, 1)
+        move = matmul(slopes, jnp.linalg.solve(gram, change[..., None]))[..., 0]
+        move /= jnp.maximum(abs(move).max(1, keepdims=True) / _LONGEST_STEP, 1)
         noise = (nodes.noise + move).clip(-2 * _FARTHEST_NOISE, 2 * _FARTHEST_NOISE)
-        return Nodes(noise, nodes.probs, self.values_of(noise[:, None])[:, 0])
+        return self.at(noise, nodes.probs)
 
     def applied(
         self, nodes: Nodes, closely: float = 1e-7, unlisted: Callable[[Nodes], Nodes] | None = None
@@ -89,14 +90,15 @@ class Correction(NamedTuple):
         than it began.
         """
         rounding = max(1e-10, 20 * float(np.finfo(nodes.noise.dtype).eps))
-        tolerances = np.array([_ROUGH, _ROUGH / 5, closely, 0, 0], nodes.noise.dtype).clip(rounding)
+        tolerances = jnp.array([_ROUGH, _ROUGH / 5, closely, 0, 0], nodes.noise.dtype)
+        tolerances = tolerances.clip(rounding)
 
         def phase(nodes: Nodes, limits: tuple[Array, Array]) -> tuple[Nodes, None]:
             kind, tolerance = limits
             return self._replace(goal=self.goal.up_to(kind))._solved(nodes, tolerance), None
 
         def run(nodes: Nodes, phases: slice) -> Nodes:
-            return scan(phase, nodes, (known(_PHASES[phases]), known(tolerances[phases])))[0]
+            return scan(phase, nodes, (_PHASES[phases], tolerances[phases]))[0]
 
         if unlisted is None:
             return self.better_of(run(nodes, slice(None)), nodes)
@@ -104,7 +106,6 @@ class Correction(NamedTuple):
 
     def _solved(self, start: Nodes, tolerance: Array) -> Nodes:
         """The best of the iterates, for each group."""
-        xp = array_module(start.values)
 
         def loss(errors: Array) -> Array:
             return (constant(errors) ** 2).sum(1) ** 0.5
@@ -115,21 +116,19 @@ class Correction(NamedTuple):
             errors = self.errors(nodes)
             new = loss(errors)
             better = self.of_nodes(going & (new < least))
-            best = jax.tree.map(lambda a, b: xp.where(better, a.T, b.T).T, nodes, best)
+            best = jax.tree.map(lambda a, b: jnp.where(better, a.T, b.T).T, nodes, best)
             going &= (new > tolerance) & ((count < 3) | (new < 0.8 * least))
-            return nodes, errors, best, xp.fmin(new, least), going
+            return nodes, errors, best, jnp.fmin(new, least), going
 
         def unless_done(state: tuple, count: Array) -> tuple[tuple, None]:
-            return when(state[-1].any(), lambda state: iterate(state, count), state), None
+            return cond(state[-1].any(), lambda: iterate(state, count), lambda: state), None
 
         errors = self.errors(start)
         state = (start, errors, start, loss(errors), loss(errors) > tolerance)
-        if not staging() and not state[-1].any():
-            return start
         return scan(recomputed(unless_done), state, indices(_ITERATIONS))[0][2]
 
     def _step(self, nodes: Nodes, errors: Array, count: Array) -> Nodes:
-        xp, dtype = array_module(nodes.values), nodes.noise.dtype
+        dtype = nodes.noise.dtype
         gradients = self._gradients(nodes, count) * self.of_nodes(self.goal.defined)[:, None]
         weighted = self._weights(nodes)[:, None, None] * gradients
         size = errors.shape[1]
@@ -139,19 +138,19 @@ class Correction(NamedTuple):
             gram = matmul(weighted.reshape(-1, size).T, gradients.reshape(-1, size))[None]
         damping = 0.03 * (errors**2).sum(1) + float(np.finfo(dtype).eps) ** 0.6
         gram += damping[:, None, None] * np.eye(size, dtype=dtype)
-        multipliers = self.of_nodes(xp.linalg.solve(gram, errors[..., None]))
+        multipliers = self.of_nodes(jnp.linalg.solve(gram, errors[..., None]))
         move = -matmul(gradients, multipliers)[..., 0]
 
-        farthest = xp.maximum(abs(nodes.noise), _FARTHEST_NOISE)
+        farthest = jnp.maximum(abs(nodes.noise), _FARTHEST_NOISE)
         noise = nodes.noise + _shortened(move[:, :-1])
-        noise = xp.where(abs(noise) > farthest, nodes.noise, noise)
-        odds = nodes.probs * xp.exp(_shortened(self.tilt * move[:, -1:])[:, 0])
+        noise = jnp.where(abs(noise) > farthest, nodes.noise, noise)
+        odds = nodes.probs * jnp.exp(_shortened(self.tilt * move[:, -1:])[:, 0])
         probs = ratio(odds, among_siblings(odds, self.parent, self.parents))
-        return Nodes(noise, probs, self.values_of(noise[:, None])[:, 0])
+        return self.at(noise, probs)
 
     def _gradients(self, nodes: Nodes, count: Array) -> Array:
         """(n, k + 1, K): how each product answers a node's noise, and its log probability."""
-        xp, pairs, columns = array_module(nodes.values), self.goal.products, self.columns(nodes)
+        pairs, columns = self.goal.products, self.columns(nodes)
         left, right = columns[:, None, pairs.left], columns[:, None, pairs.right]
         slopes = self._slopes(nodes, count) * self.of_nodes(self.goal.unit)[:, None]
         dim = slopes.shape[2]
@@ -159,30 +158,29 @@ class Correction(NamedTuple):
         by_noise = slopes[..., pairs.left] * right + left * right_slopes
         terms = left * right
         typical = among_siblings(nodes.probs[:, None, None] * terms, self.parent, self.parents)
-        return xp.concatenate([by_noise, self.tilt * (terms - typical)], axis=1)
+        return jnp.concatenate([by_noise, self.tilt * (terms - typical)], axis=1)
 
     def _slopes(self, nodes: Nodes, count: Array) -> Array:
         """(n, k, D). The first are wide enough to see a jump. Later ones ignore jumps."""
-        xp, (_, dim), dtype = array_module(nodes.values), nodes.noise.shape, nodes.noise.dtype
-        nudge = xp.maximum(self.widest_nudge * 0.25 ** xp.asarray(count, dtype), 0.02)
+        (_, dim), dtype = nodes.noise.shape, nodes.noise.dtype
+        nudge = jnp.maximum(self.widest_nudge * 0.25**count, 0.02).astype(dtype)
         directions = np.concatenate([np.eye(dim, dtype=dtype), -np.eye(dim, dtype=dtype)])
         changes = self.values_of(nodes.noise[:, None] + nudge * directions) - nodes.values[:, None]
-        changes = xp.where(xp.isfinite(changes), changes, 0)
+        changes = jnp.where(jnp.isfinite(changes), changes, 0)
         up, down = changes[:, :dim], -changes[:, dim:]
-        central, limit = (up + down) / 2, 2 * xp.minimum(abs(up), abs(down))
+        central, limit = (up + down) / 2, 2 * jnp.minimum(abs(up), abs(down))
         jump = (count > 0) & (abs(central) > limit)
-        return xp.where(jump, xp.sign(central) * limit, central) / nudge
+        return jnp.where(jump, jnp.sign(central) * limit, central) / nudge
 
     def columns(self, nodes: Nodes) -> Array:
-        xp = array_module(nodes.values)
         now = (nodes.values - self.of_nodes(self.goal.mean)) * self.of_nodes(self.goal.unit)
-        return xp.concatenate([now, self.earlier, xp.ones_like(now[:, :1])], axis=1)
+        return jnp.concatenate([now, self.earlier, jnp.ones_like(now[:, :1])], axis=1)
 
     def _weights(self, nodes: Nodes) -> Array:
         return nodes.probs if self.reach is None else nodes.probs * take(self.reach, self.parent)
 
     def _by_parent(self, rows: Array) -> Array:
-        return by_parent(rows, self.parent, self.parents)
+        return segment_sum(rows, self.parent, self.parents)
 
     def of_nodes(self, by_group: Array) -> Array:
         """A row for each node, or one that broadcasts to them all."""
@@ -191,4 +189,4 @@ class Correction(NamedTuple):
 
 def _shortened(moves: Array) -> Array:
     squares = einsum("nk,nk->n", moves, moves)[:, None] / _LONGEST_STEP**2
-    return moves / array_module(squares).maximum(squares, 1) ** 0.5
+    return moves / jnp.maximum(squares, 1) ** 0.5

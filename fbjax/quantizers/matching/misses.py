@@ -1,21 +1,25 @@
 """Comparing the finished tree with its source, and saying what it could not match."""
 
-import warnings
-
 import numpy as np
 from jax import Array
 
-from fbjax._arguments import outside_package
+from fbjax.basics.arguments import warn
+from fbjax.kernels import to_host
 from fbjax.processes.misses import listed, misses_of
-from fbjax.processes.moments import Moments, sample_moments
+from fbjax.processes.moments import Moments, observed_moments
 from fbjax.quantizers.matching.stages import Stage
-from fbjax.trees.tree import Tree, scenarios_of
+from fbjax.trees.tree import Tree
 
 
 def warn_of_misses(tree: Tree, source: Moments, stages: list[Stage], conditional: Array) -> None:
     """`conditional` holds each stage's largest error in a node's own mean or covariance."""
-    lags, (values, probs) = source.lagged.shape[1] - 1, scenarios_of(tree)
-    ours = sample_moments(values.astype(float), probs / probs.sum(dtype=float), lags)
+    source = to_host(source)
+    conditional = to_host(conditional)
+    values, probs = to_host(tree).scenarios()
+    if not np.isfinite(values).all():
+        return  # that is an error, which the caller raises
+    lags = source.lagged.shape[1] - 1
+    ours = observed_moments(values, probs / probs.sum(dtype=float), lags)
     misses = misses_of(ours, source, 4 * float(np.finfo(values.dtype).eps))
     parts = misses.of_means() + misses.of_variances() + misses.of_correlations()
     if len(missed := np.flatnonzero(~(conditional <= 0.05))):
@@ -34,7 +38,4 @@ def warn_of_misses(tree: Tree, source: Moments, stages: list[Stage], conditional
         cause = f"Stage {t + 1} has {nodes} of the {needed[t]} nodes that it needs. Branch more"
     else:
         cause = "The process is skewed, bounded or discrete. Use larger factors"
-    warnings.warn(
-        f"The matched tree misses {'; '.join(parts)}. {cause}. fb.fidelity shows what is kept.",
-        stacklevel=outside_package(),
-    )
+    warn(f"The matched tree misses {'; '.join(parts)}. {cause}. fb.fidelity shows what is kept.")

@@ -5,12 +5,12 @@ and give both the fit and the residuals their targets. The noise then follows th
 """
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jax import Array
 
-from fbjax._numerics import array_module, constant, einsum, indices, matmul
+from fbjax.basics.numerics import constant, einsum, indices, matmul
+from fbjax.kernels import cond, scan
 from fbjax.kernels.batching import recomputed
-from fbjax.kernels.loops import scan, when
 from fbjax.kernels.roots import inverse_root
 from fbjax.quantizers.matching.correction import Correction, Nodes
 
@@ -24,11 +24,11 @@ def recoloured(correction: Correction, nodes: Nodes, targets: Array, used: Array
     `targets` (G, lags + 1, D, D) are correlations with the stage itself and those before it.
     `used` (G, lags + 1) marks those that are wanted.
     """
-    xp, (groups, _, dim, _) = array_module(nodes.values), targets.shape
+    (groups, _, dim, _) = targets.shape
     own = targets[:, 0]
     across = (targets * used[..., None, None])[:, 1:].swapaxes(2, 3).reshape(groups, -1, dim)
-    across = xp.concatenate([across, xp.zeros_like(own[:, :1])], axis=1)
-    kept = xp.concatenate([used[:, 1:].repeat(dim, 1), used[:, :1]], axis=1)
+    across = jnp.concatenate([across, jnp.zeros_like(own[:, :1])], axis=1)
+    kept = jnp.concatenate([used[:, 1:].repeat(dim, 1), used[:, :1]], axis=1)
     before = correction.columns(nodes)[:, dim:] * correction.of_nodes(kept)
 
     def expected(left: Array, right: Array) -> Array:
@@ -58,13 +58,13 @@ def recoloured(correction: Correction, nodes: Nodes, targets: Array, used: Array
         nodes = correction.moved_by(nodes, times(basis, wanted_fit) + rest - scores, count)
         new = loss(nodes)
         better = correction.of_nodes(new < least)
-        best = jax.tree.map(lambda a, b: xp.where(better, a.T, b.T).T, nodes, best)
+        best = jax.tree.map(lambda a, b: jnp.where(better, a.T, b.T).T, nodes, best)
         going = (new > _TOLERANCE) & ((count < 4) | (new < 0.98 * least))
-        return nodes, best, xp.fmin(new, least), going.any()
+        return nodes, best, jnp.fmin(new, least), going.any()
 
     def unless_done(state: tuple, count: Array) -> tuple[tuple, None]:
-        return when(state[-1], lambda state: iterate(state, count), state), None
+        return cond(state[-1], lambda: iterate(state, count), lambda: state), None
 
     first = loss(nodes)
-    state = (nodes, nodes, first, np.any(first > _TOLERANCE))
+    state = (nodes, nodes, first, (first > _TOLERANCE).any())
     return scan(recomputed(unless_done), state, indices(_ITERATIONS))[0][1]

@@ -1,20 +1,23 @@
 """What a tree's shape allows each stage to match, and the loop over the stages."""
 
+import functools
+import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from fbjax._numerics import array_module, known, segment_sum
-from fbjax.kernels.batching import recomputed
-from fbjax.kernels.loops import report
-from fbjax.kernels.staging import staging
-from fbjax.kernels.tables import take
+from fbjax.basics.numerics import indices, segment_sum
+from fbjax.basics.types import Carry
+from fbjax.kernels import blank_tables, kernel, put, take, tracing
+from fbjax.kernels.devices import device
+from fbjax.kernels.driver import run_tiles
+from fbjax.kernels.sizes import finely, power_of_two, shared_shapes
 from fbjax.trees.topology import Topology, child_counts
-
-Carry = TypeVar("Carry")
+from fbjax.trees.tree import Tree
 
 MOST_NOISE_COLUMNS = 1024  # of earlier noise that a stage's noise is made orthogonal to
 MOST_VALUE_LAGS = 24  # earlier stages whose covariances are corrected in the process's own units
@@ -22,9 +25,10 @@ _TAIL_NODES = 16  # beyond those that the covariances take
 
 
 class Stage(NamedTuple):
-    """A stage's n nodes. A staged program pads them with copies that are not `live`."""
+    """A stage's n nodes. Kernels get them padded, with copies that are not `live`."""
 
     t: Array
+    parents: Array  # (P,): the nodes of the stage before
     parent: Array  # (n,)
     rank: Array  # (n,): the place among its siblings
     siblings: Array  # (n,): how many children the parent has
@@ -58,16 +62,10 @@ def stages_of(topology: Topology, dim: int, noise_dim: int) -> list[Stage]:
         # Where each node has its conditional moments, none makes up for an earlier stage's loss.
         mean_only = len(parent) == 1 or (counts.min() > dim and not complete)
         complete &= value_lags == t and len(parent) > dim
-        tails = counts.max() <= dim and len(parent) >= _TAIL_NODES + dim * (
-            min(value_lags, MOST_VALUE_LAGS) + 1
-        )
-        places = (t, parent, rank, counts[parent])
-        whole_lags = max(0, t - narrow)
-        lags = (
-            min(noise_lags, MOST_NOISE_COLUMNS // noise_dim),
-            min(value_lags, MOST_VALUE_LAGS),
-            whole_lags,
-        )
+        value_lags = min(value_lags, MOST_VALUE_LAGS)
+        tails = counts.max() <= dim and len(parent) >= _TAIL_NODES + dim * (value_lags + 1)
+        places = (t, np.arange(len(counts)), parent, rank, counts[parent])
+        lags = (min(noise_lags, MOST_NOISE_COLUMNS // noise_dim), value_lags, max(0, t - narrow))
         fields: list[Any] = [*places, parent >= 0, *lags, mean_only, tails]
         stages.append(Stage(*map(_narrowed, fields)))
     return stages
@@ -82,55 +80,84 @@ def compared_lags(stages: list[Stage]) -> int:
     return min(len(stages) - 1, max(1, *(int(stage.value_lags) for stage in stages)))
 
 
-def _narrowed(field: np.ndarray | int) -> Array:
+def _narrowed(field: np.ndarray | int) -> Any:
     array = np.asarray(field)
-    return known(array if array.dtype == bool else array.astype(np.int32))
+    return array if array.dtype == bool else array.astype(np.int32)
 
 
 def over_stages(
-    step: Callable[[Carry, Stage], tuple[Carry, tuple[Array, Array]]],
+    grow: Callable[[Stage, Carry, Any], tuple[Carry, Array, Array, Array]],
     root: Carry,
+    source: Any,
+    source_rows: np.ndarray,
     stages: list[Stage],
-) -> tuple[Array, Array]:
-    """Each step gives an array with a row a node, and one more. Both are stacked by stage.
+    topology: Topology,
+    value: Any,
+) -> tuple[Tree, Array]:
+    """`grow(stage, parents, rows)` gives the new nodes, their values and probabilities, and a note.
 
-    The carry has a row for each node of the stage before, and `root` has one row.
+    `root` is what one node holds. `source_rows` lists the nodes' rows of `source`, by stage.
     """
-    width = len(stages[-1].parent)
-    if staging():
-        padded = [_padded(stage, width) for stage in stages]
-        items = jax.tree.map(lambda *parts: np.stack(parts), *padded)
-        return lax.scan(recomputed(step), take(root, np.zeros(width, np.int32)), items)[1]
-    carry, tables, notes = root, [], []
-    for stage in stages:
-        report("Matching", int(stage.t), len(stages))
-        carry, (table, note) = step(carry, stage)
-        tables.append(table)
-        notes.append(note)
-    nodes = np.zeros((len(stages), width, table.shape[1]), table.dtype)
-    for row, table in zip(nodes, tables, strict=True):
-        row[: len(table)] = table
-    return known(nodes), known(np.stack(notes))
+    firsts = np.cumsum([0, *topology.widths])
+    shapes, tiles = _padded_shapes(stages, len(value)), []
+    for stage, first, (parents, width) in zip(stages, firsts, shapes, strict=False):
+        rows = np.arange(width).clip(max=len(stage.parent) - 1)
+        padded = Stage(*(x[rows] if x.shape else x for x in stage._replace(parents=stage.t)))
+        padded = padded._replace(parents=indices(parents), live=rows == np.arange(width))
+        tiles.append(_Tile(stage.t, padded, source_rows[first + rows].astype(np.int32)))
+    runs = itertools.groupby(zip(shapes, tiles, strict=True), lambda pair: pair[0])
+    batches = [jax.tree.map(lambda *x: np.stack(x), *(tile for _, tile in run)) for _, run in runs]
+
+    height, layout = max(map(max, shapes)), (topology.stages, topology.scenarios)
+    examples = (root, (value, value[0]), value[0], value)
+    *tables, zero = blank_tables(((height,), layout, layout[:1], ()), *examples)
+    _, (values, probs), notes = run_tiles(
+        lambda tables, tile: (tile.stage, *_gathered(tables[0], source, tile)),
+        lambda inputs: grow(*inputs),
+        _scattered,
+        tuple(tables),
+        batches,
+        "Matching",
+    )
+    return Tree(values, probs, zero, topology), notes
 
 
-def _padded(stage: Stage, width: int) -> Stage:
-    rows = np.arange(width).clip(max=len(stage.parent) - 1)
-    copied = jax.tree.map(lambda x: x[rows] if x.ndim else x, stage)
-    return copied._replace(live=rows == np.arange(width))
+class _Tile(NamedTuple):
+    t: Array
+    stage: Stage
+    source_rows: Any
 
 
-def by_parent(rows: Array, parent: Array, parents: int) -> Array:
-    """The sum over each node's children, which are consecutive."""
-    if array_module(rows, parent) is np:
-        return known(np.add.reduceat(rows, np.searchsorted(parent, np.arange(parents))))
-    return segment_sum(rows, parent, parents)
+def _padded_shapes(stages: list[Stage], dim: int) -> list[tuple[int, int]]:
+    """Parents and nodes. On a CPU, stages share a shape, as its kernels take long to compile."""
+    sizes = [(len(stage.parents), len(stage.parent)) for stage in stages]
+    if device().wide:
+        return [(finely(parents), finely(nodes)) for parents, nodes in sizes]
+    rounded = int if tracing() else lambda n: power_of_two(n) if n < 1024 else finely(n)
+    widths = shared_shapes([(rounded(nodes),) for _, nodes in sizes], [1000.0 * dim] * len(sizes))
+    most_parents = {w: rounded(parents) for (parents, _), w in zip(sizes, widths, strict=True)}
+    return [(most_parents[width], *width) for width in widths]  # type: ignore[misc]
+
+
+@kernel()
+def _gathered(parents: Any, source: Any, tile: _Tile) -> tuple[Any, Any]:
+    parents = jax.tree.map(lambda x: x[: len(tile.stage.parents)], parents)
+    return parents, take(source, tile.source_rows)
+
+
+@functools.partial(jax.jit, donate_argnums=0)
+def _scattered(tables: tuple, tile: _Tile, results: tuple) -> tuple:
+    (nodes, tree, notes), (new, values, probs, note), live = tables, results, tile.stage.live
+    nodes = jax.tree.map(lambda x, y: x.at[: len(y)].set(y), nodes, new)
+    tree = put(tree, (tile.t, indices(len(live))), (values, probs), live)
+    return nodes, tree, put(notes, tile.t, note)
 
 
 def among_siblings(rows: Array, parent: Array, parents: int) -> Array:
     """For each node, the sum over it and its siblings."""
-    return take(by_parent(rows, parent, parents), parent)
+    return take(segment_sum(rows, parent, parents), parent)
 
 
 def remembered(history: Array, newest: Array) -> Array:
     """A history (n, lags, k), newest first, a stage later."""
-    return array_module(history, newest).concatenate([newest[:, None], history], axis=1)[:, :-1]
+    return jnp.concatenate([newest[:, None], history], axis=1)[:, :-1]

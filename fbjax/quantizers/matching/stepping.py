@@ -1,94 +1,75 @@
-"""Running a process one stage on, from many nodes. One kernel serves every use."""
+"""Running a process one stage on, from many nodes."""
 
 import functools
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax._numerics import array_module, indices, known, matmul
-from fbjax.kernels.batching import over_rows
-from fbjax.kernels.loops import map_rows
-from fbjax.kernels.roots import inverse_root
-from fbjax.kernels.sizes import tile_width
-from fbjax.kernels.staging import backend, kernel
-from fbjax.kernels.tables import take
+from fbjax.basics.numerics import matmul
+from fbjax.kernels import kernel
+from fbjax.kernels.driver import over_rows
+from fbjax.kernels.tables import some_rows
 from fbjax.processes.dynamics import Dynamics, State, size_of
-from fbjax.processes.noise import small_sobol_table
-
-_ROWS = 1024  # of the kernel
-_NUMPY_ELEMENTS = 2**20
 
 
-def advance(
-    dynamics: Dynamics, states: State, rows: Array, t: Array, noise: Array, keep: bool = True
-) -> tuple[State, Array]:
-    """Step from these rows of `states`, each with its own noise. `keep` keeps the new states."""
-
-    batched = dynamics.traits.batched
-    step = type(dynamics).step if batched else _step
-
-    def chunk(places: Array | slice) -> tuple[State, Array]:
-        after, values = step(dynamics, take(states, rows[places]), t, noise[places])
-        return after if keep else None, values
-
-    elements = size_of(dynamics.start()) + dynamics.noise_dim
-    if isinstance(noise, Array) or (batched and len(rows) * elements <= _NUMPY_ELEMENTS):
-        return chunk(slice(None))
-    width = _NUMPY_ELEMENTS // elements + 1 if batched else min(_ROWS, tile_width(_ROWS, elements))
-    places = indices(-(-len(rows) // width) * width).clip(max=len(rows) - 1).reshape(-1, width)
-    if len(places) == 1:
-        return jax.tree.map(lambda x: x[: len(rows)], chunk(places[0]))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(rows)], map_rows(chunk, places))
-
-
-@kernel()
-def _step(dynamics: Dynamics, states: State, t: Array, noise: Array) -> tuple[State, Array]:
-    return jax.vmap(dynamics.step, (0, None, 0))(states, t, noise)
-
-
-def values_from(dynamics: Dynamics, states: State, rows: Array, t: Array, noise: Array) -> Array:
-    """(n, m, D), for m noise values (n, m, k) from each of these rows."""
-    count, each, dim = noise.shape
-    rows = array_module(rows).repeat(rows, each)
-    values = advance(dynamics, states, rows, t, noise.reshape(-1, dim), keep=False)[1]
-    return values.reshape(count, each, -1)
+def values_from(dynamics: Dynamics, states: State, t: Array, noise: Array) -> Array:
+    """(n, m, D), for m noise values (n, m, k) from each of n states."""
+    from_one_state = jax.vmap(dynamics.step, (None, None, 0))
+    return jax.vmap(from_one_state, (0, None, 0))(states, t, noise)[1]
 
 
 def next_moments(
     dynamics: Dynamics, states: State, count: int, t: Array, samples: int
 ) -> tuple[Array, Array]:
     """The mean (P, D) and covariance of stage t, given each of `count` states."""
-    xp, dim = backend(), dynamics.noise_dim
-    if (shape := dynamics.around_median(t)) is not None:
-        zero = xp.zeros((count, 1, dim), dynamics.dtype)
-        median = values_from(dynamics, states, indices(count), t, zero)[:, 0]
-        return median * shape[0], median[:, :, None] * median[:, None] * shape[1]
-    points, weights = (x.astype(dynamics.dtype) for x in quadrature(dim, samples))
+    if dynamics.log_linear:
+        return _around_medians(dynamics, states, t)
+    rule = quadrature(dynamics.noise_dim, samples, np.dtype(dynamics.dtype))
+    moments = functools.partial(_by_quadrature, dynamics, states, t, rule)
+    return over_rows(moments, count, samples * (size_of(dynamics.start()) + dynamics.noise_dim))
 
-    def moments(first: Array, width: int) -> tuple[Array, Array]:
-        rows = (first + indices(width)).clip(max=count - 1)
-        values = values_from(
-            dynamics, states, rows, t, xp.broadcast_to(xp.asarray(points), (width, *points.shape))
-        )
-        offsets = values - values[:, :1]  # so that a constant has no variance at all
-        shift = matmul(weights, offsets)[:, None]
-        cov = matmul((offsets - shift).mT * weights, offsets - shift)
-        return (values[:, :1] + shift)[:, 0], cov
 
-    return over_rows(moments, count, len(points) * (size_of(dynamics.start()) + dim))
+@kernel()
+def _around_medians(dynamics: Dynamics, states: State, t: Array) -> tuple[Array, Array]:
+    """A lognormal's moments are multiples of its value at zero noise."""
+    calm = jnp.zeros(dynamics.dim, dynamics.dtype)
+    median = jax.vmap(dynamics.step, (0, None, None))(states, t, calm)[1]
+    loading = dynamics.log_linear.loading(t)[0]
+    log_cov = matmul(loading, loading.T)
+    mean = median * jnp.exp(log_cov.diagonal() / 2)
+    return mean, mean[:, :, None] * mean[:, None] * jnp.expm1(log_cov)
+
+
+@kernel("width")
+def _by_quadrature(
+    dynamics: Dynamics, states: State, t: Array, rule: tuple, first: Array, width: int
+) -> tuple[Array, Array]:
+    points, weights = rule
+    noise = jnp.broadcast_to(points, (width, *points.shape))
+    values = values_from(dynamics, some_rows(states, first, width), t, noise)
+    offsets = values - values[:, :1]  # so that a constant has no variance at all
+    shift = matmul(weights, offsets)[:, None]
+    return (values[:, :1] + shift)[:, 0], matmul((offsets - shift).mT * weights, offsets - shift)
 
 
 @functools.cache
-def quadrature(dim: int, samples: int) -> tuple[Array, Array]:
+def quadrature(dim: int, samples: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     """Symmetric, white Sobol points and their weights. A linear step has its moments exactly.
 
     They are drawn from a wider normal law, so that more of them meet a rare event.
     """
+    from scipy.special import ndtri
+    from scipy.stats import qmc
+
     width = 1 + 0.45 / dim**0.5
-    half = width * small_sobol_table(known(np.uint32(1)), samples // 2, dim, float)
-    points = known(np.concatenate([half, -half]).clip(-5, 5))
+    half = width * ndtri(qmc.Sobol(dim, seed=1).random(samples // 2))
+    points = np.concatenate([half, -half]).clip(-5, 5)
     squares = (points**2).sum(1) * (1 - width**-2)
     weights = np.exp((squares.min() - squares) / 2)
     weights /= weights.sum()
-    return matmul(points, inverse_root(matmul(points.T * weights, points))), known(weights)
+    variances, directions = np.linalg.eigh(points.T * weights @ points)
+    white = points @ (directions / variances.clip(1e-8) ** 0.5) @ directions.T
+    return white.astype(dtype), weights.astype(dtype)

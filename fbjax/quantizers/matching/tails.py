@@ -5,10 +5,11 @@ Two trees of equal covariance can still differ in their droughts, by the luck of
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
-from fbjax._numerics import array_module, constant, ratio, root
-from fbjax.kernels.tables import take
+from fbjax.basics.numerics import constant, ratio, root
+from fbjax.kernels import kernel, take
 
 _EDGE = 1.5  # in deviations
 _SHARPNESS = 4
@@ -17,7 +18,7 @@ _SHARPNESS = 4
 def _with_sum(totals: Array) -> Array:
     if totals.shape[-1] == 1:
         return totals
-    return array_module(totals).concatenate([totals, totals.sum(-1, keepdims=True)], axis=-1)
+    return jnp.concatenate([totals, totals.sum(-1, keepdims=True)], axis=-1)
 
 
 def _standardising(samples: Array) -> tuple[Array, Array]:
@@ -28,13 +29,11 @@ def _standardising(samples: Array) -> tuple[Array, Array]:
 
 def _depths(scores: Array) -> Array:
     """Smooth forms of how far each score lies beyond either edge, and of whether the last does."""
-    xp = array_module(scores)
-    beyond = _SHARPNESS * (xp.concatenate([-scores, scores], axis=-1) - _EDGE)
+    beyond = _SHARPNESS * (jnp.concatenate([-scores, scores], axis=-1) - _EDGE)
     # Bounded far out, so that a tree need not hold the process's rarest events.
-    depth = xp.tanh((beyond + (beyond**2 + 1) ** 0.5) / (4 * _SHARPNESS))
-    return xp.concatenate(
-        [depth, xp.tanh(beyond[..., scores.shape[-1] - 1 :: scores.shape[-1]])], axis=-1
-    )
+    depth = jnp.tanh((beyond + (beyond**2 + 1) ** 0.5) / (4 * _SHARPNESS))
+    last = beyond[..., scores.shape[-1] - 1 :: scores.shape[-1]]
+    return jnp.concatenate([depth, jnp.tanh(last)], axis=-1)
 
 
 class Tails(NamedTuple):
@@ -50,6 +49,7 @@ class Tails(NamedTuple):
         return _depths((_with_sum(totals) - centre) * unit)
 
 
+@kernel()
 def tails_of(paths: Array) -> Tails:
     totals = _with_sum(paths.cumsum(1))
     centre, unit = _standardising(totals)

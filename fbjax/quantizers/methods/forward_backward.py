@@ -2,24 +2,23 @@
 
 import dataclasses
 
-import numpy as np
 from jax import Array
 
-from fbjax._arguments import check_choice, check_count
-from fbjax.kernels.derivatives import may_be_differentiated
+from fbjax.basics.arguments import check_choice, check_count
+from fbjax.kernels import to_host
 from fbjax.processes import seeds
 from fbjax.processes.dynamics import Dynamics
-from fbjax.processes.linear import Linear
 from fbjax.processes.paths import Paths
 from fbjax.processes.sobol import MAX_POINTS
-from fbjax.quantizers.backward import Descent, Origins, backward_pass
+from fbjax.quantizers.algorithm1.backward import Descent, Origins, backward_pass
+from fbjax.quantizers.algorithm1.steps import STEP_RULES, Step, holds_tracers, is_optimiser
 from fbjax.quantizers.method import Method, Task
 from fbjax.quantizers.methods.stagewise import Stagewise
-from fbjax.quantizers.observed import Partition
-from fbjax.quantizers.resampling import recounted, resampler
-from fbjax.quantizers.steps import STEP_RULES, Step, is_optimiser
-from fbjax.trees.beliefs import parent_beliefs
-from fbjax.trees.layout import is_regular, parent_widths, stacked_rows
+from fbjax.quantizers.observed.resampling import recounted, resampler
+from fbjax.quantizers.observed.splitting import Partition
+from fbjax.traversal.beliefs import parent_beliefs
+from fbjax.traversal.for_nodes import stacked
+from fbjax.trees.layout import is_regular, parent_widths
 from fbjax.trees.topology import Topology
 from fbjax.trees.tree import Tree, leftmost_path
 
@@ -38,7 +37,8 @@ class ForwardBackward:
         step: the step t_k after k samples. "diminishing" is the paper's 1 / (2 k^0.75), and
             "damped" the same from k + 100; "harmonic" is 1 / (2 k); "polyak" is
             1 / (k ‖gradient‖²). An optax schedule is called with k - 1. An optax optimiser is
-            given each batch's mean projected gradient, and its cost if it asks for that.
+            given each batch's mean projected gradient, and its cost if it asks for that. `vmap` and
+            `grad` pass through the numbers in either, such as a learning rate.
         batch_size: samples for each update. 1 is the paper's iteration.
         start: the method of the forward pass.
     """
@@ -66,7 +66,7 @@ class ForwardBackward:
         # The forward pass gets the same key as it would alone, so the two can be compared.
         tree = self.start._from_process(dynamics, task)
         stages = list(range(tree.stages - 1))
-        gaussian = isinstance(dynamics, Linear) and isinstance(self.start, Stagewise)
+        gaussian = bool(dynamics.linear) and isinstance(self.start, Stagewise)
         translates = gaussian and is_regular(topology)
         if gaussian and task.order == 2:  # a lone scenario already is the mean path
             stages = _with_a_choice(topology, descent)
@@ -77,18 +77,19 @@ class ForwardBackward:
     def _from_paths(self, paths: Paths, task: Task) -> Partition:
         descent, forward = self._descent(task), self.start._from_paths(paths, task)
         topology = forward.tree.topology
-        first_row, _ = stacked_rows(parent_widths(topology), np.arange(topology.stages))
+        first_row, _ = stacked(parent_widths(topology), range(topology.stages))
         origins = Origins(*resampler(paths, forward), first_row)
         for t in reversed(_with_a_choice(topology, descent)):
             moved = backward_pass(forward.tree, origins, [t], _backward_seed(task), descent)
-            forward = forward._replace(tree=dataclasses.replace(forward.tree, values=moved.values))
+            tree = dataclasses.replace(forward.tree, values=to_host(moved.values))
             last = min(t + descent.width(topology), topology.stages) - 1
-            forward = forward._replace(tree=recounted(paths, forward, t, last, task.order))
+            tree = recounted(paths, forward._replace(tree=tree), t, last, task.order)
+            forward = forward._replace(tree=tree)
         return forward
 
     def _descent(self, task: Task) -> Descent:
         settings = (self.samples, self.window, self.step, self.batch_size)
-        descent = Descent(*settings, task.order, derivatives=may_be_differentiated())
+        descent = Descent(*settings, task.order, learned=holds_tracers(self.step))
         descent.check_size(task.topology)
         return descent
 

@@ -9,7 +9,7 @@ from fbjax.quantizers.matching.of_paths import matched_partition
 from fbjax.quantizers.matching.of_process import matched_tree
 from fbjax.quantizers.method import Task
 from fbjax.quantizers.methods.nested import Nested
-from fbjax.quantizers.observed import Partition
+from fbjax.quantizers.observed.splitting import Partition
 from fbjax.trees.tree import Tree
 
 
@@ -33,4 +33,4 @@ class Matched:
 
     def _from_paths(self, paths: Paths, task: Task) -> Partition:
         partition = Nested(restarts=1)._from_paths(paths, task)
-        return matched_partition(paths, partition, seeds.seed_of(task.key))
+        return matched_partition(paths, partition, seeds.generator(task.key))

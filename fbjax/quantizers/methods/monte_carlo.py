@@ -7,16 +7,16 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from fbjax import _tpu
-from fbjax.kernels.staging import backend, kernel
+from fbjax.basics import tpu
+from fbjax.basics.types import Floats
+from fbjax.kernels import kernel
 from fbjax.processes import seeds
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.paths import Paths
-from fbjax.quantizers.forward import equal_probs, tree_from_noise
+from fbjax.quantizers.forward import tree_from_noise
 from fbjax.quantizers.method import Task
-from fbjax.quantizers.observed import Floats, Partition, split_paths
+from fbjax.quantizers.observed.splitting import Partition, split_paths
 from fbjax.trees.layout import parent_widths
-from fbjax.trees.tiles import Tile
 from fbjax.trees.topology import child_counts
 from fbjax.trees.tree import Tree
 
@@ -26,20 +26,17 @@ class MonteCarlo:
     """Equally likely children, drawn independently from each node's conditional law."""
 
     def _from_process(self, dynamics: Dynamics, task: Task) -> Tree:
-        xp, topology = backend(), task.topology
+        topology = task.topology
         sizes = np.array([counts.max() for counts in child_counts(topology)])
         draws = parent_widths(topology) * sizes
         noise = _normals(task.key, (int(draws.sum()), dynamics.noise_dim), dynamics.dtype)
 
-        def draw(tile: Tile) -> tuple[Array, Array]:
-            first, size = (xp.asarray(x)[tile.t] for x in (np.cumsum(draws) - draws, sizes))
-            rows = first + size * tile.parents[:, None] + tile.ranks
-            return noise[rows], equal_probs(tile, dynamics.dtype)
-
-        return tree_from_noise(dynamics, topology, draw)
+        firsts = zip(np.cumsum(draws) - draws, sizes, parent_widths(topology), strict=True)
+        rows = [first + size * np.arange(parents) for first, size, parents in firsts]
+        return tree_from_noise(dynamics, topology, noise, None, rows)
 
     def _from_paths(self, paths: Paths, task: Task) -> Partition:
-        rng = np.random.default_rng(int(seeds.seed_of(task.key)))
+        rng = seeds.generator(task.key)
 
         def draw(cloud: Floats, weights: Floats, count: int) -> Floats:
             return cloud[rng.choice(len(cloud), min(count, len(cloud)), replace=False, p=weights)]
@@ -49,4 +46,4 @@ class MonteCarlo:
 
 @kernel("shape", "dtype")
 def _normals(key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
-    return _tpu.draw(jax.random.normal, key, shape, dtype)
+    return tpu.draw(jax.random.normal, key, shape, dtype)

@@ -7,23 +7,22 @@ import jax
 import numpy as np
 from jax import Array
 
-from fbjax._arguments import check_count
-from fbjax.kernels.pytrees import pytree
+from fbjax.basics.arguments import check_count
+from fbjax.basics.types import Floats
+from fbjax.kernels import pytree, take
 from fbjax.kernels.sizes import power_of_two
-from fbjax.kernels.tables import take
 from fbjax.processes import seeds
 from fbjax.processes.dynamics import Belief, Dynamics
 from fbjax.processes.fitting import estimate
-from fbjax.processes.linear import Linear
 from fbjax.processes.paths import Paths
 from fbjax.processes.sobol import MAX_POINTS
-from fbjax.quantizers.clustering import clustered_tree
-from fbjax.quantizers.gaussian import gaussian_tree
-from fbjax.quantizers.lloyd import LloydSettings
+from fbjax.quantizers.lloyd.clustering import clustered_tree
+from fbjax.quantizers.lloyd.innovations import gaussian_tree
+from fbjax.quantizers.lloyd.iteration import LloydSettings
+from fbjax.quantizers.lloyd.recentring import recentred
 from fbjax.quantizers.method import Task
-from fbjax.quantizers.observed import Floats, Partition, by_lloyd, split_paths
-from fbjax.quantizers.recentring import recentred
-from fbjax.trees.futures import followed_shares
+from fbjax.quantizers.observed.splitting import Partition, by_lloyd, split_paths
+from fbjax.traversal.futures import followed_shares
 from fbjax.trees.tree import Tree
 
 
@@ -44,13 +43,11 @@ class Nested(LloydSettings):
 
     def _from_process(self, dynamics: Dynamics, task: Task) -> Tree:
         topology, seed, order = task.topology, seeds.seed_of(task.key), task.order
-        if isinstance(dynamics, Linear) and order == 2:
-            return gaussian_tree(dynamics, topology, seed, order, self, whole_future=True)
-        forward_seed, walk_seed = seeds.split(seed)
+        if dynamics.linear and order == 2:
+            return gaussian_tree(dynamics.linear, task, self, whole_future=True)
+        forward_seed, walk_seed = seeds.pair(seed)
         features = _WholeFuture(followed_shares(topology, dynamics.dim, dynamics.dtype))
-        tree, cells = clustered_tree(
-            dynamics, topology, forward_seed, order, self, features, keep_cells=True
-        )
+        tree, cells = clustered_tree(dynamics, task, forward_seed, self, features, keep_cells=True)
         most = max(2**13, min(2**20, 2**24 // (dynamics.stages * dynamics.dim)))
         paths = self.paths or power_of_two(min(max(2**15, 256 * topology.scenarios), most))
         return recentred(dynamics, tree, cells, walk_seed, order, paths)

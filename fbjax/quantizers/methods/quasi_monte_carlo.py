@@ -1,21 +1,21 @@
 """The quasi-Monte-Carlo method."""
 
 import dataclasses
+from functools import partial
 
-import jax
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 
-from fbjax.kernels.staging import kernel
+from fbjax.basics.types import Floats
+from fbjax.kernels import node_kernel
 from fbjax.processes import seeds
-from fbjax.processes.dynamics import Dynamics
+from fbjax.processes.dynamics import Dynamics, State
 from fbjax.processes.noise import sobol_normals
 from fbjax.processes.paths import Paths
-from fbjax.quantizers.forward import equal_probs, tree_from_noise
+from fbjax.quantizers.forward import equal_probs, grow, stepped, stepping_work
 from fbjax.quantizers.method import Task
-from fbjax.quantizers.observed import Floats, Partition, split_paths, systematic_sample
-from fbjax.trees.tiles import Tile
+from fbjax.quantizers.observed.splitting import Partition, split_paths, systematic_sample
+from fbjax.traversal.for_nodes import Node, Tables
 from fbjax.trees.tree import Tree
 
 
@@ -24,17 +24,11 @@ class QuasiMonteCarlo:
     """Equally likely children from Sobol points, scrambled afresh at each node."""
 
     def _from_process(self, dynamics: Dynamics, task: Task) -> Tree:
-        seed = seeds.seed_of(task.key)
-
-        def draw(tile: Tile) -> tuple[Array, Array]:
-            scrambles = seeds.derive(seeds.derive(seed, tile.t), tile.parents)
-            noise = _sobol_sets(scrambles, tile.live.shape[1], dynamics.noise_dim, dynamics.dtype)
-            return noise, equal_probs(tile, dynamics.dtype)
-
-        return tree_from_noise(dynamics, task.topology, draw)
+        branch = partial(_by_sobol_points, dynamics=dynamics, seed=seeds.seed_of(task.key))
+        return grow(branch, dynamics, task.topology, stepping_work(dynamics), dynamics.start())[0]
 
     def _from_paths(self, paths: Paths, task: Task) -> Partition:
-        rng = np.random.default_rng(int(seeds.seed_of(task.key)))
+        rng = seeds.generator(task.key)
 
         def draw(cloud: Floats, weights: Floats, count: int) -> Floats:
             """Evenly spaced quantiles along the direction in which the values spread most."""
@@ -45,6 +39,10 @@ class QuasiMonteCarlo:
         return split_paths(paths, task.topology, task.order, draw, keep_points=True)
 
 
-@kernel("count", "dim", "dtype")
-def _sobol_sets(scrambles: Array, count: int, dim: int, dtype: DTypeLike) -> Array:
-    return jax.vmap(lambda seed: sobol_normals(seed, count, (dim,), dtype))(scrambles)
+@node_kernel()
+def _by_sobol_points(
+    node: Node, state: State, *, t: Array, dynamics: Dynamics, seed: Array
+) -> Tables:
+    scramble = seeds.derive(seeds.derive(seed, t), node.index)
+    noise = sobol_normals(scramble, len(node.live), (dynamics.noise_dim,), dynamics.dtype)
+    return stepped(dynamics, state, t, noise, equal_probs(node, dynamics.dtype))

@@ -4,13 +4,12 @@ import dataclasses
 
 from fbjax.processes import seeds
 from fbjax.processes.dynamics import Dynamics
-from fbjax.processes.linear import Linear
 from fbjax.processes.paths import Paths
-from fbjax.quantizers.clustering import NextValue, clustered_tree
-from fbjax.quantizers.gaussian import gaussian_tree
-from fbjax.quantizers.lloyd import LloydSettings
+from fbjax.quantizers.lloyd.clustering import NextValue, clustered_tree
+from fbjax.quantizers.lloyd.innovations import gaussian_tree
+from fbjax.quantizers.lloyd.iteration import LloydSettings
 from fbjax.quantizers.method import Task
-from fbjax.quantizers.observed import Partition, by_lloyd, split_paths
+from fbjax.quantizers.observed.splitting import Partition, by_lloyd, split_paths
 from fbjax.trees.tree import Tree
 
 
@@ -19,19 +18,17 @@ class Stagewise(LloydSettings):
     """The optimal quantizer of each node's conditional law.
 
     A scalar Gaussian gets the exact Lloyd–Max points. Other laws run Lloyd's iteration on
-    `samples` quasi-random points, from the best of `restarts` starts; up to 4 points of a scalar
-    lognormal need only one. It stops when no point moves by 0.02% of the cells' radius, or after
-    1,000 steps.
+    `samples` quasi-random points, from the best of `restarts` starts. It stops when no point moves
+    by 0.02% of the cells' radius, or after 1,000 steps.
 
     As in the paper, a node's own value is the history of its children. Where the process is not
     linear in its history, the tree's means therefore drift from the process's, unlike `Nested`'s.
     """
 
     def _from_process(self, dynamics: Dynamics, task: Task) -> Tree:
-        topology, seed, order = task.topology, seeds.seed_of(task.key), task.order
-        if isinstance(dynamics, Linear):
-            return gaussian_tree(dynamics, topology, seed, order, self, whole_future=False)
-        return clustered_tree(dynamics, topology, seed, order, self, NextValue())[0]
+        if dynamics.linear:
+            return gaussian_tree(dynamics.linear, task, self, whole_future=False)
+        return clustered_tree(dynamics, task, seeds.seed_of(task.key), self, NextValue())[0]
 
     def _from_paths(self, paths: Paths, task: Task) -> Partition:
         choose = by_lloyd(seeds.seed_of(task.key), task.order, self)

@@ -1,0 +1,93 @@
+"""Building a tree from each kind of source: a process, observed paths, or a larger tree."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from fbjax.api.units import Scale, units_for, variances_of
+from fbjax.basics.arguments import warn
+from fbjax.basics.checks import is_concrete
+from fbjax.kernels import to_device, tracing
+from fbjax.processes import seeds
+from fbjax.processes.base import dynamics_of
+from fbjax.processes.dynamics import Dynamics
+from fbjax.processes.misses import listed
+from fbjax.processes.paths import Paths, paths_of_tree
+from fbjax.quantizers.build import follows_a_rule, tree_of_process
+from fbjax.quantizers.method import Method, Task
+from fbjax.quantizers.methods import Nested
+from fbjax.reduction.trees import reduced_tree
+from fbjax.trees.possible import possible_part
+from fbjax.trees.topology import Topology
+from fbjax.trees.tree import Tree, checked_on_host, held_within, in_precision
+from fbjax.trees.twins import tells_the_future, twin_stages, waiting, with_twins_merged
+
+
+@functools.singledispatch
+def tree_of(process: Any, task: Task, method: Method, scale: Scale) -> Tree:
+    """In the source's own units."""
+    dynamics = dynamics_of(process)
+    units = units_for(scale, dynamics.shape, dynamics)
+    task = task._replace(topology=_waiting_at_constants(dynamics, task.topology), sizes=units.sizes)
+    tree = units.restored(tree_of_process(units.of_dynamics(dynamics), task, method))
+    return _without_foresight(held_within(tree, *dynamics.limits) if dynamics.limits else tree)
+
+
+@tree_of.register
+def _of_paths(paths: Paths, task: Task, method: Method, scale: Scale) -> Tree:
+    if tracing():
+        raise ValueError(
+            "The shape of a tree from observed paths depends on the data. Call `quantize` outside "
+            "jit, or fit a process to the paths first."
+        )
+    units = units_for(scale, paths.values.shape[1:], paths)
+    partition = method._from_paths(units.of_paths(paths), task._replace(sizes=units.sizes))
+    tree = units.restored(partition.tree)
+    if units.name and not follows_a_rule(method):  # scaling back may round beyond the range
+        tree = held_within(tree, paths.values.min(0), paths.values.max(0))
+    return _without_foresight(tree)
+
+
+@tree_of.register
+def _of_tree(large: Tree, task: Task, method: Method, scale: Scale) -> Tree:
+    large = checked_on_host(large)
+    if not isinstance(method, Nested):
+        return _of_paths(paths_of_tree(large), task, method, scale)
+    units, rng = units_for(scale, (large.stages, large.dim), large), seeds.generator(task.key)
+    if large.topology == task.topology:
+        return large
+    with jax.enable_x64(True):
+        possible = possible_part(in_precision(units.of_tree(large), np.float64))
+        small = reduced_tree(possible, task.topology, task.order, rng)
+    if small.topology != task.topology:
+        warn(
+            f"The tree has too few distinct branches for {task.topology}, so the result is "
+            f"{small.topology}. Branch less where the tree does."
+        )
+    return units.restored(in_precision(small, jax.dtypes.canonicalize_dtype(large.values.dtype)))
+
+
+def _waiting_at_constants(dynamics: Dynamics, topology: Topology) -> Topology:
+    if tracing() or not is_concrete(dynamics) or max((1, *topology.widths[:-1])) == 1:
+        return topology
+    moved = waiting(topology, (np.asarray(variances_of(dynamics)) == 0).all(1))
+    if stages := [t for t in range(topology.stages) if moved.widths[t] < topology.widths[t]]:
+        warn(
+            f"The process is constant at {listed(stages)}, so the branches wait for a later stage: "
+            f"the tree is {moved}. A tree cannot look ahead. Give such stages the factor 1."
+        )
+    return moved
+
+
+def _without_foresight(tree: Tree) -> Tree:
+    if not is_concrete(tree) or not (stages := twin_stages(tree)) or not tells_the_future(tree):
+        return tree
+    merged = with_twins_merged(tree)
+    warn(
+        f"Siblings of equal value at {listed(stages)} became one node, so their branches wait for "
+        f"a later stage: the tree is {merged.topology}. A tree cannot look ahead. Branch less at "
+        "such stages."
+    )
+    return to_device(merged, beside=tree.values)

@@ -1,0 +1,1 @@
+"""Checks, files and small numerical helpers that every layer uses."""

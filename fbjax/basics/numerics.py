@@ -1,0 +1,77 @@
+"""Small helpers for JAX's arrays."""
+
+import functools
+import operator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+constant = lax.stop_gradient
+
+
+def indices(count: int) -> Any:
+    """A static table, which a compiled function takes as it would JAX's array."""
+    return np.arange(count, dtype=np.int32)
+
+
+def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
+    return jnp.matmul(a, b, precision="highest")
+
+
+def einsum(subscripts: str, *arrays: Array | np.ndarray) -> Array:
+    return jnp.einsum(subscripts, *arrays, precision="highest")
+
+
+def solve_definite(matrix: Array, columns: Array) -> Array:
+    """For positive definite matrices. It compiles in a third of the time of a general solve."""
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    half = lax.linalg.triangular_solve(factor, columns, left_side=True, lower=True)
+    return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
+
+
+def segment_sum(rows: Array, segment: Array, count: int) -> Array:
+    zeros = jnp.zeros((count, *rows.shape[1:]), rows.dtype)
+    return zeros.at[segment].add(rows, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def total(x: Array, axis: int = -1) -> Array:
+    """Sum over an axis. A short one is written out, which XLA fuses where it would not a reduce."""
+    if not 0 < x.shape[axis] <= 20:
+        return jnp.sum(x, axis)
+    return functools.reduce(operator.add, jnp.unstack(x, axis=axis))
+
+
+def root(x: Array, order: int) -> Array:
+    """The `order`-th root, with gradient 0 rather than NaN at 0."""
+    if order == 1:
+        return jnp.where(x <= 0, 0, x)
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def ratio(
+    top: Array | np.ndarray | float, bottom: Array, otherwise: Array | np.ndarray | float = 0
+) -> Array:
+    """`top / bottom` where `bottom` is positive, with no NaN in value or gradient elsewhere."""
+    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), otherwise)
+
+
+def stage_cost(difference: Array, order: int, axis: int = -1) -> Array:
+    """‖difference‖₂ to the power `order`."""
+    if order == 1 and difference.shape[axis] == 1:
+        return abs(difference.squeeze(axis))
+    squared = total(difference**2, axis)
+    return squared if order == 2 else root(squared, 2)
+
+
+def path_cost(difference: Array, order: int) -> Array:
+    """Stage costs summed over the stages, for differences shaped (..., stages, D)."""
+    return total(stage_cost(difference, order))
+
+
+def weighted_mean(x: Array, weights: Array) -> tuple[Array, Array]:
+    """The mean of independent draws, and its standard error, which is infinite for one draw."""
+    mean = (weights * x).sum()
+    variance = ratio(((weights * (x - mean)) ** 2).sum(), 1 - (weights**2).sum(), np.inf)
+    return mean, constant(variance) ** 0.5

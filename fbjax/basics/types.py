@@ -1,0 +1,11 @@
+"""Names for annotations."""
+
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Result = TypeVar("Result")
+Carry = TypeVar("Carry")
+Floats = NDArray[np.floating]
+Rows = NDArray[np.intp]

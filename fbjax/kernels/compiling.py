@@ -1,0 +1,60 @@
+"""Compiling a function, and moving final results between the device and the host."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from fbjax.basics.checks import is_concrete
+from fbjax.basics.types import Result
+
+_probe = jax.jit(lambda: 0)
+
+
+def kernel(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """`jax.jit`, with these arguments static."""
+    return functools.partial(jax.jit, static_argnames=static)
+
+
+def algorithm(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """For a function that drives kernels. Under `vmap` or `grad` it compiles as one program."""
+
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
+        compiled = jax.jit(function, static_argnames=static)
+
+        @functools.wraps(function)
+        def run(*args: object, **named: object) -> Result:
+            return (function if is_concrete(args, named) else compiled)(*args, **named)
+
+        return run
+
+    return decorate
+
+
+def tracing() -> bool:
+    """Whether JAX is recording operations for a program, rather than running them."""
+    return isinstance(_probe(), jax.core.Tracer)
+
+
+def to_host(tree: object) -> Any:
+    """Concrete arrays in NumPy. Tracers stay as they are."""
+    return jax.tree.map(lambda x: np.asarray(x) if is_concrete(x) else x, tree)
+
+
+def to_device(tree: object, beside: object = None) -> Any:
+    """NumPy's arrays as JAX's, on the device that holds `beside` if that was placed."""
+    placed = is_concrete(beside) and getattr(beside, "committed", False)
+    devices = beside.devices() if placed else ()  # type: ignore[attr-defined]
+    place = next(iter(devices)) if len(devices) == 1 else None
+    return jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x, place), tree)
+
+
+@contextlib.contextmanager
+def in_float64_on_the_host() -> Iterator[None]:
+    """For kernels within work on observed paths, which NumPy holds in float64."""
+    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        yield

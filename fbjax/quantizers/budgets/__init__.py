@@ -1,0 +1,1 @@
+"""Choosing a branching for a number of scenarios or nodes."""

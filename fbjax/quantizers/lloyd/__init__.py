@@ -1,0 +1,1 @@
+"""Lloyd's iteration, and the stage-wise and nested trees that it builds."""

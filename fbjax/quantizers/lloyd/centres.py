@@ -1,0 +1,102 @@
+"""The centres and masses of Lloyd's cells, and their derivatives.
+
+The points are a fixed point of Lloyd's iteration, so they are differentiated implicitly. As they
+and the samples move, weight flows across the cells' boundaries. The samples near a boundary
+estimate that flow.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fbjax.basics.numerics import einsum, matmul, ratio, stage_cost
+from fbjax.kernels import cell_sums, take
+from fbjax.kernels.batching import kept
+from fbjax.kernels.derivatives import damped_inverse
+from fbjax.transport.cells import BANDWIDTH, boundary_density
+
+
+class Clusters(NamedTuple):
+    points: Array  # (B, k)
+    cell: Array  # (N,)
+    weights: Array  # (N,)
+    live: Array  # (B,)
+
+
+def pull(offsets: Array, softening: float) -> Array:
+    """Weiszfeld's weights, under which the mean of the offsets is zero at the median."""
+    return (stage_cost(offsets, 2) + softening**2) ** -0.5
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def centres_and_masses(
+    softening: float | None, clusters: Clusters, samples: Array, values: Array
+) -> tuple[Array, Array, Array]:
+    """Each cell's mean of `values`, or with a `softening` its median; its weight; and the gains."""
+    points, cell, weights, _ = clusters
+    force = weights * pull(samples - take(points, cell), softening) if softening else weights
+    # Measured from one of its own samples, a cell that holds a single value gives it back exactly.
+    member = cell == jnp.arange(len(points))[:, None]
+    anchors = take(values, jnp.where(member, weights, -1).argmax(1))
+    rows = [force[:, None] * (values - take(anchors, cell)), force[:, None], weights[:, None]]
+    sums = cell_sums(jnp.concatenate(rows, axis=1), cell, len(points))
+    return anchors + ratio(sums[:, :-2], sums[:, -2:-1]), sums[:, -1], jnp.zeros_like(weights)
+
+
+@centres_and_masses.defjvp
+def _jvp(softening: float | None, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    (clusters, samples, values), (_, d_samples, d_values) = primals, tangents
+    centres, mass, gain = centres_and_masses(softening, *primals)
+    both = kept(jnp.concatenate([centres, mass[:, None]], axis=1))
+    centres, mass = both[:, :-1], both[:, -1]
+    points, weights = clusters.points, clusters.weights
+    count, rank = points.shape
+    offsets = samples.T - points[..., None]  # (B, k, N)
+    member, side, density = _boundaries(clusters, (offsets**2).sum(1), mass)
+
+    # At the fixed point, each cell's weighted sum of pull × offset is zero. Differentiate that.
+    pulls = pull(offsets.mT, softening) if softening else 1.0
+    force = member * weights * pulls
+    share = ratio(1.0, force.sum(1) if softening else mass)[:, None]
+    # How a sample's margin grows as the points move, and how its crossing moves them.
+    lever = 2 * (side[:, None] * offsets).reshape(count * rank, -1)
+    effect = ((share * side * weights * pulls * density)[:, None] * offsets).reshape(lever.shape)
+    slope = np.eye(count * rank, dtype=points.dtype) - matmul(effect, lever.T)
+    push = matmul(share * force, d_samples)
+    if softening:  # a unit vector does not change along itself
+        units = pulls[:, None] * offsets  # type: ignore[index]
+        blocks = jnp.eye(count, dtype=points.dtype)
+        along = einsum("bc,bn,bkn,bln->bkcl", blocks, share * force, units, units)
+        slope -= along.reshape(slope.shape)
+        push -= einsum("bn,bkn->bk", share * force * (units * d_samples.T).sum(1), units)
+    d_margin = 2 * (matmul(side.T, points) * d_samples).sum(1)
+    d_points = matmul(damped_inverse(slope), push.ravel() + matmul(effect, d_margin))
+    flow = density * (d_margin + matmul(d_points, lever))
+
+    d_force = side * weights * pulls * flow
+    if softening:
+        moved = d_samples.T - d_points.reshape(count, rank, 1)
+        d_force -= force * pulls * (units * moved).sum(1)
+    d_sums = matmul(force, d_values) + (d_force[..., None] * (values - centres[:, None])).sum(1)
+    return (centres, mass, gain), (share * d_sums, matmul(side, weights * flow), 2 * flow)
+
+
+def _boundaries(clusters: Clusters, costs: Array, mass: Array) -> tuple[Array, Array, Array]:
+    """Each sample's cell (B, N); that less its runner-up; and its part in their boundary."""
+    _, cell, weights, live = clusters
+    index = np.arange(len(live), dtype=np.int32)[:, None]
+    others = jnp.where((cell == index) | ~live[:, None], jnp.inf, costs)
+    member = (cell == index).astype(weights.dtype)
+    side = jnp.where(live[1:].any(), member - (others.argmin(0) == index), 0)
+    margin = -(side * costs).sum(0)
+    # Each cell has a typical margin, drawn toward the common one where samples are few. A
+    # boundary takes its bandwidth from both sides, so that the kernel does not jump there.
+    sums, prior = matmul(member, weights * margin), 32 / len(weights)
+    narrowness = ratio(mass + prior, sums + prior * sums.sum())
+    bandwidth = ratio(2 * BANDWIDTH, matmul(narrowness, abs(side)))
+    # Both sides of a boundary estimate its flow, so each counts half.
+    return member, side, boundary_density(margin, bandwidth) / 2

@@ -1,0 +1,127 @@
+"""A forward pass in which each node clusters samples of its own conditional law."""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fbjax.basics.checks import is_concrete
+from fbjax.kernels import blank_tables, node_kernel, pytree, take, tracing
+from fbjax.kernels.sizes import power_of_two
+from fbjax.processes import seeds
+from fbjax.processes.dynamics import Belief, Dynamics, size_of
+from fbjax.processes.noise import Cloud, noise_cloud
+from fbjax.quantizers.forward import children, grow
+from fbjax.quantizers.lloyd.iteration import LloydSettings, quantize_cloud
+from fbjax.quantizers.method import Task
+from fbjax.traversal.beliefs import children_beliefs
+from fbjax.traversal.for_nodes import Node, Tables, of_parents, stacked
+from fbjax.traversal.tiles import Work, tiles
+from fbjax.trees.layout import branching_stages, parent_widths
+from fbjax.trees.tree import Tree
+
+_LLOYD_ELEMENTS = 2**17  # for each child: samples × restarts × directions
+_LLOYD_PASSES = 10
+_REMOTE = 5e-5
+
+
+class Features(Protocol):
+    """A pytree that says what tells a node's samples apart."""
+
+    def __call__(self, dynamics: Dynamics, belief: Belief, t: Array, noise: Array) -> Array:
+        """(N, stages, columns) for noise (N, noise_dim). The first D entries are the value."""
+
+
+@pytree
+class NextValue:
+    def __call__(self, dynamics: Dynamics, belief: Belief, t: Array, noise: Array) -> Array:
+        return dynamics.paths(belief, t, noise[:, None])
+
+
+@node_kernel("order", "restarts")
+def _split(
+    node: Node,
+    belief: Belief,
+    *,
+    t: Array,
+    dynamics: Dynamics,
+    features: Features,
+    cloud: Cloud,
+    seed: Array,
+    order: int,
+    restarts: int,
+) -> tuple[Tables, Array, Array]:
+    """One node's children; and the cell of each sample of the cloud, with that cell's gain."""
+    samples = features(dynamics, belief, t, cloud.noise)
+    if not dynamics.traits.finite:
+        samples = _without_remote_failures(samples, cloud.weights)
+    values = samples[:, 0, : dynamics.dim]
+    # Features are a smooth function of the noise, so few directions hold their spread.
+    rank = max(dynamics.dim, 2 * dynamics.noise_dim + 2)
+    split = quantize_cloud(seed, samples, values, cloud.weights, node.live, order, restarts, rank)
+    beliefs = children_beliefs(dynamics, belief, t, split.values)
+    return children(split.values, split.probs, beliefs), split.cell, split.gain
+
+
+def _without_remote_failures(samples: Array, weights: Array) -> Array:
+    """The cloud reaches 6 deviations out, where a step such as √(5 + noise) gives NaN.
+
+    Failures too rare for plain samples to meet take the likeliest sample's place. Others stay.
+    """
+    failed = ~jnp.isfinite(samples).all((1, 2))
+    remote = failed & ((weights * failed).sum() < _REMOTE)
+    return jnp.where(remote[:, None, None], take(samples, weights.argmax()), samples)
+
+
+class NoiseCells(NamedTuple):
+    """How the nodes of some stages split one cloud of noise among their children."""
+
+    cloud: Cloud
+    first_row: np.ndarray  # (T,): negative for the other stages
+    child: Array  # (nodes, N)
+    gain: Array | None  # (nodes, N), as in `Split`, if a derivative may be asked for
+
+
+def clustered_tree(
+    dynamics: Dynamics,
+    task: Task,
+    seed: Array,
+    settings: LloydSettings,
+    features: Features,
+    keep_cells: bool = False,
+) -> tuple[Tree, list[NoiseCells]]:
+    topology, (noise_seed, start_seed) = task.topology, seeds.pair(seed)
+    parents = parent_widths(topology)
+    # The errors of many nodes average out, so each can do with fewer samples.
+    nodes = parents[branching_stages(topology)].sum()
+    least = 4096 if nodes <= 64 else 2048 if nodes <= 4096 else 1024
+    lone = least * dynamics.dim + dynamics.traits.tried_states * size_of(dynamics.start())
+    work = Work(_LLOYD_ELEMENTS, _LLOYD_PASSES, lone_elements=lone)
+
+    # Stages with as many children share a cloud, and a table of its cells.
+    batches, clouds, first_rows, tables = tiles(topology, range(topology.stages), work), {}, {}, {}
+    with_gains = tracing() or not is_concrete(dynamics)
+    for size in {batch.widest for batch in batches}:
+        count = max(2, settings.samples or power_of_two(max(least, 256 * size)))
+        clouds[size] = noise_cloud(noise_seed, count, dynamics.noise_dim, dynamics.dtype)
+        if keep_cells and size > 1:
+            stages = np.concatenate([batch.t for batch in batches if batch.widest == size])
+            first_rows[size], rows = stacked(parents, stages)
+            gain = np.zeros((), dynamics.dtype) if with_gains else None
+            blank = (np.zeros((), np.min_scalar_type(size - 1)), gain)
+            (tables[str(size)],) = blank_tables(((rows, count),), blank)
+
+    shared = {"dynamics": dynamics, "seed": start_seed, "order": task.order}
+    shared["restarts"] = settings.restarts
+
+    def branch(nodes: Node, beliefs: Belief, t: Array) -> Tables:
+        size = nodes.widest
+        own = {"cloud": clouds[size], "features": features if size > 1 else NextValue()}
+        found, cell, gain = _split(nodes, beliefs, t=t, **own, **shared)
+        return found | {str(size): (cell, gain if with_gains else None)}
+
+    writes = [of_parents(str(size), first_row) for size, first_row in first_rows.items()]
+    first = dynamics.first_belief()
+    tree, tables = grow(branch, dynamics, topology, work, first, tables, (), writes)
+    return tree, [NoiseCells(clouds[n], first_rows[n], *tables[str(n)]) for n in sorted(first_rows)]

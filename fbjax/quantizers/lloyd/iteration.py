@@ -1,0 +1,173 @@
+"""The optimal quantizer of a weighted cloud of samples."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fbjax.basics.arguments import check_count
+from fbjax.basics.numerics import constant, matmul, ratio, root, stage_cost
+from fbjax.kernels import cell_sums, converge, kernel, repeat, take
+from fbjax.kernels.batching import kept
+from fbjax.kernels.nearest import as_columns, nearest_point, point_costs, smallest
+from fbjax.processes import seeds
+from fbjax.processes.sobol import MAX_POINTS
+from fbjax.quantizers.lloyd.centres import Clusters, centres_and_masses, pull
+
+_MAX_ITERATIONS = 1000
+_TOLERANCE = 2e-4  # of the cells' radius
+_RELAXATION = 1.7  # any factor below 2 still lowers the cost at each step
+_TRIAL_ITERATIONS = 20
+_EMPTY_MASS = 1e-7  # a cell that no sample reaches is still a possible child
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class LloydSettings:
+    samples: int | None = None
+    restarts: int = 8
+
+    def __post_init__(self) -> None:
+        check_count("restarts", self.restarts, MAX_POINTS)
+        if self.samples is not None:
+            check_count("samples", self.samples, MAX_POINTS)
+
+
+class Split(NamedTuple):
+    """B cells, sorted by their first coordinate, and where each of the N samples went."""
+
+    values: Array  # (B, D)
+    probs: Array  # (B,)
+    cell: Array  # (N,)
+    gain: Array  # (N,): zero, with the derivative of the weight that the sample's cell gains there
+
+
+@kernel("order", "restarts", "rank")
+def quantize_cloud(
+    seed: Array,
+    features: Array,
+    values: Array,
+    weights: Array,
+    live: Array,
+    order: int,
+    restarts: int,
+    rank: int | None = None,
+) -> Split:
+    """Cluster `features` (N, stages, ...), and give each cell the centre of its `values` (N, D).
+
+    `live` marks the leading cells that are wanted, and `rank` limits the directions that count.
+    """
+    if len(live) == 1 and order == 2:
+        anchor = constant(take(values, weights.argmax()))  # so that a constant comes out exactly
+        mean, nowhere = anchor + matmul(weights, values - anchor), jnp.zeros_like(weights)
+        return Split(mean[None], jnp.ones(1, values.dtype), nowhere.astype(np.int32), nowhere)
+    samples = _coordinates(seed, features, weights, order, rank)
+    # Order 1 rounds the cost off within this distance of a point, where it has no gradient.
+    softening = 0.05 / len(live) ** (1 / min(values.shape[1], samples.shape[1]))
+    softening = softening if order == 1 else None
+    found = _lloyd(seed, constant(samples), weights, live, softening, restarts)
+    clusters = Clusters(*kept(found), weights, live)
+    centres, mass, gain = centres_and_masses(softening, clusters, samples, values)
+    mass = jnp.where(live & (mass <= 0), _EMPTY_MASS, mass)
+    return Split(centres, mass / mass.sum(), clusters.cell, gain)
+
+
+def _coordinates(
+    seed: Array, features: Array, weights: Array, order: int, rank: int | None
+) -> Array:
+    """Centred samples (N, k) of spread 1, between which the Euclidean distance gives the cost."""
+    count, stages = features.shape[:2]
+    flat = features.reshape(count, -1)
+    samples = flat - kept(matmul(weights, constant(flat)))
+    if order == 1 and stages > 1:
+        # A sum of norms is near the norm in which each stage is weighted by 1 / √(its size).
+        by_stage = samples.reshape(count, stages, -1)
+        size = matmul(weights, stage_cost(constant(by_stage), 1))
+        samples = ratio(by_stage, root(size, 2)[:, None]).reshape(count, -1)
+    if rank and samples.shape[1] > max(rank, 8):
+        first, rest = samples[:, :1], samples[:, 1:]  # the first coordinate sorts the cells
+        rest = matmul(rest, kept(_leading_directions(seed, constant(rest), weights, rank - 1)))
+        samples = jnp.concatenate([first, rest], axis=1)
+    squares = (constant(samples) ** 2).sum(1)
+    spread = matmul(weights, squares) ** 0.5 if order == 2 else matmul(weights, squares**0.5)
+    return samples / (kept(spread) + np.finfo(samples.dtype).tiny ** 0.5)
+
+
+def _leading_directions(seed: Array, samples: Array, weights: Array, rank: int) -> Array:
+    """An orthonormal basis, by a randomised range finder with one step of power iteration."""
+    scaled = samples * weights[:, None] ** 0.5
+    scaled = ratio(scaled, abs(scaled).max())
+    mixtures = seeds.uniforms(seed, (samples.shape[1], rank), samples.dtype) - 0.5
+    return jnp.linalg.qr(matmul(scaled.T, matmul(scaled, mixtures)))[0]
+
+
+def _lloyd(
+    seed: Array,
+    samples: Array,
+    weights: Array,
+    live: Array,
+    softening: float | None,
+    restarts: int,
+) -> tuple[Array, Array]:
+    """Run short trials on part of the samples, and then the best one to convergence."""
+    columns = as_columns(samples)
+    weighted = weights[:, None] * jnp.concatenate([samples, jnp.ones_like(samples[:, :1])], axis=1)
+
+    def move(points: Array, used: int) -> Array:
+        """From each point to the centre of its cell among the first samples."""
+        cell, terms = nearest_point(points, columns, live, used), weighted[:used]
+        if softening:
+            terms = terms * pull(samples[:used] - take(points, cell), softening)[:, None]
+        sums = cell_sums(terms, cell, len(live))
+        return (sums[:, :-1] - sums[:, -1:] * points) / (sums[:, -1:] + 1e-30)
+
+    def trial(seed: Array) -> tuple[Array, Array]:
+        start, missed = _scattered(seed, columns, weights, live)
+        few = min(len(samples), max(len(samples) // 8, 32 * len(live)))
+        # A start that holds every value of a discrete law could only be spoilt, by rounding.
+        relaxation = (missed > 0).astype(start.dtype) * _RELAXATION
+        points = repeat(lambda _, z: z + relaxation * move(z, few), start, _TRIAL_ITERATIONS)
+        costs = point_costs(points, columns, len(samples))
+        gaps = smallest(jnp.where(live[:, None], costs, np.inf))
+        return points, matmul(weights, gaps**0.5 if softening else gaps)
+
+    if restarts > 1:
+        trials, costs = jax.vmap(trial)(seeds.split(seed, restarts))
+        best, radius = take(trials, costs.argmin()), costs.min() ** (1 if softening else 0.5)
+    else:
+        best, missed = _scattered(seed, columns, weights, live)
+        radius = missed**0.5
+    tolerance = _TOLERANCE * radius
+
+    def iterate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, points, _ = state
+        change = move(points, len(samples))
+        rounding = 64 * np.finfo(points.dtype).eps * abs(points)
+        go_on = (abs(change) > tolerance + rounding).any() & (count < _MAX_ITERATIONS)
+        return count + 1, points + _RELAXATION * change, go_on
+
+    start = (np.int32(0), best, jnp.asarray(tolerance > 0))
+    points = converge(lambda state: state[-1], iterate, start)[1]
+    points = take(points, jnp.argsort(jnp.where(live, points[:, 0], np.inf), stable=True))
+    return points, nearest_point(points, columns, live, len(samples))
+
+
+def _scattered(seed: Array, columns: Array, weights: Array, live: Array) -> tuple[Array, Array]:
+    """k-means++: each point is drawn in proportion to its squared distance from those before.
+
+    With the points comes the mean of the squared distances that they leave.
+    """
+    urgency = weights / -jnp.log(seeds.uniforms(seed, weights.shape, columns.dtype))
+
+    def draw(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        points, gap = state
+        point = take(columns, (slice(None), ((gap + 1e-30) * urgency).argmax()))
+        distance = stage_cost(columns - point[:, None], 2, axis=0)
+        gap = jnp.where(take(live, index), jnp.minimum(gap, distance), gap)
+        return jnp.where(jnp.arange(len(live))[:, None] == index, point, points), gap
+
+    start = (jnp.zeros((len(live), len(columns)), columns.dtype), jnp.full_like(weights, 1e20))
+    points, gap = repeat(draw, start, len(live))
+    return points, matmul(weights, gap)

@@ -1,0 +1,72 @@
+"""Lloyd's iteration for observed values on the line, where a cell is a run of the sorted values.
+
+With running sums a step costs next to nothing, so all values count, however many they are.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fbjax.basics.types import Floats
+
+_MOST_STEPS = 2000
+_RELAXATION = 1.8
+
+
+def quantize_line(
+    values: Floats, weights: Floats | None, count: int
+) -> tuple[Floats, NDArray[np.int32]]:
+    """Up to `count` increasing centres, and each value's cell. None stands for equal weights."""
+    mass: Floats
+    if weights is None:
+        line, mass = np.sort(values), np.ones(len(values))
+    else:
+        order = np.argsort(values)
+        line, mass = values[order], weights[order]
+    origin = line[len(line) // 2]
+    offsets = line - origin
+    masses, sums = (np.append(0, np.cumsum(x)) for x in (mass, mass * offsets))
+
+    def centres_of(cuts: NDArray[np.int64]) -> Floats:
+        share = np.maximum(masses[cuts[1:]] - masses[cuts[:-1]], 1e-300)
+        centres = (sums[cuts[1:]] - sums[cuts[:-1]]) / share
+        return centres.clip(offsets[cuts[:-1]], offsets[cuts[1:] - 1])
+
+    def cuts_at(edges: Floats) -> NDArray[np.int64]:
+        return np.unique(np.concatenate([[0, len(line)], offsets.searchsorted(edges, "right")]))
+
+    cuts = cuts_at(_first_edges(offsets, masses, count))
+    for _ in range(2 * count):
+        points = centres_of(cuts)
+        for _ in range(_MOST_STEPS):
+            before, cuts = cuts, cuts_at((points[1:] + points[:-1]) / 2)
+            centres = centres_of(cuts)
+            if len(cuts) == len(before) and (cuts == before).all() and (centres == points).all():
+                break
+            settled = len(cuts) != len(before) or (cuts == before).all()
+            points = centres if settled else np.sort(points + _RELAXATION * (centres - points))
+        # A cell that fell into a gap has vanished. The cell of the largest error gives one up.
+        if len(cuts) > count or not (spreads := offsets[cuts[1:] - 1] - offsets[cuts[:-1]]).any():
+            break
+        errors = np.add.reduceat(mass * (offsets - centres.repeat(np.diff(cuts))) ** 2, cuts[:-1])
+        worst = np.where(spreads > 0, errors, -1).argmax()
+        middle = min(centres[worst], np.nextafter(offsets[cuts[worst + 1] - 1], -np.inf))
+        cuts = np.union1d(cuts, cuts_at(np.array([middle])))
+    centres = (centres_of(cuts) + origin).clip(line[cuts[:-1]], line[cuts[1:] - 1])
+    return centres, _cells(values, line[cuts[1:-1]])
+
+
+def _first_edges(line: Floats, masses: Floats, count: int) -> Floats:
+    """Optimal points have a density that goes as the cube root of the law's."""
+    places = np.unique(np.linspace(0, len(line) - 1, 50 * count).astype(int))
+    measure = np.diff(line[places]) ** (2 / 3) * np.diff(masses[places]) ** (1 / 3)
+    levels = np.append(0, np.cumsum(measure))
+    return np.interp(np.arange(1, count) / count * levels[-1], levels, line[places])
+
+
+def _cells(values: Floats, lowest: Floats) -> NDArray[np.int32]:
+    if len(lowest) > 32:
+        return lowest.searchsorted(values, "right").astype(np.int32)
+    cell = np.zeros(len(values), np.uint8)  # a few comparisons are quicker than a search
+    for edge in lowest:
+        cell += values >= edge
+    return cell.astype(np.int32)

@@ -1,0 +1,1 @@
+"""Visiting all nodes of a tree, and what lies before and after each."""

@@ -1,0 +1,78 @@
+"""What lies ahead of each node of a tree."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from fbjax.basics.numerics import einsum, root
+from fbjax.kernels import blank_tables, node_kernel
+from fbjax.kernels.sizes import finely
+from fbjax.traversal.for_nodes import (
+    Node,
+    Visit,
+    for_nodes,
+    in_tree,
+    in_turns,
+    of_children,
+    stacked,
+)
+from fbjax.traversal.tiles import Work
+from fbjax.trees.layout import branching_stages
+from fbjax.trees.topology import Topology
+from fbjax.trees.tree import Tree
+
+
+class Futures(NamedTuple):
+    """For the nodes of the stages that branch, the path from the node on: (nodes, T, D).
+
+    A path starts at its node's own stage, and is zero beyond the last one.
+    """
+
+    mean: Array
+    deviation: Array
+    first_row: np.ndarray  # (T,): where each stage's nodes begin
+    ahead: Array  # its first row is the tree's mean path
+
+
+def followed_shares(topology: Topology, dim: int, dtype: DTypeLike) -> Any:
+    """For each stage, the share of a later spread that the next branching can follow."""
+    children = np.append(np.array(topology.widths[1:]) / topology.widths[:-1], 1)
+    return np.sqrt(1 - children ** (-2 / dim)).astype(dtype)
+
+
+def live_probs(probs: Array, node: Node) -> Array:
+    """Of a node's children, with zeros as padding and scaled to sum to one."""
+    probs = jnp.where(node.live, probs, 0)
+    return probs / probs.sum()
+
+
+def futures_of(tree: Tree, height: Callable[[int], int] = int) -> Futures:
+    topology, path = tree.topology, np.zeros((tree.stages, tree.dim), tree.values.dtype)
+    first_row, rows = stacked(topology.widths, branching_stages(topology))
+    above, below, recent_rows = in_turns("ahead", topology)
+    ahead, kept = blank_tables(((recent_rows,), (height(rows),)), *[(path, path)] * 2)
+    tables = for_nodes(
+        _looking_ahead,
+        Visit(topology, reversed(range(tree.stages)), Work(2 * path.size, 20, finely)),
+        {"children": (tree.values, tree.probs), "ahead": ahead, "kept": kept},
+        reads=[in_tree("children", topology), below],
+        writes=[above, of_children("kept", first_row)],
+    )
+    return Futures._make((*tables["kept"], first_row, tables["ahead"][0]))
+
+
+@node_kernel()
+def _looking_ahead(
+    node: Node, children: tuple[Array, Array], later: tuple[Array, Array], *, t: Array
+) -> dict:
+    """`later` holds each child's mean and variance from the next stage on."""
+    own, probs = children[0][:, None], live_probs(children[1], node)
+    mean, variance = (jnp.where(t + 1 < x.shape[1], x[:, :-1], 0) for x in later)
+    mean, variance = jnp.hstack([own, mean]), jnp.hstack([0 * own, variance])
+    expected = einsum("b,btd->td", probs, mean)
+    spread = einsum("b,btd->td", probs, variance + (mean - expected) ** 2)
+    return {"ahead": (expected, spread), "kept": (mean, root(variance, 2))}
