@@ -4,6 +4,7 @@ The cost is a sum over stages, so recursion (4) needs only a node's own future, 
 The node counts as known, even where two nodes of a stage have one value.
 """
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fbjax.basics.checks import is_concrete
 from fbjax.basics.numerics import einsum, indices, matmul
 from fbjax.distances.limits import check_work
 from fbjax.distances.node_transport import problems_of, transport_costs, whitened_noise
@@ -42,6 +44,7 @@ class _Side:
     first_child: Any  # (T, N)
     children: Any  # (T, N)
     size: int = static()  # the most children
+    targets: Any = None  # (T, N, size): in a lattice, the nodes that each one can move to
 
     def families(self, t: Array, parents: Array) -> tuple[Array, Array, Array]:
         """The children (m, P), their values (D, m, P) and their probabilities."""
@@ -52,17 +55,32 @@ class _Side:
         if isinstance(self.model, Tree):
             probs = take(self.model.probs, (t, members))
         else:
+            members = members if self.targets is None else take(self.targets, (t, parents, members))
             probs = take(self.model.transitions, (t, parents, members))
         probs = jnp.where(ranks < count, probs, 0)
         values = take(self.model.values, (t, members))
         return members, jnp.moveaxis(values, 2, 0), probs / probs.sum(0)
 
 
+def _all_moves(lattice: Lattice) -> _Side:
+    width = max(lattice.counts)
+    counts = np.array(lattice.counts, np.int32)[:, None].repeat(width, 1)
+    return _Side(lattice, np.array(parent_counts(lattice.counts)), 0 * counts, counts, width)
+
+
+def _possible_moves(lattice: Lattice) -> _Side:
+    """A node reaches only a few others, and a transport problem need not know of the rest."""
+    possible = np.asarray(lattice.transitions) != 0
+    counts = possible.sum(2, dtype=np.int32).clip(1)
+    size = min(finely(int(counts.max())), max(lattice.counts))
+    targets = np.argsort(~possible, axis=2, kind="stable")[..., :size].astype(np.int32)
+    return dataclasses.replace(_all_moves(lattice), children=counts, size=size, targets=targets)
+
+
 def _side(model: Model) -> _Side:
     shape = model.values.shape[:2]
     if isinstance(model, Lattice):
-        counts = np.broadcast_to(np.array(model.counts, np.int32)[:, None], shape)
-        return _Side(model, np.array(parent_counts(model.counts)), 0 * counts, counts, shape[1])
+        return _possible_moves(model) if is_concrete(model) else _all_moves(model)
     groups = [Groups(model.topology, t) for t in range(model.stages)]
     sizes = np.stack([np.pad(g.sizes, (0, shape[1] - g.count), "edge") for g in groups])
     parents = np.array([g.count for g in groups])
