@@ -1,6 +1,7 @@
 """`nested_distance` and `path_distortion`: the two scores of a tree."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,14 @@ from fbjax.distances.closed_forms import gaussian_to_gaussian
 from fbjax.distances.lattices import gaussian_to_lattice
 from fbjax.distances.limits import check_size
 from fbjax.distances.observed import observed_error
-from fbjax.distances.process_to_tree import SAMPLES, process_to_tree
+from fbjax.distances.precision import check_sampling, sampled_score
+from fbjax.distances.process_to_tree import process_to_tree
 from fbjax.distances.result import Distance, reported
 from fbjax.distances.simulated import simulated_distortion
 from fbjax.lattices.lattice import Lattice, require_lattice
 from fbjax.processes.base import Process, dynamics_of
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.gaussian import Gaussian, log_process
-from fbjax.processes.sobol import MAX_POINTS
 from fbjax.quantizers.build import tree_of_process
 from fbjax.quantizers.method import Task
 from fbjax.quantizers.methods import Stagewise
@@ -39,10 +40,11 @@ def nested_distance(
     order: int = 2,
     solver: str = "exact",
     key: Array | int | None = None,
-    samples: int = SAMPLES,
+    samples: int | None = None,
     via: int | None = None,
     log_space: bool = False,
     scale: Scale = None,
+    precision: float | None = None,
 ) -> Distance:
     """The nested distance (the paper's Definition 1). The result says how exact it is.
 
@@ -58,6 +60,8 @@ def nested_distance(
 
     Args:
         solver: between trees, "exact", "sinkhorn" (within 1%) or "scipy".
+        samples: how many paths to simulate; 131,072 by default.
+        precision: instead, simulate until the standard error is this share of the distance.
         via: measure from the process's stage-wise tree Q_b with this branching factor instead.
             The result's range is the triangle inequality's.
         log_space: for a `LogNormal`, the distance between the logarithms.
@@ -70,7 +74,7 @@ def nested_distance(
     """
     check_order(order)
     check_choice("solver", solver, SOLVERS)
-    check_count("samples", samples, MAX_POINTS, least=8)
+    check_sampling(samples, precision)
     if not (isinstance(a, Tree | Lattice | Process) and isinstance(b, Tree | Lattice | Process)):
         raise ValueError(
             f"nested_distance compares trees, lattices and processes, not a {type(a).__name__} "
@@ -81,7 +85,7 @@ def nested_distance(
         if isinstance(side, Lattice):
             require_lattice(side)
     check_comparable(a, b)
-    key = checked_key(key)
+    key, sampling = checked_key(key), (samples, precision)
     if not isinstance(a, Process):
         if not isinstance(b, Process):
             if via is not None or log_space:
@@ -110,9 +114,9 @@ def nested_distance(
         units = units_for(scale, dynamics.shape, dynamics)
         dynamics, tree = units.of_dynamics(dynamics), units.of_tree(b)
         if via is None:
-            result = process_to_tree(dynamics, tree, key, order, samples)
+            result = sampled_score(partial(process_to_tree, dynamics, tree, key, order), *sampling)
         else:
-            result = _via_reference(dynamics, tree, order, solver, key, samples, via)
+            result = _via_reference(dynamics, tree, order, solver, key, sampling, via)
     if log_space:
         result = dataclasses.replace(result, quantity="nested distance in log space")
     return reported(units.named(result))
@@ -134,14 +138,20 @@ def _to_lattice(
 
 
 def _via_reference(
-    dynamics: Dynamics, tree: Tree, order: int, solver: str, key: Array, samples: int, factor: int
+    dynamics: Dynamics,
+    tree: Tree,
+    order: int,
+    solver: str,
+    key: Array,
+    sampling: tuple,
+    factor: int,
 ) -> Distance:
     check_count("via", factor)
     topology = Topology([factor] * dynamics.stages)
     check_size(topology, tree.topology, tree.dim, solver)
     reference = tree_of_process(dynamics, Task(topology, key, order), Stagewise())
     main = tree_to_tree(dataclasses.replace(reference, root=tree.root), tree, order, solver)
-    error = process_to_tree(dynamics, reference, key, order, samples)
+    error = sampled_score(partial(process_to_tree, dynamics, reference, key, order), *sampling)
     lower, upper = (main.lower - error.upper).clip(0), main.upper + error.upper
     result = dataclasses.replace(main, lower=lower, upper=upper, assumption=error.assumption)
     return dataclasses.replace(result, converged=main.converged & error.converged, kind="estimate")
@@ -160,26 +170,27 @@ def path_distortion(
     *,
     order: int = 2,
     key: Array | int | None = None,
-    samples: int = SAMPLES,
+    samples: int | None = None,
     scale: Scale = None,
+    precision: float | None = None,
 ) -> Distance:
     """The paper's objective (15), as a distance: each path goes to its nearest whole scenario.
 
     That choice uses the future, so this is a lower bound on the nested distance. The paths are
-    `samples` fresh ones from a process, or observed ones. `scale` is as in `quantize`.
+    fresh ones from a process, or observed ones. The options are as in `nested_distance`.
     """
     check_order(order)
     if not isinstance(source, Process):
         return _observed(source, tree, order, scale, look_ahead=True)
     require_tree(tree)
-    check_count("samples", samples, MAX_POINTS, least=8)
+    check_sampling(samples, precision)
     check_comparable(source, tree)
     key = checked_key(key)
     dynamics = dynamics_of(source)
     units = units_for(scale, dynamics.shape, dynamics)
     tree = possible_part(units.of_tree(in_precision(tree, source.dtype)))
-    result = simulated_distortion(units.of_dynamics(dynamics), tree, key, order, samples)
-    return reported(units.named(result))
+    score = partial(simulated_distortion, units.of_dynamics(dynamics), tree, key, order)
+    return reported(units.named(sampled_score(score, samples, precision)))
 
 
 def tracking_error(paths: Observed, tree: Tree, *, order: int = 2, scale: Scale = None) -> Distance:

@@ -7,6 +7,7 @@ import re
 import sys
 import time
 from collections.abc import Iterable, Iterator, Sequence
+from importlib import metadata
 from pathlib import Path
 from typing import Any, cast
 
@@ -23,6 +24,9 @@ def start_jax() -> None:
 
     JAX's own variables override both.
     """
+    # These emitters compile in two thirds of the time. Other versions may not know the flag.
+    if metadata.version("jaxlib").startswith("0.10."):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     import jax
 
     if "JAX_ENABLE_X64" not in os.environ:
@@ -132,7 +136,8 @@ def print_fidelity(report: "fb.Fidelity", method: str, scale: str | None) -> Non
 
 
 def with_error(result: "fb.Distance | fb.inventory.Evaluation") -> str:
-    from fbjax.distances.result import rounded_error
+    from fbjax.distances.result import supported_digits
 
-    error = f" ± {rounded_error(result.stderr)}" if result.stderr > 0 else ""
-    return f"{float(result.value):.6g}{error}"
+    if not 0 < result.stderr < float("inf"):
+        return f"{float(result.value):.6g}"
+    return " ± ".join(supported_digits(float(result.value), float(result.stderr)))

@@ -6,7 +6,7 @@ from typer import Option
 
 import fbjax as fb
 from fbjax.cli.console import print_table, progress_bar, start_jax, with_error
-from fbjax.cli.options import Force
+from fbjax.cli.options import PRECISION, Force
 from fbjax.cli.outputs import PICTURE, check_outputs
 
 
@@ -32,7 +32,7 @@ def demo(
             tree = fb.quantize(process, [5, 5, 5], method)
             distance = fb.nested_distance(process, tree)
             kept = fb.fidelity(process, tree).to_frame()["variance_kept"].iloc[:-1].mean()
-            distortion = fb.path_distortion(process, tree)
+            distortion = fb.path_distortion(process, tree, precision=PRECISION)
             rows.append([method, with_error(distance), with_error(distortion), f"{kept:.0%}"])
             ax.sharey(axes[0])
             draw_tree(ax, tree, colour=METHOD_COLOURS[method])

@@ -13,6 +13,8 @@ import fbjax as fb
 
 Order = Annotated[int, Option(min=1, max=2, help="The order of the cost.")]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="The same seed gives the same result.")]
+PRECISION = 0.003
+Precision = Annotated[float, Option(help="The scores' standard error, as a share of their value.")]
 Force = Annotated[bool, Option("--force", help="Replace files that fbjax did not write.")]
 
 

@@ -1,9 +1,7 @@
 """`fbjax quantize`."""
 
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
@@ -11,8 +9,19 @@ import fbjax as fb
 from fbjax.cli import outputs
 from fbjax.cli.console import print_branching, print_fidelity, progress_bar, start_jax
 from fbjax.cli.holdout import MODELS, compare_models, split_paths
-from fbjax.cli.options import Building, Force, Plot, Reading, option_groups, output, scale_of
+from fbjax.cli.options import (
+    PRECISION,
+    Building,
+    Force,
+    Plot,
+    Precision,
+    Reading,
+    option_groups,
+    output,
+    scale_of,
+)
 from fbjax.cli.outputs import write
+from fbjax.cli.scores import print_scores
 
 
 @option_groups
@@ -29,10 +38,12 @@ def quantize(
         float | None, Option(help="Compare the models on this share of unseen paths.")
     ] = None,
     fidelity_plot: Annotated[str | None, output("Draw how much risk the tree keeps.")] = None,
+    precision: Precision = PRECISION,
     force: Force = False,
 ) -> None:
     """Build a scenario tree from observed paths, and score it."""
     start_jax()
+    from fbjax.distances.precision import check_sampling
     from fbjax.plots.style import save_figure
     from fbjax.processes.paths import with_values
 
@@ -41,6 +52,7 @@ def quantize(
     pictures = {outputs.PICTURE: plot, outputs.SECOND_PICTURE: fidelity_plot}
     outputs.check_outputs(files, files_out | tables | pictures, force)
     building.shape()
+    check_sampling(None, precision)
     scale_of(building.scale)
     if building.given and holdout:
         raise ValueError("--holdout scores whole paths. Run it without --given.")
@@ -61,32 +73,9 @@ def quantize(
         bar.step("Scoring")
         shown = with_values(paths, paths.values[:, -tree.stages :])
         write(plot, save_figure, lambda: fb.plot_tree(tree, shown))
-        heading, scores = _scores(source, tree, building)
-        print(heading)
-        for score in scores:
-            print(f"  {score()}")
+        print_scores(source, tree, building, precision)
         report = fb.fidelity(source, tree)
         print_fidelity(report, building.method, building.scale)
         write(fidelity_plot, save_figure, report.plot)
         if split:
             compare_models(*split, building, bar)
-
-
-def _scores(
-    source: "fb.Process | fb.Paths", tree: "fb.Tree", building: Building
-) -> tuple[str, list[Callable[[], "fb.Distance"]]]:
-    """A heading, and the scores to compute."""
-    shared: dict[str, Any] = {"order": building.order, "scale": scale_of(building.scale)}
-    if isinstance(source, fb.Paths):
-        return "On the paths that built it, which flatters the tree (see --holdout):", [
-            partial(fb.path_distortion, source, tree, **shared),
-            partial(fb.tracking_error, source, tree, **shared),
-        ]
-    key = building.seed
-    scores: list[Callable[[], fb.Distance]] = [
-        partial(fb.nested_distance, source, tree, key=key, **shared),
-        partial(fb.path_distortion, source, tree, key=key, **shared),
-    ]
-    if building.model == "lognormal":
-        scores.append(partial(fb.nested_distance, source, tree, key=key, log_space=True))
-    return "Against the fitted process:", scores

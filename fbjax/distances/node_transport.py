@@ -68,9 +68,8 @@ def transport_costs(problems: tuple[Array, ...], noise: Array | None) -> tuple[A
 
 
 def sampled_work(samples: int) -> Work:
-    """What `transport_costs` does for a child. A CPU goes node by node, so its tiles are wider."""
-    widening = 1 if device().wide else 16
-    return Work(4 * samples // widening, passes=20 * widening)
+    """What `transport_costs` does for a child."""
+    return Work(4 * samples, passes=20).in_turn(16)
 
 
 def _max_covariance(

@@ -77,22 +77,29 @@ class NoiseWalk:
         self.families = _Families._make((beliefs, *to_device(tuple(places)), Outlook(*futures[:2])))
         self.child_row = futures.first_row
         self.followed = followed_shares(topology, tree.dim, dynamics.dtype)
-        work = Work(_CELL_SAMPLES * max(16, tree.stages * tree.dim), passes=2 * 8)
+        work = Work(_CELL_SAMPLES * max(16, tree.stages * tree.dim), passes=2 * 8).in_turn(8)
         self.visit = Visit(topology, stages, work)
         # A stage that does not branch leaves each path's place among the nodes as it is.
         self.sizes = {int(t): batch.widest for batch in tiles(*self.visit) for t in batch.t}
 
-    def choose_cells(self, seed: Array) -> CellTables:
-        dynamics, zero = self.dynamics, np.zeros((), self.dynamics.dtype)
+    def blank_cells(self) -> CellTables:
+        zero = np.zeros((), self.dynamics.dtype)
+        shapes = ((len(self.families.futures.mean),), (self.height,))
+        by_child, by_parent = blank_tables(shapes, (zero,) * 2, (zero,) * 3)
+        return CellTables(*by_child, *by_parent)
+
+    def choose_cells(self, seed: Array, solved: CellTables) -> CellTables:
+        """Each node starts from its `solved` cells, which other samples gave, or are blank."""
+        dynamics, blank = self.dynamics, self.blank_cells()
         draw = partial(sobol_normals, seed, shape=(dynamics.noise_dim,), dtype=dynamics.dtype)
         noise = {
             n: draw(power_of_two(max(_CELL_SAMPLES, 64 * n))) for n in set(self.sizes.values())
         }
         fit = partial(_fit_cells, dynamics=dynamics, followed=self.followed, order=self.order)
-        shapes = ((len(self.families.futures.mean),), (self.height,))
-        by_child, by_parent = blank_tables(shapes, (zero,) * 2, (zero,) * 3)
-        tables = {"probs": self.tree.probs, "by child": by_child, "by parent": by_parent}
+        tables = {"probs": self.tree.probs, "by child": blank[:2], "by parent": blank[2:]}
+        tables |= {"potentials": solved.potentials, "heat": solved.temperature}
         reads = [of_parents("beliefs", self.parent_row), of_children("futures", self.child_row)]
+        reads += [of_children("potentials", self.child_row), of_parents("heat", self.parent_row)]
         tables = for_nodes(
             recomputed(lambda nodes, *rows, t: fit(nodes, *rows, t=t, noise=noise[nodes.widest])),
             self.visit,
@@ -126,11 +133,13 @@ def _costs(process: Outlook, children: Outlook, followed: Array, order: int) -> 
     return root((gaps + (1 - followed**2) * process.deviation**2).sum(2), 2).sum(1)
 
 
-@node_kernel("order")
+@node_kernel("order", iterative=True)
 def _fit_cells(
     node: Node,
     belief: Belief,
     children: Outlook,
+    potentials: Array,
+    temperature: Array,
     probs: Array,
     *,
     t: Array,
@@ -143,7 +152,8 @@ def _fit_cells(
         return _costs(dynamics.outlook(belief, t, fresh), children, take(followed, t), order)
 
     probs = live_probs(probs, node)
-    potentials, *others = differentiable_partition(jax.vmap(costs, out_axes=1)(noise), probs)
+    table = jax.vmap(costs, out_axes=1)(noise)
+    potentials, *others = differentiable_partition(table, probs, (potentials, temperature))
     return {"by child": (potentials, probs), "by parent": tuple(others)}
 
 

@@ -3,13 +3,12 @@
 from jax import Array
 
 from fbjax.distances.closed_forms import gaussian_to_tree
+from fbjax.distances.precision import SAMPLES
 from fbjax.distances.result import Distance
 from fbjax.distances.simulated import coupling_bound
 from fbjax.processes.dynamics import Dynamics
 from fbjax.trees.possible import possible_part
 from fbjax.trees.tree import Tree, in_precision
-
-SAMPLES = 2**17
 
 
 def process_to_tree(

@@ -1,5 +1,6 @@
 """The result types of distances and bounds."""
 
+import math
 from typing import TypeVar
 
 import jax.numpy as jnp
@@ -78,22 +79,27 @@ class Bound:
         return _describe(self, self.name, self.kind)
 
 
-def rounded_error(stderr: Array) -> str:
-    """Two digits, and no exponent for a large error."""
-    return f"{float(f'{float(stderr):.2g}'):g}"
+def supported_digits(value: float, stderr: float) -> tuple[str, str]:
+    """Both as text, up to the error's second digit."""
+    decimals = 1 - math.floor(math.log10(stderr))
+    if not -9 < decimals < 9:
+        return f"{value:.7g}", f"{stderr:.2g}"
+    value, stderr, shown = round(value, decimals), round(stderr, decimals), max(decimals, 0)
+    return f"{value:.{shown}f}", f"{stderr:.{shown}f}"
 
 
 def _describe(result: Distance | Bound, name: str, how: str) -> str:
     if np.ndim(result.value) or not is_concrete(result):
         return repr(result)
-    result = to_host(result)
-    if result.stderr > 0:
-        how += f", standard error {rounded_error(result.stderr)}"
+    result, value = to_host(result), f"{float(result.value):.7g}"
+    if 0 < result.stderr < np.inf and np.isfinite(result.value):
+        value, error = supported_digits(float(result.value), float(result.stderr))
+        how += f", standard error {error}"
     elif isinstance(result, Distance) and result.kind in ("bracket", "estimate"):
         how += f", from {float(result.lower):.7g} to {float(result.upper):.7g}"
     if not result.converged:
         how += ", NOT CONVERGED"
-    return f"{name} of order {result.order}: {float(result.value):.7g} ({how})"
+    return f"{name} of order {result.order}: {value} ({how})"
 
 
 def reported(result: Result) -> Result:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fbjax.basics.numerics import path_cost
-from fbjax.distances.noise_walk import NoiseWalk
+from fbjax.distances.noise_walk import CellTables, NoiseWalk
 from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Distance, sampled
 from fbjax.kernels import algorithm, kernel, take
 from fbjax.kernels.batching import recomputed
@@ -26,9 +26,9 @@ def coupling_bound(
     walk, scenarios = NoiseWalk(dynamics, tree, order), scenarios_of(tree)[0]
     count = -(-samples // REPLICATES)
 
-    def replicate(_: None, seed: Array) -> tuple[None, tuple[Array, Array]]:
+    def replicate(solved: CellTables, seed: Array) -> tuple[CellTables, tuple[Array, Array]]:
         cell_seed, noise_seed, tie_seed = (seeds.derive(seed, label) for label in range(3))
-        cells = walk.choose_cells(cell_seed)
+        cells = walk.choose_cells(cell_seed, solved)
 
         def coupled(first: Array, width: int) -> tuple[Array, Array]:
             noise, paths = simulate(dynamics, noise_seed, first, width, count)
@@ -36,9 +36,10 @@ def coupling_bound(
             return _costs_to(scenarios, scenario, paths, order), weights
 
         elements = path_elements(dynamics) * max(1, max(walk.sizes.values(), default=1) // 4)
-        return None, _mean_and_error(*over_rows(coupled, count, elements), cells.mass_error)
+        return cells, _mean_and_error(*over_rows(coupled, count, elements), cells.mass_error)
 
-    costs, matched = in_turn(recomputed(replicate), None, _seeds(key), "Nested distance")[1]
+    blank = walk.blank_cells()
+    costs, matched = in_turn(recomputed(replicate), blank, _seeds(key), "Nested distance")[1]
     result = sampled(costs, order, "upper bound", converged=matched)
     assumption = "if the state is observed" if dynamics.traits.hidden else ""
     return dataclasses.replace(result, assumption=assumption)

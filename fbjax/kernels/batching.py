@@ -10,27 +10,34 @@ from jax.ad_checkpoint import checkpoint_name
 
 from fbjax.basics.types import Result
 from fbjax.kernels.compiling import tracing
+from fbjax.kernels.devices import device
 
 # Reverse mode keeps intermediate results up to this many numbers. Above it, it recomputes them.
 _STORED_ELEMENTS = 2**24
 _KEPT = "kept"
 
 
-def each(function: Callable[..., Result], *rows: Any) -> Result:
-    """`vmap`. A lone entry keeps its loops simple, and without `jit` a debugger sees numbers."""
-    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+def each(function: Callable[..., Result], *rows: Any, iterative: bool = False) -> Result:
+    """`vmap`. A lone entry keeps its loops simple, and without `jit` a debugger sees numbers.
+
+    A CPU takes the entries of an `iterative` function in turn, so that none waits for the slowest.
+    """
+    in_turn = iterative and not device().wide and len(jax.tree.leaves(rows)[0]) > 1
+    if in_turn or jax.config.values["jax_disable_jit"]:
         return lax.map(lambda row: function(*row), rows)
     if len(jax.tree.leaves(rows)[0]) > 1:
         return jax.vmap(function)(*rows)
     return jax.tree.map(lambda y: y[None], function(*jax.tree.map(lambda x: x[0], rows)))
 
 
-def node_kernel(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+def node_kernel(
+    *static: str, iterative: bool = False
+) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """Compile a function of one node for a tile of them. They share the arguments given by name."""
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
         def over_nodes(*rows: Any, **shared: Any) -> Result:
-            return each(functools.partial(function, **shared), *rows)
+            return each(functools.partial(function, **shared), *rows, iterative=iterative)
 
         over_nodes.__name__ = over_nodes.__qualname__ = function.__name__
         return jax.jit(over_nodes, static_argnames=static)

@@ -88,7 +88,7 @@ def as_columns(samples: Array) -> Array:
     return lax.optimization_barrier(jnp.moveaxis(lax.stop_gradient(samples), 0, -1))
 
 
-def point_costs(points: Array, columns: Array, count: int) -> Array:
+def _point_costs(points: Array, columns: Array, count: int) -> Array:
     """Squared distances (B, count) from points (B, k) to the first samples of (k, N)."""
     if len(columns) <= 20:
         gaps = (_square_gap(points[:, i, None], columns[i, :count]) for i in range(len(columns)))
@@ -96,26 +96,34 @@ def point_costs(points: Array, columns: Array, count: int) -> Array:
     return _square_gap(points[..., None], columns[:, :count]).sum(1)
 
 
-def nearest_point(points: Array, columns: Array, live: Array, count: int) -> Array:
-    """`nearest` for the arguments of `point_costs`, among `live` points. It compiles quickly.
+def nearest_point(points: Array, columns: Array, live: Array, count: int) -> tuple[Array, Array]:
+    """For the first samples of (k, N), the nearest `live` point of (B, k), and the squared gap.
 
     Runs of samples take turns to break ties, so equal points share their samples.
     """
     bits = (len(points) - 1).bit_length()
     mask, run = (1 << bits) - 1, max(0, (count - 1).bit_length() - bits)
 
-    def search(precision: DTypeLike) -> Array:
+    def search(precision: DTypeLike) -> tuple[Array, Array]:
         integer = np.int64 if precision == np.float64 else np.int32
         turn = (np.arange(count) >> run).astype(integer)
-        costs = point_costs(points, columns, count).astype(precision).view(integer)
+        costs = _point_costs(points, columns, count).astype(precision).view(integer)
         keys = (costs & ~mask) | (jnp.arange(len(points), dtype=integer)[:, None] ^ turn)
         keys = jnp.where(live[:, None], keys, np.iinfo(integer).max)
-        return ((smallest(keys) & mask) ^ turn).astype(np.int32)
+        key = by_platform(lambda: _smallest_in_parts(keys), lambda: smallest(keys))
+        gaps = (key & ~mask).view(precision).astype(columns.dtype)
+        return ((key & mask) ^ turn).astype(np.int32), gaps
 
     if columns.dtype == np.float32:
         return search(columns.dtype)
     # A TPU cannot read the bits of a float64.
     return by_platform(lambda: search(np.float64), lambda: search(np.float32))
+
+
+def _smallest_in_parts(x: Array) -> Array:
+    """Fused into one reduction, costs of four or more coordinates would not be vectorised."""
+    parts = jnp.array_split(lax.optimization_barrier(x), min(len(x), 12))
+    return functools.reduce(jnp.minimum, map(smallest, parts))
 
 
 def smallest(x: Array) -> Array:

@@ -207,13 +207,17 @@ class Exponential(Wrapped):
 
     def outlook(self, belief: Array, t: Array, noise: Array) -> Outlook:
         variance = self.inner.variance(t)
-        mean = within(jnp.exp(self.inner.outlook(belief, t, noise).mean + variance / 2), t)
+        mean = self._future(belief, t, noise, variance / 2)
         return Outlook(mean, mean * root(jnp.expm1(variance), 2))
 
     def signature(self, belief: Array, t: Array, noise: Array, followed: Array) -> Array:
         # The deviation is a multiple of the mean, so one scaled number gives the same distances.
         variance = self.inner.variance(t)
         log_scale = (variance + jnp.log1p(followed**2 * jnp.expm1(variance))) / 2
+        return self._future(belief, t, noise, log_scale)
+
+    def _future(self, belief: Array, t: Array, noise: Array, log_scale: Array) -> Array:
+        """The noise has a factor of its own, which all nodes of a tile share."""
         centre = onward(self.inner.mean, t) + self.inner.drift(belief, t) + log_scale
         return within(jnp.exp(centre), t) * jnp.exp(apply(self.inner.loading(t), noise))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,14 +23,21 @@ def children(values: Array, probs: Array, beliefs: Belief) -> Tables:
     return {"children": (values, probs), "beliefs": beliefs}
 
 
+class Phase(NamedTuple):
+    """How the nodes branch from the index `first` on."""
+
+    first: int
+    branch: Callable[..., Tables]
+    work: Work
+    reads: Sequence[Rows] = ()
+
+
 def grow(
-    branch: Callable[..., Tables],
+    phases: Sequence[Phase],
     dynamics: Dynamics,
     topology: Topology,
-    work: Work,
     first: Belief,
     tables: Tables | None = None,
-    reads: Sequence[Rows] = (),
     writes: Sequence[Rows] = (),
 ) -> tuple[Tree, Tables]:
     """Give each node the `children` of `branch(node, belief, t=t)`, from the belief `first` on.
@@ -42,9 +49,11 @@ def grow(
     shapes = ((topology.stages, topology.scenarios), (rows,), ())
     nodes, beliefs, root = blank_tables(shapes, (zero, zero[0]), first, zero)
     tables = {"children": nodes, "beliefs": beliefs, **(tables or {})}
-    reads, writes = [above, *reads], [in_tree("children", topology), below, *writes]
-    visit = Visit(topology, range(topology.stages), work)
-    tables = for_nodes(recomputed(branch), visit, tables, reads, writes, "Forward pass")
+    writes = [in_tree("children", topology), below, *writes]
+    ends = [phase.first for phase in phases[1:]] + [topology.stages]
+    for (start, branch, work, reads), end in zip(phases, ends, strict=True):
+        visit, reads = Visit(topology, range(start, end), work), [above, *reads]
+        tables = for_nodes(recomputed(branch), visit, tables, reads, writes, "Forward pass")
     values, probs = tables["children"]
     return Tree(values, probs, root, topology), tables
 
@@ -74,8 +83,8 @@ def tree_from_noise(
         return first_row[first_node[tile.t, None] + tile.parents, None] + ranks
 
     branch, table = partial(_from_table, dynamics=dynamics), {"noise": (noise, probs)}
-    work, start = stepping_work(dynamics), dynamics.start()
-    return grow(branch, dynamics, topology, work, start, table, [Rows("noise", rows)])[0]
+    phase = Phase(0, branch, stepping_work(dynamics), [Rows("noise", rows)])
+    return grow([phase], dynamics, topology, dynamics.start(), table)[0]
 
 
 @node_kernel()

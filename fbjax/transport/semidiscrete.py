@@ -39,11 +39,12 @@ def reduced_costs(costs: Array, potentials: Array, probs: Array) -> Array:
     return jnp.where(probs[:, None] > 0, costs - potentials[:, None], jnp.inf)
 
 
-def partition(costs: Array, probs: Array) -> Partition:
+def partition(costs: Array, probs: Array, solved: tuple[Array, Array] | None = None) -> Partition:
     """Split equally weighted samples among M points, for costs (M, N).
 
     Newton's method on the entropic dual, while the temperature falls. The entropy that remains
-    splits ties, which no hard partition could.
+    splits ties, which no hard partition could. `solved` may hold the potentials and the
+    temperature of a like problem to start from, or zeros.
     """
     costs, probs = lax.stop_gradient((costs, probs))
     live, tiny = probs > 0, jnp.finfo(costs.dtype).tiny ** 0.5
@@ -71,14 +72,16 @@ def partition(costs: Array, probs: Array) -> Partition:
         temperature = jnp.where(cold | (error > 0.1), temperature, colder)
         return step + 1, potentials, temperature, margin, error, cold & (error < 2e-4)
 
-    start = (0, 0 * probs, spread / 2 + floor, spread, 1 + 0 * spread, live.sum() < 0)
+    potentials, temperature = lax.stop_gradient(solved or (0 * probs, 0 * spread))
+    temperature = jnp.where(temperature > 0, temperature, spread / 2 + floor)
+    start = (0, potentials, temperature, spread, 1 + 0 * spread, live.sum() < 0)
     state = repeat_while(lambda s: (s[0] < 100) & ~s[-1], improve, start)
     return Partition(*state[1:5])
 
 
-def differentiable_partition(costs: Array, probs: Array) -> Partition:
+def differentiable_partition(costs: Array, probs: Array, solved: tuple[Array, Array]) -> Partition:
     """`partition`, whose potentials move with the costs and probabilities to keep the masses."""
-    found = kept(partition(costs, probs))
+    found = kept(partition(costs, probs, solved))
     unit = jnp.where(found.margin > 0, found.margin, 1)
 
     potentials = implicit_solution(_mass_excess, found.potentials / unit, costs / unit, probs)

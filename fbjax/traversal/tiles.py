@@ -45,6 +45,11 @@ class Work(NamedTuple):
     parent_elements: int = 0  # those that it holds for a parent, however many members it has
     lone_elements: int | None = None  # if only children have a simpler kernel of their own
 
+    def in_turn(self, factor: int) -> "Work":
+        """For a kernel that a CPU runs node by node. Its tiles can be wider by this factor."""
+        factor = 1 if device().wide else factor
+        return self._replace(elements=self.elements // factor, passes=self.passes * factor)
+
 
 class _Part(NamedTuple):
     """Parents of one stage that get the same number of members."""

@@ -6,6 +6,7 @@ Arguments pick the jobs whose names hold one of them, as in `scripts/benchmark r
 import compileall
 import json
 import sys
+from pathlib import Path
 
 from first_answer import ROOT, release, run
 from timing import header, row
@@ -37,23 +38,28 @@ def job():
 result, _ = job()
 start = time.perf_counter()
 warm = min(job()[1] for _ in range({repeats}))
-score = {score}
-print(json.dumps([time.perf_counter() - start, warm, float(score)]))
+{after}
+print(json.dumps([time.perf_counter() - start, warm]))
 """
-DISTANCE = "fb.nested_distance(source, result, samples=2**15)"
+# One measure scores both trees, on the same samples.
+SCORES = """
+trees = (fb.load_tree({file!r} + version) for version in ("before", "now"))
+before, now = (float(fb.nested_distance(source, tree, samples=2**16)) for tree in trees)
+print(f"{{now / before:.4f}}")
+"""
 
 
-def tree(source: str, branching: object, method: str, score: str = "0") -> dict[str, object]:
+def tree(source: str, branching: object, method: str) -> dict[str, object]:
     call = f"fb.quantize(source, {branching}, {method!r})"
-    return {"source": source, "call": call, "score": score}
+    return other(source, call)
 
 
-def other(source: str, call: str, score: str = "0") -> dict[str, object]:
-    return {"source": source, "call": call, "score": score}
+def other(source: str, call: str) -> dict[str, object]:
+    return {"source": source, "call": call}
 
 
 def between(source: str) -> dict[str, object]:
-    return other(source, "fb.nested_distance(*source)", "result")
+    return other(source, "fb.nested_distance(*source)")
 
 
 SMALL = {
@@ -84,27 +90,42 @@ WARM = {
 SOURCES = {f"lognormal, D = {dim}": f"gbm(4, {dim})" for dim in (1, 2, 4)}
 SOURCES |= {"mixture": "mixture(4)", "StateSpace": "volatile(4)"}
 LARGE = {
-    f"{name}, {method}, 10⁴": tree(source, [10] * 4, method, DISTANCE)
+    f"{name}, {method}, 10⁴": tree(source, [10] * 4, method)
     for name, source in SOURCES.items()
     for method in ("nested", "stagewise")
 }
 
 
+def compared(job: dict[str, object], old: Path, large: bool) -> list[object]:
+    file, times = str(old / "tree-"), []
+    for version, source in (("before", old), ("now", ROOT)):
+        after = f"fb.save_tree(result, {file + version!r})" * large
+        done = run(source, "-c", PROGRAM.format(**job, repeats=1 if large else 3, after=after))
+        later, warm = json.loads(done.output)
+        times.append((done.seconds - later, warm))
+    code = PROGRAM.split("def job")[0].format(**job) + SCORES.format(file=file)
+    score = run(ROOT, "-c", code).output.strip() if large else ""
+    return [*(x for a, b in zip(*times, strict=True) for x in (a, b, b / a)), score]
+
+
 def main(*wanted: str) -> None:
     compileall.compile_dir(ROOT / "fbjax", quiet=1)
-    columns = ["first s, before", "now", "ratio", "warm s, before", "now", "ratio", "score ratio"]
+    columns = [
+        "first s, before",
+        "now",
+        "ratio",
+        "warm s, before",
+        "now",
+        "ratio",
+        "distance ratio",
+    ]
     header("job", *columns)
     with release() as old:
         for group, jobs in {"small": SMALL, "warm": WARM, "large": LARGE}.items():
             for name, job in jobs.items():
                 if wanted and not any(word in f"{group} {name}" for word in wanted):
                     continue
-                code = PROGRAM.format(**job, repeats=1 if group == "large" else 3)
-                runs = [run(source, "-c", code) for source in (old, ROOT)]
-                later, warm, score = zip(*(json.loads(x.output) for x in runs), strict=True)
-                first = [x.seconds - spent for x, spent in zip(runs, later, strict=True)]
-                scores = f"{score[1] / score[0]:.4f}" if score[0] else ""
-                row(name, *first, first[1] / first[0], *warm, warm[1] / warm[0], scores)
+                row(name, *compared(job, old, group == "large"))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from fbjax.processes.noise import sobol_normals
 from fbjax.processes.paths import Paths
 from fbjax.quantizers.algorithm1.backward import Descent, refine_subtree
 from fbjax.quantizers.algorithm1.subtree import Subtree
-from fbjax.quantizers.forward import children, equal_probs, grow
+from fbjax.quantizers.forward import Phase, children, equal_probs, grow
 from fbjax.quantizers.method import Task
 from fbjax.quantizers.observed.splitting import Partition
 from fbjax.transport.cells import counted_probs
@@ -35,7 +35,7 @@ class StochasticApproximation:
         branch = partial(_approximate, dynamics=dynamics, seed=seed, descent=descent)
         # Nodes share no noise, so a tile gains nothing by holding many that each take long.
         work = Work(8 * self.samples * dynamics.dim, rounding=int)
-        return grow(branch, dynamics, task.topology, work, dynamics.first_belief())[0]
+        return grow([Phase(0, branch, work)], dynamics, task.topology, dynamics.first_belief())[0]
 
     def _from_paths(self, paths: Paths, task: Task) -> Partition:
         raise ValueError("This baseline draws fresh samples, so it needs a process.")

@@ -39,12 +39,16 @@ def centres_and_masses(
     """Each cell's mean of `values`, or with a `softening` its median; its weight; and the gains."""
     points, cell, weights, _ = clusters
     force = weights * pull(samples - take(points, cell), softening) if softening else weights
-    # Measured from one of its own samples, a cell that holds a single value gives it back exactly.
-    member = cell == jnp.arange(len(points))[:, None]
-    anchors = take(values, jnp.where(member, weights, -1).argmax(1))
-    rows = [force[:, None] * (values - take(anchors, cell)), force[:, None], weights[:, None]]
-    sums = cell_sums(jnp.concatenate(rows, axis=1), cell, len(points))
-    return anchors + ratio(sums[:, :-2], sums[:, -2:-1]), sums[:, -1], jnp.zeros_like(weights)
+
+    def sums_of(rows: Array) -> Array:
+        columns = [force[:, None] * rows, force[:, None], weights[:, None]]
+        return cell_sums(jnp.concatenate(columns, axis=1), cell, len(points))
+
+    # Measured from a first estimate, a cell that holds a single value gives it back exactly.
+    sums = sums_of(values)
+    rough = ratio(sums[:, :-2], sums[:, -2:-1], values[0])
+    sums = sums_of(values - take(rough, cell))
+    return rough + ratio(sums[:, :-2], sums[:, -2:-1]), sums[:, -1], jnp.zeros_like(weights)
 
 
 @centres_and_masses.defjvp

@@ -1,5 +1,7 @@
 """A forward pass in which each node clusters samples of its own conditional law."""
 
+import itertools
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -12,8 +14,9 @@ from fbjax.kernels.sizes import power_of_two
 from fbjax.processes import seeds
 from fbjax.processes.dynamics import Belief, Dynamics, size_of
 from fbjax.processes.noise import Cloud, noise_cloud
-from fbjax.quantizers.forward import children, grow
+from fbjax.quantizers.forward import Phase, children, grow
 from fbjax.quantizers.lloyd.iteration import LloydSettings, quantize_cloud
+from fbjax.quantizers.lloyd.neighbours import first_crowded_stage, typical_beliefs, typical_cells
 from fbjax.quantizers.method import Task
 from fbjax.traversal.beliefs import children_beliefs
 from fbjax.traversal.for_nodes import Node, Tables, of_parents, stacked
@@ -23,6 +26,7 @@ from fbjax.trees.tree import Tree
 
 _LLOYD_ELEMENTS = 2**17  # for each child: samples × restarts × directions
 _LLOYD_PASSES = 10
+_NODES_IN_TURN = 128
 _REMOTE = 5e-5
 
 
@@ -39,10 +43,11 @@ class NextValue:
         return dynamics.paths(belief, t, noise[:, None])
 
 
-@node_kernel("order", "restarts")
+@node_kernel("order", "restarts", iterative=True)
 def _split(
     node: Node,
     belief: Belief,
+    starts: Array | None,
     *,
     t: Array,
     dynamics: Dynamics,
@@ -59,7 +64,8 @@ def _split(
     values = samples[:, 0, : dynamics.dim]
     # Features are a smooth function of the noise, so few directions hold their spread.
     rank = max(dynamics.dim, 2 * dynamics.noise_dim + 2)
-    split = quantize_cloud(seed, samples, values, cloud.weights, node.live, order, restarts, rank)
+    problem = (samples, values, cloud.weights, node.live)
+    split = quantize_cloud(seed, *problem, order, restarts, rank, starts)
     beliefs = children_beliefs(dynamics, belief, t, split.values)
     return children(split.values, split.probs, beliefs), split.cell, split.gain
 
@@ -92,36 +98,67 @@ def clustered_tree(
     keep_cells: bool = False,
 ) -> tuple[Tree, list[NoiseCells]]:
     topology, (noise_seed, start_seed) = task.topology, seeds.pair(seed)
-    parents = parent_widths(topology)
+    parents, crowded = parent_widths(topology), first_crowded_stage(topology)
     # The errors of many nodes average out, so each can do with fewer samples.
     nodes = parents[branching_stages(topology)].sum()
     least = 4096 if nodes <= 64 else 2048 if nodes <= 4096 else 1024
     lone = least * dynamics.dim + dynamics.traits.tried_states * size_of(dynamics.start())
     work = Work(_LLOYD_ELEMENTS, _LLOYD_PASSES, lone_elements=lone)
 
+    # Most nodes of a large tree are at the last stage, where the future is the value alone.
+    plan = {0: (work, features)}
+    if crowded < topology.stages:
+        plan[crowded] = (work.in_turn(_NODES_IN_TURN), features)
+        plan[topology.stages - 1] = (work.in_turn(_NODES_IN_TURN), NextValue())
+    sizes = np.zeros(topology.stages, int)  # of each stage's families, with padding
+    for first, end in itertools.pairwise([*plan, topology.stages]):
+        for batch in tiles(topology, range(first, end), plan[first][0]):
+            sizes[batch.t] = batch.widest
+
     # Stages with as many children share a cloud, and a table of its cells.
-    batches, clouds, first_rows, tables = tiles(topology, range(topology.stages), work), {}, {}, {}
+    clouds, first_rows, tables = {}, {}, {}
     with_gains = tracing() or not is_concrete(dynamics)
-    for size in {batch.widest for batch in batches}:
+    for size in np.unique(sizes).tolist():
         count = max(2, settings.samples or power_of_two(max(least, 256 * size)))
         clouds[size] = noise_cloud(noise_seed, count, dynamics.noise_dim, dynamics.dtype)
         if keep_cells and size > 1:
-            stages = np.concatenate([batch.t for batch in batches if batch.widest == size])
-            first_rows[size], rows = stacked(parents, stages)
+            first_rows[size], rows = stacked(parents, np.flatnonzero(sizes == size))
             gain = np.zeros((), dynamics.dtype) if with_gains else None
             blank = (np.zeros((), np.min_scalar_type(size - 1)), gain)
             (tables[str(size)],) = blank_tables(((rows, count),), blank)
 
-    shared = {"dynamics": dynamics, "seed": start_seed, "order": task.order}
-    shared["restarts"] = settings.restarts
-
-    def branch(nodes: Node, beliefs: Belief, t: Array) -> Tables:
+    def branch(
+        features: Features, nodes: Node, beliefs: Belief, *starts: Array, t: Array
+    ) -> Tables:
         size = nodes.widest
-        own = {"cloud": clouds[size], "features": features if size > 1 else NextValue()}
-        found, cell, gain = _split(nodes, beliefs, t=t, **own, **shared)
+        found, cell, gain = _split(
+            nodes,
+            beliefs,
+            dict(zip(borrowing, starts, strict=False)).get(size),
+            t=t,
+            dynamics=dynamics,
+            features=features if size > 1 else NextValue(),
+            cloud=clouds[size],
+            seed=start_seed,
+            order=task.order,
+            restarts=settings.restarts,
+        )
         return found | {str(size): (cell, gain if with_gains else None)}
 
+    def cells_of(node: Node, belief: Belief, t: Array) -> Array:
+        return branch(features, node, belief, t=t)[str(node.widest)][0]
+
+    borrowing, reads = [size for size in np.unique(sizes[crowded:]).tolist() if size > 1], []
+    typical = typical_beliefs(dynamics, start_seed) if borrowing else None
+    for size in borrowing:
+        stages = crowded + np.flatnonzero(sizes[crowded:] == size)
+        tables[f"typical {size}"], places = typical_cells(cells_of, typical, topology, stages, size)
+        reads.append(places)
+
+    phases = [
+        Phase(first, partial(branch, features), work, reads if first >= crowded else ())
+        for first, (work, features) in plan.items()
+    ]
     writes = [of_parents(str(size), first_row) for size, first_row in first_rows.items()]
-    first = dynamics.first_belief()
-    tree, tables = grow(branch, dynamics, topology, work, first, tables, (), writes)
+    tree, tables = grow(phases, dynamics, topology, dynamics.first_belief(), tables, writes)
     return tree, [NoiseCells(clouds[n], first_rows[n], *tables[str(n)]) for n in sorted(first_rows)]

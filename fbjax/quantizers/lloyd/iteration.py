@@ -10,15 +10,17 @@ from jax import Array
 
 from fbjax.basics.arguments import check_count
 from fbjax.basics.numerics import constant, matmul, ratio, root, stage_cost
-from fbjax.kernels import cell_sums, converge, kernel, repeat, take
+from fbjax.kernels import cell_sums, converge, kernel, repeat, repeat_while, take
 from fbjax.kernels.batching import kept
-from fbjax.kernels.nearest import as_columns, nearest_point, point_costs, smallest
+from fbjax.kernels.nearest import as_columns, nearest_point
 from fbjax.processes import seeds
 from fbjax.processes.sobol import MAX_POINTS
 from fbjax.quantizers.lloyd.centres import Clusters, centres_and_masses, pull
 
 _MAX_ITERATIONS = 1000
 _TOLERANCE = 2e-4  # of the cells' radius
+_BORROWED_TOLERANCE = 0.01  # from a neighbour's cells, which have converged already
+_UNLIKE = 0.98
 _RELAXATION = 1.7  # any factor below 2 still lowers the cost at each step
 _TRIAL_ITERATIONS = 20
 _EMPTY_MASS = 1e-7  # a cell that no sample reaches is still a possible child
@@ -54,10 +56,12 @@ def quantize_cloud(
     order: int,
     restarts: int,
     rank: int | None = None,
+    starts: Array | None = None,
 ) -> Split:
     """Cluster `features` (N, stages, ...), and give each cell the centre of its `values` (N, D).
 
     `live` marks the leading cells that are wanted, and `rank` limits the directions that count.
+    `starts` (K, N) may hold the cells that solved neighbours gave the same samples of noise.
     """
     if len(live) == 1 and order == 2:
         anchor = constant(take(values, weights.argmax()))  # so that a constant comes out exactly
@@ -67,7 +71,7 @@ def quantize_cloud(
     # Order 1 rounds the cost off within this distance of a point, where it has no gradient.
     softening = 0.05 / len(live) ** (1 / min(values.shape[1], samples.shape[1]))
     softening = softening if order == 1 else None
-    found = _lloyd(seed, constant(samples), weights, live, softening, restarts)
+    found = _lloyd(seed, constant(samples), weights, live, softening, restarts, starts)
     clusters = Clusters(*kept(found), weights, live)
     centres, mass, gain = centres_and_masses(softening, clusters, samples, values)
     mass = jnp.where(live & (mass <= 0), _EMPTY_MASS, mass)
@@ -110,36 +114,51 @@ def _lloyd(
     live: Array,
     softening: float | None,
     restarts: int,
+    starts: Array | None,
 ) -> tuple[Array, Array]:
-    """Run short trials on part of the samples, and then the best one to convergence."""
+    """Find a good start, and run it to convergence."""
     columns = as_columns(samples)
     weighted = weights[:, None] * jnp.concatenate([samples, jnp.ones_like(samples[:, :1])], axis=1)
+    few = min(len(samples), max(len(samples) // 8, 32 * len(live)))
 
     def move(points: Array, used: int) -> Array:
         """From each point to the centre of its cell among the first samples."""
-        cell, terms = nearest_point(points, columns, live, used), weighted[:used]
+        cell, terms = nearest_point(points, columns, live, used)[0], weighted[:used]
         if softening:
             terms = terms * pull(samples[:used] - take(points, cell), softening)[:, None]
         sums = cell_sums(terms, cell, len(live))
         return (sums[:, :-1] - sums[:, -1:] * points) / (sums[:, -1:] + 1e-30)
 
+    def radius_of(points: Array) -> Array:
+        gaps = nearest_point(points, columns, live, len(samples))[1]
+        return matmul(weights, gaps**0.5) if softening else matmul(weights, gaps) ** 0.5
+
     def trial(seed: Array) -> tuple[Array, Array]:
+        """A short run from a random start, on part of the samples."""
         start, missed = _scattered(seed, columns, weights, live)
-        few = min(len(samples), max(len(samples) // 8, 32 * len(live)))
         # A start that holds every value of a discrete law could only be spoilt, by rounding.
         relaxation = (missed > 0).astype(start.dtype) * _RELAXATION
         points = repeat(lambda _, z: z + relaxation * move(z, few), start, _TRIAL_ITERATIONS)
-        costs = point_costs(points, columns, len(samples))
-        gaps = smallest(jnp.where(live[:, None], costs, np.inf))
-        return points, matmul(weights, gaps**0.5 if softening else gaps)
+        return points, radius_of(points)
 
-    if restarts > 1:
-        trials, costs = jax.vmap(trial)(seeds.split(seed, restarts))
-        best, radius = take(trials, costs.argmin()), costs.min() ** (1 if softening else 0.5)
+    def own_start() -> tuple[Array, Array]:
+        """The points, and the tolerance for them."""
+        if restarts == 1:
+            points, missed = _scattered(seed, columns, weights, live)
+            return points, _TOLERANCE * missed**0.5
+        trials, radii = jax.vmap(trial)(seeds.split(seed, restarts))
+        return take(trials, radii.argmin()), _TOLERANCE * radii.min()
+
+    if starts is None:
+        best, tolerance = own_start()
     else:
-        best, missed = _scattered(seed, columns, weights, live)
-        radius = missed**0.5
-    tolerance = _TOLERANCE * radius
+        borrowed = _borrowed(starts.astype(np.int32), weighted, few, len(live))
+        radius, (own, own_radius) = radius_of(borrowed), trial(seed)
+        better = (jnp.where(own_radius < radius, own, borrowed), _BORROWED_TOLERANCE * radius)
+        # If one short trial does clearly better, the node is unlike its neighbours and starts
+        # afresh. Unlike `cond`, a loop is skipped under `vmap` too, where no node needs it.
+        first = (own_radius <= _UNLIKE * radius, better)
+        best, tolerance = repeat_while(lambda s: s[0], lambda _: (False, own_start()), first)[1]
 
     def iterate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, points, _ = state
@@ -151,7 +170,15 @@ def _lloyd(
     start = (np.int32(0), best, jnp.asarray(tolerance > 0))
     points = converge(lambda state: state[-1], iterate, start)[1]
     points = take(points, jnp.argsort(jnp.where(live, points[:, 0], np.inf), stable=True))
-    return points, nearest_point(points, columns, live, len(samples))
+    return points, nearest_point(points, columns, live, len(samples))[0]
+
+
+def _borrowed(starts: Array, weighted: Array, few: int, count: int) -> Array:
+    """The means of the samples in the neighbour's cells that explain most of their variance."""
+    sums = jax.vmap(lambda cell: cell_sums(weighted[:few], cell[:few], count))(starts)
+    explained = ratio((sums[..., :-1] ** 2).sum(2), sums[..., -1]).sum(1)
+    sums = cell_sums(weighted, take(starts, explained.argmax()), count)
+    return ratio(sums[:, :-1], sums[:, -1:])
 
 
 def _scattered(seed: Array, columns: Array, weights: Array, live: Array) -> tuple[Array, Array]:

@@ -23,7 +23,7 @@ from fbjax.processes.noise import sobol_normals
 from fbjax.processes.paths import Paths
 from fbjax.processes.sobol import MAX_POINTS
 from fbjax.processes.user_step import Recorded, record
-from fbjax.quantizers.forward import children, grow
+from fbjax.quantizers.forward import Phase, children, grow
 from fbjax.quantizers.method import Task
 from fbjax.quantizers.observed.splitting import Child, Partition, split_nodes
 from fbjax.traversal.beliefs import children_beliefs
@@ -87,7 +87,7 @@ class NodeRule:
             return _by_rule(nodes, beliefs, t=t, rule=rules[nodes.live.shape[1]], **shared)
 
         work = Work(4 * size * dynamics.dim, rounding=None)
-        tree = grow(branch, dynamics, task.topology, work, dynamics.first_belief())[0]
+        tree = grow([Phase(0, branch, work)], dynamics, task.topology, dynamics.first_belief())[0]
         if is_concrete(tree):
             for t, probs in enumerate(np.asarray(tree.probs)):
                 ends = child_counts(task.topology)[t].cumsum()

@@ -12,7 +12,7 @@ from fbjax.processes import seeds
 from fbjax.processes.dynamics import Dynamics, State
 from fbjax.processes.noise import sobol_normals
 from fbjax.processes.paths import Paths
-from fbjax.quantizers.forward import equal_probs, grow, stepped, stepping_work
+from fbjax.quantizers.forward import Phase, equal_probs, grow, stepped, stepping_work
 from fbjax.quantizers.method import Task
 from fbjax.quantizers.observed.splitting import Partition, split_paths, systematic_sample
 from fbjax.traversal.for_nodes import Node, Tables
@@ -25,7 +25,8 @@ class QuasiMonteCarlo:
 
     def _from_process(self, dynamics: Dynamics, task: Task) -> Tree:
         branch = partial(_by_sobol_points, dynamics=dynamics, seed=seeds.seed_of(task.key))
-        return grow(branch, dynamics, task.topology, stepping_work(dynamics), dynamics.start())[0]
+        phase = Phase(0, branch, stepping_work(dynamics))
+        return grow([phase], dynamics, task.topology, dynamics.start())[0]
 
     def _from_paths(self, paths: Paths, task: Task) -> Partition:
         rng = seeds.generator(task.key)
