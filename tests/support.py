@@ -1,5 +1,6 @@
 """Examples that several test files share."""
 
+import contextlib
 import dataclasses
 from pathlib import Path
 
@@ -111,3 +112,19 @@ def hidden_regime(state, t, noise):
     regime = jnp.where(noise[1] > 1, 1 - regime, regime)
     level = level + regime + noise[0]
     return (level, regime), level
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the programs that are lowered, which a cache on disk does not hide."""
+    names = []
+
+    def listen(event, seconds, fun_name=""):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

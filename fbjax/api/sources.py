@@ -10,15 +10,18 @@ from fbjax.api.units import Scale, units_for, variances_of
 from fbjax.basics.arguments import warn
 from fbjax.basics.checks import is_concrete
 from fbjax.kernels import to_device, tracing
+from fbjax.kernels.resizing import padded_to
 from fbjax.processes import seeds
 from fbjax.processes.base import dynamics_of
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.misses import listed
 from fbjax.processes.paths import Paths, paths_of_tree
+from fbjax.processes.scaled import ended
 from fbjax.quantizers.build import follows_a_rule, tree_of_process
 from fbjax.quantizers.method import Method, Task
 from fbjax.quantizers.methods import Nested
 from fbjax.reduction.trees import reduced_tree
+from fbjax.trees.horizons import lengthened, padding_for, shortened
 from fbjax.trees.possible import possible_part
 from fbjax.trees.topology import Topology
 from fbjax.trees.tree import Tree, checked_on_host, held_within, in_precision
@@ -28,11 +31,17 @@ from fbjax.trees.twins import tells_the_future, twin_stages, waiting, with_twins
 @functools.singledispatch
 def tree_of(process: Any, task: Task, method: Method, scale: Scale) -> Tree:
     """In the source's own units."""
-    dynamics = dynamics_of(process)
-    units = units_for(scale, dynamics.shape, dynamics)
-    task = task._replace(topology=_waiting_at_constants(dynamics, task.topology), sizes=units.sizes)
+    padding = 0 if follows_a_rule(method) else padding_for(process, task.topology)
+    whole = dynamics_of(process._padded(process.stages + padding))
+    dynamics = ended(whole, process.stages) if process._horizon > process.stages else whole
+    topology = lengthened(_waiting_at_constants(dynamics, task.topology), padding)
+    units = units_for(scale, (process.stages, process.dim), dynamics)
+    if scale is not None:
+        units = units._replace(sizes=padded_to(units.sizes, whole.stages, mode="edge"))
+    task = task._replace(topology=topology, sizes=units.sizes, padding=padding)
     tree = units.restored(tree_of_process(units.of_dynamics(dynamics), task, method))
-    return _without_foresight(held_within(tree, *dynamics.limits) if dynamics.limits else tree)
+    tree = held_within(tree, *whole.limits) if whole.limits else tree
+    return _without_foresight(shortened(tree, padding))
 
 
 @tree_of.register
@@ -72,7 +81,7 @@ def _of_tree(large: Tree, task: Task, method: Method, scale: Scale) -> Tree:
 def _waiting_at_constants(dynamics: Dynamics, topology: Topology) -> Topology:
     if tracing() or not is_concrete(dynamics) or max((1, *topology.widths[:-1])) == 1:
         return topology
-    moved = waiting(topology, (np.asarray(variances_of(dynamics)) == 0).all(1))
+    moved = waiting(topology, (np.asarray(variances_of(dynamics))[: topology.stages] == 0).all(1))
     if stages := [t for t in range(topology.stages) if moved.widths[t] < topology.widths[t]]:
         warn(
             f"The process is constant at {listed(stages)}, so the branches wait for a later stage: "

@@ -66,7 +66,8 @@ def units_for(scale: Scale, shape: tuple[int, ...], *sources: Source) -> Units:
         return Units()
     if isinstance(scale, str):
         check_choice("scale", scale, ["std"])
-        variance = sum(to_host(variances_of(source)).mean(0) for source in sources) / len(sources)
+        by_source = (to_host(variances_of(source))[: shape[0]] for source in sources)
+        variance = sum(by_stage.mean(0) for by_stage in by_source) / len(sources)
         sizes: Any = (variance + (variance <= 0)) ** 0.5  # 1 for a constant
         return Units(sizes * np.ones(shape, sizes.dtype), "std")
     sizes = checked_sizes(scale, shape)

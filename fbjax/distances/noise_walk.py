@@ -96,7 +96,7 @@ class NoiseWalk:
             n: draw(power_of_two(max(_CELL_SAMPLES, 64 * n))) for n in set(self.sizes.values())
         }
         fit = partial(_fit_cells, dynamics=dynamics, followed=self.followed, order=self.order)
-        tables = {"probs": self.tree.probs, "by child": blank[:2], "by parent": blank[2:]}
+        tables: Tables = {"probs": self.tree.probs, "by child": blank[:2], "by parent": blank[2:]}
         tables |= {"potentials": solved.potentials, "heat": solved.temperature}
         reads = [of_parents("beliefs", self.parent_row), of_children("futures", self.child_row)]
         reads += [of_children("potentials", self.child_row), of_parents("heat", self.parent_row)]

@@ -40,6 +40,7 @@ class Process(abc.ABC):
     dim: int
     _leaves: ClassVar[tuple[str, ...]]
     _today: Array | None = None  # the last value given to `conditional`, which is a tree's root
+    _passed = 0  # how many stages were given to `conditional`
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
@@ -60,7 +61,21 @@ class Process(abc.ABC):
         """The stages that follow `history`, whose law these `changes` give."""
         t = len(history)
         names, today = self.stage_names and self.stage_names[t:], history[-1] if t else self._today
-        return self._replace(stages=self.stages - t, stage_names=names, _today=today, **changes)
+        changes |= {"stages": self.stages - t, "_passed": self._passed + t}
+        return self._replace(stage_names=names, _today=today, **changes)
+
+    @property
+    def _horizon(self) -> int:
+        """The stages that kernels are compiled for, however many have passed."""
+        return self.stages + self._passed
+
+    def _padded(self, stages: int) -> Self:
+        """With harmless stages after the last, whose values mean nothing."""
+        return self._replace(stages=stages, stage_names=None, _passed=0, **self._longer(stages))
+
+    def _longer(self, stages: int) -> dict[str, object]:
+        """The attributes that `_padded` changes."""
+        return {}
 
     def _starts(self) -> list[Array]:
         """Values that may be the one before stage 1."""

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from fbjax.basics.numerics import matmul, ratio, root
+from fbjax.basics.numerics import indices, matmul, ratio, root
 from fbjax.basics.tpu import ndtri
 from fbjax.kernels import cond, scan
 from fbjax.processes.covariance import cholesky
@@ -19,7 +19,7 @@ _GRID = np.linspace(-4, 4, 41)  # in deviations
 
 
 class Posterior(NamedTuple):
-    """The F later coordinates, as a Gaussian with their moments, and how their laws differ."""
+    """All F coordinates, as a Gaussian with their moments, and how their laws differ."""
 
     mean: Array
     cov: Array
@@ -27,13 +27,14 @@ class Posterior(NamedTuple):
     shifts: Array  # from each point to the one that has its level under the Gaussian
 
 
-def given_intervals(mean: Array, cov: Array, lowest: Array, highest: Array) -> Posterior:
-    """The first coordinates lie between these ends, which are equal for those that are known."""
-    known, factor = len(lowest), cholesky(cov)
-    gaps = (lowest - mean[:known], highest - mean[:known])
-    noise, weights = _innovations(factor[:known, :known], *gaps)
-    centres = mean[known:] + matmul(noise, factor[known:, :known].T)
-    later_mean, fresh = matmul(weights, centres), factor[known:, known:]
+def given_intervals(
+    mean: Array, cov: Array, lowest: Array, highest: Array, known: Array
+) -> Posterior:
+    """The first `known` coordinates lie between these ends, which are equal for a plain value."""
+    factor = cholesky(cov)
+    noise, weights = _innovations(factor, lowest - mean, highest - mean, known)
+    centres = mean + matmul(noise, factor.T)
+    later_mean, fresh = matmul(weights, centres), factor * (indices(len(mean)) >= known)
     offsets = centres - later_mean
     later_cov = matmul(offsets.T * weights, offsets) + matmul(fresh, fresh.T)
 
@@ -50,7 +51,7 @@ def given_intervals(mean: Array, cov: Array, lowest: Array, highest: Array) -> P
     return Posterior(later_mean, later_cov, grid, lax.map(shifts, rows))
 
 
-def _innovations(factor: Array, lowest: Array, highest: Array) -> tuple[Array, Array]:
+def _innovations(factor: Array, lowest: Array, highest: Array, known: Array) -> tuple[Array, Array]:
     """Weighted draws, each coordinate within its interval: the GHK simulator, with resampling."""
     size, dtype = len(factor), factor.dtype
     uniforms = ndtr(sobol_normals(jnp.uint32(0), _DRAWS, (size,), dtype))
@@ -59,7 +60,7 @@ def _innovations(factor: Array, lowest: Array, highest: Array) -> tuple[Array, A
     def resampled(noise: Array, weights: Array) -> tuple[Array, Array]:
         return noise[jnp.searchsorted(weights.cumsum()[:-1], equal.cumsum() - equal / 2)], equal
 
-    def draw(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], None]:
+    def draw(state: tuple[Array, Array], j: Array) -> tuple[Array, Array]:
         thin = 1 / (state[1] ** 2).sum() < _DRAWS / 4
         noise, weights = cond(thin, resampled, lambda *same: same, *state)
         expected = matmul(noise, factor[j])
@@ -72,6 +73,9 @@ def _innovations(factor: Array, lowest: Array, highest: Array) -> tuple[Array, A
         drawn = jnp.where(exact, low, (side * ndtri(level)).clip(low, high))
         odds = jnp.where(exact, -(low**2) / 2, jnp.log(abs(last - first) + 1e-30))
         weights = jax.nn.softmax(jnp.log(weights + 1e-30) + odds)
-        return (noise.at[:, j].set(drawn), weights), None
+        return noise.at[:, j].set(drawn), weights
 
-    return scan(draw, (jnp.zeros((_DRAWS, size), dtype), equal), jnp.arange(size))[0]
+    def if_known(state: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], None]:
+        return cond(j < known, lambda: draw(state, j), lambda: state), None
+
+    return scan(if_known, (jnp.zeros((_DRAWS, size), dtype), equal), jnp.arange(size))[0]

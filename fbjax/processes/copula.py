@@ -9,10 +9,11 @@ from jax.typing import DTypeLike
 
 from fbjax.basics.arguments import warn
 from fbjax.basics.checks import Numbers, is_concrete, real_arrays
-from fbjax.basics.numerics import ratio
+from fbjax.basics.numerics import indices, ratio
 from fbjax.basics.tpu import ndtri
 from fbjax.basics.types import Floats
 from fbjax.kernels import pytree, take, to_device
+from fbjax.kernels.resizing import padded_to, part_of
 from fbjax.processes.adequacy import warn_of_drift
 from fbjax.processes.base import Process
 from fbjax.processes.censoring import given_intervals
@@ -80,15 +81,24 @@ class GaussianCopula(Process):
         value beyond the range counts as the nearest end, and warns.
         """
         history = self._history(history)
-        lowest, highest, later = _split_at(self.quantiles, history)
+        whole, t = self._padded(self._horizon), len(history)
+        lowest, highest = _score_ranges(whole.quantiles, padded_to(history, whole.stages))
+        later = slice(t, self.stages)
         if is_concrete(lowest):
-            _warn_of_range(np.asarray(self.quantiles)[: len(history)], np.asarray(history))
-            if np.array_equal(lowest, highest):
-                latent = self.latent.conditional(lowest)._replace(_today=None)
-                return self._after(history, quantiles=later, latent=latent)
-        mean, cov, later = _given_ties(self.latent.mean, self.latent.cov, lowest, highest, later)
-        latent = self.latent._replace(mean=mean, _cov=cov, stages=len(mean))
-        return self._after(history, quantiles=later, latent=latent)
+            _warn_of_range(np.asarray(self.quantiles)[:t], np.asarray(history))
+            if np.array_equal(scores := np.asarray(lowest)[:t], np.asarray(highest)[:t]):
+                latent = self.latent.conditional(scores)._replace(_today=None)
+                return self._after(history, quantiles=part_of(self.quantiles, later), latent=latent)
+        law = (whole.latent.mean, whole.latent.cov, whole.quantiles)
+        mean, cov, quantiles = _given_ties(*law, lowest, highest, history.size)
+        entries = slice(history.size, self.stages * self.dim)
+        mean, cov = part_of(mean, later), part_of(cov, entries, entries)
+        latent = self.latent._after(history, mean=mean, _cov=cov)._replace(_today=None)
+        return self._after(history, quantiles=part_of(quantiles, later), latent=latent)
+
+    def _longer(self, stages: int) -> dict[str, object]:
+        quantiles = padded_to(self.quantiles, stages)
+        return {"quantiles": quantiles, "latent": self.latent._padded(stages)}
 
     def _make_dynamics(self) -> "_Transformed":
         return _Transformed(linear_dynamics(self.latent), self.quantiles)
@@ -150,21 +160,21 @@ def _levels(quantiles: Array, values: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _split_at(quantiles: Array, history: Array) -> tuple[Array, Array, Array]:
+def _score_ranges(quantiles: Array, history: Array) -> tuple[Array, Array]:
     """The least and the greatest scores that give the history, and the quantiles after it."""
-    past = quantiles[: len(history)]
+    past = quantiles
     first, last = _levels(past, history)
     lowest = jnp.where((first < last) & (history <= past[..., 0]), -_UNBOUNDED, ndtri(first))
     highest = jnp.where((first < last) & (history >= past[..., -1]), _UNBOUNDED, ndtri(last))
-    return lowest, highest, quantiles[len(history) :]
+    return lowest, highest
 
 
 @jax.jit
 def _given_ties(
-    mean: Array, cov: Array, lowest: Array, highest: Array, quantiles: Array
+    mean: Array, cov: Array, quantiles: Array, lowest: Array, highest: Array, known: Array
 ) -> tuple[Array, Array, Array]:
     """The scores' moments, and quantiles that make up for their laws not being normal."""
-    later = given_intervals(mean.ravel(), cov, lowest.ravel(), highest.ravel())
+    later = given_intervals(mean.ravel(), cov, lowest.ravel(), highest.ravel(), known)
     count = quantiles.shape[2]
     knots = ndtri((jnp.arange(count, dtype=mean.dtype) + 0.5) / count)
 
@@ -173,7 +183,8 @@ def _given_ties(
         return jnp.concatenate([table[:1], moved[1:-1], table[-1:]])
 
     tables = jax.vmap(shifted)(quantiles.reshape(-1, count), later.grid, later.shifts)
-    tables = jnp.where((lowest < highest).any(), tables.reshape(quantiles.shape), quantiles)
+    tied = (lowest < highest).ravel() & (indices(lowest.size) < known)
+    tables = jnp.where(tied.any(), tables.reshape(quantiles.shape), quantiles)
     return later.mean.reshape(quantiles.shape[:2]), later.cov, tables
 
 

@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from fbjax.basics.numerics import root, total
+from fbjax.basics.numerics import indices, root, total
 from fbjax.kernels import kernel, scan, take
+from fbjax.kernels.loops import cond
 from fbjax.processes.moments import Moments
 
 State = Any  # a pytree of arrays
@@ -171,12 +172,15 @@ def paths_from_start(dynamics: Dynamics, noise: Array) -> Array:
     return dynamics.paths(dynamics.first_belief(), jnp.int32(0), noise)
 
 
-def belief_after(dynamics: Dynamics, history: Array) -> Belief:
-    def observe(belief: Belief, stage: tuple[Array, Array]) -> tuple[Belief, None]:
-        return dynamics.observe(belief, *stage), None
+def belief_after(dynamics: Dynamics, history: Array, known: Array) -> Belief:
+    """After the first `known` stages of a padded history."""
 
-    stages = jnp.arange(len(history), dtype=jnp.int32)
-    return scan(observe, dynamics.first_belief(), (stages, history))[0]
+    def observe(belief: Belief, stage: tuple[Array, Array]) -> tuple[Belief, None]:
+        return cond(
+            stage[0] < known, lambda: dynamics.observe(belief, *stage), lambda: belief
+        ), None
+
+    return scan(observe, dynamics.first_belief(), (indices(len(history)), history))[0]
 
 
 def _rollout_noise(stages: int, dim: int) -> np.ndarray:

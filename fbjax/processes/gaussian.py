@@ -11,10 +11,11 @@ from jax.typing import DTypeLike
 from fbjax.basics.checks import Numbers, is_concrete, real_arrays
 from fbjax.basics.numerics import matmul
 from fbjax.kernels import kernel, to_device, to_host
+from fbjax.kernels.resizing import padded_to, part_of
 from fbjax.processes.adequacy import warn_of_drift, warn_of_poor_fit
 from fbjax.processes.base import Process, Static
 from fbjax.processes.covariance import check_covariance, cholesky
-from fbjax.processes.dynamics import belief_after
+from fbjax.processes.dynamics import belief_after, onward
 from fbjax.processes.fitting import estimate
 from fbjax.processes.linear import Exponential, Linear, dense_dynamics
 from fbjax.processes.markov import Recursion, joint_covariance, law_of, markov_dynamics
@@ -85,9 +86,16 @@ class Gaussian(Process):
     def conditional(self, history: Numbers) -> "Gaussian":
         """The law of the remaining stages given the first ones: the paper's equation (17)."""
         history = self._history(history)
-        mean = _conditional_mean(self._make_dynamics(), history)
-        cov = None if self._cov is None else _unexplained(self._cov, history.size)
-        return self._after(history, mean=mean, _cov=cov)
+        whole, t = self._padded(self._horizon), np.int32(len(history))
+        mean = _conditional_mean(whole._make_dynamics(), padded_to(history, whole.stages), t)
+        later, cov = slice(history.size, self.mean.size), None
+        if whole._cov is not None:
+            cov = part_of(_unexplained(whole._cov, history.size), later, later)
+        return self._after(history, mean=part_of(mean, slice(self.stages - t)), _cov=cov)
+
+    def _longer(self, stages: int) -> dict[str, object]:
+        cov = None if self._cov is None else padded_to(self._cov, *[stages * self.dim] * 2)
+        return {"mean": padded_to(self.mean, stages), "_cov": cov}
 
     def _make_dynamics(self) -> Linear:
         if self._recursion is None:
@@ -96,14 +104,13 @@ class Gaussian(Process):
 
 
 @jax.jit
-def _conditional_mean(dynamics: Linear, history: Array) -> Array:
-    t, state = len(history), belief_after(dynamics, history)
-    return dynamics.mean[t:] + dynamics.drift(state, jnp.int32(t))[: dynamics.stages - t]
+def _conditional_mean(dynamics: Linear, history: Array, t: Array) -> Array:
+    return onward(dynamics.mean, t) + dynamics.drift(belief_after(dynamics, history, t), t)
 
 
-@kernel("known")
-def _unexplained(cov: Array, known: int) -> Array:
-    factor = cholesky(cov)[known:, known:]
+@kernel()
+def _unexplained(cov: Array, known: Array) -> Array:
+    factor = cholesky(cov) * (jnp.arange(len(cov)) >= known)
     return matmul(factor, factor.T)
 
 
@@ -163,8 +170,12 @@ class LogNormal(Process):
             raise ValueError(
                 f"A lognormal's history must be positive, but holds {history.min():g}."
             )
-        log = self.log.conditional(jnp.log(history))
+        logs = jnp.log(padded_to(history, self._horizon, mode="edge")) if len(history) else history
+        log = self.log.conditional(part_of(logs, slice(len(history))))
         return self._after(history, log=log._replace(_today=None))
+
+    def _longer(self, stages: int) -> dict[str, object]:
+        return {"log": self.log._padded(stages)}
 
     def _make_dynamics(self) -> Exponential:
         return Exponential(self.log._make_dynamics())

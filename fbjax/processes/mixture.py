@@ -13,6 +13,7 @@ from fbjax.basics.arguments import check_kind
 from fbjax.basics.checks import PROBABILITY_TOLERANCE, Numbers, is_concrete, real_arrays
 from fbjax.basics.numerics import constant, einsum, matmul, root, total
 from fbjax.kernels import kernel, pytree, scan, to_device
+from fbjax.kernels.resizing import padded_to
 from fbjax.processes.base import Process
 from fbjax.processes.covariance import cholesky
 from fbjax.processes.dynamics import Dynamics, Outlook, belief_after, onward, within
@@ -57,9 +58,13 @@ class GaussianMixture(Process):
     def conditional(self, history: Numbers) -> "GaussianMixture":
         """The exact law of the remaining stages: each component conditioned, and Bayes' weights."""
         history = self._history(history)
-        weights = _weights_after(self._make_dynamics(), history)
+        dynamics = self._padded(self._horizon)._make_dynamics()
+        weights = _weights_after(dynamics, padded_to(history, dynamics.stages), len(history))
         components = tuple(part.conditional(history) for part in self.components)
         return self._after(history, weights=weights, components=components)
+
+    def _longer(self, stages: int) -> dict[str, object]:
+        return {"components": tuple(part._padded(stages) for part in self.components)}
 
     def _make_dynamics(self) -> "_Bayesian":
         means = [part.mean for part in self.components]
@@ -155,5 +160,5 @@ def _bayesian(weights: Array, means: list[Array], covs: list[Array]) -> _Bayesia
 
 
 @jax.jit
-def _weights_after(dynamics: _Bayesian, history: Array) -> Array:
-    return jax.nn.softmax(belief_after(dynamics, history).log_weights)
+def _weights_after(dynamics: _Bayesian, history: Array, known: Array) -> Array:
+    return jax.nn.softmax(belief_after(dynamics, history, known).log_weights)

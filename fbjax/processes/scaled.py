@@ -5,6 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
+from fbjax.basics.numerics import indices, ratio
 from fbjax.kernels import kernel, pytree, take
 from fbjax.processes.dynamics import Belief, Dynamics, Outlook, State, Traits, onward
 from fbjax.processes.linear import Exponential, Linear
@@ -21,6 +22,15 @@ def scaled(dynamics: Dynamics, factors: Array) -> Dynamics:
     if log := dynamics.log_linear:
         return Exponential(dataclasses.replace(log, mean=log.mean + jnp.log(factors)))
     return _Scaled(dynamics, factors)
+
+
+@kernel()
+def ended(dynamics: Dynamics, stages: Array) -> Dynamics:
+    """Constant after so many stages."""
+    inside = (indices(dynamics.stages) < stages)[:, None] * jnp.ones(dynamics.dim, dynamics.dtype)
+    if log := dynamics.log_linear:
+        return Exponential(scaled(log, inside).linear)
+    return scaled(dynamics, inside)
 
 
 @pytree
@@ -45,7 +55,7 @@ class _ScaledLinear(Linear):
         return self.inner.variance(t) * onward(self.factors, t) ** 2
 
     def whitener(self, t: Array) -> Array:
-        return self.inner.whitener(t) / take(self.factors, t)
+        return ratio(self.inner.whitener(t), take(self.factors, t))
 
     def moments(self, lags: int) -> Moments:
         return self.inner.moments(lags).times(self.factors)._replace(mean=self.mean)
@@ -71,7 +81,7 @@ class _Scaled(Wrapped):
         return state, value * take(self.factors, t)
 
     def observe(self, belief: Belief, t: Array, value: Array) -> Belief:
-        return self.inner.observe(belief, t, value / take(self.factors, t))
+        return self.inner.observe(belief, t, ratio(value, take(self.factors, t)))
 
     def paths(self, belief: Belief, t: Array, noise: Array) -> Array:
         return self.inner.paths(belief, t, noise) * onward(self.factors, t, noise.shape[1])

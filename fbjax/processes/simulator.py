@@ -61,6 +61,10 @@ class Simulator(Process):
         history = self._history(history)
         return self._after(history, step=_Continued(self.step), args=(history, *self.args))
 
+    @property
+    def _horizon(self) -> int:
+        return self.stages  # each length of history has its own code anyway
+
     def _make_dynamics(self) -> "_Switching":
         def next_value(history: Array, t: Array, noise: Array, *args: object) -> Array:
             def at(length: int) -> Callable[[], Array]:

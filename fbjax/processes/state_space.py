@@ -13,7 +13,10 @@ from jax.typing import ArrayLike, DTypeLike
 
 from fbjax.basics.arguments import check_count, warn
 from fbjax.basics.checks import Numbers, is_concrete
+from fbjax.basics.numerics import indices
 from fbjax.kernels import kernel, pytree, scan, take
+from fbjax.kernels.loops import cond
+from fbjax.kernels.resizing import padded_to
 from fbjax.kernels.tables import repeated
 from fbjax.processes import seeds
 from fbjax.processes.base import Process
@@ -99,14 +102,16 @@ class StateSpace(Process):
         else:
             whole, passed, dynamics = self, np.int32(0), self._make_dynamics()
             particles = repeated(dynamics.first_state, (_PARTICLES,))
-        particles, misses, carriers = _filtered(dynamics, particles, passed, history)
+        dynamics = dataclasses.replace(dynamics, sizes=(self._horizon, *dynamics.sizes[1:]))
+        t, padded = len(history), padded_to(history, self._horizon)
+        particles, first, misses, carriers = _filtered(dynamics, particles, passed, padded, t)
         if is_concrete(misses):
-            _warn_of_unexplained(np.asarray(misses), np.asarray(carriers))
+            _warn_of_unexplained(np.asarray(misses)[:t], np.asarray(carriers)[:t])
         return self._after(
             history,
-            step=_Resumed(whole.step),
-            start=jax.tree.map(lambda x: x[0], particles),
-            args=(particles, passed + np.int32(len(history)), *whole.args),
+            step=_Resumed(whole.step, self._horizon),
+            start=first,
+            args=(particles, passed + np.int32(t), *whole.args),
             _noise_dim=whole._noise_dim + 1,
         )
 
@@ -167,9 +172,9 @@ class StateSpace(Process):
 
 @kernel()
 def _filtered(
-    dynamics: "_Filtered", particles: State, passed: Array, history: Array
-) -> tuple[State, Array, Array]:
-    """The states after the history; each stage's least miss, and how many states carried it."""
+    dynamics: "_Filtered", particles: State, passed: Array, history: Array, known: Array
+) -> tuple[State, State, Array, Array]:
+    """The states after `known` stages, and the first; each stage's least miss and its carriers."""
     # Neighbours descend from one state, and should not all get noise of the same width.
     shuffle = np.random.default_rng(0).permutation(_PARTICLES)
 
@@ -177,12 +182,16 @@ def _filtered(
         found = dynamics.proposals(take(states, shuffle), _PARTICLES, *stage)
         return resampled(found, _PARTICLES), (found.miss, 1 / (found.weights**2).sum())
 
-    stages = passed + jnp.arange(len(history), dtype=jnp.int32)
-    particles, found = scan(observe, particles, (stages, history))
+    def if_known(states: State, stage: tuple[Array, Array]) -> tuple[State, tuple[Array, Array]]:
+        skipped = (states, (jnp.zeros((), history.dtype),) * 2)
+        return cond(stage[0] < passed + known, lambda: observe(states, stage), lambda: skipped)
+
+    particles, found = scan(if_known, particles, (passed + indices(len(history)), history))
     # In this order, the next value moves smoothly with the noise that picks a state.
     calm = jnp.zeros(dynamics.noise_dim, dynamics.dtype)
-    values = jax.vmap(dynamics.step, (0, None, None))(particles, stages[-1] + 1, calm)[1]
-    return take(particles, jnp.argsort(values[:, 0])), *found
+    values = jax.vmap(dynamics.step, (0, None, None))(particles, passed + known, calm)[1]
+    particles = take(particles, jnp.argsort(values[:, 0]))
+    return particles, take(particles, 0), *found
 
 
 def _warn_of_unexplained(misses: np.ndarray, carriers: np.ndarray) -> None:
@@ -204,13 +213,14 @@ class _Resumed:
     """A step function that starts after `passed` stages, from one of the particles."""
 
     step: Callable[..., tuple[State, ArrayLike]]
+    horizon: int
 
     def __call__(
         self, state: State, t: Array, noise: Array, particles: State, passed: Array, *args: object
     ) -> tuple[State, ArrayLike]:
         pick = jnp.minimum((ndtr(noise[-1]) * _PARTICLES).astype(jnp.int32), _PARTICLES - 1)
         state = jax.tree.map(lambda x, y: jnp.where(t == 0, x, y), take(particles, pick), state)
-        return self.step(state, t + passed, noise[:-1], *args)
+        return self.step(state, jnp.minimum(t + passed, self.horizon - 1), noise[:-1], *args)
 
 
 def _is_list_of_numbers(node: object) -> bool:

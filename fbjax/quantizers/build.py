@@ -23,20 +23,27 @@ def follows_a_rule(method: Method) -> bool:
 def tree_of_process(dynamics: Dynamics, task: Task, method: Method) -> Tree:
     # A compiled program would freeze what a user's rule reads.
     build = _tree if follows_a_rule(method) else _as_algorithm
-    return build(dynamics, task.topology, task.key, task.order, task.sizes, method)
+    return build(dynamics, task.topology, task.key, task.order, task.sizes, task.padding, method)
 
 
 def _tree(
-    dynamics: Dynamics, topology: Topology, key: Array, order: int, sizes: Any, method: Method
+    dynamics: Dynamics,
+    topology: Topology,
+    key: Array,
+    order: int,
+    sizes: Any,
+    padding: int,
+    method: Method,
 ) -> Tree:
+    task = Task(topology, key, order, sizes, padding=padding)
     if not (linear := dynamics.linear):
-        return method._from_process(dynamics, Task(topology, key, order, sizes))
+        return method._from_process(dynamics, task)
     # Centred, the work keeps its precision however large the mean is.
-    tree = method._from_process(_centred(linear), Task(topology, key, order, sizes, linear.mean))
+    tree = method._from_process(_centred(linear), task._replace(offsets=linear.mean))
     return _moved(tree, linear.mean)
 
 
-_as_algorithm = algorithm("topology", "order", "method")(_tree)
+_as_algorithm = algorithm("topology", "order", "padding", "method")(_tree)
 _centred = kernel()(Linear.centred)
 
 

@@ -19,6 +19,7 @@ class Task(NamedTuple):
     order: int
     sizes: Array | None = None  # (T, D)
     offsets: Array | None = None
+    padding: int = 0  # stages at the end that are constant, and that nobody will see
 
 
 @runtime_checkable

@@ -69,6 +69,11 @@ SMALL = {
     "lognormal, nested": tree("gbm(3, 1)", [3, 3, 3], "nested"),
     "lognormal, matched": tree("gbm(3, 1)", [3, 3, 3], "matched"),
     "Simulator, nested": tree("fb.Simulator(pulled, 2)", [3, 3], "nested"),
+    "lognormal, planned afresh at 23 stages": other(
+        "gbm(24, 1)",
+        "[fb.quantize(source.conditional([1.0] * t), [4, 2, *[1] * 21][:24 - t]) "
+        "for t in range(1, 24)]",
+    ),
 }
 WARM = {
     "Gaussian, D = 2, nested, 10⁶": tree("walk(6, 2)", [10] * 6, "nested"),

@@ -1,6 +1,5 @@
 """What the design promises: few compilations, the same result however it is run, and progress."""
 
-import contextlib
 import logging
 
 import jax
@@ -9,23 +8,7 @@ from numpy.testing import assert_allclose
 
 import fbjax as fb
 from fbjax.quantizers.methods import METHODS
-from tests.support import UNEVEN_B, hidden_regime, random_gaussian
-
-
-@contextlib.contextmanager
-def compilations():
-    """The names of the programs that are lowered, which a cache on disk does not hide."""
-    names = []
-
-    def listen(event, seconds, fun_name=""):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            names.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield names
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+from tests.support import UNEVEN_B, compilations, hidden_regime, random_gaussian
 
 
 def lognormal(scale=1.0):

@@ -28,7 +28,7 @@ PROCESSES = {
 @jax.jit
 def futures(dynamics, history, noise):
     """The outlook after the first noise, and paths that share that noise."""
-    belief, t = belief_after(dynamics, history), jnp.int32(len(history))
+    belief, t = belief_after(dynamics, history, len(history)), jnp.int32(len(history))
     return dynamics.outlook(belief, t, noise[0, 0]), dynamics.paths(belief, t, noise)
 
 
@@ -89,7 +89,7 @@ def test_particles_follow_the_kalman_filter():
         return level, level + noise[1]
 
     dynamics = dynamics_of(fb.StateSpace(step, 3, 0.0, noise_dim=2))
-    particles = jax.jit(belief_after)(dynamics, np.array([[2.0], [3.0]]))
+    particles = jax.jit(belief_after)(dynamics, np.array([[2.0], [3.0]]), 2)
     # The gains are 1/2 and 3/5. Three standard errors of 64 particles are 0.3 and 0.2.
     assert abs(particles.mean() - 2.2) < 0.3 and abs(particles.std() - 0.6**0.5) < 0.2
 

@@ -10,14 +10,17 @@ from jax import Array
 
 from fbjax.basics.checks import is_concrete
 from fbjax.kernels import cond, kernel, take
+from fbjax.kernels.compiling import to_host
 from fbjax.processes import seeds
 from fbjax.processes.dynamics import Dynamics, State
+from fbjax.processes.moments import Moments
 from fbjax.processes.simulation import Law
 from fbjax.quantizers.matching.misses import warn_of_misses
 from fbjax.quantizers.matching.own_units import Draft, OwnUnits
 from fbjax.quantizers.matching.stages import Stage, checked_lags, over_stages, remembered, stages_of
 from fbjax.quantizers.matching.white_noise import Cells, balanced, noise_cells
-from fbjax.trees.topology import Topology
+from fbjax.quantizers.method import Task
+from fbjax.trees.horizons import shortened
 from fbjax.trees.tree import Tree
 
 
@@ -31,13 +34,14 @@ class _Parents(NamedTuple):
     totals: Array  # (n, D): all values summed
 
 
-def matched_tree(dynamics: Dynamics, topology: Topology, seed: Array, order: int) -> Tree:
+def matched_tree(dynamics: Dynamics, task: Task) -> Tree:
+    topology, real = task.topology, task.topology.stages - task.padding
     law, dim, noise_dim = Law(dynamics), dynamics.dim, dynamics.noise_dim
     stages = stages_of(topology, dim, noise_dim)
-    cell_seed, fill_seed = seeds.pair(seed)
-    cells, cell_rows = noise_cells(law, stages, cell_seed, order)
+    cell_seed, fill_seed = seeds.pair(seeds.seed_of(task.key))
+    cells, cell_rows = noise_cells(law, stages, cell_seed, task.order)
     # White noise alone matches a Gaussian. Other processes need a correction in their own units.
-    exact = dynamics.linear and all(_is_white(stage, dim) for stage in stages)
+    exact = dynamics.linear and all(_is_white(stage, dim) for stage in stages[:real])
     own_units = None if exact else OwnUnits(law, stages, cell_seed)
     any_free = any(stage.siblings.min() <= noise_dim for stage in stages)
 
@@ -50,9 +54,12 @@ def matched_tree(dynamics: Dynamics, topology: Topology, seed: Array, order: int
     shapes = ((noise_lags, noise_dim), (lags, dim), dim)
     past = (np.zeros(shape, dynamics.dtype) for shape in shapes)
     root = _Parents._make((dynamics.start(), np.ones((), dynamics.dtype), *past))
-    tree, misses = over_stages(grow, root, cells, cell_rows, stages, topology, root.totals)
+    tree, misses = over_stages(grow, root, cells, cell_rows, stages[:real], topology, root.totals)
     if is_concrete(tree):
-        warn_of_misses(tree, law.moments(checked_lags(topology)), stages, misses)
+        seen = to_host(shortened(tree, task.padding))
+        source, misses = to_host((law.moments(checked_lags(topology)), misses))
+        lagged = source.lagged[:real, : checked_lags(seen.topology) + 1]
+        warn_of_misses(seen, Moments(source.mean[:real], lagged), stages, misses[:real])
     return tree
 
 

@@ -70,6 +70,7 @@ class ForwardBackward:
         translates = gaussian and is_regular(topology)
         if gaussian and task.order == 2:  # a lone scenario already is the mean path
             stages = _with_a_choice(topology, descent)
+        stages = [t for t in stages if t + 1 < tree.stages - task.padding]
         known = leftmost_path(tree) if translates else tree
         origins = Origins(dynamics, *parent_beliefs(dynamics, known, tuple(stages)))
         return backward_pass(tree, origins, stages, _backward_seed(task), descent, translates)

@@ -29,7 +29,7 @@ class Matched:
     """
 
     def _from_process(self, dynamics: Dynamics, task: Task) -> Tree:
-        return matched_tree(dynamics, task.topology, seeds.seed_of(task.key), task.order)
+        return matched_tree(dynamics, task)
 
     def _from_paths(self, paths: Paths, task: Task) -> Partition:
         partition = Nested(restarts=1)._from_paths(paths, task)
