@@ -122,7 +122,7 @@ def large() -> None:
     lognormal = "fb.geometric_brownian_motion({}, 0.1)"
     for name, process, method, heights in [
         ("random walk", "fb.random_walk({})", "forward-backward", (4, 5, 6)),
-        ("lognormal", lognormal, "nested", (3, 4, 5)),
+        ("lognormal", lognormal, "nested", (4, 5, 6)),
         ("lognormal", lognormal, "forward-backward", (3, 4, 5)),
     ]:
         for stages in heights:

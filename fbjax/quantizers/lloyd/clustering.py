@@ -102,6 +102,7 @@ def clustered_tree(
     # The errors of many nodes average out, so each can do with fewer samples.
     nodes = parents[branching_stages(topology)].sum()
     least = 4096 if nodes <= 64 else 2048 if nodes <= 4096 else 1024
+    per_child = 256 if nodes <= 256 or keep_cells else 128  # kept cells will sort other paths
     lone = least * dynamics.dim + dynamics.traits.tried_states * size_of(dynamics.start())
     work = Work(_LLOYD_ELEMENTS, _LLOYD_PASSES, lone_elements=lone)
 
@@ -119,7 +120,7 @@ def clustered_tree(
     clouds, first_rows, tables = {}, {}, {}
     with_gains = tracing() or not is_concrete(dynamics)
     for size in np.unique(sizes).tolist():
-        count = max(2, settings.samples or power_of_two(max(least, 256 * size)))
+        count = max(2, settings.samples or power_of_two(max(least, per_child * size)))
         clouds[size] = noise_cloud(noise_seed, count, dynamics.noise_dim, dynamics.dtype)
         if keep_cells and size > 1:
             first_rows[size], rows = stacked(parents, np.flatnonzero(sizes == size))

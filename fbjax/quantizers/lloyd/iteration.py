@@ -1,7 +1,8 @@
 """The optimal quantizer of a weighted cloud of samples."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from fbjax.basics.arguments import check_count
-from fbjax.basics.numerics import constant, matmul, ratio, root, stage_cost
+from fbjax.basics.numerics import constant, indices, matmul, ratio, root, stage_cost
+from fbjax.basics.types import Result
 from fbjax.kernels import cell_sums, converge, kernel, repeat, repeat_while, take
 from fbjax.kernels.batching import kept
 from fbjax.kernels.nearest import as_columns, nearest_point
@@ -20,7 +22,7 @@ from fbjax.quantizers.lloyd.centres import Clusters, centres_and_masses, pull
 _MAX_ITERATIONS = 1000
 _TOLERANCE = 2e-4  # of the cells' radius
 _BORROWED_TOLERANCE = 0.01  # from a neighbour's cells, which have converged already
-_UNLIKE = 0.98
+_UNLIKE = 0.995
 _RELAXATION = 1.7  # any factor below 2 still lowers the cost at each step
 _TRIAL_ITERATIONS = 20
 _EMPTY_MASS = 1e-7  # a cell that no sample reaches is still a possible child
@@ -44,6 +46,15 @@ class Split(NamedTuple):
     probs: Array  # (B,)
     cell: Array  # (N,)
     gain: Array  # (N,): zero, with the derivative of the weight that the sample's cell gains there
+
+
+class _Run(NamedTuple):
+    points: Array
+    cell: Array
+    radius: Array
+    change: Array  # the points' next move
+    moving: Array
+    moves: Array
 
 
 @kernel("order", "restarts", "rank")
@@ -121,56 +132,65 @@ def _lloyd(
     weighted = weights[:, None] * jnp.concatenate([samples, jnp.ones_like(samples[:, :1])], axis=1)
     few = min(len(samples), max(len(samples) // 8, 32 * len(live)))
 
-    def move(points: Array, used: int) -> Array:
-        """From each point to the centre of its cell among the first samples."""
-        cell, terms = nearest_point(points, columns, live, used)[0], weighted[:used]
+    def move(points: Array, cell: Array) -> Array:
+        """From each point to the centre of its cell, among the first samples."""
+        terms = weighted[: len(cell)]
         if softening:
-            terms = terms * pull(samples[:used] - take(points, cell), softening)[:, None]
+            terms = terms * pull(samples[: len(cell)] - take(points, cell), softening)[:, None]
         sums = cell_sums(terms, cell, len(live))
         return (sums[:, :-1] - sums[:, -1:] * points) / (sums[:, -1:] + 1e-30)
 
-    def radius_of(points: Array) -> Array:
-        gaps = nearest_point(points, columns, live, len(samples))[1]
-        return matmul(weights, gaps**0.5) if softening else matmul(weights, gaps) ** 0.5
+    def cells_and_radius(points: Array) -> tuple[Array, Array]:
+        cell, gaps = nearest_point(points, columns, live, len(samples))
+        return cell, matmul(weights, gaps**0.5) if softening else matmul(weights, gaps) ** 0.5
 
-    def trial(seed: Array) -> tuple[Array, Array]:
-        """A short run from a random start, on part of the samples."""
-        start, missed = _scattered(seed, columns, weights, live)
+    def trial(seed: Array, drawn_from: int = len(samples)) -> tuple[Array, Array]:
+        """A short run from a random start, on part of the samples; and the radius it reaches."""
+        start, missed = _scattered(seed, columns[:, :drawn_from], weights[:drawn_from], live)
         # A start that holds every value of a discrete law could only be spoilt, by rounding.
         relaxation = (missed > 0).astype(start.dtype) * _RELAXATION
-        points = repeat(lambda _, z: z + relaxation * move(z, few), start, _TRIAL_ITERATIONS)
-        return points, radius_of(points)
 
-    def own_start() -> tuple[Array, Array]:
-        """The points, and the tolerance for them."""
+        def step(_: Array, points: Array) -> Array:
+            return points + relaxation * move(points, nearest_point(points, columns, live, few)[0])
+
+        points = repeat(step, start, _TRIAL_ITERATIONS)
+        return points, cells_and_radius(points)[1]
+
+    def converged(start: Array, tolerance: float) -> _Run:
+        def step(run: _Run) -> _Run:
+            points = run.points + _RELAXATION * run.change
+            cell, radius = cells_and_radius(points)
+            change = jnp.where(radius > 0, move(points, cell), 0)
+            rounding = 64 * np.finfo(points.dtype).eps * abs(points)
+            moving = (abs(change) > tolerance * radius + rounding).any()
+            moving &= run.moves < _MAX_ITERATIONS
+            return _Run(points, cell, radius, change, moving, run.moves + moving)
+
+        cell, radius = jnp.zeros(len(samples), np.int32), jnp.zeros((), start.dtype)
+        first = _Run(start, cell, radius, jnp.zeros_like(start), jnp.asarray(True), jnp.int32(0))
+        return converge(lambda run: run.moving, step, first)
+
+    def afresh() -> _Run:
         if restarts == 1:
-            points, missed = _scattered(seed, columns, weights, live)
-            return points, _TOLERANCE * missed**0.5
+            return converged(_scattered(seed, columns, weights, live)[0], _TOLERANCE)
         trials, radii = jax.vmap(trial)(seeds.split(seed, restarts))
-        return take(trials, radii.argmin()), _TOLERANCE * radii.min()
+        return converged(take(trials, radii.argmin()), _TOLERANCE)
 
-    if starts is None:
-        best, tolerance = own_start()
-    else:
-        borrowed = _borrowed(starts.astype(np.int32), weighted, few, len(live))
-        radius, (own, own_radius) = radius_of(borrowed), trial(seed)
-        better = (jnp.where(own_radius < radius, own, borrowed), _BORROWED_TOLERANCE * radius)
-        # If one short trial does clearly better, the node is unlike its neighbours and starts
-        # afresh. Unlike `cond`, a loop is skipped under `vmap` too, where no node needs it.
-        first = (own_radius <= _UNLIKE * radius, better)
-        best, tolerance = repeat_while(lambda s: s[0], lambda _: (False, own_start()), first)[1]
+    def from_neighbours(starts: Array) -> _Run:
+        run = converged(_borrowed(starts, weighted, few, len(live)), _BORROWED_TOLERANCE)
+        # A node is unlike its neighbours if their cells did not fit, and a short trial does better.
+        unlike = _if(run.moves > 0, lambda: trial(seed, few)[1] <= _UNLIKE * run.radius, False)
+        return _if(unlike, afresh, run)
 
-    def iterate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, points, _ = state
-        change = move(points, len(samples))
-        rounding = 64 * np.finfo(points.dtype).eps * abs(points)
-        go_on = (abs(change) > tolerance + rounding).any() & (count < _MAX_ITERATIONS)
-        return count + 1, points + _RELAXATION * change, go_on
+    run = afresh() if starts is None else from_neighbours(starts.astype(np.int32))
+    order = jnp.argsort(jnp.where(live, run.points[:, 0], np.inf), stable=True)
+    rank = (order == indices(len(live))[:, None]).argmax(1).astype(np.int32)
+    return take(run.points, order), take(rank, run.cell)
 
-    start = (np.int32(0), best, jnp.asarray(tolerance > 0))
-    points = converge(lambda state: state[-1], iterate, start)[1]
-    points = take(points, jnp.argsort(jnp.where(live, points[:, 0], np.inf), stable=True))
-    return points, nearest_point(points, columns, live, len(samples))[0]
+
+def _if(test: Array, then: Callable[[], Result], otherwise: Any) -> Result:
+    """Unlike `cond`, a loop is skipped under `vmap` too, where no node needs it."""
+    return repeat_while(lambda state: state[0], lambda _: (False, then()), (test, otherwise))[1]
 
 
 def _borrowed(starts: Array, weighted: Array, few: int, count: int) -> Array:

@@ -81,7 +81,11 @@ class NodeRule:
         rules = {n: self._recorded(n, size, dynamics.dim, dynamics.dtype) for n in counts.tolist()}
         seed = seeds.seed_of(task.key)
         noise = sobol_normals(seed, size, (1, dynamics.noise_dim), dynamics.dtype)
-        shared = {"dynamics": dynamics, "noise": noise, "task": (task.key, task.sizes, task.offsets)}
+        shared = {
+            "dynamics": dynamics,
+            "noise": noise,
+            "task": (task.key, task.sizes, task.offsets),
+        }
 
         def branch(nodes: Node, beliefs: Belief, t: Array) -> Tables:
             return _by_rule(nodes, beliefs, t=t, rule=rules[nodes.live.shape[1]], **shared)
