@@ -16,6 +16,12 @@ Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="The same seed gives the
 PRECISION = 0.003
 Precision = Annotated[float, Option(help="The scores' standard error, as a share of their value.")]
 Force = Annotated[bool, Option("--force", help="Replace files that fbjax did not write.")]
+Method = Annotated[
+    Literal[
+        "monte-carlo", "quasi-monte-carlo", "stagewise", "forward-backward", "nested", "matched"
+    ],
+    Option(help="The quantizer. To decide on the tree, use matched, which keeps the risk."),
+]
 
 
 def output(help: str) -> Any:
@@ -26,12 +32,12 @@ def output(help: str) -> Any:
 Plot = Annotated[str | None, output("Write a picture here (.png, .svg or .pdf).")]
 
 
-def _text(help: str) -> Any:
+def text_option(help: str) -> Any:
     return Option(help=help, show_default=False)
 
 
 Scale = Annotated[
-    str | None, _text("Weigh the variables alike with 'std', or divide them by 2000,30.")
+    str | None, text_option("Weigh the variables alike with 'std', or divide them by 2000,30.")
 ]
 
 
@@ -50,26 +56,34 @@ def scale_of(text: str | None) -> str | list[float] | None:
 @dataclasses.dataclass
 class Modelling:
     model: Annotated[
-        Literal["gaussian", "lognormal", "copula", "empirical"],
-        Option(help="The law of the paths."),
+        Literal["gaussian", "lognormal", "copula", "empirical", "auto"],
+        Option(help="The law of the paths. auto takes the one that best forecasts unseen paths."),
     ] = "gaussian"
     shrinkage: Annotated[
         float | None,
-        _text("Shrink correlations toward zero by this share. Default: toward an autoregression."),
+        text_option(
+            "Shrink correlations toward zero by this share. Default: toward an autoregression."
+        ),
     ] = None
     root: Annotated[
         str | None,
-        _text("The root's value, as 100,40. It conditions nothing: for that, use --given."),
+        text_option("The root's value, as 100,40. It conditions nothing: for that, use --given."),
     ] = None
     scale: Scale = None
     given: Annotated[
-        str | None, _text("Plan from today: the stages already seen, as 93,95 or 93,40;95,41.")
+        str | None,
+        text_option("Plan from today: the stages already seen, as 93,95 or 93,40;95,41."),
     ] = None
     seed: Seed = 0
 
     def fit(self, paths: "fb.Paths") -> "fb.Paths | fb.Process":
         if self.model == "empirical":
             return paths
+        if self.model == "auto":
+            from fbjax.forecasting.choice import model_for_paths
+
+            self.model, comparison = model_for_paths(paths)  # type: ignore[assignment]
+            print("\n".join(comparison))
         from fbjax.processes.copula import fitted_copula
         from fbjax.processes.gaussian import fitted
 
@@ -109,22 +123,14 @@ class Modelling:
 
 
 @dataclasses.dataclass
-class Building(Modelling):
-    branching: Annotated[str | None, _text("A factor for each stage, such as 4,3,2.")] = None
+class Size:
+    branching: Annotated[str | None, text_option("A factor for each stage, such as 4,3,2.")] = None
     scenarios: Annotated[
-        int | None, _text("Instead, choose the branching for this many scenarios.")
+        int | None, text_option("Instead, choose the branching for this many scenarios.")
     ] = None
-    nodes: Annotated[int | None, _text("Or choose it for this many nodes, with the root.")] = None
-    method: Annotated[
-        Literal[
-            "monte-carlo", "quasi-monte-carlo", "stagewise", "forward-backward", "nested", "matched"
-        ],
-        Option(help="The quantizer. To decide on the tree, use matched, which keeps the risk."),
-    ] = "nested"
-    order: Order = 2
-    log_space: Annotated[bool, Option("--log-space", help="Quantize a lognormal's logarithm.")] = (
-        False
-    )
+    nodes: Annotated[
+        int | None, text_option("Or choose it for this many nodes, with the root.")
+    ] = None
 
     def shape(self) -> "fb.Budget | fb.Topology":
         if sum(size is not None for size in (self.branching, self.scenarios, self.nodes)) != 1:
@@ -138,6 +144,15 @@ class Building(Modelling):
             )
         return fb.Topology(map(int, factors))
 
+
+@dataclasses.dataclass
+class Building(Size, Modelling):
+    method: Method = "nested"
+    order: Order = 2
+    log_space: Annotated[bool, Option("--log-space", help="Quantize a lognormal's logarithm.")] = (
+        False
+    )
+
     def tree(self, source: "fb.Process | fb.Paths | fb.Tree") -> "fb.Tree":
         from fbjax.processes.paths import shape_of
 
@@ -148,37 +163,67 @@ class Building(Modelling):
 
 @dataclasses.dataclass
 class Dialect:
-    delimiter: Annotated[str | None, _text("The character between cells, or 'tab'.")] = None
-    decimal: Annotated[str | None, _text("The decimal mark, '.' or ','.")] = None
-    encoding: Annotated[str | None, _text("The code page, such as cp1250.")] = None
+    delimiter: Annotated[str | None, text_option("The character between cells, or 'tab'.")] = None
+    decimal: Annotated[str | None, text_option("The decimal mark, '.' or ','.")] = None
+    encoding: Annotated[str | None, text_option("The code page, such as cp1250.")] = None
     header: Annotated[
         bool | None, Option("--header/--no-header", help="Whether a header comes first.")
     ] = None
-    sheet: Annotated[str | None, _text("The sheet of an xlsx file.")] = None
-    skip: Annotated[str | None, _text("Leave out the first N lines, or lines such as 1-3,80-.")] = (
-        None
-    )
-    missing: Annotated[list[str] | None, _text("A code for a missing value, such as -9999.")] = None
+    sheet: Annotated[str | None, text_option("The sheet of an xlsx file.")] = None
+    skip: Annotated[
+        str | None, text_option("Leave out the first N lines, or lines such as 1-3,80-.")
+    ] = None
+    missing: Annotated[
+        list[str] | None, text_option("A code for a missing value, such as -9999.")
+    ] = None
 
 
 @dataclasses.dataclass
-class Reading(Dialect):
-    columns: Annotated[str | None, _text("The value columns, by name or position: JAN,FEB.")] = None
-    label: Annotated[str | None, _text("The column of path labels or dates, or 'none'.")] = None
-    stage: Annotated[str | None, _text("The stage column, where a row is a stage.")] = None
-    weight: Annotated[str | None, _text("The column of path weights, or 'none'.")] = None
-    period: Annotated[str | None, _text("Cut a series by year, quarter, month, week or day.")] = (
+class Columns(Dialect):
+    columns: Annotated[
+        str | None, text_option("The value columns, by name or position: JAN,FEB or 2-13.")
+    ] = None
+    by: Annotated[
+        str | None, text_option("The column by which series are stacked, such as Zone.")
+    ] = None
+    label: Annotated[str | None, text_option("The column of path labels or dates, or 'none'.")] = (
         None
     )
-    window: Annotated[int | None, _text("Cut a series into paths of this many rows.")] = None
-    step: Annotated[int | None, _text("Start a window every so many rows, to overlap.")] = None
+    every: Annotated[
+        str | None, text_option("Join stages by hour, day, week, month, quarter, year or a number.")
+    ] = None
+    aggregate: Annotated[
+        str | None, text_option("Join them by the mean, the default, or the sum.")
+    ] = None
+    stamps: Annotated[str | None, text_option("Whether times are an interval's start or end.")] = (
+        None
+    )
     day_first: Annotated[
         bool | None, Option("--day-first/--month-first", help="How to read 01/02/2024.")
     ] = None
 
+    def options(self) -> dict[str, Any]:
+        lists = {"columns": self.columns, "by": self.by}
+        split = {
+            k: text and [name.strip() for name in text.split(",")] for k, text in lists.items()
+        }
+        return dataclasses.asdict(self) | split
+
+
+@dataclasses.dataclass
+class Reading(Columns):
+    stage: Annotated[str | None, text_option("The stage column, where a row is a stage.")] = None
+    weight: Annotated[str | None, text_option("The column of path weights, or 'none'.")] = None
+    period: Annotated[
+        str | None, text_option("Cut a series by year, quarter, month, week or day.")
+    ] = None
+    window: Annotated[int | None, text_option("Cut a series into paths of this many rows.")] = None
+    step: Annotated[int | None, text_option("Start a window every so many rows, to overlap.")] = (
+        None
+    )
+
     def read(self, files: list[Path]) -> "fb.Paths":
-        columns = self.columns and [name.strip() for name in self.columns.split(",")]
-        paths = fb.read_paths(*files, **dataclasses.asdict(self) | {"columns": columns})
+        paths = fb.read_paths(*files, **self.options())
         print("\n".join(paths.notes))
         return paths
 

@@ -1,12 +1,17 @@
-"""The days on which local clocks change."""
+"""Days that are unlike the others: when local clocks change, and when an exchange is closed."""
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from fbjax.reading.dates import usual_step
+from fbjax.reading.dates import DAY, usual_step
 
 _HOUR = pd.Timedelta(hours=1)
+LONGEST_CLOSURE = 6 * DAY  # from one trading day to the next, over a holiday weekend
+
+
+def are_trading_days(dates: pd.DatetimeIndex) -> bool:
+    return usual_step(dates) == DAY and bool((dates.day_of_week < 5).all())
 
 
 def odd_days(dates: pd.DatetimeIndex) -> NDArray[np.bool_]:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from fbjax.reading import titles
 from fbjax.reading.dates import look_like_dates
+from fbjax.reading.doubts import check_stages, two_keys
 from fbjax.reading.numbers import common_step, is_missing, is_number
 from fbjax.reading.options import Layout
 from fbjax.reading.table import Table
@@ -45,6 +46,7 @@ def column_roles(table: Table, layout: Layout) -> Roles:
         if dated and label is not None:
             _check_dated(table, label, values)
         _check_wide(table, layout, label, values)
+        check_stages(table, layout, label, values)
     return Roles(label, stage, weight, values)
 
 
@@ -89,12 +91,13 @@ def _check_dated(table: Table, label: int, values: list[int]) -> None:
         or (titles.STAGE_TITLE.fullmatch(name) and not (timed and name.isdecimal()))
         for name in names
     ]
+    place = table.position(label)
     if len(values) > 1 and not (all(stages) if table.header else _of_one_size(table, values)):
         raise ValueError(
             f"{table.name} has a row a date, but its columns ({some(map(table.title, values))}) do "
             "not look like stages. If they are variables, cut the series with --period or "
-            f"--window. If each is a path, pass --stage {label + 1}. If each row is a path, pass "
-            f"--label {label + 1}."
+            f"--window, or use `fbjax forecast`. If each is a path, pass --stage {place}. If each "
+            f"row is a path, pass --label {place}."
         )
 
 
@@ -118,8 +121,8 @@ def _check_wide(table: Table, layout: Layout, label: int | None, values: list[in
     if found and layout.columns is None:
         raise ValueError(
             f"{table.name}: the column {table.title(found[0])} suggests a row for each stage. If "
-            f"so, pass --stage {found[0] + 1}, and name the paths' column with --label. If not, "
-            "choose the values with --columns."
+            f"so, pass --stage {table.position(found[0])}, and name the paths' column with "
+            "--label. If not, choose the values with --columns."
         )
     if layout.label is None and label is not None:
         named = label in table.named("stage", "step", "t", "hour")
@@ -127,14 +130,15 @@ def _check_wide(table: Table, layout: Layout, label: int | None, values: list[in
             raise ValueError(
                 f"{table.name}, from line {table.cells.index[0]}: the rows "
                 f"({some(table.text(label, 3))}, ...) could be stages or paths. Pass --stage "
-                f"{label + 1} if each column is a path, or --label {label + 1} if each row is."
+                f"{table.position(label)} if each column is a path, or --label "
+                f"{table.position(label)} if each row is."
             )
 
 
 def _weight_column(table: Table, layout: Layout) -> int | None:
     if layout.weight is not None:
         return None if layout.weight == "none" else table.find(layout.weight)
-    chosen = [table.find(column) for column in layout.columns or []]
+    chosen = table.find_all(layout.columns)
     named = table.named(*titles.WEIGHTS, *(f"{name} (%)" for name in titles.WEIGHTS))
     if found := [i for i in named if i not in chosen]:
         table.notes.append(f"The column {table.title(found[0])} gives the weights (--weight none).")
@@ -149,7 +153,7 @@ def index_columns(table: Table) -> list[int]:
 def _label_column(table: Table, layout: Layout, taken: set[int | None]) -> int | None:
     if layout.label is not None:
         return None if layout.label == "none" else table.find(layout.label)
-    taken = taken | {table.find(column) for column in layout.columns or []}
+    taken = taken | set(table.find_all(layout.columns))
     index = [i for i in index_columns(table) if i not in taken]
     if named := [i for i in table.named(*titles.LABELS) if i not in taken]:
         return named[0]
@@ -173,11 +177,13 @@ def _label_column(table: Table, layout: Layout, taken: set[int | None]) -> int |
     numbers = text.astype("int64").to_numpy()
     years = ((numbers >= 1800) & (numbers <= 2200)).all()
     rising = (np.diff(numbers) >= 0).all() and numbers[0] != numbers[-1]
+    if (rising or years) and (advice := two_keys(table, first)):
+        raise ValueError(f"{table.name} begins with two columns that name its rows. {advice}")
     if rising or (years and len(set(numbers)) == len(numbers)):
         raise ValueError(
             f"{table.name}, from line {text.index[0]}: column {table.title(first)} "
             f"({some(text.head(3))}, ...) could be labels or a stage. Pass --label "
-            f"{first + 1} or --label none."
+            f"{table.position(first)} or --label none."
         )
     return index[0] if index else None
 
@@ -219,7 +225,7 @@ def value_columns(
     variables: bool = True,
 ) -> list[int]:
     if layout.columns is not None:
-        columns = [table.find(column) for column in layout.columns]
+        columns = table.find_all(layout.columns)
         if len(set(columns) - taken) < len(columns):
             raise ValueError("columns names a column twice, or the label, stage or weight column.")
     else:
@@ -232,7 +238,7 @@ def value_columns(
         if rows_are_stages:
             # Among variables, T is more often a temperature than the time.
             skipped |= set(table.named(*titles.STAGES)) - set(table.named("t", "he", "hr"))
-            undated = layout.window and layout.label is None and taken == {None}
+            undated = layout.label is None and taken == {None}
             if undated and len(rest) > 1 and _counts_rows(table, 0):
                 skipped.add(0)
         skipped |= {i for i in rest if table.holds_text(i)}

@@ -1,7 +1,9 @@
 """Dates as people write them."""
 
+import re
 import warnings
 
+import numpy as np
 import pandas as pd
 
 DAY = pd.Timedelta(days=1)
@@ -9,6 +11,7 @@ DAY = pd.Timedelta(days=1)
 _YEAR = r"(?:^|\D)(?:1[5-9]|2[01])\d\d(?:\D|$)"
 _COMPACT = r"(?:1[5-9]|2[01])\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d(?:[ T:]?[0-2]\d(?:[0-5]\d){0,2})?)?"
 _NUMERIC = r"\d{1,2}[./-] ?\d{1,2}[./-] ?\d{4}(?:[ T,].*)?"
+_SHORT_YEAR = r"^(\d\d?)[./-](\d\d?)[./-](\d\d)((?:[ T].*)?)$"
 _SERIAL = r"[2-7]\d{4}(?:[.,]\d+)?"  # days since 1899, as spreadsheets count them
 _EPOCH = r"1\d{9}(?:\d{3})?"  # seconds or milliseconds since 1970
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -53,13 +56,34 @@ def read_dates(name: str, column: pd.Series, day_first: bool | None) -> pd.Datet
     if column.str.fullmatch(_EPOCH).all() and not column.str.fullmatch(_COMPACT).all():
         milliseconds = column.str.pad(13, "right", "0").astype("int64")
         return pd.DatetimeIndex(pd.to_datetime(milliseconds, unit="ms"))
-    text = column
+    text = _with_centuries(name, column, day_first)
     for pattern, replacement in _REWRITES:
         text = text.str.replace(pattern, replacement, regex=True)
     midnight = text.str.contains(r"[ T]24:00").to_numpy(bool)
     text = text.str.replace(r"([ T])24:00", r"\g<1>00:00", regex=True) if midnight.any() else text
     dates = _written_dates(name, column, text, day_first)
     return _without_drift(dates + pd.to_timedelta(midnight.astype(int), "D"), "s")
+
+
+def _with_centuries(name: str, column: pd.Series, day_first: bool | None) -> pd.Series:
+    """For dates such as 3/13/98. The years span less than a century, and end before 2069."""
+    if not len(column) or not re.match(_SHORT_YEAR, column.iloc[0]):
+        return column
+    parts = column.str.extract(_SHORT_YEAR)
+    if parts[0].isna().any():
+        return column
+    first, second, last = (parts[i].astype(int) for i in range(3))
+    by_year = pd.DataFrame({"year": 2000 + first, "month": second, "day": last})
+    year_first = pd.to_datetime(by_year, errors="coerce")
+    if day_first is None and year_first.notna().all() and last.nunique() > first.nunique():
+        raise ValueError(
+            f"{name}, line {column.index[0]}: {column.iloc[0]!r} could begin with its year. If so, "
+            "write the years with four digits. If not, pass --day-first or --month-first."
+        )
+    seen = np.unique(last)
+    latest = seen[np.diff(seen, append=seen[0] + 100).argmax()]
+    years = latest + (2000 if latest < 69 else 1900) - (latest - last) % 100
+    return parts[0] + "/" + parts[1] + "/" + years.astype(str) + parts[3]
 
 
 def _without_drift(dates: pd.DatetimeIndex, unit: str) -> pd.DatetimeIndex:

@@ -107,16 +107,15 @@ def is_array_file(source: object) -> TypeGuard[PathLike]:
     return isinstance(source, str | Path) and Path(source).suffix.lower() == ".npy"
 
 
-def read_array(path: PathLike) -> np.ndarray:
+def read_array(path: PathLike, axes: tuple[int, int] = (2, 3)) -> np.ndarray:
     try:
         # Mapping checks the header against the file's size before anything is allocated.
         mapped = np.load(path, mmap_mode="r", allow_pickle=False)
         shape, kind = mapped.shape, mapped.dtype.kind
     except (ValueError, EOFError, AttributeError):
         raise ValueError(f"{path} is damaged, or not an npy file of plain numbers.") from None
-    if kind not in "fiu" or len(shape) not in (2, 3):
-        raise ValueError(
-            f"{path} must hold numbers shaped (n, T) or (n, T, D), not {mapped.dtype} {shape}."
-        )
+    if kind not in "fiu" or len(shape) not in axes:
+        wanted = "(n, T) or (n, T, D)" if 3 in axes else "(N,) or (N, D)"
+        raise ValueError(f"{path} must hold numbers shaped {wanted}, not {mapped.dtype} {shape}.")
     check_size(path, mapped.nbytes)
     return np.array(mapped, np.float32 if mapped.dtype == np.float32 else np.float64)

@@ -13,6 +13,7 @@ from fbjax.reading.dates import look_like_dates, read_dates
 from fbjax.reading.grids import TEXT
 from fbjax.reading.numbers import is_number
 from fbjax.reading.options import Layout
+from fbjax.reading.stacks import stacking_advice
 from fbjax.reading.stamps import date_parts, from_parts
 from fbjax.reading.table import Table
 from fbjax.reading.titles import CALENDAR, fold, label_key
@@ -92,12 +93,14 @@ def _wide_labels(table: Table, label: int, stages: int) -> list[str]:
     text = table.text(label)
     if stages == 1 and look_like_dates(text, compact=True):
         raise ValueError(
-            f"{table.name} is a dated series. Cut it into paths with --period or --window."
+            f"{table.name} is a dated series. Cut it into paths with --period or --window. To "
+            "plan from its last row on, use `fbjax forecast`."
         )
     if repeats(text) and (again := label_keys(text).duplicated() & (text != "")).any():
+        advice = stacking_advice(table, text, [label]) or "Remove one row."
         raise ValueError(
             f"{table.name}, line {again.idxmax()}: the label {text[again.idxmax()]!r} stands "
-            "twice. Remove one row, or if rows are stages, name the stage column with --stage."
+            f"twice. {advice} If rows are stages, name the stage column with --stage instead."
         )
     if (blank := text == "").any():
         text = text.mask(blank, "line " + text.index.to_series().astype(TEXT))
@@ -136,7 +139,8 @@ def _long(table: Table, block: Block, label: int, stage: int) -> Block:
     step, names = _codes(table, stage)
     order = np.argsort(_stage_keys(table, names, path, step), kind="stable")
     place = np.argsort(order)[step]
-    values = scatter(table, path, place, block.values[..., 0], len(labels), len(names))
+    _check_once(table, pd.Series(path * len(names) + place), [label, stage])
+    values = scatter(table.name, path, place, block.values[..., 0], len(labels), len(names))
     if block.weights is not None:
         weights = block.weights[np.unique(path, return_index=True)[1]]
         if (differs := weights[path] != block.weights).any():
@@ -147,6 +151,18 @@ def _long(table: Table, block: Block, label: int, stage: int) -> Block:
         block.weights = weights
     stages = names.iloc[order].tolist()
     return dataclasses.replace(block, values=values, labels=labels.tolist(), stage_names=stages)
+
+
+def _check_once(table: Table, places: pd.Series, taken: list[int]) -> None:
+    if (again := places.duplicated()).any():
+        advice = stacking_advice(table, places, taken) or (
+            "For one series, pass --period or --window. Otherwise remove one of them, or if they "
+            "hold different variables, name the column that says which with --by."
+        )
+        raise ValueError(
+            f"{table.name}, line {table.cells.index[again.idxmax()]} repeats an earlier line's "
+            f"path and stage. {advice}"
+        )
 
 
 def _stage_keys(table: Table, names: pd.Series, path: Places, step: Places) -> ArrayLike:
@@ -180,19 +196,13 @@ def _stage_keys(table: Table, names: pd.Series, path: Places, step: Places) -> A
 
 
 def scatter(
-    table: Table, path: Places, stage: Places, rows: np.ndarray, paths: int, stages: int
+    name: str, path: Places, stage: Places, rows: np.ndarray, paths: int, stages: int
 ) -> np.ndarray:
     """Rows (n, D) placed by path and stage."""
     if paths * stages * rows.shape[1] > min(MAX_VALUES, 100 * rows.size + 10_000):
         raise ValueError(
-            f"{table.name}: {len(rows):,} rows would make {paths:,} paths of {stages:,} stages. "
+            f"{name}: {len(rows):,} rows would make {paths:,} paths of {stages:,} stages. "
             "Check --label, --stage and --period."
-        )
-    if (again := pd.Series(path * stages + stage).duplicated()).any():
-        raise ValueError(
-            f"{table.name}, line {table.cells.index[again.idxmax()]} repeats an earlier "
-            "line's path and stage, or date. For one series, pass --period or --window. Otherwise "
-            "remove one of them, or if they hold different variables, give each a column."
         )
     values = np.full((paths, stages, rows.shape[1]), np.nan)
     values[path, stage] = rows

@@ -11,6 +11,7 @@ import numpy as np
 from fbjax.basics.arguments import check_choice, check_count
 
 PERIODS = ("year", "quarter", "month", "week", "day")
+FREQUENCIES = dict(zip((*PERIODS, "hour"), "YQMWDh", strict=True))  # as pandas writes them
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -71,6 +72,10 @@ class Layout:
     period: str | None = None
     window: int | None = None
     step: int | None = None
+    by: Sequence[str | int] | None = None
+    every: str | int | None = None
+    aggregate: str | None = None
+    stamps: str | None = None
 
     def __post_init__(self) -> None:
         if sum(option is not None for option in (self.stage, self.period, self.window)) > 1:
@@ -83,8 +88,20 @@ class Layout:
             check_count("step", self.step)
             if self.window is None:
                 raise ValueError("step is the distance between windows. Give --window too.")
-        if isinstance(self.columns, str):
-            object.__setattr__(self, "columns", [self.columns])
+        for name in ("columns", "by"):
+            if isinstance(getattr(self, name), str | int):
+                object.__setattr__(self, name, [getattr(self, name)])
+        if str(self.every).isdecimal():
+            object.__setattr__(self, "every", int(str(self.every)))
+            check_count("every", self.every)
+        elif self.every is not None:
+            check_choice("unit for every", self.every, FREQUENCIES)
+        if self.aggregate is not None:
+            check_choice("aggregate", self.aggregate, ["mean", "sum"])
+            if self.every is None:
+                raise ValueError("aggregate says how stages are joined. Give --every too.")
+        if self.stamps is not None:
+            check_choice("stamps", self.stamps, ["start", "end"])
 
 
 def read_options(options: Mapping[str, Any], *groups: type) -> list[Any]:

@@ -1,6 +1,9 @@
 """Reading observed paths from one or several sources."""
 
+import dataclasses
+import itertools
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,13 +11,19 @@ import numpy as np
 
 from fbjax.basics.arguments import warn
 from fbjax.processes.paths import Paths
-from fbjax.reading.codes import likely_code
+from fbjax.reading.advice import with_advice
+from fbjax.reading.coarsening import coarser_stages
+from fbjax.reading.codes import warn_of_code
+from fbjax.reading.cutting import cut_series
 from fbjax.reading.grids import is_array_file, read_array
 from fbjax.reading.layouts import Block, wide_or_long
 from fbjax.reading.options import Dialect, Layout, read_options
-from fbjax.reading.series import cut_series
+from fbjax.reading.series import Series, series_of
+from fbjax.reading.stacks import stacked_names, stacks
 from fbjax.reading.table import Source, read_table
 from fbjax.reading.titles import fold, label_key, some
+
+_USUAL_PERIOD = {"hour": "day", "day": "week"}
 
 
 def read_paths(*sources: Source, **options: Any) -> Paths:
@@ -26,13 +35,18 @@ def read_paths(*sources: Source, **options: Any) -> Paths:
     assumed.
 
     Options name columns by title or by position from 1:
-        columns: the stages of a wide table, or the variables of another, in order.
+        columns: the stages of a wide table, or the variables of another, in order. A range is
+            written "W0-W3" or "3-14". With `by`, it also picks among the series.
+        by: the column, or columns, by which series are stacked. Each series becomes a variable.
         label: the column of path labels or dates, or "none".
         stage: the stage column of a long table, or of one with a column a path.
         weight: the column of path weights, or "none".
         period: cut a series by "year", "quarter", "month", "week" or "day".
         window: cut a series into paths of this many rows.
         step: start a window every so many rows. By default they do not overlap.
+        every: join stages by "hour", "day", "week", "month", "quarter", "year" or a number.
+        aggregate: whether a joined stage is the "mean", the default, or the "sum".
+        stamps: whether times are the "start" or the "end" of their intervals.
         skip: leave out the first so many lines, or lines such as "1-3,80-".
         missing: a code, or a list of codes, for a missing value.
         delimiter, decimal, encoding, header, day_first, sheet: how the file is written. They are
@@ -41,37 +55,60 @@ def read_paths(*sources: Source, **options: Any) -> Paths:
     if not sources:
         raise ValueError("read_paths needs at least one file or DataFrame.")
     layout, dialect = read_options(options, Layout, Dialect)
-    blocks = [_block(source, layout, dialect) for source in sources]
-    names = [name for names in map(_variables, sources, blocks) for name in names]
-    paths = _combine(blocks, names)
-    if (code := likely_code(paths.values)) is not None:
-        warn(
-            f"{code:g} was read as a value, but looks like a code for a missing one. If it is, "
-            f"pass --missing={code:g}."
-        )
+    if isinstance(layout.every, str) and not (layout.period or layout.window or layout.stage):
+        layout = dataclasses.replace(layout, period=_USUAL_PERIOD.get(layout.every, "year"))
+    found = [
+        (source, block)
+        for source in sources
+        for block in with_advice(partial(_blocks, source, layout), source, dialect)
+    ]
+    names = [name for source, block in found for name in variable_names(source, block)]
+    paths = _combine([block for _, block in found], names)
+    warn_of_code(paths.values)
     return paths
 
 
-def _block(source: Source, layout: Layout, dialect: Dialect) -> Block:
+def _blocks(source: Source, layout: Layout, dialect: Dialect) -> list[Block]:
     if is_array_file(source):
-        if layout != Layout():
+        if dataclasses.replace(layout, every=None, aggregate=None) != Layout():
             raise ValueError(f"{source} holds bare numbers, so options for columns do not apply.")
         values = np.atleast_3d(read_array(source))
         values[np.isin(values, np.array(dialect.numeric_codes, values.dtype))] = np.nan
-        return Block(str(source), values)
+        return [_coarser(Block(str(source), values), layout)]
     table = read_table(source, dialect)
-    cut = cut_series if layout.period or layout.window else wide_or_long
-    return cut(table, layout)
+    if layout.period or layout.window:
+        return [cut_series(series_of(table, layout), layout)]
+    if layout.by is None:
+        return [_coarser(wide_or_long(table, layout), layout)]
+    groups, layout = stacks(table, layout)
+    blocks = [_coarser(wide_or_long(rows, layout), layout) for rows in groups.values()]
+    names = iter(stacked_names(groups, [x.variable_names or x.values.shape[2] for x in blocks]))
+    for block in blocks:
+        block.variable_names = list(itertools.islice(names, block.values.shape[2]))
+    return blocks
 
 
-def _variables(source: Source, block: Block) -> list[str]:
+def _coarser(block: Block, layout: Layout) -> Block:
+    if isinstance(layout.every, str):
+        raise ValueError(
+            f"--every {layout.every} is for a dated series. Where {block.name} holds paths, give "
+            "the number of stages to join, such as --every 7."
+        )
+    if layout.every:
+        block.values = coarser_stages(block.name, block.values, layout, block.notes)
+        names = block.stage_names
+        block.stage_names = names and names[:: layout.every][: block.values.shape[1]]
+    return block
+
+
+def variable_names(source: Source, read: Block | Series) -> list[str]:
     stem = Path(source).stem if isinstance(source, str | Path) else "value"
-    dim = block.values.shape[2]
-    return block.variable_names or ([stem] if dim == 1 else [f"{stem} {i + 1}" for i in range(dim)])
+    dim = read.values.shape[-1]
+    return read.variable_names or ([stem] if dim == 1 else [f"{stem} {i + 1}" for i in range(dim)])
 
 
 def _combine(blocks: list[Block], names: list[str]) -> Paths:
-    notes = [note for block in blocks for note in block.notes]
+    notes = list(dict.fromkeys(note for block in blocks for note in block.notes))
     labels, rows = _align_paths(blocks, notes)
     first = next((block for block in blocks if block.stage_names), blocks[0])
     parts, weights = [], None
@@ -80,15 +117,14 @@ def _combine(blocks: list[Block], names: list[str]) -> Paths:
         aligned = block.values if len(blocks) == 1 else block.values[index]
         aligned[index < 0] = np.nan
         parts.append(aligned[:, _align_stages(first, block, notes)])
-    gaps: Any = np.stack([np.isnan(part).any((1, 2)) for part in parts], axis=1)
+    gaps = np.hstack([np.isnan(part).any(1) for part in parts])  # by path and variable
 
     def shown(which: np.ndarray) -> Iterable[str]:
         return (labels[i] if labels else f"path {i + 1}" for i in np.flatnonzero(which).tolist())
 
     keep &= ~gaps.any(1)
     if not keep.all():
-        files = some(block.name for block, hit in zip(blocks, gaps.any(0), strict=True) if hit)
-        notes.append(f"Left out {some(shown(~keep))}: values are missing in {files}.")
+        notes.append(f"Left out {some(shown(~keep))}: {_where_missing(blocks, names, gaps)}.")
     for block, index in zip(blocks, rows, strict=True):
         if block.weights is not None and keep.any():
             own = block.weights[index] / (block.weights[index][keep].sum() or 1)
@@ -97,6 +133,9 @@ def _combine(blocks: list[Block], names: list[str]) -> Paths:
                     f"{block.name} weights the paths differently from an earlier file."
                 )
             weights = own
+    if 0 < 2 * keep.sum() < (~gaps).sum(0).max():
+        where = _where_missing(blocks, names, gaps)
+        warn(f"Only {keep.sum():,} of {len(keep):,} paths are left: {where}.")
     if weights is not None and (unweighted := keep & (weights == 0)).any():
         notes.append(f"Left out {some(shown(unweighted))}: the weight is 0.")
         keep &= ~unweighted
@@ -125,6 +164,22 @@ def _combine(blocks: list[Block], names: list[str]) -> Paths:
         variable_names=_unquoted(names),
         notes=[summary, *notes],
     )
+
+
+def _where_missing(blocks: list[Block], names: list[str], gaps: np.ndarray) -> str:
+    """With the variables, or the stages, that cost the most paths."""
+    dims = [block.values.shape[2] for block in blocks]
+    files = some(dict.fromkeys(np.repeat([block.name for block in blocks], dims)[gaps.any(0)]))
+    lost = gaps.sum(0)
+    if len(names) == 1 and blocks[0].stage_names:
+        names, lost = blocks[0].stage_names, np.isnan(blocks[0].values).sum((0, 2))
+    if 2 * lost.min() >= lost.max():
+        return f"values are missing in {files}"
+    worst = [
+        i for i in np.argsort(-lost, kind="stable") if lost[i] > max(lost.min(), lost.max() / 10)
+    ]
+    costs = some(f"{names[i]} ({lost[i]:,} paths)" for i in worst)
+    return f"values are missing in {files}, in {costs}; --columns can pick the others"
 
 
 def _unquoted(names: list[str]) -> list[str]:

@@ -1,166 +1,139 @@
-"""Paths cut from one series."""
+"""A series: a row a time, and a column a variable."""
 
-import calendar
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from fbjax.basics.types import Floats
+from fbjax.reading import titles
 from fbjax.reading.clocks import odd_days
+from fbjax.reading.coarsening import coarser_rows, coarser_stages
 from fbjax.reading.columns import value_columns
-from fbjax.reading.dates import DAY, usual_step
-from fbjax.reading.layouts import MAX_VALUES, Block, Places, scatter
+from fbjax.reading.dates import look_like_dates, read_dates
+from fbjax.reading.layouts import wide_or_long
 from fbjax.reading.options import Layout
+from fbjax.reading.stacks import stacked_names, stacking_advice, stacks
 from fbjax.reading.stamps import read_stamps
 from fbjax.reading.table import Table
-from fbjax.reading.titles import some
-
-_FREQUENCIES = {"year": "Y", "quarter": "Q", "month": "M", "week": "W", "day": "D"}
-_SHORTEST_DAYS = {"year": 365, "quarter": 90, "month": 28, "week": 7, "day": 1}
-_LONGEST_CLOSURE = 6 * DAY  # from one trading day to the next, over a holiday weekend
 
 
-def cut_series(table: Table, layout: Layout) -> Block:
+@dataclasses.dataclass
+class Series:
+    """Only a change of the clocks repeats a date. NaN marks a missing value."""
+
+    name: str
+    values: Floats  # (N, D)
+    dates: pd.DatetimeIndex | None = None
+    variable_names: list[str] | None = None
+    notes: list[str] = dataclasses.field(default_factory=list)
+    date_column: str | None = None
+
+    def rows(self, kept: np.ndarray) -> "Series":
+        dates = None if self.dates is None else self.dates[kept]
+        return dataclasses.replace(self, values=self.values[kept], dates=dates)
+
+
+def series_of(table: Table, layout: Layout) -> Series:
     if layout.weight is not None:
         raise ValueError("A series has no path weights. Leave out --weight.")
-    stamps, window = read_stamps(table, layout), layout.window or 1
-    timing: set[int | None] = {*stamps.columns} if stamps else {None}
-    columns = value_columns(table, layout, timing, rows_are_stages=True)
-    titles = [table.title(i) for i in columns] if table.header else None
-    block = Block(table.name, table.numbers(columns), variable_names=titles, notes=table.notes)
-    if stamps is None:
-        if layout.period:
-            raise ValueError(
-                f"{table.name}: --period needs dates. Name their column with --label, or use "
-                "--window."
-            )
-        return _windows(table, block, None, window, layout.step or window)
-    dates, block.label_column = stamps.dates, table.title(stamps.columns[0])
-    if (odd := odd_days(dates)).any():
-        days = some(dates[odd].normalize().unique().strftime("%Y-%m-%d"))
-        table.notes.append(
-            f"Left out {days} of {table.name}: the clocks change, so the day is not 24 hours long."
-        )
-        table, dates = _rows(table, block, dates, ~odd)
-    if len(dates) < 2 or dates.has_duplicates:
-        line = table.cells.index[dates.duplicated().argmax()] if len(dates) else 1
+    if layout.by is None:
+        return _one_series(table, layout)
+    groups, layout = stacks(table, layout)
+    parts = [_one_series(rows, layout) for rows in groups.values()]
+    names = stacked_names(groups, [part.variable_names or part.values.shape[1] for part in parts])
+    return dataclasses.replace(side_by_side(parts), name=table.name, variable_names=names)
+
+
+def side_by_side(parts: Sequence[Series]) -> Series:
+    """Aligned by their dates, or else by position."""
+    first, notes = parts[0], list(dict.fromkeys(note for part in parts for note in part.notes))
+    if len(parts) == 1:
+        return first
+    if all(part.dates is not None for part in parts):
+        frames = [pd.DataFrame(part.values, part.dates) for part in parts]
+        frames = [x.set_index(x.groupby(level=0).cumcount(), append=True) for x in frames]
+        joint = pd.concat(frames, axis=1).sort_index()
+        values, dates = joint.to_numpy(copy=True), joint.index.get_level_values(0)
+    elif any(part.dates is not None or len(part.values) != len(first.values) for part in parts):
         raise ValueError(
-            f"{table.name}, line {line}: a series needs two or more dates, each only once. If the "
-            "rows belong to several series, read them as a long table, with --label and --stage "
-            f"alone. Otherwise pass --skip {line}-{line}."
+            f"{titles.some(part.name for part in parts)} cannot be aligned. Give each series "
+            "dates, or none of them dates and all the same length."
         )
-    if layout.period:
-        return _periods(table, block, dates, layout.period)
-    return _windows(table, block, dates, window, layout.step or window)
-
-
-def _rows(table: Table, block: Block, dates: pd.Index, kept: np.ndarray) -> tuple[Table, pd.Index]:
-    block.values = block.values[kept]
-    return dataclasses.replace(table, cells=table.cells[kept]), dates[kept]
-
-
-def _are_trading_days(dates: pd.DatetimeIndex) -> bool:
-    return usual_step(dates) == DAY and bool((dates.day_of_week < 5).all())
-
-
-def _periods(table: Table, block: Block, dates: pd.DatetimeIndex, period: str) -> Block:
-    step, length = usual_step(dates), _SHORTEST_DAYS[period] * DAY
-    if step >= length:
-        raise ValueError(f"{table.name} has about one date a {period} or fewer. Use --window.")
-    trading = length > 7 * DAY and _are_trading_days(dates)
-    if trading and (closed := np.isnan(block.values).all(1)).any() and not closed.all():
-        table.notes.append(f"Left out {closed.sum():,} empty rows of {table.name}, as holidays.")
-        table, dates = _rows(table, block, dates, ~closed)
-    periods = dates.to_period(_FREQUENCIES[period])
-    if step >= 28 * DAY:
-        offset, stages = np.asarray(dates.month - periods.start_time.month), 12
-    elif trading:
-        offset, stages = _trading_offsets(block, dates, periods)
     else:
-        offset, stages = np.asarray((dates - periods.start_time) // step), length // step
-    # Periods differ in length, and every path needs the same stages.
-    if (beyond := offset >= stages).any():
+        values, dates = np.hstack([part.values for part in parts]), None
+        notes.append("The series have no dates, so their rows were matched by position.")
+    return dataclasses.replace(first, values=values, dates=dates, notes=notes)
+
+
+def _one_series(table: Table, layout: Layout) -> Series:
+    series = (_along_rows if _runs_along_rows(table, layout) else _down_columns)(table, layout)
+    if isinstance(layout.every, str):
+        if series.dates is None:
+            raise ValueError(
+                f"{table.name}: --every {layout.every} needs dates. Name their column with "
+                "--label, or give --every a number of rows."
+            )
+        coarse = coarser_rows(table.name, series.values, series.dates, layout, series.notes)
+        series.values, series.dates = coarse
+    elif layout.every:
+        series = series if series.dates is None else series.rows(series.dates.argsort())
+        values = coarser_stages(table.name, series.values[None], layout, series.notes)[0]
+        series = series.rows(layout.every * np.arange(len(values)))
+        series.values = values
+    return series
+
+
+def _down_columns(table: Table, layout: Layout) -> Series:
+    stamps, lines = read_stamps(table, layout), table.cells.index
+    timing: set[int | None] = {*stamps.columns} if stamps else {None}
+    if stamps:
+        _check_dates(table, stamps.dates, stamps.columns)
+    elif (skips := np.diff(lines) > 1).any() and not table.hidden:
         table.notes.append(
-            f"Left out {beyond.sum():,} rows of {table.name} past the shortest {period}'s end."
+            f"{table.name} skips a line after line {lines[skips.argmax()]}. If that is a missing "
+            "value, write NA there, or later rows are shifted."
         )
-        (table, periods), offset = _rows(table, block, periods, ~beyond), offset[~beyond]
-    path, labels = pd.factorize(periods, sort=True)
-    stage, offsets = pd.factorize(offset, sort=True)
-    block.values = scatter(table, path, stage, block.values, len(labels), len(offsets))
-    block.labels = [str(label) for label in labels]
-    block.stage_names = [_stage_name(period, step, offset) for offset in offsets]
-    return block
+    columns = value_columns(table, layout, timing, rows_are_stages=True)
+    names = [table.title(i) for i in columns] if table.header else None
+    dates, title = (stamps.dates, table.title(stamps.columns[0])) if stamps else (None, None)
+    return Series(table.name, table.numbers(columns), dates, names, table.notes, title)
 
 
-def _trading_offsets(
-    block: Block, dates: pd.DatetimeIndex, periods: pd.PeriodIndex
-) -> tuple[Places, int]:
-    """Each day's rank in its period, and the fewest in a whole one. Others become missing."""
-    days = pd.Series(dates).sort_values().groupby(pd.Series(periods))
-    first, last = days.min(), days.max()
-    whole = (
-        (first - first.index.start_time < 4 * DAY)
-        & (last.index.end_time - last < 5 * DAY)
-        & ~(days.diff().groupby(pd.Series(periods)).max() > _LONGEST_CLOSURE + DAY)
+def _check_dates(table: Table, dates: pd.DatetimeIndex, timing: list[int]) -> None:
+    again = dates.duplicated()
+    if len(dates) < 2 or (again.any() and (again := again & ~odd_days(dates)).any()):
+        line = table.cells.index[again.argmax()]
+        advice = stacking_advice(table, pd.Series(dates), timing) or (
+            "If the rows belong to several series, name the column that tells them apart with "
+            f"--by. Otherwise pass --skip {line}-{line}."
+        )
+        raise ValueError(
+            f"{table.name}, line {line}: a series needs two or more dates, each only once. {advice}"
+        )
+
+
+def _runs_along_rows(table: Table, layout: Layout) -> bool:
+    """Whether there is a row a series: the titles count times, and no column holds dates."""
+    if not table.header or table.width <= max(8, layout.window or 0):
+        return False
+    later = pd.Series(table.folded[-max(8, table.width // 2) :])
+    timed = later.str.fullmatch(titles.STAGE_TITLE).all() or look_like_dates(later)
+    few_rows = len(table.cells) < (layout.window or 2)
+    if not timed or not (few_rows or table.holds_text(0)) or read_stamps(table, Layout()):
+        return False
+    return {titles.fold(str(x)) for x in layout.columns or []} <= {*table.text(0).map(titles.fold)}
+
+
+def _along_rows(table: Table, layout: Layout) -> Series:
+    if layout.columns:
+        row_of = {titles.fold(label): row for row, label in enumerate(table.text(0))}
+        table = table.part(np.array([row_of[titles.fold(str(x))] for x in layout.columns]), [])
+    block = wide_or_long(table, Layout(label=layout.label))
+    times = pd.Series(block.stage_names, [1] * block.values.shape[1])
+    dates = (
+        read_dates(table.name, times, table.dialect.day_first) if look_like_dates(times) else None
     )
-    block.values[~periods.isin(whole.index[whole])] = np.nan
-    fewest = int(days.size()[whole].min()) if whole.any() else 1
-    return days.cumcount().sort_index().to_numpy(), fewest
-
-
-def _stage_name(period: str, step: pd.Timedelta, offset: int) -> str:
-    if period == "year" and step >= 28 * DAY:
-        return calendar.month_abbr[offset + 1]
-    if period == "week" and step == DAY:
-        return calendar.day_abbr[offset]
-    if period == "day" and step >= pd.Timedelta(minutes=1):
-        return (pd.Timestamp(0) + offset * step).strftime("%H:%M")
-    return str(offset + 1)
-
-
-def _windows(
-    table: Table, block: Block, dates: pd.DatetimeIndex | None, window: int, stride: int
-) -> Block:
-    if dates is None and (skips := np.diff(table.cells.index) > 1).any():
-        table.notes.append(
-            f"{table.name} skips a line after line {table.cells.index[skips.argmax()]}. If that "
-            "is a missing value, write NA there, or later windows are shifted."
-        )
-    if dates is not None:
-        block.values, dates = _in_time(block.values, dates)
-    if (length := len(block.values)) < window:
-        raise ValueError(f"{table.name} has {length} rows, fewer than a --window of {window}.")
-    starts = np.arange(0, length - window + 1, stride)
-    if len(starts) * window * block.values.shape[1] > MAX_VALUES:
-        raise ValueError(f"{table.name} would give {len(starts):,} windows. Use a larger --step.")
-    if spare := length - starts[-1] - window:
-        table.notes.append(f"Left out the last {spare} rows of {table.name}: they fill no window.")
-    if stride < window:
-        table.notes.append(
-            "The windows overlap, so they are not independent, and errors are too small."
-        )
-    rows = starts[:, None] + np.arange(window)
-    block.values = block.values[rows]
-    if dates is not None:
-        longest = _LONGEST_CLOSURE if _are_trading_days(dates) else 1.5 * usual_step(dates)
-        block.values[(np.diff(dates.to_numpy()[rows], axis=1) > longest).any(1)] = np.nan
-        block.labels = [str(date).removesuffix(" 00:00:00") for date in dates[starts]]
-    return block
-
-
-def _in_time(values: np.ndarray, dates: pd.DatetimeIndex) -> tuple[np.ndarray, pd.DatetimeIndex]:
-    """Sorted. A series that runs round the clock gets its missing rows, so that no day shifts."""
-    step, elapsed = usual_step(dates), dates - dates.min()
-    slots = np.asarray(elapsed // step)
-    every_hour = len(dates.hour.unique()) >= min(24, DAY / step)
-    if (
-        step < DAY
-        and every_hour
-        and (elapsed == slots * step).all()
-        and slots.max() < 10 * len(slots)
-    ):
-        regular = np.full((slots.max() + 1, values.shape[1]), np.nan)
-        regular[slots] = values
-        return regular, pd.date_range(dates.min(), periods=len(regular), freq=step)
-    order = np.argsort(dates)
-    return values[order], dates[order]
+    block.notes.append(f"Each row of {table.name} was read as a series, and so as a variable.")
+    return Series(table.name, block.values[..., 0].T, dates, block.labels, block.notes)

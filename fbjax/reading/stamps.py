@@ -15,6 +15,7 @@ from fbjax.reading.table import Table
 _CLOCK = (
     r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([AaPp][Mm])?(?:\s*[-–]\s*\d\d?:\d\d.*| ?\D{0,6})"
 )
+_HOURS = "^([0-2]?[0-9])[ \u00a0\u202f]*[-–][ \u00a0\u202f]*[0-2]?[0-9]$"  # such as 00 - 01
 _JUDGED_COLUMNS = 16
 
 
@@ -37,7 +38,7 @@ def read_stamps(table: Table, layout: Layout) -> Stamps | None:
     else:
         return None
 
-    clocks = _written_like(table, leading, _CLOCK)
+    clocks = _written_like(table, leading, f"{_CLOCK}|{_HOURS}")
     counters = _written_like(table, table.named(*titles.TIMES_OF_DAY), r"\d{1,4}[A-Za-z*]?")
     only_days = (dates == dates.normalize()).all() and dates.has_duplicates
     if only_days and clocks:
@@ -52,10 +53,15 @@ def read_stamps(table: Table, layout: Layout) -> Stamps | None:
     else:
         at_24 = table.text(columns[0]).str.contains(r"[ T]24:00").any()
         ending = at_24 or _names_an_end(table.title(columns[0]))
-    if ending and len(dates) > 1 and usual_step(dates) < DAY:
-        dates -= usual_step(dates)
+    step = usual_step(dates)
+    # Whole days of ends run from one step after midnight to midnight.
+    ending |= (
+        dates.min() - dates.min().normalize() == step and dates.max() == dates.max().normalize()
+    )
+    if layout.stamps == "end" or (layout.stamps is None and ending and step < DAY):
+        dates -= step if step < 28 * DAY else pd.DateOffset(months=round(step / DAY / 30.4))
         table.notes.append(
-            f"The times of {table.name} end their intervals; stages bear their starts."
+            f"The times of {table.name} end their intervals; stages bear their starts (--stamps)."
         )
     return Stamps(dates, list(dict.fromkeys([*columns, *dated, *clocks, *counters])))
 
@@ -100,7 +106,8 @@ def _clock(table: Table, index: int) -> tuple[pd.TimedeltaIndex, bool]:
     codes, spellings = pd.factorize(table.text(index))
     seconds = []
     for code, spelling in enumerate(spellings):
-        if not (found := re.fullmatch(_CLOCK, spelling)) or int(found[1]) > 24:
+        as_clock = re.sub(_HOURS, r"\1:00", spelling)
+        if not (found := re.fullmatch(_CLOCK, as_clock)) or int(found[1]) > 24:
             line = table.cells.index[codes == code][0]
             raise ValueError(
                 f"{table.name}, line {line}: {spelling!r} is no time of day. Write it like 13:00."

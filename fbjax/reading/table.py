@@ -1,10 +1,12 @@
 """A table: named columns of text or of numbers, from any supported source."""
 
+import contextlib
 import dataclasses
 import difflib
 import functools
 import os
 import re
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -32,6 +34,7 @@ class Table:
     dialect: Dialect
     usual_decimal: str | None
     notes: list[str]
+    hidden: tuple[int, ...] = ()  # the source's columns that are left out, in increasing order
 
     @property
     def width(self) -> int:
@@ -54,7 +57,25 @@ class Table:
         return empty
 
     def title(self, index: int) -> str:
-        return (self.header[index] if self.header else "") or str(index + 1)
+        return (self.header[index] if self.header else "") or str(self.position(index))
+
+    def position(self, index: int) -> int:
+        """As the user counts the columns."""
+        for gone in self.hidden:
+            index += gone <= index
+        return index + 1
+
+    def flag(self, index: int) -> str:
+        """How to name a column on the command line."""
+        title = self.title(index)
+        plain = re.fullmatch(r"[^\W\d]\w*", title) and len(self.named(title)) == 1
+        return title if plain else str(self.position(index))
+
+    def part(self, rows: np.ndarray, without: list[int]) -> "Table":
+        kept = [i for i in range(self.width) if i not in without]
+        header, cells = self.header and [self.header[i] for i in kept], self.cells.iloc[rows, kept]
+        hidden = tuple(sorted([*self.hidden, *(self.position(i) - 1 for i in without)]))
+        return dataclasses.replace(self, header=header, cells=cells, hidden=hidden)
 
     def column(self, index: int) -> pd.Series:
         return self.cells.iloc[:, index].rename(self.title(index))
@@ -113,12 +134,26 @@ class Table:
             )
         if found:
             return found[0]
-        if str(column).isdecimal() and 1 <= int(column) <= self.width:
-            return int(column) - 1
+        positions = [self.position(i) for i in range(self.width)]
+        if str(column).isdecimal() and int(column) in positions:
+            return positions.index(int(column))
         titles = [self.title(i) for i in range(self.width)]
         near = difflib.get_close_matches(str(column), titles, n=1)
         hint = f" Did you mean {near[0]!r}?" if near else ""
         raise ValueError(f"{self.name} has no column {column!r}.{hint} It has: {some(titles)}.")
+
+    def find_all(self, columns: Sequence[str | int] | None) -> list[int]:
+        """Each may also be a range, such as "W0-W3" or "3-14", or "3-" for all from there on."""
+        return [i for column in columns or [] for i in self._range(column) or [self.find(column)]]
+
+    def _range(self, column: str | int) -> range | None:
+        if not isinstance(column, str) or "-" not in column or self.named(column):
+            return None
+        for dash in re.finditer("-", column):  # titles may hold dashes too
+            first, last = column[: dash.start()].strip(), column[dash.end() :].strip()
+            with contextlib.suppress(ValueError):
+                return range(self.find(first), self.find(last) + 1 if last else self.width)
+        return None
 
 
 def read_table(source: Source, dialect: Dialect) -> Table:

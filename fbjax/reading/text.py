@@ -93,6 +93,10 @@ def _delimiter(name: str, data: bytes) -> str:
             continue
         if sum(width > 1 for width in widths) <= len(widths) / 2:
             continue
+        # Tabs and spaces that are mixed line up with the titles only as plain blanks.
+        words = {len(line.split()) for line in head.splitlines() if line.strip()}
+        if candidate == "\t" and widths[0] != widths[-1] and len(words) == 1:
+            return " "
         common = Counter(widths).most_common(1)[0][0]
         if candidate in ", " and widths[0] == 1 and common == 2 and widths.count(1) == 1:
             raise ValueError(

@@ -35,7 +35,7 @@ DATES = (
 )
 DATE_PARTS = (
     ("year", "yr", "yyyy", "jahr", "ano", "año", "année"),
-    ("month", "mo", "mon", "mm", "monat", "mes", "mois"),
+    ("month", "mo", "mon", "mnth", "mth", "mm", "monat", "mes", "mois"),
     ("day", "dy", "dd", "tag", "dia", "día", "jour"),
 )
 IDENTIFIER = re.compile(r"(?:.* )?(?:id|code|cd|sku)|.+ (?:no|nr|number)\.?|station|site|gauge")
