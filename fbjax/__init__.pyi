@@ -11,6 +11,7 @@ from .api.scores import tracking_error as tracking_error
 from .distances.between_trees import optimal_coupling as optimal_coupling
 from .distances.result import Bound as Bound
 from .distances.result import Distance as Distance
+from .forecasting.forecast import forecast as forecast
 from .handover.lattice_files import load_lattice as load_lattice
 from .handover.lattice_files import save_lattice as save_lattice
 from .handover.lattice_files import save_msp_lattice as save_msp_lattice

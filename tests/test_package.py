@@ -24,7 +24,7 @@ LAYERS = [
     {"inventory"},
     {"sweeps"},
     {"reading"},
-    {"handover"},
+    {"handover", "forecasting"},
     {"plots"},
     {"reports"},
     {"cli"},

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from fbjax import __version__
-from fbjax.cli import demo, distance, inventory, lattice, quantize, read, reduce, sweep
+from fbjax.cli import demo, distance, forecast, inventory, lattice, quantize, read, reduce, sweep
 from fbjax.cli.console import show_warning
 
 app = typer.Typer(
@@ -22,6 +22,7 @@ app = typer.Typer(
 for command in (
     demo.demo,
     read.read,
+    forecast.forecast,
     quantize.quantize,
     lattice.lattice,
     reduce.reduce,

@@ -10,6 +10,7 @@ from fbjax.cli import outputs
 from fbjax.cli.console import print_fidelity, progress_bar, start_jax
 from fbjax.cli.options import Force, Modelling, Plot, Reading, option_groups, output, scale_of
 from fbjax.cli.outputs import write
+from fbjax.cli.quantile_inputs import QuantileInput
 
 
 @option_groups
@@ -18,6 +19,7 @@ def lattice(
     nodes: Annotated[str, Option(help="Nodes a stage: one number, or one for each, as 5,10,10.")],
     modelling: Modelling,
     reading: Reading,
+    quantiles: QuantileInput,
     method: Annotated[
         Literal["matched", "cells"], Option(help="matched keeps variance and persistence.")
     ] = "matched",
@@ -44,8 +46,7 @@ def lattice(
     if not all(count.strip().lstrip("-").isdecimal() for count in nodes.split(",")):
         raise ValueError(f"--nodes takes whole numbers, such as 50 or 5,10,10, not {nodes!r}.")
     counts, scale = [int(count) for count in nodes.split(",")], scale_of(modelling.scale)
-    paths = reading.read(files)
-    source = modelling.from_today(modelling.fit(paths))
+    source, paths = quantiles.source(files, reading, modelling)
     with progress_bar(2) as bar:
         bar.step(f"Building by {method}")
         root, key = modelling.today(shape_of(source)[1]), modelling.seed
@@ -53,7 +54,7 @@ def lattice(
         built = fb.lattice(source, wanted, method, key=key, scale=scale, root=root)
         size = f"{sum(built.counts):,} nodes over {built.stages} stages"
         print(f"Built {size} by {method} from the {modelling.model} model.")
-        shown = with_values(paths, paths.values[:, -built.stages :])
+        shown = paths and with_values(paths, paths.values[:, -built.stages :])
         write(out, fb.save_lattice, lambda: built)
         write(node_table, fb.save_table, lambda: fb.node_table(built))
         write(transition_table, fb.save_table, lambda: fb.transition_table(built))

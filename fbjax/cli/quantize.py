@@ -21,6 +21,7 @@ from fbjax.cli.options import (
     scale_of,
 )
 from fbjax.cli.outputs import write
+from fbjax.cli.quantile_inputs import QuantileInput
 from fbjax.cli.scores import print_scores
 
 
@@ -29,6 +30,7 @@ def quantize(
     files: Annotated[list[Path], Argument(help="Tables of paths; several give several variables.")],
     building: Building,
     reading: Reading,
+    quantiles: QuantileInput,
     out: Annotated[str | None, output("Write the tree here, as JSON.")] = None,
     plot: Plot = None,
     node_table: Annotated[str | None, output("Write a CSV with a row a node.")] = None,
@@ -54,11 +56,10 @@ def quantize(
     building.shape()
     check_sampling(None, precision)
     scale_of(building.scale)
-    if building.given and holdout:
-        raise ValueError("--holdout scores whole paths. Run it without --given.")
-    paths = reading.read(files)
-    source = building.from_today(building.fit(paths))
-    split = None if holdout is None else split_paths(paths, holdout, building.seed)
+    if holdout and (building.given or quantiles.correlation is not None):
+        raise ValueError("--holdout scores whole observed paths. Omit --given and --correlation.")
+    source, paths = quantiles.source(files, reading, building)
+    split = None if holdout is None or paths is None else split_paths(paths, holdout, building.seed)
     with progress_bar(2 + (len(MODELS) if split else 0)) as bar:
         bar.step(f"Quantizing by {building.method}")
         tree = building.tree(source)
@@ -71,7 +72,7 @@ def quantize(
         write(scenario_table, fb.save_table, lambda: fb.scenario_table(tree))
         write(scenred, fb.save_scenred, lambda: tree)
         bar.step("Scoring")
-        shown = with_values(paths, paths.values[:, -tree.stages :])
+        shown = paths and with_values(paths, paths.values[:, -tree.stages :])
         write(plot, save_figure, lambda: fb.plot_tree(tree, shown))
         print_scores(source, tree, building, precision)
         report = fb.fidelity(source, tree)

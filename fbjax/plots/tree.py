@@ -19,7 +19,7 @@ from fbjax.trees.tree import Tree, absolute_probs, check_tree
 _MOST_EDGES = 20_000
 
 
-def _width(probability: np.ndarray | float) -> np.ndarray | float:
+def edge_width(probability: np.ndarray | float) -> np.ndarray | float:
     return 0.2 + 14 * probability
 
 
@@ -33,11 +33,11 @@ def draw_tree(ax: Axes, tree: Tree, variable: int = 0, colour: str = BLUE) -> No
     shown = np.flatnonzero(parent > 0)
     shown = shown[np.argsort(-reach[shown], kind="stable")[:_MOST_EDGES]]
     edges: Any = np.stack([points[parent[shown]], points[shown]], axis=1)
-    widths = _width(reach[shown])
+    widths = edge_width(reach[shown])
     lines = LineCollection(edges, linewidths=widths, colors=colour, alpha=0.7, capstyle="round")
     ax.add_collection(lines)
     first = points[stage == 1]
-    sizes = 12 + _width(reach[stage == 1]) ** 2
+    sizes = 12 + edge_width(reach[stage == 1]) ** 2
     ax.scatter(first[:, 0], first[:, 1], s=sizes, color=colour, zorder=3)
     ax.autoscale_view()
     label_stages(ax, tree.stages, tree.stage_names)
@@ -50,7 +50,7 @@ def plot_tree(tree: Tree, paths: Observed | None = None) -> Figure:
     """
     check_tree(tree)
     line = partial(Line2D, [], [], color=BLUE)
-    legend = [line(lw=_width(p), label=f"probability {p:.0%}") for p in (0.25, 0.05, 0.01)]
+    legend = [line(lw=edge_width(p), label=f"probability {p:.0%}") for p in (0.25, 0.05, 0.01)]
     title = f"Scenario tree: {tree.topology.scenarios:,} scenarios over {tree.stages} stages"
     observed = None if paths is None else np.asarray(whole_paths_for(tree, paths)[0])
     variables = (tree.dim, tree.variable_names)

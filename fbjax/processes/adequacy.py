@@ -82,6 +82,6 @@ def warn_of_drift(paths: Paths) -> None:
         warn(
             f"The paths{_of_variable(paths, d)} look like windows of a drifting series: their "
             f"level wanders between {levels[:, d].min():.3g} and {levels[:, d].max():.3g}. Pooled, "
-            "they describe all those levels, and not today's. Model the changes, or condition on "
-            "today's value with `conditional` or --given."
+            "they describe all those levels, and not today's. To plan from the series' end, use "
+            "`fb.forecast` or `fbjax forecast`. Or condition with `conditional` or --given."
         )

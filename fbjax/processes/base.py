@@ -36,6 +36,7 @@ class Process(abc.ABC):
 
     stage_names: tuple[str, ...] | None = None
     variable_names: tuple[str, ...] | None = None
+    notes: tuple[str, ...] = ()  # what was fitted or assumed, a line each
     stages: int
     dim: int
     _leaves: ClassVar[tuple[str, ...]]
@@ -47,8 +48,9 @@ class Process(abc.ABC):
 
     def _flatten(self) -> tuple[list[object], Static]:
         names = (*self._leaves, "_today")
-        # `_start` only serves a warning, so processes that differ in it still share compiled code.
-        static = sorted(item for item in vars(self).items() if item[0] not in (*names, "_start"))
+        # These only serve messages, so processes that differ in them still share compiled code.
+        left_out = (*names, "_start", "notes")
+        static = sorted(item for item in vars(self).items() if item[0] not in left_out)
         return [getattr(self, name) for name in names], tuple(static)
 
     @classmethod
@@ -116,7 +118,8 @@ class Process(abc.ABC):
         return array.astype(self.dtype)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(stages={self.stages}, dim={self.dim})"
+        shape = f"{type(self).__name__}(stages={self.stages}, dim={self.dim})"
+        return "\n  ".join([shape, *self.notes])
 
 
 def require_source(source: object) -> None:

@@ -14,6 +14,7 @@ from fbjax.basics.tpu import ndtri
 from fbjax.basics.types import Floats
 from fbjax.kernels import pytree, take, to_device
 from fbjax.kernels.resizing import padded_to, part_of
+from fbjax.processes import quantile_forecasts as forecasts
 from fbjax.processes.adequacy import warn_of_drift
 from fbjax.processes.base import Process
 from fbjax.processes.censoring import given_intervals
@@ -69,6 +70,49 @@ class GaussianCopula(Process):
         Where values repeat, the correlations are raised so that the model's scores have them.
         """
         return fitted_copula(as_paths(paths), shrinkage)[0]
+
+    @classmethod
+    def from_quantiles(
+        cls,
+        levels: Numbers,
+        quantiles: Numbers,
+        correlation: Numbers,
+        *,
+        bounds: forecasts.Bounds = (None, None),
+    ) -> "GaussianCopula":
+        """The process of another tool's forecast, such as its P10, P50 and P90 for each stage.
+
+        Beyond the outer levels, each tail is normal with the spread of the two nearest quantiles.
+        Quantiles that cross are sorted, with a warning that also stands in `notes`.
+
+        Args:
+            levels: K numbers between 0 and 1.
+            quantiles: (T, K) or (T, D, K).
+            correlation: that of one stage's error with the next stage's, or a matrix (T, T).
+                Either leaves the variables independent; a matrix (T·D, T·D) can join them.
+            bounds: the least and the greatest possible value: each None, a number, (D,) or (T, D).
+                What a tail has beyond a bound falls on it.
+
+        >>> wind = GaussianCopula.from_quantiles([0.1, 0.5, 0.9], [[2, 5, 9], [1, 5, 11]], 0.8)
+        >>> round(float(np.quantile(wind.sample(0, 100_000)[:, 1], 0.9)))
+        11
+        """
+        levels, (table,) = forecasts.checked_levels(levels), real_arrays(quantiles=quantiles)
+        if table.ndim not in (2, 3) or table.shape[-1] != len(levels):
+            raise ValueError(
+                f"For {len(levels)} levels, quantiles must be shaped (T, {len(levels)}) or "
+                f"(T, D, {len(levels)}), not {table.shape}."
+            )
+        table = table.reshape(len(table), -1, len(levels))[..., levels.argsort()]
+        ends = forecasts.limits_of(bounds, table.shape[:2], table.dtype)
+        notes = (
+            forecasts.notes_on(*map(np.asarray, (table, *ends))) if is_concrete(table, ends) else []
+        )
+        for note in notes:
+            warn(note)
+        correlation = forecasts.full_correlation(correlation, *table.shape[:2])
+        process = cls(forecasts.table_of(np.sort(levels), table, *ends), correlation)
+        return process._replace(notes=tuple(notes))
 
     @property
     def dtype(self) -> DTypeLike:

@@ -8,7 +8,7 @@ from fbjax.basics.types import Floats
 from fbjax.processes.paths import Paths
 
 MOST_QUANTILES = 4096
-_NOTABLE_TIE = 0.05  # the probability of one value, below which it weakens no correlation
+NOTABLE_TIE = 0.05  # the probability of one value, below which it weakens no correlation
 _TERMS = 200
 _LATENT = 0.999 * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 101))
 
@@ -77,7 +77,7 @@ def _hermite_coefficients(scores: Floats, weights: Floats) -> Floats:
 
     steps, which, counts = np.unique(scores, return_inverse=True, return_counts=True)
     mass, coefficients = np.bincount(which, weights), np.eye(1, _TERMS)[0]
-    if len(steps) == 1 or mass[counts > 1].max(initial=0) < _NOTABLE_TIE:
+    if len(steps) == 1 or mass[counts > 1].max(initial=0) < NOTABLE_TIE:
         return coefficients
     edges = ndtri(mass.cumsum()[:-1].clip(1e-15, 1 - 1e-15))
     before, term = 0 * edges, np.diff(steps) * np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi)

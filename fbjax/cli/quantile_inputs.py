@@ -1,0 +1,87 @@
+"""Another tool's forecast as a command's input."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated
+
+import fbjax as fb
+from fbjax.cli.options import Columns, Modelling, Reading, numbers, text_option
+
+
+@dataclasses.dataclass
+class QuantileInput:
+    correlation: Annotated[
+        float | None, text_option("For a table of quantiles: one stage's error with the next's.")
+    ] = None
+    bounds: Annotated[
+        str | None, text_option("For a table of quantiles: the limits of a value, as 0,1 or 0,inf.")
+    ] = None
+
+    def source(
+        self, files: list[Path], reading: Reading, modelling: Modelling
+    ) -> "tuple[fb.Process | fb.Paths, fb.Paths | None]":
+        """What a command builds on, and the observed paths, if the files hold those."""
+        if process := self.process(files, reading):
+            modelling.model = "copula"
+            return modelling.from_today(process), None
+        paths = reading.read(files)
+        return modelling.from_today(modelling.fit(paths)), paths
+
+    def process(self, files: list[Path], reading: Columns) -> "fb.GaussianCopula | None":
+        """None if the files hold no quantiles."""
+        import numpy as np
+
+        from fbjax.reading.options import Dialect, Layout, read_options
+        from fbjax.reading.quantile_tables import read_quantiles
+        from fbjax.reading.table import read_table
+
+        layout, dialect = read_options(reading.options(), Layout, Dialect)
+        if self.correlation is None:
+            if self.bounds is not None or _holds_quantiles(files[0], reading):
+                raise ValueError(
+                    "A table of quantiles does not say how one stage's error carries over to the "
+                    "next. Pass --correlation, such as 0.8, or 0 for none. If its columns are "
+                    "ordinary values, pick them with --columns."
+                )
+            return None
+        variables = []
+        for file in files:
+            table = read_table(file, dialect)
+            variables += [
+                (name or file.stem, own) for name, own in read_quantiles(table, layout).items()
+            ]
+            for note in table.notes:
+                print(note)
+        names, (first, *others) = zip(*variables, strict=True)
+        for name, other in zip(names[1:], others, strict=True):
+            alike = (
+                other.values.shape == first.values.shape and other.stage_names == first.stage_names
+            )
+            if not alike or not np.allclose(other.levels, first.levels):
+                raise ValueError(f"{name} and {names[0]} need the same levels and the same stages.")
+        bounds = numbers("--bounds", self.bounds or "-inf,inf", "two numbers, such as 0,1 or 0,inf")
+        quantiles = np.stack([own.values for own in (first, *others)], axis=1)
+        process = fb.GaussianCopula.from_quantiles(
+            first.levels,
+            quantiles,
+            self.correlation,
+            bounds=tuple(bounds),  # type: ignore[arg-type]
+        )
+        levels = ", ".join(f"{100 * level:g}%" for level in first.levels)
+        print(f"Read the quantiles at {levels} for {process.stages} stages of {', '.join(names)}.")
+        if others:
+            print("The variables count as independent of each other.")
+        stage_names = first.stage_names and tuple(first.stage_names)
+        return process._replace(variable_names=names, stage_names=stage_names)
+
+
+def _holds_quantiles(file: Path, reading: Columns) -> bool:
+    """A pipe or a large file is no forecast, and is not read twice to find that out."""
+    from fbjax.reading.options import Dialect, Layout, read_options
+    from fbjax.reading.quantile_tables import quantile_columns
+    from fbjax.reading.table import read_table
+
+    layout, dialect = read_options(reading.options(), Layout, Dialect)
+    if layout.columns or not file.is_file() or file.stat().st_size > 2**20 or file.suffix == ".npy":
+        return False
+    return bool(quantile_columns(read_table(file, dialect), layout))

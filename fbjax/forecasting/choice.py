@@ -1,0 +1,155 @@
+"""`auto`: choosing each variable's model by forecasts of data that its fit has not seen."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from fbjax.basics.types import Floats
+from fbjax.forecasting.conditioning import given
+from fbjax.forecasting.dependence import window_covariance
+from fbjax.forecasting.margins import margin_for
+from fbjax.forecasting.model import LEAST_WINDOWS, Design, Fit, Outlook
+from fbjax.processes.paths import Paths
+
+MODELS = ("gaussian", "lognormal", "copula", "returns")
+LEVELS = (np.arange(50) + 0.5) / 50  # among them 5% and 95%
+_REACH = np.array([-6.0, 6.0])  # deviations, as far as any tree's samples go
+_FOLDS = 3
+_MOST_TESTS = 60  # in each fold
+
+Tests = Iterator[tuple[Floats, Floats]]  # quantiles at LEVELS on the first axis, and the outcomes
+
+
+class Trial(NamedTuple):
+    crps: float = np.inf
+    held: float = np.nan  # how often the 90% interval held the outcome
+    fault: str = ""
+
+
+def crps(quantiles: Floats, outcomes: Floats) -> Floats:
+    """The continuous ranked probability score: twice the quantile loss, averaged over LEVELS."""
+    errors = np.moveaxis(outcomes - quantiles, 0, -1)
+    return 2 * np.maximum(LEVELS * errors, (LEVELS - 1) * errors).mean(-1)
+
+
+def natural_bounds(values: Floats) -> tuple[float, float]:
+    """The sign that the values keep, 1 for shares, or an extreme at which they pile up."""
+    values = values[np.isfinite(values)]
+    least, most = float(values.min()), float(values.max())
+    lower = 0.0 if least >= 0 else -np.inf
+    upper = 0.0 if most <= 0 else 1.0 if 0 <= least < 0.5 < most <= 1 else np.inf
+    piled = [(values == end).sum() >= max(3, len(values) / 100) for end in (least, most)]
+    return least if piled[0] else lower, most if piled[1] else upper
+
+
+def crossed_bound(outlook: Outlook, values: Floats) -> str:
+    """For one variable. It is empty if the forecast stays within the values' bounds."""
+    (lower, upper), reach = natural_bounds(values), outlook.quantiles(_REACH)
+    if reach.min() < lower:
+        return f"can fall below {lower:g}"
+    return f"can rise above {upper:g}" if reach.max() > upper else ""
+
+
+def _trial(
+    model: str, values: Floats, outlook: Callable[[], Outlook], tests: Callable[[], Tests]
+) -> Trial:
+    if model == "lognormal" and np.nanmin(values) <= 0:
+        return Trial(fault="needs positive values")
+    if fault := crossed_bound(outlook(), values):
+        return Trial(fault=fault)
+    scores, held = [], []
+    for quantiles, outcomes in tests():
+        quantiles, outcomes = quantiles[:, np.isfinite(outcomes)], outcomes[np.isfinite(outcomes)]
+        scores.append(crps(quantiles, outcomes))
+        held.append((quantiles[2] <= outcomes) & (outcomes <= quantiles[-3]))
+    return Trial(float(np.concatenate(scores).mean()), float(np.concatenate(held).mean()))
+
+
+def later_origins(values: Floats, design: Design) -> np.ndarray:
+    """Those in the second half of a series (N, D) that have enough windows before them."""
+    origins = design.origins(values, len(values))
+    enough = origins - design.stages >= origins[:LEAST_WINDOWS].max(initial=0)
+    return origins[enough & (2 * origins >= len(values)) & np.isfinite(values[origins - 1]).all(1)]
+
+
+def series_trial(model: str, values: Floats, design: Design, origins: np.ndarray) -> Trial:
+    """Of one variable (N, 1). The model is fitted anew before each part of the origins."""
+
+    def tests() -> Tests:
+        for part in np.array_split(origins, min(_FOLDS, len(origins))):
+            tested = part[:: -(-len(part) // _MOST_TESTS)]
+            outlook = Fit(values, part[0], [model], design).outlook(tested)
+            yield outlook.quantiles(ndtri(LEVELS)), values[tested[:, None] + range(design.stages)]
+
+    def final() -> Outlook:
+        return Fit(values, len(values), [model], design).outlook(np.array([len(values)]))
+
+    return _trial(model, values, final, tests)
+
+
+def paths_trial(model: str, paths: Paths, variable: int) -> Trial:
+    """Held-out paths are forecast from nothing, and their second half from their first."""
+    values, stages = paths.values[..., variable].astype(float), paths.values.shape[1]
+    if np.ptp(paths.weights):  # likely paths count as several
+        count = max(len(paths), 1000)
+        rows = paths.weights.cumsum()[:-1].searchsorted((np.arange(count) + 0.5) / count)
+    else:
+        rows = np.arange(len(paths))
+    phases, folds = np.arange(stages), np.random.default_rng(0).permutation(len(paths))[rows] % 5
+
+    def outlooks(seen: Floats, unseen: Floats) -> Iterator[tuple[Outlook, int]]:
+        margin = margin_for(model, seen, phases, positive=False)
+        scores, weights = margin.scores(seen, phases).typical, np.full(len(seen), 1 / len(seen))
+        ranks = scores[..., None] if model == "copula" else None
+        mean, cov = scores.mean(0), window_covariance(scores[..., None], weights, ranks)
+        for known in sorted({0, stages // 2}):
+            ends = ((end - mean)[:, :known] for end in margin.scores(unseen, phases)[1:])
+            shift, rest = given(cov, *ends)
+            law = (mean[known:] + shift)[..., None], rest[:, :, None, :, None]
+            yield Outlook(*law, [margin], np.broadcast_to(phases[known:], shift.shape)), known
+
+    def tests() -> Tests:
+        for fold in np.unique(folds):
+            unseen = values[rows[folds == fold]]
+            unseen = unseen[:: -(-len(unseen) // (4 * _MOST_TESTS))]
+            for outlook, known in outlooks(values[rows[folds != fold]], unseen):
+                yield outlook.quantiles(ndtri(LEVELS)), unseen[:, known:, None]
+
+    return _trial(model, values, lambda: next(outlooks(values[rows], values[:1]))[0], tests)
+
+
+def model_for_paths(paths: Paths) -> tuple[str, list[str]]:
+    """One model for all variables, and the comparison."""
+    if len(paths) < 5:
+        raise ValueError(f"--model auto needs 5 or more paths, not {len(paths)}. Name a model.")
+    dim, models = paths.values.shape[2], MODELS[:3]
+    trials = [{model: paths_trial(model, paths, d) for model in models} for d in range(dim)]
+    best = best_model(trials)
+    names = paths.variable_names or [f"variable {d + 1}" for d in range(dim)]
+    return best, comparison(names, trials, [best] * dim, "held-out paths")
+
+
+def best_model(trials: list[dict[str, Trial]]) -> str:
+    """For these variables together. A copula must win clearly, since it never sets a record."""
+    models = list(trials[0])
+    scores = np.array([[own[model].crps for model in models] for own in trials]) + 1e-300
+    scores[:, models.index("copula")] *= 1.01
+    return models[(scores / scores.min(1, keepdims=True)).sum(0).argmin()]
+
+
+def comparison(
+    names: list[str] | tuple[str, ...], trials: list[dict[str, Trial]], chosen: list[str], on: str
+) -> list[str]:
+    """A line a variable and model."""
+    lines, width = (
+        [f"Models compared on {on} (CRPS is the forecasts' error):"],
+        max(map(len, names)),
+    )
+    for name, own, choice in zip(names, trials, chosen, strict=True):
+        for model, trial in own.items():
+            result = f"CRPS {trial.crps:<10.4g} 90% intervals held {trial.held:.0%}"
+            result = f"left out: it {trial.fault}" if trial.fault else result
+            lines.append(f"  {name:{width}}  {model:9}  {result}{'  (chosen)' * (model == choice)}")
+    return lines

@@ -1,0 +1,83 @@
+"""The scale on which a model takes one variable to be normal.
+
+The last axis of each array is time, and `phases` gives each time's point in the season.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from fbjax.basics.types import Floats
+from fbjax.processes.marginals import NOTABLE_TIE
+
+
+class Scores(NamedTuple):
+    """A value that repeats says only that its score lies in a range. A missing one gives NaN."""
+
+    typical: Floats
+    lowest: Floats
+    highest: Floats
+
+
+class Plain:
+    def scores(self, values: Floats, phases: np.ndarray) -> Scores:
+        return Scores(values, values, values)
+
+    def values(self, scores: Floats, phases: np.ndarray) -> Floats:
+        return scores
+
+
+class Logarithm:
+    def scores(self, values: Floats, phases: np.ndarray) -> Scores:
+        return Scores(*[np.log(values)] * 3)
+
+    def values(self, scores: Floats, phases: np.ndarray) -> Floats:
+        return np.exp(scores.clip(max=700))
+
+
+class Ranks:
+    """The copula's: a value's rank among those seen at its phase, as a normal quantile."""
+
+    def __init__(self, values: Floats, phases: np.ndarray) -> None:
+        everything = values[np.isfinite(values)]
+        parts = (values[..., phases == phase] for phase in range(phases.max() + 1))
+        seen = (part[np.isfinite(part)] for part in parts)
+        self._tables = [np.sort(part if len(part) else everything) for part in seen]
+
+    def _by_phase(self, phases: np.ndarray) -> Iterator[tuple[np.ndarray, Floats]]:
+        return ((phases == phase, self._tables[phase]) for phase in np.unique(phases))
+
+    def scores(self, values: Floats, phases: np.ndarray) -> Scores:
+        scores = np.empty((3, *values.shape))
+        for at, table in self._by_phase(phases):
+            middle, lowest, highest = _ranked(values[..., at], table)
+            # Ties narrow the middle scores, whose mean and variance must be the latent ones'.
+            own = _ranked(table, table)[0]
+            scores[..., at] = (middle - own.mean()) / (own.std() or 1), lowest, highest
+        return Scores(*np.where(np.isnan(values), np.nan, scores))
+
+    def values(self, scores: Floats, phases: np.ndarray) -> Floats:
+        values = np.empty_like(scores)
+        for at, table in self._by_phase(phases):
+            place = ndtr(scores[..., at]) * len(table) - 0.5
+            values[..., at] = np.interp(place, np.arange(len(table)), table)
+        return values
+
+
+Margin = Plain | Logarithm | Ranks
+
+
+def margin_for(model: str, values: Floats, phases: np.ndarray, positive: bool) -> Margin:
+    if model == "copula":
+        return Ranks(values, phases)
+    return Logarithm() if model == "lognormal" or (model == "returns" and positive) else Plain()
+
+
+def _ranked(values: Floats, table: Floats) -> Scores:
+    values, count = values.clip(table[0], table[-1]), len(table)
+    below, up_to = (table.searchsorted(values, side) / count for side in ("left", "right"))  # type: ignore[call-overload]
+    middle = ndtri(((below + up_to) / 2).clip(0.5 / count, 1 - 0.5 / count))
+    tied = up_to - below > max(NOTABLE_TIE, 1.5 / count)
+    return Scores(middle, *(np.where(tied, ndtri(end), middle) for end in (below, up_to)))
