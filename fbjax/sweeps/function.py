@@ -27,7 +27,7 @@ def name_of(function: Function) -> str:
 
 
 class FunctionJob:
-    one_by_one = False
+    """A function that JAX cannot trace, such as one that calls a solver, runs case by case."""
 
     def __init__(self, function: Function, spec: Spec) -> None:
         self._function, self._spec, signature = function, spec, inspect.signature(function)
@@ -43,6 +43,10 @@ class FunctionJob:
         self._static = [name for name in names if name in spec.static]
         self._traced = [name for name in names if name not in spec.static]
         self._program: tuple[Hashable, Callable[..., Any]] | None = None
+        self._untraceable: set[Hashable] = set()
+
+    def one_by_one(self, case: Parameters) -> bool:
+        return self.shape(case) in self._untraceable
 
     def shape(self, case: Parameters) -> Hashable:
         return repr([case[name] for name in self._static])
@@ -57,27 +61,28 @@ class FunctionJob:
             raise ValueError(f'{name} = {value} needs 64 bits. Set dtype = "float64".')
         return narrowed
 
-    def columns(self, case: Parameters, inputs: Any, mesh: Mesh) -> dict[str, Any]:
+    def columns(self, case: Parameters, inputs: Any, mesh: Mesh | None) -> dict[str, Any]:
         static = {name: _hashable(case[name]) for name in self._static}
+        if mesh is None:
+            numbers = {name: case[name] for name in self._traced}
+            return self._checked(self._function(typed_key(inputs[0]), **static, **numbers))
 
         def one_case(inputs: tuple[jax.Array, Parameters]) -> dict[str, jax.Array]:
-            try:
-                results = self._function(typed_key(inputs[0]), **static, **inputs[1])
-            except (TypeError, jax.errors.JAXIndexError) as error:
-                if "trace" not in str(error).lower():
-                    raise
-                raise ValueError(
-                    f"The function needs a concrete value, but the key and {self._traced} are "
-                    "traced. List parameters that set a shape or a branch under `static`. "
-                    f"JAX reports: {str(error).splitlines()[0]}"
-                ) from error
-            return collections.OrderedDict(self._checked(results))  # JAX would sort a dictionary
+            results = self._checked(self._function(typed_key(inputs[0]), **static, **inputs[1]))
+            arrays = ((name, jnp.asarray(value)) for name, value in results.items())
+            return collections.OrderedDict(arrays)  # JAX would sort a dictionary
+
+        def traced(inputs: Any) -> Any:
+            self._untraceable.add(self.shape(case))  # unless the next line returns
+            results = _run_if_pure(one_case, inputs)
+            self._untraceable.remove(self.shape(case))
+            return results
 
         if self._program is None or self._program[0] != self.shape(case):
-            self._program = (self.shape(case), over_devices(mesh, _pure(one_case)))
+            self._program = (self.shape(case), over_devices(mesh, traced))
         return self._program[1](inputs)
 
-    def _checked(self, results: object) -> dict[str, jax.Array]:
+    def _checked(self, results: object) -> dict[str, Any]:
         if not isinstance(results, Mapping) or not results:
             raise ValueError('The function must return named numbers, such as {"cost": 1.5}.')
         for name, value in results.items():
@@ -89,26 +94,19 @@ class FunctionJob:
                     f"The result {name!r} must be one real number. Return each entry of an array "
                     "under a name of its own, and a distance's `.value`."
                 )
-        return {name: jnp.asarray(value) for name, value in results.items()}
+        return dict(results)
 
     def row(self, case: Parameters, results: Row) -> Row:
         faults = [f"{name} is not finite." for name, x in results.items() if not math.isfinite(x)]
         return {"status": "failed" if faults else "ok", "error": " ".join(faults), **results}
 
 
-def _pure(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    def run(inputs: Any) -> Any:
-        if (traced := traced_if_pure(function, inputs)) is None:
-            raise ValueError(
-                "The function draws random numbers of its own, such as with np.random. It runs "
-                "once, to be compiled, so every row would get the same ones. Draw from its key, as "
-                "in jax.random.normal(key)."
-            )
-        program, shapes = traced
-        results = jax.core.eval_jaxpr(program.jaxpr, program.consts, *jax.tree.leaves(inputs))
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    return run
+def _run_if_pure(function: Callable[[Any], Any], inputs: Any) -> Any:
+    if (traced := traced_if_pure(function, inputs)) is None:
+        raise ValueError("Compiled, the function's own random numbers would be alike in all rows.")
+    program, shapes = traced
+    results = jax.core.eval_jaxpr(program.jaxpr, program.consts, *jax.tree.leaves(inputs))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _hashable(value: Any) -> Any:

@@ -14,7 +14,8 @@ Row = dict[str, Any]
 
 
 class Job(Protocol):
-    one_by_one: bool  # whether cases run as plain calls, with no program for their shape
+    def one_by_one(self, case: Parameters) -> bool:
+        """Whether cases of this shape run as plain calls. A failed batch may change the answer."""
 
     def shape(self, case: Parameters) -> Hashable:
         """Cases with equal shapes share their compiled programs."""
@@ -40,7 +41,7 @@ def run_cases(job: Job, cases: dict[int, Parameters], per_device: int) -> dict[i
     rows, inputs = {}, {}
     for index, case in cases.items():
         try:
-            if job.one_by_one:
+            if job.one_by_one(case):
                 results = job.columns(case, job.inputs(case), None)
                 rows[index] = job.row(case, {k: np.asarray(x).item() for k, x in results.items()})
             else:
@@ -57,6 +58,8 @@ def run_cases(job: Job, cases: dict[int, Parameters], per_device: int) -> dict[i
             results = {name: column[place].item() for name, column in columns.items()}
             rows[index] = job.row(cases[index], results)
     except Exception as error:
+        if job.one_by_one(cases[next(iter(inputs))]):
+            return run_cases(job, cases, per_device)
         rows |= dict.fromkeys(inputs, _failed(error))
     return rows
 

@@ -54,8 +54,11 @@ class Recipe(NamedTuple):
 class PaperJob:
     def __init__(self, spec: Spec) -> None:
         self._metrics, self._dtype = spec.metrics, spec.dtype
+        self._batch = spec.batch
+
+    def one_by_one(self, case: Parameters) -> bool:
         # With nothing to batch, a CPU runs the stage kernels, which methods and shapes share.
-        self.one_by_one = spec.batch == 1 and not device().wide
+        return self._batch == 1 and not device().wide
 
     def shape(self, case: Parameters) -> Hashable:
         return case["dim"], case["stages"], Recipe.of(Case(**case)), case["model"]

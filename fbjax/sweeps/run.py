@@ -42,8 +42,9 @@ def sweep(
     Args:
         spec: a TOML file, or a dictionary of the same form.
         progress: called with the finished and the total number of cases.
-        function: `f(key, **parameters) -> {name: number}`, a JAX function to run in place of the
-            paper's cases. Parameters are traced and batched, except those in `spec["static"]`.
+        function: `f(key, **parameters) -> {name: number}`, to run in place of the paper's cases.
+            Parameters are traced and batched, except those in `spec["static"]`. A function that
+            JAX cannot trace is called for each case in turn, with plain numbers.
         retry_failed: run the cases that failed before again.
     """
     with contextlib.ExitStack() as stack:

@@ -35,11 +35,19 @@ GENERATOR = np.random.default_rng(0)
         lambda: float(np.random.random() < 1e-9),
     ],
 )
-def test_draws_outside_jax_are_refused(draw, tmp_path):
+def test_draws_outside_jax_are_never_frozen(draw, tmp_path):
     with pytest.raises(ValueError, match="random numbers of its own"):
         fb.StateSpace(lambda state, t, noise: (state, noise[0] + draw()), 2, 0.0).sample(0, 2)
-    with pytest.warns(UserWarning, match="every row would get the same"):
-        fb.sweep({"grid": {"x": [1.0, 2.0]}}, tmp_path, function=lambda key, x: {"y": x + draw()})
+    drawn = {}
+
+    def function(key, x):
+        value = draw()
+        if isinstance(x, float):
+            drawn[x] = value
+        return {"y": value}
+
+    table = fb.sweep({"grid": {"x": [1.0, 2.0]}}, tmp_path, function=function)
+    assert dict(zip(table.x, table.y, strict=True)) == drawn
 
 
 def test_another_thread_may_draw_meanwhile():

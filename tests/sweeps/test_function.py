@@ -43,7 +43,6 @@ def test_parameters_keys_and_results(tmp_path):
 @pytest.mark.parametrize(
     ("function", "message"),
     [
-        (lambda key, n: {"x": jnp.ones(n).sum()}, "under `static`"),
         (lambda key, n: {"x": jnp.ones(2)}, "one real number"),
         (lambda key, n: {"status": n}, "named 'status'"),
         (lambda key, n: n, "named numbers"),
@@ -78,3 +77,26 @@ def test_no_file_makes_anything_be_imported(tmp_path):
     assert json.loads((FIXTURES / "sweep-v2/sweep.json").read_text())["spec"]["function"] == "area"
     table = fb.load_sweep(FIXTURES / "sweep-v2")  # its journal holds a failure and then its retry
     assert table["area"].tolist() == [2.0, 6.0] and set(table["status"]) == {"ok"}
+
+
+def test_plain_python_runs_case_by_case_and_resumes(tmp_path):
+    from scipy.optimize import linprog
+
+    solved = []
+
+    def cheapest(key, price):
+        paths = fb.Paths(np.asarray(jax.random.uniform(key, (9, 2))))
+        need = float(fb.reduce_paths(paths, 1).values.sum())
+        solved.append(price)
+        return {"need": need, "cost": linprog([price, 2], bounds=(need, None)).fun}
+
+    def interrupt(done, total):
+        if done == 2:
+            raise KeyboardInterrupt
+
+    spec = {"grid": {"price": [1.0, 3.0]}, "draws": 2, "batch": 2}
+    with pytest.raises(KeyboardInterrupt):
+        fb.sweep(spec, tmp_path, function=cheapest, progress=interrupt)
+    table = fb.sweep(spec, tmp_path, function=cheapest)
+    assert solved == [1, 3, 1, 3] and table.need.nunique() == 2
+    np.testing.assert_allclose(table.cost, (table.price + 2) * table.need, rtol=1e-12)
