@@ -1,25 +1,24 @@
 """`reduce_paths`: a few weighted paths that stand for many."""
 
-import functools
 import numbers
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from fbjax.api.units import Scale, units_for
-from fbjax.basics.arguments import check_choice, check_count
-from fbjax.basics.checks import Numbers, check_order, checked_key
-from fbjax.basics.types import Floats, Rows
+from fbjax.api.units import Scale, Units, units_for, variances_of
+from fbjax.basics.arguments import check_choice, check_count, warn
+from fbjax.basics.checks import Numbers, check_order, check_variable_order, checked_key
+from fbjax.basics.types import Rows
 from fbjax.distances.result import Distance
 from fbjax.processes import seeds
 from fbjax.processes.paths import Paths, as_paths, names_of
+from fbjax.reduction import decisions
+from fbjax.reduction.choosing import Search, assigned, chosen
 from fbjax.reduction.costs import NORMS, Cloud, Cost
-from fbjax.reduction.free_points import free_points
-from fbjax.reduction.selection import selected
 
-_RESTARTS = 10
+_LOPSIDED = 10  # deviations, from which on the smaller variable has under 1% of the cost
 
 
 class ReducedPaths(Paths):
@@ -27,6 +26,7 @@ class ReducedPaths(Paths):
 
     Attributes:
         distance: the Wasserstein distance from the input, in the norm and at the scale asked for.
+            Where weights were tilted for `means` or `costs`, it is an upper bound.
         assignment: for each input path, the number of the path here that stands for it.
         rows: for each path here, its number in the input, or -1 if it is a free point.
     """
@@ -34,6 +34,19 @@ class ReducedPaths(Paths):
     distance: Distance
     assignment: Rows
     rows: Rows
+    _measure: tuple[Cost, Units]
+
+    def assign(self, paths: Paths | Numbers) -> Rows:
+        """For each new path, the number of the nearest one here, in the same norm and scale."""
+        new, (cost, units) = as_paths(paths, impossible=True), self._measure
+        if new.values.shape[1:] != self.values.shape[1:]:
+            raise ValueError(
+                "The paths must have {} stages of {} variables, ".format(*self.values.shape[1:])
+                + "not {} of {}.".format(*new.values.shape[1:])
+            )
+        check_variable_order(self, new)
+        theirs, ours = (np.asarray(units.of_values(x.values.astype(float))) for x in (new, self))
+        return cost.nearest(theirs - ours[0], ours - ours[0])[0]
 
 
 def reduce_paths(
@@ -47,6 +60,8 @@ def reduce_paths(
     keep: Sequence[int | str] = (),
     scale: Scale = None,
     key: Array | int | None = None,
+    means: bool = False,
+    costs: Numbers | None = None,
 ) -> ReducedPaths:
     """Reduce paths to a few, each with the weight of those nearest to it. Likelier ones come first.
 
@@ -60,85 +75,104 @@ def reduce_paths(
         norm: "stages" adds the stages' distances to the power `order`, as trees do. "euclidean"
             and "max" are norms of the whole path.
         keep: paths that must stay, by label or by number from 0. They count toward `count`.
-        scale, key: as in `quantize`.
+        scale, key: as in `quantize`. "range" divides each variable by its range.
+        means: tilt the weights until each variable has the mean of all paths.
+        costs: each path's cost under earlier plans, (N,) or (N, K). Real paths are then chosen by
+            their costs too, each plan's costliest stays, and the weights keep each mean cost.
 
     >>> few = reduce_paths([[0, 1], [0, 1], [0, 2], [0, 9]], 2, select=True, order=1)
     >>> few.rows.tolist(), few.weights.tolist(), float(few.distance)
     ([0, 3], [0.75, 0.25], 0.25)
     """
     paths = as_paths(paths, impossible=True)
-    return reduced(paths, count, tolerance, select, Cost(norm, order), keep, scale, key)
+    wishes = Wishes(select, keep, means, costs)
+    return reduced(paths, count, tolerance, wishes, Cost(norm, order), scale, key)
+
+
+class Wishes(NamedTuple):
+    select: bool
+    keep: Sequence[int | str]
+    means: bool
+    costs: Numbers | None
 
 
 def reduced(
     paths: Paths,
     count: int | None,
     tolerance: float | None,
-    select: bool,
+    wishes: Wishes,
     cost: Cost,
-    keep: Sequence[int | str],
     scale: Scale,
     key: Array | int | None,
     thorough: bool = True,
 ) -> ReducedPaths:
     check_order(cost.order)
     check_choice("norm", cost.norm, NORMS)
-    kept = _kept_rows(paths, keep)
+    weights, plan_costs = paths.weights, decisions.checked_costs(wishes.costs, len(paths))
+    kept = _kept_rows(paths, wishes.keep)
     _check_size(count, tolerance, len(kept))
+    if tolerance is not None and (wishes.means or wishes.costs is not None):
+        raise ValueError("means and costs change the weights, and so the distance. Give a count.")
+    scores = decisions.standardised(plan_costs, weights)
+    costliest = np.where(weights[:, None] > 0, scores, -np.inf).argmax(0)[::-1]
+    # The latest plans come first, and half of the places stay free for ordinary paths.
+    kept = np.array([*dict.fromkeys([*kept, *costliest])][: max(len(kept), (count or 0) // 2)], int)
     units = units_for(scale, paths.values.shape[1:], paths)
+    if scale is None:
+        _warn_of_units(paths)
     values = np.asarray(units.of_values(paths.values.astype(float)))
     origin = np.median(values, axis=0)
-    distinct, weights, copy_of = _distinct(values, paths.weights, kept)
-    cloud = Cloud(values[distinct] - origin, weights, len(kept), cost)
-    seed = int(seeds.seed_of(checked_key(key)))
+    values = values - origin
+    described = decisions.with_costs(values, weights, scores) if scores.size else values
+    search = Search(
+        wishes.select or wishes.costs is not None, thorough, seeds.seed_of(checked_key(key))
+    )
+    points, rows = chosen(described, weights, kept, cost, (count, tolerance), search)
+    cell, gaps = assigned(described, points, rows, cost)
+    mass, error = np.bincount(cell, weights, len(points)).astype(float), weights @ gaps
 
-    @functools.cache
-    def solve(count: int, thorough: bool) -> tuple[Floats, Rows]:
-        """The points, and which of the cloud's paths each is, or -1."""
-        rng, rows = np.random.default_rng(seed), np.arange(min(count, len(distinct)))
-        if cloud.kept < count < len(distinct):
-            if not select:
-                points = free_points(cloud, count, rng, _RESTARTS if thorough else 1)
-                return points, np.where(rows < cloud.kept, rows, -1)[: len(points)]
-            rows = selected(cloud, count, rng, thorough)
-        return cloud.paths[rows], rows
-
-    if count is None:
-        allowed = float(tolerance or 0) ** cost.order
-        least, most = max(1, len(kept)), len(distinct)
-        count = _fewest(lambda n: cloud.error(solve(n, False)[0]) <= allowed, least, most)
-        tried = (solve(count, False), solve(count, thorough))
-        points, rows = min(tried, key=lambda x: cloud.error(x[0]))
-    else:
-        points, rows = solve(count, thorough)
-
-    rows = np.where(rows >= 0, distinct[rows], -1)
-    place = np.full(len(paths), -1)
-    place[rows[rows >= 0]] = np.flatnonzero(rows >= 0)
-    # A path that is there itself, or has a copy there, needs no search.
-    assignment, costs = np.where(place >= 0, place, place[copy_of]), np.zeros(len(paths))
-    if len(others := np.flatnonzero(assignment < 0)):
-        assignment[others], costs[others] = cost.nearest(values[others] - origin, points)
-    mass = np.bincount(assignment, paths.weights, len(points))
-    ranking = np.argsort(-mass, kind="stable")
-    free = (points + origin) * (1 if units.sizes is None else np.asarray(units.sizes))
+    stages = paths.values.shape[1]
+    tilting = wishes.means or scores.size > 0
+    if tilting:
+        points, rows, cell, mass = decisions.balanced(
+            Cloud(described, weights, len(kept), cost), points, rows, stages, wishes.means
+        )
+        error = decisions.transport_bound(cost, values, weights, cell, points[:, :stages], mass)
+    free = (points[:, :stages] + origin) * (1 if units.sizes is None else np.asarray(units.sizes))
     free = free.clip(paths.values.min(0), paths.values.max(0))
     found = np.where(rows[:, None, None] >= 0, paths.values[rows], free).astype(paths.values.dtype)
 
+    ranking = np.argsort(-mass, kind="stable")
     rows = rows[ranking]
     names = paths.labels or [f"path {row + 1}" for row in range(len(paths))]
-    value: Any = (paths.weights @ costs) ** (1 / cost.order)
-    exactness = (0 * value, np.isfinite(value), "Wasserstein distance", "exact", cost.order)
-    distance = units.named(Distance(value, value, value, *exactness))
+    value: Any = np.float64(error) ** (1 / cost.order)
+    kind = "upper bound" if tilting else "exact"
+    exactness = (0 * value, np.isfinite(value), "Wasserstein distance", kind, cost.order)
+    distance = units.named(Distance(value, 0 * value if tilting else value, value, *exactness))
     notes = [f"Reduced {len(paths):,} paths to {len(rows):,}; norm: {cost.norm}; {distance}."]
-    if count > len(distinct):
-        notes.append(f"There are only {len(distinct):,} distinct paths, so all of them were kept.")
+    if count and count > len(rows):
+        notes.append(f"There are only {len(rows):,} distinct paths, so all of them were kept.")
     labels = [names[row] if row >= 0 else f"scenario {i}" for i, row in enumerate(rows, 1)]
-    described = {"labels": labels, "notes": notes, **names_of(paths)}
-    result = ReducedPaths(found[ranking], mass[ranking], **described)
-    result.distance, result.rows = distance, rows
-    result.assignment = np.argsort(ranking)[assignment]
+    result = ReducedPaths(
+        found[ranking], mass[ranking], labels=labels, notes=notes, **names_of(paths)
+    )
+    result.distance, result.rows, result._measure = distance, rows, (cost, units)
+    result.assignment = np.argsort(ranking)[cell]
     return result
+
+
+def _warn_of_units(paths: Paths) -> None:
+    if paths.values.shape[2] == 1:
+        return
+    spread = np.asarray(variances_of(paths)).mean(0) ** 0.5
+    least = np.where(spread > 0, spread, np.inf).argmin()
+    if spread.max() > _LOPSIDED * spread[least] > 0:
+        names = paths.variable_names or [f"variable {d + 1}" for d in range(len(spread))]
+        warn(
+            f"{names[spread.argmax()]} varies {spread.max() / spread[least]:,.0f} times as much as "
+            f"{names[least]}, so its units decide which paths are chosen. Pass scale='std' or "
+            "'range' (--scale), or scale=1 to keep the units."
+        )
 
 
 def _check_size(count: int | None, tolerance: float | None, kept: int) -> None:
@@ -165,24 +199,3 @@ def _kept_rows(paths: Paths, keep: Sequence[int | str]) -> Rows:
         check_count("The number of a path to keep", name, len(paths) - 1, least=0)
         rows.append(name)
     return np.array(list(dict.fromkeys(rows)), np.intp)
-
-
-def _distinct(values: Floats, weights: Floats, kept: Rows) -> tuple[Rows, Floats, Rows]:
-    """The kept rows and each other distinct one of weight; their weights; each row's original."""
-    flat = np.ascontiguousarray(values.reshape(len(values), -1) + 0.0)  # -0 becomes 0
-    _, first, kind = np.unique(flat.view(f"V{flat[0].nbytes}").ravel(), True, True)
-    first[kind[kept]] = kept
-    pooled = np.bincount(first[kind], weights, len(values))
-    rows = np.append(kept, np.setdiff1d(np.flatnonzero(pooled), kept))
-    return rows, pooled[rows].astype(float), first[kind]
-
-
-def _fewest(is_enough: Callable[[int], bool], least: int, most: int) -> int:
-    """By doubling and then halving. `most` is always enough."""
-    too_few, enough = least - 1, least
-    while enough < most and not is_enough(enough):
-        too_few, enough = enough, min(2 * enough, most)
-    while enough - too_few > 1:
-        middle = (too_few + enough) // 2
-        too_few, enough = (too_few, middle) if is_enough(middle) else (middle, enough)
-    return enough

@@ -65,7 +65,11 @@ def units_for(scale: Scale, shape: tuple[int, ...], *sources: Source) -> Units:
     if scale is None:
         return Units()
     if isinstance(scale, str):
-        check_choice("scale", scale, ["std"])
+        check_choice("scale", scale, ["std", "range"])
+        if scale == "range":
+            ends = np.concatenate([_extremes(source) for source in sources])
+            spans = np.ptp(ends, axis=0)
+            return Units((spans + (spans <= 0)) * np.ones(shape, spans.dtype), "range")
         by_source = (to_host(variances_of(source))[: shape[0]] for source in sources)
         variance = sum(by_stage.mean(0) for by_stage in by_source) / len(sources)
         sizes: Any = (variance + (variance <= 0)) ** 0.5  # 1 for a constant
@@ -73,6 +77,20 @@ def units_for(scale: Scale, shape: tuple[int, ...], *sources: Source) -> Units:
     sizes = checked_sizes(scale, shape)
     plain = is_concrete(sizes) and (sizes == sizes[0]).all()
     return Units(sizes, ",".join(f"{size:g}" for size in sizes[0]) if plain else "as given")
+
+
+def _extremes(source: Source) -> np.ndarray:
+    """Each variable's least and greatest possible value, (2, D)."""
+    if isinstance(source, Dynamics) or not is_concrete(source):
+        raise ValueError('scale="range" is for observed paths and trees, outside jit. Use "std".')
+    if isinstance(source, Lattice):
+        values, weights = source.values, source.marginals()
+    elif isinstance(source, Tree):
+        values, weights = source.scenarios()
+    else:
+        values, weights = (source.values, source.weights) if isinstance(source, Paths) else source  # type: ignore[assignment]
+    possible = np.asarray(values)[np.asarray(weights) > 0].reshape(-1, values.shape[-1])
+    return np.stack([possible.min(0), possible.max(0)])
 
 
 def variances_of(source: Source) -> Array:

@@ -37,7 +37,8 @@ def text_option(help: str) -> Any:
 
 
 Scale = Annotated[
-    str | None, text_option("Weigh the variables alike with 'std', or divide them by 2000,30.")
+    str | None,
+    text_option("Weigh the variables alike with 'std' or 'range', or divide them by 2000,30."),
 ]
 
 
@@ -49,8 +50,8 @@ def numbers(option: str, text: str, example: str) -> list[float]:
 
 
 def scale_of(text: str | None) -> str | list[float] | None:
-    example = "std, or numbers such as 2000,30"
-    return text if text is None or text == "std" else numbers("--scale", text, example)
+    example = "std, range, or numbers such as 2000,30"
+    return text if text in (None, "std", "range") else numbers("--scale", str(text), example)
 
 
 @dataclasses.dataclass

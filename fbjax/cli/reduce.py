@@ -38,19 +38,26 @@ class Reducing:
     norm: Annotated[Literal["stages", "euclidean", "max"], Option(help="Paths: their cost.")] = (
         "stages"
     )
+    means: Annotated[bool, Option("--means", help="Paths: keep each variable's mean.")] = False
+    costs: Annotated[
+        Path | None, Option(help="Paths: a table of each one's cost, a column an earlier plan.")
+    ] = None
     order: Order = 2
     scale: Scale = None
     seed: Seed = 0
 
     def of_paths(self, paths: "fb.Paths", count: int | None = None) -> "tuple[Any, fb.Distance]":
         """With a `count`, a quicker reduction for the curve."""
-        from fbjax.api.reduce import reduced
+        from fbjax.api.reduce import Wishes, reduced
+        from fbjax.reading.costs import read_costs
         from fbjax.reduction.costs import Cost
 
         keep = [label.strip() for label in self.keep.split(",")] if self.keep else []
         size = (self.scenarios, self.tolerance) if count is None else (max(count, len(keep)), None)
         cost, scale = Cost(self.norm, self.order), scale_of(self.scale)
-        few = reduced(paths, *size, self.select, cost, keep, scale, self.seed, count is None)
+        costs = None if self.costs is None else read_costs(self.costs, paths)
+        wishes = Wishes(self.select, keep, self.means, costs)
+        few = reduced(paths, *size, wishes, cost, scale, self.seed, count is None)
         return few, few.distance
 
     def of_tree(self, tree: "fb.Tree", count: int | None = None) -> "tuple[Any, fb.Distance]":
@@ -79,7 +86,8 @@ def reduce(
     _check_options(reducing, is_tree)
     as_json = is_tree and str(out).lower().endswith(".json")
     kind = outputs.TREE if as_json else outputs.PATHS
-    outputs.check_outputs(files, {kind: out, outputs.PICTURE: plot}, force)
+    inputs = [*files, *filter(None, [reducing.costs])]
+    outputs.check_outputs(inputs, {kind: out, outputs.PICTURE: plot}, force)
     source = load_nodes(files[0], reading) if is_tree else reading.read(files)
     if isinstance(source, fb.Lattice):
         raise ValueError(
@@ -104,11 +112,11 @@ def reduce(
 
 
 def _check_options(options: Reducing, is_tree: bool) -> None:
-    if is_tree and (
-        options.select or options.keep or options.tolerance is not None or options.norm != "stages"
-    ):
+    for_paths = (options.select, options.keep, options.means, options.costs)
+    if is_tree and (any(for_paths) or options.tolerance is not None or options.norm != "stages"):
         raise ValueError(
-            "--select, --keep, --tolerance and --norm are for paths, and this is a tree."
+            "--select, --keep, --means, --costs, --tolerance and --norm are for paths, and this is "
+            "a tree."
         )
     if not is_tree and options.branching:
         raise ValueError("--branching is for a tree. To build one from paths, use fbjax quantize.")
