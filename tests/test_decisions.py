@@ -25,13 +25,13 @@ def system(inflows):
 
 def test_the_program_on_the_foreseen_years(benchmark_module, system, inflows):
     tree = benchmark_module("decisions").foreseen(fb.read_paths(*inflows).values)
-    assert_allclose(hydro_thermal.least_expected_cost(system, tree), 24_956_478, atol=1)
+    assert_allclose(hydro_thermal.program_of(system).solve(tree).value, 24_956_478, atol=1)
 
 
 @pytest.mark.slow
 def test_the_program_on_three_months(benchmark_module, system, inflows):
     tree = benchmark_module("decisions").three_months(fb.read_paths(*inflows).values)
-    assert_allclose(hydro_thermal.least_expected_cost(system, tree), 782_309.06, atol=0.02)
+    assert_allclose(hydro_thermal.program_of(system).solve(tree).value, 782_309.06, atol=0.02)
 
 
 @pytest.mark.slow

@@ -25,6 +25,7 @@ LAYERS = [
     {"sweeps"},
     {"reading"},
     {"handover", "forecasting"},
+    {"programs"},
     {"plots"},
     {"reports"},
     {"cli"},

@@ -193,8 +193,10 @@ def path_distortion(
     return reported(units.named(sampled_score(score, samples, precision)))
 
 
-def tracking_error(paths: Observed, tree: Tree, *, order: int = 2, scale: Scale = None) -> Distance:
-    """The distance of observed paths from the nodes that `tree.locate` gives them.
+def tracking_error(
+    paths: Observed, tree: Tree | Lattice, *, order: int = 2, scale: Scale = None
+) -> Distance:
+    """The distance of observed paths from the nodes that a tree or a lattice locates them at.
 
     Unlike path distortion it never looks ahead. It ignores the tree's probabilities, so it is not
     the nested distance. `scale` is as in `quantize`, and "std" is that of these paths.
@@ -203,8 +205,8 @@ def tracking_error(paths: Observed, tree: Tree, *, order: int = 2, scale: Scale 
     return _observed(paths, tree, order, scale, look_ahead=False)
 
 
-def _observed(paths: Observed, tree: Tree, order: int, scale: Scale, look_ahead: bool) -> Distance:
-    require_tree(tree)
+def _observed(paths: Observed, tree: Any, order: int, scale: Scale, look_ahead: bool) -> Distance:
+    (require_lattice if isinstance(tree, Lattice) and not look_ahead else require_tree)(tree)
     values, weights = whole_paths_for(tree, paths)
     units = units_for(scale, values.shape[1:], (values, weights))
     values, tree = units.of_values(values), units.of_tree(tree)

@@ -112,7 +112,7 @@ def _fitted(
     process = forecast_of(series, timeline, stages, rows, model)
     print("\n".join(process.notes))
     recent = slice(-max(2 * stages, 12) - 1, None)
-    times = timeline and stamp_names(series.dates[recent], timeline.step)  # type: ignore[index]
+    times = stamp_names(series.dates[recent], timeline.step) if timeline else None  # type: ignore[index]
     return process, (series.values[recent], times)
 
 

@@ -10,12 +10,12 @@ from fbjax.distances.simulated import nearest_costs
 from fbjax.kernels import algorithm, kernel, take
 from fbjax.kernels.driver import over_rows
 from fbjax.kernels.tables import some_rows
-from fbjax.trees.locating import nearest_nodes
+from fbjax.lattices.lattice import Lattice
 from fbjax.trees.tree import Tree, in_precision, scenarios_of
 
 
 def observed_error(
-    paths: Array, weights: Array, tree: Tree, order: int, look_ahead: bool
+    paths: Array, weights: Array, tree: Tree | Lattice, order: int, look_ahead: bool
 ) -> Distance:
     dtype = jax.dtypes.canonicalize_dtype(tree.values.dtype)
     paths, weights, tree = in_precision((paths, weights, tree), dtype)
@@ -38,6 +38,5 @@ def _distortions(paths: Array, tree: Tree, order: int) -> Array:
 
 
 @kernel("order")
-def _tracked(paths: Array, tree: Tree, order: int) -> Array:
-    nodes = nearest_nodes(tree.topology, tree.values, tree.probs, paths)
-    return path_cost(take(tree.values, (indices(tree.stages), nodes)) - paths, order)
+def _tracked(paths: Array, tree: Tree | Lattice, order: int) -> Array:
+    return path_cost(take(tree.values, (indices(tree.stages), tree.locate(paths))) - paths, order)

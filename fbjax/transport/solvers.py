@@ -6,10 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
 from fbjax.basics.numerics import total
+from fbjax.kernels.callbacks import on_host
 from fbjax.transport import simplex, sinkhorn
 
 SOLVERS = ("exact", "sinkhorn", "scipy")
@@ -58,23 +59,10 @@ class Solver(NamedTuple):
         return total((plans * costs).reshape(-1, m * n, batch), 1), sound, plans
 
 
-@jax.custom_jvp
 def _host_plans(cost: Array, a: Array, b: Array) -> Array:
     from fbjax.transport.highs import optimal_plans
 
-    dtype, shape = cost.dtype, cost.shape
-
-    # The callback's thread may not have float64 switched on, so numbers travel as their bits.
-    def on_host(*bits: Array) -> np.ndarray:
-        arrays = (np.ascontiguousarray(x).view(dtype).reshape(*x.shape[:-2], -1) for x in bits)
-        return np.ascontiguousarray(optimal_plans(*arrays)).view(np.uint16).reshape(*shape, -1)
-
-    bits = [lax.bitcast_convert_type(x.astype(dtype), np.uint16) for x in (cost, a, b)]
-    result = jax.ShapeDtypeStruct(bits[0].shape, np.uint16)
-    plans = jax.pure_callback(on_host, result, *bits, vmap_method="sequential")
-    return lax.bitcast_convert_type(plans, dtype)
-
-
-@_host_plans.defjvp
-def _no_derivative(primals: tuple, tangents: tuple) -> tuple:
-    raise ValueError('solver="scipy" has no gradient. Use "exact" or "sinkhorn".')
+    arrays = [x.astype(cost.dtype) for x in (cost, a, b)]
+    result = jax.ShapeDtypeStruct(cost.shape, cost.dtype)
+    refusal = 'solver="scipy" has no gradient. Use "exact" or "sinkhorn".'
+    return on_host(lambda *x: [optimal_plans(*x)], [result], arrays, refusal)[0]

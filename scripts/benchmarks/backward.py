@@ -123,7 +123,7 @@ def large() -> None:
     for name, process, method, heights in [
         ("random walk", "fb.random_walk({})", "forward-backward", (4, 5, 6)),
         ("lognormal", lognormal, "nested", (4, 5, 6)),
-        ("lognormal", lognormal, "forward-backward", (3, 4, 5)),
+        ("lognormal", lognormal, "forward-backward", (3, 4)),
     ]:
         for stages in heights:
             code = (

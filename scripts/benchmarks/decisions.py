@@ -6,11 +6,9 @@ The parts `inventory` and `portfolio` need no data. For `reservoir`, `checks`, `
 FOLDER holds the data of examples/hydro_thermal.py.
 """
 
-import functools
 import sys
 import warnings
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[2]))
@@ -76,10 +74,8 @@ def portfolio() -> None:
 
 
 def costs(folder: str, built: Iterable[fb.Tree]) -> np.ndarray:
-    system = hydro_thermal.read_system(Path(folder))
-    solve = functools.partial(hydro_thermal.least_expected_cost, system)
-    with ThreadPoolExecutor(2) as pool:
-        return np.array(list(pool.map(solve, built)))
+    program = hydro_thermal.program_of(hydro_thermal.read_system(Path(folder)))
+    return np.array([program.solve(tree).value for tree in built])
 
 
 def inflow_process(folder: str) -> fb.LogNormal:
@@ -106,7 +102,7 @@ def checks(folder: str) -> None:
     years = hydro_thermal.read_inflows(Path(folder)).values
     found = costs(folder, [three_months(years), foreseen(years)])
     paths = np.asarray(inflow_process(folder).sample(jax.random.key(0), 8192))
-    bounds = costs(folder, map(foreseen, np.split(paths, 512)))
+    bounds = costs(folder, map(foreseen, np.split(paths, 128)))
     header("case", "least expected cost")
     row("three months, for which msppy publishes 782,309.19", f"{found[0]:,.2f}")
     row(f"the {len(years)} observed years, each foreseen", f"{found[1]:,.0f}")

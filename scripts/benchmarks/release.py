@@ -44,7 +44,7 @@ print(json.dumps([time.perf_counter() - start, warm]))
 # One measure scores both trees, on the same samples.
 SCORES = """
 trees = (fb.load_tree({file!r} + version) for version in ("before", "now"))
-before, now = (float(fb.nested_distance(source, tree, samples=2**15)) for tree in trees)
+before, now = (float(fb.nested_distance(source, tree, samples=2**14)) for tree in trees)
 print(f"{{now / before:.4f}}")
 """
 
