@@ -20,8 +20,8 @@ from fbjax.kernels.tables import some_rows
 
 _MEAN_RIDGE, _COVARIANCE_RIDGE = 1e-4, 0.02
 _ROUNDS = 3
-_MOST_STEPS = 40
-_STEP_SIZES = np.append(0.3 ** np.arange(11), 0)
+_MOST_STEPS = 60
+_SHRINKING, _SHORTEST_STEP = 0.2, 1e-7
 _LARGEST_DIMENSION = 12  # above it, variances are matched and not covariances
 _LEAST_PROBABILITY = 1e-12
 
@@ -91,7 +91,6 @@ def _normalised(logits: Array) -> tuple[Array, Array]:
 
 def _solved(log_prior: Array, features: Array, ridge: Array) -> Array:
     """Newton's method, for log priors (R, N) and features (R, N, K) whose mean should be zero."""
-    sizes = _STEP_SIZES.astype(features.dtype)
     tolerance = 100 * float(np.finfo(features.dtype).eps)
 
     def logits(log_prior: Array, features: Array, multipliers: Array) -> Array:
@@ -109,20 +108,25 @@ def _solved(log_prior: Array, features: Array, ridge: Array) -> Array:
         step = -jnp.linalg.solve(hessian, gradient[..., None])[..., 0]
         return step, -(step * gradient).sum(1)
 
-    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        (count, multipliers, _), problems = state, constant((log_prior, features))
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Each row tries two lengths, and goes on from the better, or from a shorter one."""
+        (count, multipliers, longest, _), problems = state, constant((log_prior, features))
         step, promised = newton(*problems, multipliers)
         log_probs = _normalised(logits(*problems, multipliers))[0]
-        tried = sizes[:, None] * step[:, None]
+        lengths = jnp.stack([longest, _SHRINKING * longest], axis=1)
+        tried = lengths[..., None] * step[:, None]
         change = _log_mean_exp(log_probs[:, None], matmul(tried, problems[1].mT))
         change += (ridge * tried * (multipliers[:, None] + tried / 2)).sum(2)
-        length = take(sizes, jnp.where(jnp.isnan(change), np.inf, change).argmin(1))
-        moved = jnp.where(length[:, None] > 0, length[:, None] * step, 0)
-        go_on = ((promised > tolerance**1.5) & (length > 0)).any() & (count < _MOST_STEPS)
-        return count + 1, multipliers + moved, go_on
+        whole, short = jnp.where(jnp.isnan(change), np.inf, change).T
+        length, better = jnp.where(whole <= short, *lengths.T), (whole < 0) | (short < 0)
+        longest = jnp.where(better, (length / _SHRINKING).clip(max=1), longest * _SHRINKING**2)
+        unsettled = (promised > max(tolerance**1.5, 1e-14)) & (longest > _SHORTEST_STEP)
+        moved = jnp.where(better[:, None], length[:, None] * step, 0)
+        return count + 1, multipliers + moved, longest, unsettled.any() & (count < _MOST_STEPS)
 
-    start = jnp.zeros((len(features), len(ridge)), features.dtype)
-    _, multipliers, _ = converge(lambda s: s[2], improve, (jnp.int32(0), start, jnp.array(True)))
+    zeros = jnp.zeros((len(features), len(ridge)), features.dtype)
+    start = (jnp.int32(0), zeros, zeros[:, 0] + 1, jnp.array(True))
+    multipliers = converge(lambda state: state[-1], improve, start)[1]
     # One more step has the derivative of the solution. Its value is not taken.
     step = newton(log_prior, features, multipliers)[0]
     multipliers += jnp.where(jnp.isfinite(step), step - constant(step), 0)
@@ -137,9 +141,12 @@ def _solved(log_prior: Array, features: Array, ridge: Array) -> Array:
 def _log_mean_exp(log_probs: Array, exponents: Array) -> Array:
     """log E[exp(exponents)], in a form that rounding does not swamp for a short step."""
     probs = _exp(log_probs)
-    small = probs * jnp.expm1(jnp.minimum(exponents, 1))
-    large = _exp(jnp.minimum(log_probs + exponents, 60)) - probs
-    return jnp.log1p(jnp.maximum(jnp.where(exponents < 1, small, large).sum(-1), -1 + 1e-6))
+    shift = jnp.maximum(matmul(exponents, probs.mT), (log_probs + exponents).max(2, keepdims=True))
+    exponents -= shift  # so that the mean of their exponentials lies between 1 and N
+    terms = jnp.where(
+        exponents < 1, probs * jnp.expm1(exponents.clip(max=1)), _exp(log_probs + exponents) - probs
+    )
+    return shift[..., 0] + jnp.log1p(terms.sum(2))
 
 
 @kernel()
