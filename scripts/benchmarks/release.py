@@ -80,7 +80,9 @@ WARM = {
     "Gaussian, forward-backward, 10⁴": tree("walk(4)", [10] * 4, "forward-backward"),
     "lognormal, forward-backward, 10³": tree("gbm(3, 1)", [10] * 3, "forward-backward"),
     "lognormal, D = 2, matched, 10⁴": tree("gbm(4, 2)", [10] * 4, "matched"),
-    "10⁵ paths, nested": tree("fb.Paths(gbm(4, 2).sample(jax.random.key(0), 10**5))", [5, 4, 3, 2], "nested"),
+    "10⁵ paths, nested": tree(
+        "fb.Paths(gbm(4, 2).sample(jax.random.key(0), 10**5))", [5, 4, 3, 2], "nested"
+    ),
     "distance of trees, 10⁴": between("[drawn(walk(4), [10] * 4, k) for k in (0, 1)]"),
     "the same, D = 2, 10³": between("[drawn(walk(3, 2), [10] * 3, k) for k in (0, 1)]"),
     "from a Gaussian, D = 2, 10⁴": between("walk(4, 2), fb.quantize(walk(4, 2), [10] * 4)"),
@@ -89,7 +91,9 @@ WARM = {
         "[fb.lattice(x, 30) for x in (walk(50), fb.autoregression(50, 0.9))]"
     ),
     "lattice, 365 stages": other("walk(365)", "fb.lattice(source, 100)"),
-    "lattice of 10⁵ paths": other("fb.Paths(walk(52).sample(jax.random.key(0), 10**5))", "fb.lattice(source, 50)"),
+    "lattice of 10⁵ paths": other(
+        "fb.Paths(walk(52).sample(jax.random.key(0), 10**5))", "fb.lattice(source, 50)"
+    ),
     "lattice of a StateSpace": other("volatile(24)", "fb.lattice(source, 20)"),
 }
 SOURCES = {f"lognormal, D = {dim}": f"gbm(4, {dim})" for dim in (1, 2, 4)}
