@@ -48,13 +48,10 @@ def nested_distance(
 ) -> Distance:
     """The nested distance (the paper's Definition 1). The result says how exact it is.
 
-    | a, b                     | result                                           |
-    |--------------------------|--------------------------------------------------|
-    | two trees or lattices    | exact, or a bracket with `solver="sinkhorn"`     |
-    | Gaussian, tree, order 2  | exact for D = 1, otherwise an estimate           |
-    | Gaussian, lattice        | the same, at order 2                             |
-    | any other process, tree  | an upper bound from `samples` simulated paths    |
-    | two Gaussians, order 2   | exact                                            |
+    - Between two trees or lattices it is exact, or with `solver="sinkhorn"` a bracket.
+    - From a Gaussian to a tree or a lattice, at order 2, it is exact for D = 1, else an estimate.
+    - From any other process to a tree, it is an upper bound from simulated paths.
+    - Between two Gaussians, at order 2, it is exact.
 
     For a `StateSpace` the bound assumes that the state is observed, and the result says so.
 

@@ -34,7 +34,9 @@ def read_paths(*sources: Source, **options: Any) -> Paths:
     label. A path with a missing value is left out. `paths.notes` says what was read, left out and
     assumed.
 
-    Options name columns by title or by position from 1:
+    Options name columns by title or by position from 1.
+
+    Keyword Args:
         columns: the stages of a wide table, or the variables of another, in order. A range is
             written "W0-W3" or "3-14". With `by`, it also picks among the series.
         by: the column, or columns, by which series are stacked. Each series becomes a variable.

@@ -42,14 +42,12 @@ class Fidelity:
     def to_frame(self) -> "DataFrame":
         """A row for each stage and variable. The stage "total" is the sum over the horizon.
 
-        | Column | Meaning |
-        |---|---|
-        | `mean`, `deviation` | the source's |
-        | `mean_error` | the tree's mean less the source's |
-        | `variance_kept` | the tree's variance over the source's |
-        | `stage_correlation_error` | the largest with any variable of the 24 stages before |
-        | `variable_correlation_error` | the largest with another variable of this stage |
-        | `lower_tail`, `upper_tail` | the tree's probability of the source's outer 5% |
+        - `mean`, `deviation`: the source's.
+        - `mean_error`: the tree's mean less the source's.
+        - `variance_kept`: the tree's variance over the source's.
+        - `stage_correlation_error`: the largest with any variable of the 24 stages before.
+        - `variable_correlation_error`: the largest with another variable of this stage.
+        - `lower_tail`, `upper_tail`: the tree's probability of the source's outer 5%.
         """
         import pandas as pd
 
