@@ -84,4 +84,7 @@ def _holds_quantiles(file: Path, reading: Columns) -> bool:
     layout, dialect = read_options(reading.options(), Layout, Dialect)
     if layout.columns or not file.is_file() or file.stat().st_size > 2**20 or file.suffix == ".npy":
         return False
-    return bool(quantile_columns(read_table(file, dialect), layout))
+    try:
+        return bool(quantile_columns(read_table(file, dialect), layout))
+    except ValueError:  # the reader that comes next gives advice with it
+        return False

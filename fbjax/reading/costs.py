@@ -1,6 +1,6 @@
 """A table of costs: a row a path, and a column a plan."""
 
-import numpy as np
+import pandas as pd
 
 from fbjax.basics.types import Floats
 from fbjax.processes.paths import Paths
@@ -12,24 +12,22 @@ from fbjax.reading.titles import LABELS, label_key, some
 
 
 def read_costs(source: Source, paths: Paths) -> Floats:
-    """(N, K). Rows are matched by a first column of labels, or without one by their order."""
-    table = read_table(source, Dialect())
-    keys, wanted = table.text(0).map(label_key), [label_key(x) for x in paths.labels or []]
-    known = bool(wanted) and table.width > 1 and set(wanted) <= set(keys)
-    titled = 0 in (*table.named(*LABELS), *index_columns(table))
-    labelled = known or titled or not is_number(table.text(0)).all()
-    if labelled and wanted and not index_columns(table) and not known:
-        absent = some(x for x in paths.labels or [] if label_key(x) not in set(keys))
+    """(N, K). Rows are matched by a column of the paths' labels, or without one by their order."""
+    table, wanted = read_table(source, Dialect()), [label_key(x) for x in paths.labels or []]
+    texts = [table.text(i).map(label_key) for i in range(table.width)]
+    labels = [i for i, text in enumerate(texts) if wanted and set(wanted) <= set(text)][:1]
+    named = table.named(*LABELS) or [i for i in [0] if not is_number(texts[i]).any()]
+    if wanted and named and not labels:
+        absent = some(x for x in paths.labels or [] if label_key(x) not in set(texts[named[0]]))
         raise ValueError(f"{table.name} has no row for the paths {absent}. Use the paths' labels.")
-    if known and not keys.is_unique:
+    if labels and (again := texts[labels[0]].duplicated()).any():
+        raise ValueError(f"{table.name}, line {again.idxmax()} repeats a path. Keep one.")
+    others = {*labels, *named, *index_columns(table)}
+    plans = [i for i in range(table.width) if i not in others and not table.holds_text(i)]
+    if not plans or not (labels or len(table.cells) == len(paths)):
         raise ValueError(
-            f"{table.name}, line {keys.duplicated().idxmax()} repeats a path. Keep one."
+            f"{table.name} has {len(table.cells):,} rows, and needs a row of costs for each of "
+            f"the {len(paths):,} paths. Begin each with its path's label."
         )
-    if table.width == labelled or not (known or len(keys) == len(paths)):
-        raise ValueError(
-            f"{table.name} has {len(keys):,} rows, and needs a row of costs for each of the "
-            f"{len(paths):,} paths. Begin each with its path's label."
-        )
-    row_of = dict(zip(keys, range(len(keys)), strict=True))
-    rows = [row_of[key] for key in wanted] if known else np.arange(len(paths))
-    return table.numbers(list(range(labelled, table.width)))[rows]
+    rows = pd.Index(texts[labels[0]]).get_indexer(wanted) if labels else slice(None)
+    return table.numbers(plans)[rows]

@@ -14,6 +14,7 @@ _NUMERIC = r"\d{1,2}[./-] ?\d{1,2}[./-] ?\d{4}(?:[ T,].*)?"
 _SHORT_YEAR = r"^(\d\d?)[./-](\d\d?)[./-](\d\d)((?:[ T].*)?)$"
 _SERIAL = r"[2-7]\d{4}(?:[.,]\d+)?"  # days since 1899, as spreadsheets count them
 _EPOCH = r"1\d{9}(?:\d{3})?"  # seconds or milliseconds since 1970
+NUMBERED_DATE = f"{_SERIAL}|{_EPOCH}"
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _WRITTEN = (
     r"\d[./-] ?\d+[./-] ?\d{2,4}(?:\D|$)"  # 31.1.2024

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fbjax.reading import titles
-from fbjax.reading.dates import DAY, look_like_dates, read_dates, usual_step
+from fbjax.reading.dates import DAY, NUMBERED_DATE, look_like_dates, read_dates, usual_step
 from fbjax.reading.options import Layout
 from fbjax.reading.table import Table
 
@@ -29,6 +29,8 @@ def read_stamps(table: Table, layout: Layout) -> Stamps | None:
         return None
     leading, named = range(min(table.width, _JUDGED_COLUMNS)), table.named(*titles.DATES)
     dated = [i for i in leading if look_like_dates(table.text(i, 50), i == 0 or i in named)]
+    if re.search("date|time|utc|stamp", titles.fold(table.title(0))):  # such as HourUTC
+        named = named or _written_like(table, [0], NUMBERED_DATE)
     chosen = [] if layout.label is None else [table.find(layout.label)]
     parts = date_parts(table)
     if len(parts) > 1 and (chosen[0] in parts if chosen else not dated):

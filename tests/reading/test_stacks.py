@@ -189,3 +189,8 @@ def test_a_row_a_series():
 def test_example_files(name, options, asks, shape):
     read = following_advice if asks else fb.read_paths
     assert read(CASES / name, **options).values.shape == shape
+
+
+def test_spreadsheet_days_under_a_title_of_their_own():
+    frame = pd.DataFrame({"HourUTC": 45000 + np.arange(48) / 24, "price": np.arange(48) + 0.5})
+    assert fb.read_paths(frame, window=24).variable_names == ("price",)
