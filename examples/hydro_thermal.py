@@ -99,5 +99,5 @@ if __name__ == "__main__":
     program = program_of(read_system(data))
     inflows = fb.LogNormal.fit(read_inflows(data), shrinkage=0.1113)
     print(program.solve(fb.quantize(inflows, BRANCHING, "matched")))
-    print(policy := program.solve(fb.lattice(inflows, 20), tolerance=0.01))
+    print(policy := program.solve(fb.lattice(inflows, 20)))
     print(program.evaluate(policy, inflows.sample(1, 1000)))

@@ -20,6 +20,22 @@ def kernel(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Resu
     return functools.partial(jax.jit, static_argnames=static)
 
 
+def in_place(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """A `kernel` that may overwrite its first argument, unless `vmap` or `grad` is at work."""
+
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
+        copying = jax.jit(function, static_argnames=static)
+        donating = jax.jit(function, static_argnames=static, donate_argnums=0)
+
+        @functools.wraps(function)
+        def run(*args: object, **named: object) -> Result:
+            return (donating if is_concrete(args, named) else copying)(*args, **named)
+
+        return run
+
+    return decorate
+
+
 def algorithm(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """For a function that drives kernels. Under `vmap` or `grad` it compiles as one program."""
 

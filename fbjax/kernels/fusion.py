@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from fbjax.kernels.devices import by_platform
-from fbjax.kernels.loops import cond
+from fbjax.kernels.loops import cond, varying
 
 
 def unfused(function: Callable[[Array], Array], x: Array, dtype: DTypeLike) -> Array:
@@ -20,6 +20,6 @@ def unfused(function: Callable[[Array], Array], x: Array, dtype: DTypeLike) -> A
         return cond(lax.optimization_barrier(True), function, lambda x: jnp.zeros_like(x, dtype), x)
 
     def between_barriers() -> Array:
-        return lax.optimization_barrier(function(lax.optimization_barrier(x)))
+        return varying(lax.optimization_barrier(function(lax.optimization_barrier(x))))
 
     return by_platform(in_a_branch, between_barriers)

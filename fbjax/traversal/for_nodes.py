@@ -4,7 +4,6 @@ The function gets a `Node`, then its rows of the tables that it reads, and by na
 It returns a dictionary with its rows of the tables that it writes.
 """
 
-import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from fbjax.kernels import kernel, put, pytree, static, take
+from fbjax.kernels import in_place, kernel, put, pytree, static, take
 from fbjax.kernels.driver import run_tiles
 from fbjax.kernels.tables import NOWHERE, merged_axes
 from fbjax.traversal.tiles import Tile, Work, tiles
@@ -146,7 +145,7 @@ def _gathered(tables: tuple, rows: tuple, axes: tuple[int, ...]) -> tuple[Any, .
     return tuple(map(read, tables, rows, axes))
 
 
-@functools.partial(jax.jit, static_argnames="axes", donate_argnums=0)
+@in_place("axes")
 def _scattered(tables: tuple, rows: tuple, new: tuple, axes: tuple[int, ...]) -> tuple[Any, ...]:
     def write(table: Any, rows: Array, new: Any, axes: int) -> Any:
         return jax.tree.map(

@@ -1,15 +1,13 @@
 """Where a subtree's matrix of scenarios lies in the tree's arrays."""
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from fbjax.basics.numerics import indices
-from fbjax.kernels import put, take
+from fbjax.kernels import in_place, put, take
 from fbjax.traversal.for_nodes import Rows, Tables
 from fbjax.traversal.tiles import Tile
 from fbjax.trees.layout import node_mask, parent_table, parent_widths
@@ -59,7 +57,7 @@ class Windows(NamedTuple):
         return tables | {"tree": _copy_to_all(tables["tree"], t, results["tree"], self)}
 
 
-@functools.partial(jax.jit, static_argnames="windows", donate_argnums=0)
+@in_place("windows")
 def _copy_to_all(arrays: tuple, t: Array, first: tuple, windows: Windows) -> tuple[Array, Array]:
     topology, offsets = windows.topology, indices(windows.width)
     stages, slots = jnp.minimum(t + offsets, topology.stages - 1), jnp.arange(topology.scenarios)

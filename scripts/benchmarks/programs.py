@@ -47,7 +47,7 @@ def lattice(folder: str) -> None:
     policies = {}
     for method in ("cells", "matched"):
         chain, profile = fb.lattice(process, 20, method), cProfile.Profile()
-        found, seconds = once(lambda: profile.runcall(program.solve, chain, tolerance=0.01))  # noqa: B023
+        found, seconds = once(lambda: profile.runcall(program.solve, chain))  # noqa: B023
         solving = pstats.Stats(profile).get_stats_profile().func_profiles["solves"].cumtime
         simulated = f"{found.upper / 1e6:.2f} ± {found.stderr / 1e6:.2f}"
         share = f"{solving / seconds:.0%}"

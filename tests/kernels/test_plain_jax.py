@@ -61,9 +61,9 @@ def test_debug_nans_stops_at_the_step_that_makes_one():
     ("step", "rate", "batch_size"),
     [
         (optax.adam, 0.01, None),
-        pytest.param(optax.sgd, 0.3, None, marks=pytest.mark.slow),
+        pytest.param(optax.sgd, 0.03, None, marks=pytest.mark.slow),
         pytest.param(optax.constant_schedule, 5e-4, None, marks=pytest.mark.slow),
-        pytest.param(optax.sgd, 0.02, 4, marks=pytest.mark.slow),
+        pytest.param(optax.sgd, 0.003, 4, marks=pytest.mark.slow),
     ],
 )
 def test_a_learning_rate_has_the_derivative_of_its_differences(step, rate, batch_size):

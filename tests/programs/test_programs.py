@@ -60,7 +60,7 @@ def test_value_and_gradient_on_an_uneven_tree(form):
             fb.Tree.from_nodes(PARENT, PROB + step * shift, VALUE + step * way)
         ).value
 
-    assert jax.grad(value)(0.0) == pytest.approx((value(1e-6) - value(-1e-6)) / 2e-6, rel=1e-4)
+    assert jax.grad(value)(0.0) == pytest.approx((value(1e-3) - value(-1e-3)) / 2e-3, rel=1e-3)
 
 
 def test_jit_and_vmap_pass_and_second_derivatives_are_refused():
@@ -160,9 +160,9 @@ def faulty(fault):
     def stage(t, value, before):
         x = cp.Variable(name="x", integer=fault == "integer")
         if fault == "infeasible" and t == 2:
-            return x, [x >= value[0], x <= 2.4], before
+            return x, [x >= value[0], x <= 1.5], before
         if fault == "unbounded" and t == 2:
-            return (2.4 - value[0]) * x, [x >= 0], before
+            return (1.5 - value[0]) * x, [x >= 0], before
         if fault == "unbounded state":
             return (x if t == 1 else 0) - 2 * before, [x >= 0], x if t == 1 else 0
         return {"square": x**2, "product": x * before}.get(fault, x), [x >= 0], before

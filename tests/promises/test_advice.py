@@ -52,7 +52,7 @@ def variance_kept(source, result):
     return fb.fidelity(source, result).to_frame()["variance_kept"].min()
 
 
-@pytest.mark.filterwarnings("ignore:The matched")
+@pytest.mark.filterwarnings("ignore:The matched", "ignore:.*its units decide")
 @pytest.mark.parametrize(
     "build",
     [

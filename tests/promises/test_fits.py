@@ -68,7 +68,7 @@ def test_the_right_model_is_silent(count):
 )
 def test_windows_of_a_drifting_series_warn_and_their_changes_do_not(use):
     changes = np.random.default_rng(0).normal(0.1, 1, (200, 5))
-    with pytest.warns(UserWarning, match="drifting series.*Model the changes"):
+    with pytest.warns(UserWarning, match="drifting series.*fb.forecast"):
         use(fb.Paths(20 + changes.cumsum().reshape(200, 5)))
     use(fb.Paths(changes))
 

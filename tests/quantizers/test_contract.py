@@ -62,7 +62,8 @@ def test_a_known_first_value(model, method):
         tree = on_host(fb.quantize(process, EXAMPLE_1, method))
     assert tree.topology.branching == [1, 10]
     assert_allclose(tree.values[0, 0, 0], 0.7 if model is fb.Gaussian else np.exp(0.7), rtol=1e-6)
-    assert tree.probs[tree.mask].min() > 0.01
+    # The lognormal's rarest optimal cell has 0.0103, which sampling moves by 0.0003.
+    assert tree.probs[tree.mask].min() > 0.009
     assert fb.nested_distance(process, tree, log_space=model is fb.LogNormal).value < 0.1
 
 

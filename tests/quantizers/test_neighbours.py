@@ -72,8 +72,10 @@ def test_a_nested_tree_is_as_close(order, monkeypatch):
 def test_the_gradient_matches_differences():
     @jax.jit
     @jax.value_and_grad
-    def spread(volatility):
-        values, probs = fb.quantize(pair(volatility), UNEVEN, "stagewise").scenarios()
+    def spread(volatility, key):
+        values, probs = fb.quantize(pair(volatility), UNEVEN, "stagewise", key=key).scenarios()
         return probs @ ((values[:, 2] - values[:, 1]) ** 2).sum(1)
 
-    assert_allclose(spread(0.3)[1], (spread(0.32)[0] - spread(0.28)[0]) / 0.04, rtol=0.03)
+    keys = map(jax.random.key, range(8))  # one key's differences are off by up to 12%
+    pairs = [(spread(0.3, k)[1], (spread(0.32, k)[0] - spread(0.28, k)[0]) / 0.04) for k in keys]
+    assert_allclose(*np.mean(pairs, axis=0), rtol=0.03)
