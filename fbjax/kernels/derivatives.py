@@ -60,7 +60,7 @@ def _implicit_jvp(
         return residual(z.reshape(solution.shape), *inputs).ravel()
 
     identity = jnp.eye(solution.size, dtype=solution.dtype)
-    transposed = lax.map(jax.linearize(flat_residual, solution.ravel())[1], identity)
+    transposed = lax.map(jax.linearize(flat_residual, solution.ravel())[1], varying(identity))
     change = jax.jvp(functools.partial(residual, solution), inputs, tangents[1:])[1]
     return solution, -matmul(damped_inverse(transposed.T), change.ravel()).reshape(solution.shape)
 

@@ -50,6 +50,19 @@ def solves(highs: highspy.Highs) -> bool:
     return highs.getModelStatus() == Status.kOptimal
 
 
+def solves_afresh(highs: Any) -> bool:
+    """Many nearly parallel cuts can defeat a warm start, or the simplex method altogether."""
+    for option, value in (("presolve", "off"), ("presolve", "on"), ("solver", "ipm")):
+        usual = highs.getOptionValue(option)[1]
+        highs.clearSolver()
+        highs.setOptionValue(option, value)
+        solved = solves(highs)
+        highs.setOptionValue(option, usual)
+        if solved:
+            return True
+    return False
+
+
 def is_feasible(program: Linear) -> bool:
     return solves(loaded(program._replace(cost=0 * program.cost)))
 

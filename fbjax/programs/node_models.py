@@ -6,7 +6,15 @@ import numpy as np
 from scipy import sparse
 
 from fbjax.basics.types import Floats
-from fbjax.programs.highs import Linear, failure, is_feasible, loaded, runaway_column, solves
+from fbjax.programs.highs import (
+    Linear,
+    failure,
+    is_feasible,
+    loaded,
+    runaway_column,
+    solves,
+    solves_afresh,
+)
 from fbjax.programs.stages import Data, Stage
 
 
@@ -58,16 +66,17 @@ class NodeModel:
             self._highs.changeColBounds(self.stage.width, -np.inf, np.inf)
         self._cuts += 1
         factors = np.concatenate([-slope, [1.0]])
-        self._highs.addRow(intercept, np.inf, len(factors), self._cut_columns, factors)
+        size = abs(factors).max()  # HiGHS's tolerances then hold in the state's units
+        self._highs.addRow(
+            intercept / size, np.inf, len(factors), self._cut_columns, factors / size
+        )
 
     def solve(self, before: Floats) -> float:
         """The least cost, with the cost to go."""
         highs = self._highs
         highs.changeColsBounds(len(before), self._before, before, before)
-        if not solves(highs):
-            highs.clearSolver()  # a warm start can fail where a fresh one does not
-            if not solves(highs):
-                raise self._diagnosis(before)
+        if not (solves(highs) or solves_afresh(highs)):
+            raise self._diagnosis(before)
         self._found = highs.getSolution()
         return highs.getObjectiveValue() + self._data.offset[0]
 

@@ -72,7 +72,7 @@ class Program:
         Args:
             tolerance: on a tree, the relative gap allowed with integer variables; 1e-6 by default.
                 On a lattice, the share by which the lower bound may still have risen in the last
-                quarter of the passes; 0.003 by default.
+                quarter of the passes; 0.01 by default.
             iterations: on a lattice, the most passes. Stopping there warns.
             samples, key: on a lattice, the paths that simulate the policy's cost.
         """
@@ -85,7 +85,7 @@ class Program:
             return solve_tree(self, model, 1e-6 if tolerance is None else tolerance)
         check_count("iterations", iterations)
         check_count("samples", samples, least=2)
-        limits = (iterations, samples, 0.003 if tolerance is None else tolerance)
+        limits = (iterations, samples, 0.01 if tolerance is None else tolerance)
         return solve_lattice(self, model, seeds.generator(checked_key(key)), limits)
 
     def evaluate(self, policy: Policy, paths: Paths | Numbers) -> Realised:
