@@ -118,7 +118,8 @@ def _solved(log_prior: Array, features: Array, ridge: Array) -> Array:
         change = _log_mean_exp(log_probs[:, None], matmul(tried, problems[1].mT))
         change += (ridge * tried * (multipliers[:, None] + tried / 2)).sum(2)
         whole, short = jnp.where(jnp.isnan(change), np.inf, change).T
-        length, better = jnp.where(whole <= short, *lengths.T), (whole < 0) | (short < 0)
+        length = jnp.where(whole <= short, lengths[:, 0], lengths[:, 1])
+        better = (whole < 0) | (short < 0)
         longest = jnp.where(better, (length / _SHRINKING).clip(max=1), longest * _SHRINKING**2)
         unsettled = (promised > max(tolerance**1.5, 1e-14)) & (longest > _SHORTEST_STEP)
         moved = jnp.where(better[:, None], length[:, None] * step, 0)

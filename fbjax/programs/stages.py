@@ -159,7 +159,7 @@ def _problem(
     after = after if isinstance(after, cp.Expression) else cp.Constant(after)
     # The state gets a variable of its own, unless it is a plain one already.
     plain = type(after) is cp.Variable and after is not before and after.ndim < 2
-    state = after if plain else cp.Variable(after.shape)
+    state: Any = after if plain else cp.Variable(after.shape)
     constraints += [] if plain else [state == after]
     objective = cp.Minimize(cp.sum(cost) + 0 * cp.sum(before) + 0 * cp.sum(state))
     problem = cp.Problem(objective, constraints)
