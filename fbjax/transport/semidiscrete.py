@@ -62,18 +62,25 @@ def partition(costs: Array, probs: Array, solved: tuple[Array, Array] | None = N
         hessian = jnp.diag(1.001 * mass + 1e-3 * probs + ~live)
         hessian -= matmul(weights, weights.T) / costs.shape[1]
         move = solve_definite(hessian, jnp.where(live, probs - mass, 0)[:, None])[:, 0]
-        potentials += temperature * move / jnp.maximum(1, jnp.abs(move).max() / 3)
+        shortening = jnp.maximum(1, jnp.abs(move).max() / 3)
+        potentials += temperature * move / shortening
         runner_up = smallest(jnp.where(scores > 0, scores, jnp.inf))
         margin = jnp.where(jnp.isfinite(runner_up), runner_up, 0).mean()
         error = jnp.abs(mass - probs).sum()
         coldest = jnp.maximum(_COLDEST * margin, floor)
         cold = temperature < 1.5 * coldest
         colder = jnp.maximum(temperature / 2, coldest)
-        temperature = jnp.where(cold | (error > 0.1), temperature, colder)
+        # A step is a few temperatures long, so a rare point must find its samples while it is warm.
+        far = (error > 0.1) | (shortening > 1)
+        temperature = jnp.where(cold | far, temperature, colder)
         return step + 1, potentials, temperature, margin, error, cold & (error < 2e-4)
 
     potentials, temperature = lax.stop_gradient(solved or (0 * probs, 0 * spread))
-    temperature = jnp.where(temperature > 0, temperature, spread / 2 + floor)
+    # A fresh start takes off each point's mean cost, so that even a remote one competes.
+    level = jnp.where(live, costs.mean(1) - mean_cost, 0)
+    warm = (mean_cost - smallest(reduced_costs(costs, level, probs)).mean()) / 2 + floor
+    potentials = jnp.where(temperature > 0, potentials, level)
+    temperature = jnp.where(temperature > 0, temperature, warm)
     start = (0, potentials, temperature, spread, 1 + 0 * spread, live.sum() < 0)
     state = repeat_while(lambda s: (s[0] < 100) & ~s[-1], improve, start)
     return Partition(*state[1:5])
