@@ -68,10 +68,12 @@ JOBS = {
 @contextlib.contextmanager
 def labelled_loops(trips: dict[str, list[int]] | None = None) -> Iterator[None]:
     """Name each `while_loop` by its place in the package, and with `trips` count them there."""
-    plain = loops.while_loop
+    import fbjax
+
+    plain, package = loops.while_loop, Path(fbjax.__file__).parent
 
     def loop(go_on: Callable, step: Callable, start: object) -> object:
-        ours = [f for f in traceback.extract_stack() if "/fbjax/" in f.filename]
+        ours = [f for f in traceback.extract_stack() if package in Path(f.filename).parents]
         ours = [f for f in ours if not f.filename.endswith("loops.py")]
         if not ours:  # one of JAX's own
             return plain(go_on, step, start)
