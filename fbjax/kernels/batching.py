@@ -9,7 +9,7 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 
 from fbjax.basics.types import Result
-from fbjax.kernels.compiling import tracing
+from fbjax.kernels.compiling import kernel, tracing
 from fbjax.kernels.devices import device
 
 # Reverse mode keeps intermediate results up to this many numbers. Above it, it recomputes them.
@@ -40,7 +40,7 @@ def node_kernel(
             return each(functools.partial(function, **shared), *rows, iterative=iterative)
 
         over_nodes.__name__ = over_nodes.__qualname__ = function.__name__
-        return jax.jit(over_nodes, static_argnames=static)
+        return kernel(*static)(over_nodes)
 
     return decorate
 

@@ -11,13 +11,14 @@ from jax import Array
 
 from fbjax.basics.checks import is_concrete
 from fbjax.basics.types import Result
+from fbjax.kernels.threads import taking_turns
 
 _probe = jax.jit(lambda: 0)
 
 
 def kernel(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """`jax.jit`, with these arguments static."""
-    return functools.partial(jax.jit, static_argnames=static)
+    return lambda function: taking_turns(jax.jit(function, static_argnames=static))
 
 
 def in_place(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:

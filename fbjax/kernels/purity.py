@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 _MOST_TRACES = 20
 _PAUSE = 0.05  # seconds, in which another thread that draws numbers shows itself
@@ -49,14 +49,20 @@ def fingerprint(program: ClosedJaxpr | Jaxpr, captured: Sequence[Any] = ()) -> b
     return digest.digest()
 
 
+def inner_programs(equation: JaxprEqn) -> Iterator[Any]:
+    """The programs that a step calls, such as a loop's body."""
+    for parameter in equation.params.values():
+        for inner in parameter if isinstance(parameter, tuple | list) else [parameter]:
+            if isinstance(inner, ClosedJaxpr | Jaxpr):
+                yield inner
+
+
 def _numbers(program: ClosedJaxpr | Jaxpr) -> Iterator[Any]:
     atoms = [*getattr(program, "jaxpr", program).outvars]
     for equation in program.eqns:
         atoms += equation.invars
-        for parameter in equation.params.values():
-            for inner in parameter if isinstance(parameter, tuple | list) else [parameter]:
-                if isinstance(inner, ClosedJaxpr | Jaxpr):
-                    yield from (*getattr(inner, "consts", ()), *_numbers(inner))
+        for inner in inner_programs(equation):
+            yield from (*getattr(inner, "consts", ()), *_numbers(inner))
     yield from (atom.val for atom in atoms if isinstance(atom, Literal))
 
 

@@ -1,6 +1,7 @@
 """Running independent tiles at once. A tile is too small for XLA to spread over a CPU's cores."""
 
 import collections
+import functools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -10,13 +11,16 @@ from typing import Any, TypeVar
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from fbjax.basics.checks import is_concrete
 from fbjax.basics.types import Result
 from fbjax.kernels.devices import device
+from fbjax.kernels.lapack import waits_for_the_pool
 
 Item = TypeVar("Item")
 
 _NAME = "fbjax-tile"
 _MOST_THREADS = 8  # beyond this, they only wait for Python's lock
+_TURN = threading.RLock()
 
 
 def in_threads(
@@ -39,7 +43,7 @@ def in_threads(
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     workers = min(count, cores or 1, _MOST_THREADS)
-    alone = workers < 2 or device().wide or threading.current_thread().name.startswith(_NAME)
+    alone = workers < 2 or device().wide or _in_a_worker()
     pool = ThreadPoolExecutor(max(workers, 1), _NAME)
     try:
         if alone or pool.submit(as_the_caller, _settings).result() != _settings():
@@ -54,6 +58,24 @@ def in_threads(
             yield running.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def taking_turns(compiled: Any) -> Callable[..., Any]:
+    """A jitted function that runs in one worker at a time, where two could block each other."""
+
+    @functools.wraps(compiled.__wrapped__)
+    def run(*args: object, **named: object) -> Any:
+        in_parallel = _in_a_worker() and is_concrete(args, named)
+        if in_parallel and waits_for_the_pool(compiled.trace(*args, **named).jaxpr.jaxpr):
+            with _TURN:
+                return jax.block_until_ready(compiled(*args, **named))
+        return compiled(*args, **named)
+
+    return run
+
+
+def _in_a_worker() -> bool:
+    return threading.current_thread().name.startswith(_NAME)
 
 
 def _settings() -> object:
