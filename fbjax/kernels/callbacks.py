@@ -33,7 +33,8 @@ def on_host(
 
     @jax.custom_jvp
     def call(*arrays: Array) -> list[Array]:
-        bits = (lax.bitcast_convert_type(x, np.uint16) for x in arrays)
+        bits = [lax.bitcast_convert_type(x, np.uint16) for x in arrays]
+        jax.block_until_ready(bits)  # or the callback runs on XLA's pool, and can deadlock there
         found = jax.pure_callback(callback, as_bits, *bits, vmap_method="sequential")
         return [lax.bitcast_convert_type(x, y.dtype) for x, y in zip(found, results, strict=True)]
 

@@ -52,7 +52,9 @@ def run_tiles(
 
     def gathered(stage: list[Any]) -> Iterator[Any]:
         for tile in stage:
-            yield gather(tables, tile)  # of the latest tables, as `scatter` uses up the old ones
+            rows = gather(tables, tile)  # of the latest tables, as `scatter` uses up the old ones
+            # With its inputs ready, a callback runs on this thread. On XLA's pool it may deadlock.
+            yield rows if at_once else jax.block_until_ready(rows)
 
     tiles, done = _tiles_of(batches), itertools.count(1)
     report(task, 0, len(tiles))

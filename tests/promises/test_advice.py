@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fbjax as fb
+from fbjax.kernels.callbacks import on_host
 from fbjax.processes.misses import Misses
 from fbjax.transport import highs
 from tests.support import UNEVEN_A, UNEVEN_B, random_tree
@@ -25,6 +26,19 @@ def test_callbacks_to_highs_never_overlap(monkeypatch):
     monkeypatch.setattr(highs, "optimal_plans", checked)
     a, b = (random_tree(seed, fb.Topology([20, 20]), 2) for seed in (0, 1))
     assert_allclose(fb.nested_distance(a, b, solver="scipy").value, fb.nested_distance(a, b).value)
+
+
+def test_a_callback_waits_for_its_inputs_and_runs_on_the_callers_thread():
+    threads, matrix = [], jax.numpy.ones((1500, 1500))
+
+    def spy(x):
+        threads.append(threading.current_thread())
+        return [x]
+
+    for _ in range(3):
+        pending = (matrix @ matrix)[0]
+        on_host(spy, [jax.ShapeDtypeStruct(pending.shape, pending.dtype)], [pending], "")
+    assert threads == [threading.current_thread()] * 3
 
 
 def test_highs_works_under_jit_where_only_this_thread_has_float64():
