@@ -167,7 +167,7 @@ def _label_column(table: Table, layout: Layout, taken: set[int | None]) -> int |
         return index[0] if index else None  # plain values, as in most large tables
     column, text = table.column(first), table.text(first)
     titled = table.header and titles.IDENTIFIER.fullmatch(table.folded[first])
-    identifiers = titled or text.str.fullmatch(r"\d{13,}|0\d+").all()
+    identifiers = titled or text.str.fullmatch(r"(?:\d{13,}|0\d+)").all()
     if identifiers or _is_dated(table, first):
         return first
     if (~is_number(column) & ~is_missing(column)).mean() > 0.5 or _counts_rows(table, first):

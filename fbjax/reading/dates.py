@@ -61,7 +61,8 @@ def read_dates(name: str, column: pd.Series, day_first: bool | None) -> pd.Datet
     for pattern, replacement in _REWRITES:
         text = text.str.replace(pattern, replacement, regex=True)
     midnight = text.str.contains(r"[ T]24:00").to_numpy(bool)
-    text = text.str.replace(r"([ T])24:00", r"\g<1>00:00", regex=True) if midnight.any() else text
+    if midnight.any():
+        text = text.str.replace(" 24:00", " 00:00").str.replace("T24:00", "T00:00")
     dates = _written_dates(name, column, text, day_first)
     return _without_drift(dates + pd.to_timedelta(midnight.astype(int), "D"), "s")
 

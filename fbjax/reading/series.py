@@ -119,7 +119,7 @@ def _runs_along_rows(table: Table, layout: Layout) -> bool:
     if not table.header or table.width <= max(8, layout.window or 0):
         return False
     later = pd.Series(table.folded[-max(8, table.width // 2) :])
-    timed = later.str.fullmatch(titles.STAGE_TITLE).all() or look_like_dates(later)
+    timed = all(map(titles.STAGE_TITLE.fullmatch, later)) or look_like_dates(later)
     few_rows = len(table.cells) < (layout.window or 2)
     if not timed or not (few_rows or table.holds_text(0)) or read_stamps(table, Layout()):
         return False

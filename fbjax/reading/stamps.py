@@ -69,7 +69,8 @@ def read_stamps(table: Table, layout: Layout) -> Stamps | None:
 
 
 def _written_like(table: Table, columns: Iterable[int], pattern: str) -> list[int]:
-    return [i for i in columns if table.text(i, 50).str.fullmatch(pattern).all()]
+    # Without the group, pandas 2.2 anchors only the first and the last of several alternatives.
+    return [i for i in columns if table.text(i, 50).str.fullmatch(f"(?:{pattern})").all()]
 
 
 def _names_an_end(title: str) -> bool:

@@ -56,7 +56,7 @@ def _is_bare(cells: pd.DataFrame) -> bool:
         return False
     text = flattened(cells)
     numbers = is_number(text).reshape(cells.shape)[1:]
-    marked = text.iloc[1:].str.match(r"$|[#*]").any() or text.iloc[0].startswith(("#", "*"))
+    marked = text.iloc[1:].str.match(r"(?:$|[#*])").any() or text.iloc[0].startswith(("#", "*"))
     return bool(numbers[0].any() and (numbers == numbers[0]).all() and not marked)
 
 
@@ -134,7 +134,7 @@ def _without_surroundings(grid: Grid, cells: pd.DataFrame) -> pd.DataFrame:
         around &= (cells.iloc[:, 0] != "").to_numpy(bool)
 
     # A marked line of full width right above the first numbers is the header.
-    marked = cells.iloc[:, 0].str.match(r"[#*](?:\s|$)|#[A-Za-z]{2}").to_numpy(bool)
+    marked = cells.iloc[:, 0].str.match(r"(?:[#*](?:\s|$)|#[A-Za-z]{2})").to_numpy(bool)
     above_text, among_data = np.append(numbers[1:] == 0, True), numbers.cumsum() > 0
     around |= marked & ((filled != usual) | above_text | ((numbers == 0) & among_data))
     _note_lines(grid, cells.index[around], "text around the table")
