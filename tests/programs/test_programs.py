@@ -60,7 +60,7 @@ def test_value_and_gradient_on_an_uneven_tree(form):
             fb.Tree.from_nodes(PARENT, PROB + step * shift, VALUE + step * way)
         ).value
 
-    assert jax.grad(value)(0.0) == pytest.approx((value(1e-3) - value(-1e-3)) / 2e-3, rel=1e-3)
+    assert jax.grad(value)(0.0) == pytest.approx((value(1e-3) - value(-1e-3)) / 2e-3, rel=1e-4)
 
 
 def test_jit_and_vmap_pass_and_second_derivatives_are_refused():
