@@ -48,7 +48,8 @@ def centres_and_masses(
     sums = sums_of(values)
     rough = ratio(sums[:, :-2], sums[:, -2:-1], values[0])
     sums = sums_of(values - take(rough, cell))
-    return rough + ratio(sums[:, :-2], sums[:, -2:-1]), sums[:, -1], jnp.zeros_like(weights)
+    no_gain = jnp.where(cell < 0, weights, 0)  # read from the cells, so that `vmap` batches it
+    return rough + ratio(sums[:, :-2], sums[:, -2:-1]), sums[:, -1], no_gain
 
 
 @centres_and_masses.defjvp
@@ -60,7 +61,7 @@ def _jvp(softening: float | None, primals: tuple, tangents: tuple) -> tuple[tupl
     points, weights = clusters.points, clusters.weights
     count, rank = points.shape
     offsets = samples.T - points[..., None]  # (B, k, N)
-    member, side, density = _boundaries(clusters, (offsets**2).sum(1), mass)
+    member, side, density = boundaries(clusters, (offsets**2).sum(1), mass)
 
     # At the fixed point, each cell's weighted sum of pull × offset is zero. Differentiate that.
     pulls = pull(offsets.mT, softening) if softening else 1.0
@@ -89,7 +90,7 @@ def _jvp(softening: float | None, primals: tuple, tangents: tuple) -> tuple[tupl
     return (centres, mass, gain), (share * d_sums, matmul(side, weights * flow), 2 * flow)
 
 
-def _boundaries(clusters: Clusters, costs: Array, mass: Array) -> tuple[Array, Array, Array]:
+def boundaries(clusters: Clusters, costs: Array, mass: Array) -> tuple[Array, Array, Array]:
     """Each sample's cell (B, N); that less its runner-up; and its part in their boundary."""
     _, cell, weights, live = clusters
     index = np.arange(len(live), dtype=np.int32)[:, None]
