@@ -15,7 +15,7 @@ class Plan:
             A node of probability 0 has 0 in every array.
         stock, shortage: what is left and what is missing after each node's demand.
         applies: false only if the quantile solver, under `jit`, met a case outside its reach.
-            `value` is then NaN.
+            Every other field is then NaN.
     """
 
     value: Array

@@ -72,4 +72,5 @@ def solve_by_quantiles(problem: Problem, tree: Tree) -> Plan:
     orders = jnp.concatenate([orders, jnp.zeros_like(kept[deciding:])])
     stock, shortage = (jnp.concatenate([zero, x]) for x in (stock, shortage))
     # A factor, unlike a `where`, makes the gradient NaN too, rather than a plausible zero.
-    return Plan(value * jnp.where(applies, 1, jnp.nan), orders, stock, shortage, applies)
+    spoilt = jnp.where(applies, 1, jnp.nan)
+    return Plan(value * spoilt, orders * spoilt, stock * spoilt, shortage * spoilt, applies)
