@@ -72,7 +72,7 @@ def test_batch_size_one_is_the_papers_iteration(order, window, rule, step):
 
         subtree = subtree_of(start, tree.pred)
         run = Run(draw, 203, 1, order, np.arange(3) < moving)
-        return [descend(subtree, run, rule, derivatives) for derivatives in ("samples", "none")]
+        return [descend(subtree, run, rule, differentiable) for differentiable in (True, False)]
 
     expected = algorithm_1(start, tree.pred, samples[:203], order, step, moving)
     assert_allclose(run(samples), [expected] * 2, atol=1e-9)

@@ -20,8 +20,8 @@ from fbjax.kernels.sizes import finely, power_of_two
 from fbjax.processes import seeds
 from fbjax.processes.dynamics import Belief, Sampler
 from fbjax.processes.noise import SobolNoise
-from fbjax.quantizers.algorithm1.descent import Derivatives, Draw, Run, descend
-from fbjax.quantizers.algorithm1.smoothing import count_cells
+from fbjax.quantizers.algorithm1.batches import Draw, count_cells
+from fbjax.quantizers.algorithm1.descent import Run, descend
 from fbjax.quantizers.algorithm1.steps import Step
 from fbjax.quantizers.algorithm1.subtree import Subtree, node_sums
 from fbjax.traversal.for_nodes import Node, Tables, Visit, for_nodes, of_parents
@@ -147,13 +147,13 @@ def refine_subtree(
 ) -> tuple[Array, Array]:
     """How far descent moves each scenario, and how many fresh samples it then attracts."""
     inputs = varying((sampler, belief, subtree, t, seed))
-    if descent.learned:
-        return _refined(descent, "samples and step", *inputs)
-    plain, smooth = (partial(_refined, descent, kind) for kind in ("none", "samples"))
+    if descent.learned:  # the step closes over traced numbers
+        return _refined(descent, True, *inputs)
+    plain, smooth = partial(_refined, descent, False), partial(_refined, descent, True)
     return differentiated_as(plain, smooth)(*inputs)
 
 
-def _refined(descent: Descent, derivatives: Derivatives, *inputs: Any) -> tuple[Array, Array]:
+def _refined(descent: Descent, differentiable: bool, *inputs: Any) -> tuple[Array, Array]:
     sampler, belief, subtree, t, seed = inputs
     size, width, _ = subtree.scenarios.shape
     samples = descent.samples_for(size)
@@ -175,9 +175,9 @@ def _refined(descent: Descent, derivatives: Derivatives, *inputs: Any) -> tuple[
     start = subtree._replace(scenarios=subtree.scenarios - origin)
     moving = jnp.arange(width) < (1 if descent.window == "stage" else width)
     run = Run(descending, -(-samples // batch_size), batch_size, descent.order, moving)
-    moved = descend(start, run, descent.step, derivatives)
+    moved = descend(start, run, descent.step, differentiable)
     end = start._replace(scenarios=moved)
-    counts = count_cells(end, counting, samples, descent.order, derivatives != "none")
+    counts = count_cells(end, counting, samples, descent.order, differentiable)
     return moved - start.scenarios, counts
 
 

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Union
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from fbjax.basics.checks import is_concrete
-from fbjax.basics.numerics import path_cost, ratio
+from fbjax.basics.numerics import constant, path_cost, ratio
+from fbjax.kernels import with_tangent_of
+from fbjax.quantizers.algorithm1.batches import Batch
 from fbjax.quantizers.algorithm1.subtree import Subtree, node_sizes, project
-from fbjax.transport.cells import Cells
 
 if TYPE_CHECKING:
     import optax
@@ -22,15 +23,6 @@ STEP_RULES = ("damped", "diminishing", "harmonic", "polyak")
 DAMPING = 100
 
 Memory = Any  # an optimiser's state
-
-
-class Batch(NamedTuple):
-    """Samples in their cells. They stand for `size` samples, after `seen` earlier ones."""
-
-    samples: Array
-    cells: Cells
-    seen: Array
-    size: int
 
 
 class Rule(Protocol):
@@ -49,7 +41,6 @@ class Schedule(NamedTuple):
     subtree: Subtree
     order: int
     radius: Array  # of the cells, at order 1
-    learned: bool = False  # whether the derivative in the rule's own numbers is wanted
 
     def start(self, z: Array) -> None:
         return None
@@ -60,21 +51,19 @@ class Schedule(NamedTuple):
             step = ratio(step, self._squared_gradient(z, batch))
         if self.rule == "damped":
             step *= self.radius  # order-1 gradients are unit vectors, and so have no length
-        scale = batch.size / len(batch.samples)
         sharing = node_sizes(self.subtree)[..., None]
-        hits = lax.stop_gradient(batch.cells.sizes())[:, None] * jnp.ones_like(z[..., 0])
-        hits = scale * sharing * project(hits[..., None], self.subtree)
-        held = step if self.learned else lax.stop_gradient(step)
-        rate = ratio(2 * held, lax.stop_gradient(self.radius) * sharing)
-        return -step * _compounding(rate, hits) * scale * gradient, None
+        hits = batch.sizes()[:, None, None] * jnp.ones_like(sharing)
+        hits = sharing * project(hits, self.subtree)
+        rate = ratio(2 * step, self.radius * sharing)
+        return -step * _compounding(rate, hits) * gradient, None
 
     def _mean_step(self, batch: Batch, dtype: jnp.dtype) -> Array:
         """The mean of t_k over the batch, read at up to 64 of its samples."""
-        nodes = min(batch.size, 64)
-        k = (batch.seen + 0.5 + (jnp.arange(nodes) + 0.5) * (batch.size / nodes)).astype(dtype)
+        size = len(batch.samples)
+        nodes = min(size, 64)
+        k = (batch.seen + 0.5 + (jnp.arange(nodes) + 0.5) * (size / nodes)).astype(dtype)
         if callable(self.rule):
-            step = jnp.mean(jax.vmap(self.rule)(k - 1)).astype(dtype)
-            return step if self.learned else lax.stop_gradient(step)
+            return jnp.mean(jax.vmap(self.rule)(k - 1)).astype(dtype)
         if self.rule in ("harmonic", "polyak"):
             return jnp.mean(1 / k) / (2 if self.rule == "harmonic" else 1)
         return jnp.mean((k + (DAMPING if self.rule == "damped" else 0)) ** -0.75) / 2
@@ -112,10 +101,33 @@ class Optimiser(NamedTuple):
         def cost(z: Array) -> Array:
             return path_cost(z[batch.cells.best] - batch.samples, self.order).mean()
 
-        mean = gradient / len(batch.samples)
         update = optax.with_extra_args_support(self.transformation).update
-        change, memory = update(mean, memory, z, value=cost(z), grad=mean, value_fn=cost)
-        return project(change.astype(z.dtype), self.subtree), memory
+
+        def step(mean: Array) -> tuple[Array, Memory]:
+            change, new = update(mean, memory, z, value=cost(z), grad=mean, value_fn=cost)
+            return change.astype(z.dtype), new
+
+        mean = gradient / len(batch.samples)
+        change, new = _with_a_derivative(step, mean) if batch.moves else step(mean)
+        return project(change, self.subtree), new
+
+
+def _with_a_derivative(
+    step: Callable[[Array], tuple[Array, Memory]], gradient: Array
+) -> tuple[Array, Memory]:
+    """`step(gradient)`, mended where an optimiser has no derivative."""
+    change, memory = found = constant(step(gradient))
+    if "while[" in str(jax.make_jaxpr(step)(gradient)):
+        # Reverse mode cannot follow a line search, so the step's length counts as given.
+        length = constant(ratio((change * gradient).sum(), (gradient**2).sum()))
+        return with_tangent_of(change, length * gradient), memory
+    # Adam and its like take a root of the squared gradient, which has no derivative at 0.
+    smooth = step(jnp.where(gradient == 0, 1e-12, gradient))
+    return jax.tree.map(_with_tangent_if_float, found, smooth)
+
+
+def _with_tangent_if_float(value: Array, smooth: Array) -> Array:
+    return with_tangent_of(value, smooth) if jnp.issubdtype(value.dtype, jnp.floating) else value
 
 
 def holds_tracers(step: Any) -> bool:
