@@ -11,6 +11,7 @@ from fbjax.api.labels import labelled, root_for
 from fbjax.api.units import Scale, units_for
 from fbjax.basics.arguments import check_choice, check_kind
 from fbjax.basics.checks import Numbers, checked_key, is_concrete
+from fbjax.kernels.meshes import on_any_mesh
 from fbjax.lattices.build import METHODS, lattice_of_paths, lattice_of_process
 from fbjax.lattices.lattice import Lattice, check_counts, checked_lattice
 from fbjax.lattices.states import WithState
@@ -21,6 +22,7 @@ from fbjax.processes.state_space import StateSpace
 from fbjax.trees.tree import held_within
 
 
+@on_any_mesh
 def lattice(
     source: Process | Paths,
     nodes: int | Sequence[int],

@@ -9,6 +9,7 @@ from fbjax.api.sources import tree_of
 from fbjax.api.units import Scale
 from fbjax.basics.checks import Numbers, check_order, checked_key, is_concrete
 from fbjax.kernels import tracing
+from fbjax.kernels.meshes import on_any_mesh
 from fbjax.processes.adequacy import warn_of_drift
 from fbjax.processes.base import Process, require_source
 from fbjax.processes.gaussian import log_process
@@ -19,6 +20,7 @@ from fbjax.trees.topology import Branching, Topology
 from fbjax.trees.tree import Tree, map_values
 
 
+@on_any_mesh
 def quantize(
     process: Process | Paths | Tree,
     branching: Branching | Topology | Budget,

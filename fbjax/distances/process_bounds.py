@@ -22,6 +22,7 @@ from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Bound, reported
 from fbjax.distances.tree_bounds import joint_tree_terms
 from fbjax.kernels import algorithm, blank_tables, kernel, node_kernel, scan, to_device, to_host
 from fbjax.kernels.batching import recomputed
+from fbjax.kernels.meshes import on_any_mesh
 from fbjax.kernels.sizes import finely, power_of_two
 from fbjax.processes import seeds
 from fbjax.processes.base import Process, dynamics_of
@@ -45,6 +46,7 @@ _SAMPLES = 4096
 MAX_JOINT_SCENARIOS = 1024
 
 
+@on_any_mesh
 def lipschitz_constants(process: Gaussian) -> Array:
     """K_t for each stage: the spectral norm of the regression of X_t on the past. K_1 is 0."""
     if not isinstance(process, Gaussian):
@@ -85,6 +87,7 @@ def _regression_norms(cov: Array, dim: int, joint: bool) -> tuple[Array, Array]:
     return scan(norm, None, dim * indices(len(cov) // dim))[1]
 
 
+@on_any_mesh
 def lipschitz(
     process: Process, tree: Tree, *, order: int = 2, key: Array | int | None = None
 ) -> Bound:
@@ -98,6 +101,7 @@ def lipschitz(
     return _checked_bound(process, tree, order, key, joint=False)
 
 
+@on_any_mesh
 def joint_terms(
     a: Process | Tree, b: Tree, *, order: int = 2, key: Array | int | None = None
 ) -> Bound:

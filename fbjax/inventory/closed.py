@@ -12,6 +12,7 @@ from fbjax.basics.numerics import root
 from fbjax.basics.tpu import ndtri
 from fbjax.inventory.problem import Problem, Terms, has_capacity, require_problem, terms_for
 from fbjax.kernels import pytree, scan
+from fbjax.kernels.meshes import on_any_mesh
 from fbjax.processes.base import dynamics_of
 from fbjax.processes.dynamics import paths_from_start
 from fbjax.processes.gaussian import Gaussian, LogNormal, linear_dynamics
@@ -116,6 +117,7 @@ def closed_form_quietly(problem: Problem, process: Gaussian | LogNormal) -> Clos
     return ClosedForm(where_it_applies, value, applies, returned, problem, process)
 
 
+@on_any_mesh
 def closed_form(problem: Problem, process: Gaussian | LogNormal) -> ClosedForm:
     """The optimal value and policy for Gaussian or lognormal demand, of one or several products.
 

@@ -14,6 +14,7 @@ from fbjax.inventory.plan import Plan
 from fbjax.inventory.problem import Problem, Terms, require_problem, terms_for
 from fbjax.inventory.solving import solve
 from fbjax.kernels import pytree, scan
+from fbjax.kernels.meshes import on_any_mesh
 from fbjax.processes.base import Process
 from fbjax.processes.gaussian import Gaussian, LogNormal
 from fbjax.trees.nodes import first_nodes
@@ -41,6 +42,7 @@ class Evaluation:
     regret_is_exact: Array | None = None
 
 
+@on_any_mesh
 def evaluate(
     problem: Problem,
     tree: Tree,

@@ -8,6 +8,7 @@ from jax import Array, lax
 from fbjax.basics.checks import is_concrete
 from fbjax.inventory.problem import Problem, Terms, has_capacity, require_problem, terms_for
 from fbjax.kernels import pytree
+from fbjax.kernels.meshes import on_any_mesh
 from fbjax.lattices.lattice import Lattice, checked_lattice, marginals_of, require_lattice
 from fbjax.lattices.spread import stage_before
 
@@ -19,8 +20,8 @@ class LatticePlan:
     Attributes:
         levels: (T, N, D). At node i of the stage before index t, order what brings the stock to
             `levels[t, i]`. Today's order is `levels[0, 0]`.
-        value: the optimal value where `applies`, and otherwise NaN.
-        applies: whether the policy never has to return stock, or may.
+        value: the optimal value.
+        applies: whether the policy never has to return stock, or may. If not, the rest is NaN.
     """
 
     levels: Array
@@ -28,6 +29,7 @@ class LatticePlan:
     applies: Array
 
 
+@on_any_mesh
 def solve_lattice(problem: Problem, lattice: Lattice) -> LatticePlan:
     """The best policy for a lattice of demands, in JAX. It works under `jit`, `vmap` and `grad`.
 
@@ -73,5 +75,5 @@ def _solve(problem: Problem, lattice: Lattice) -> LatticePlan:
     levels, earned, most_kept = lax.map(stage, (terms, lattice.values, lattice.transitions, reach))
     used = (reach > 0)[..., None]
     applies = problem.allow_returns | (~used | (stage_before(most_kept) <= levels)).all()
-    value = earned.sum() * jnp.where(applies, 1, jnp.nan)
-    return LatticePlan(jnp.where(used, levels, 0), value, applies)
+    spoilt = jnp.where(applies, 1, jnp.nan)
+    return LatticePlan(jnp.where(used, levels, 0) * spoilt, earned.sum() * spoilt, applies)

@@ -11,10 +11,12 @@ from fbjax.inventory.plan import Plan
 from fbjax.inventory.problem import Problem, has_capacity, require_problem
 from fbjax.inventory.program import assemble, solve_program
 from fbjax.inventory.quantiles import solve_by_quantiles
+from fbjax.kernels.meshes import on_any_mesh
 from fbjax.trees.possible import possible_by_stage, possible_part
 from fbjax.trees.tree import Tree, check_tree, require_tree
 
 
+@on_any_mesh
 def solve(problem: Problem, tree: Tree, *, solver: str | None = None) -> Plan:
     """The best plan for a tree of demands.
 

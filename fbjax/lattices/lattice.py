@@ -22,6 +22,7 @@ from fbjax.basics.checks import (
 )
 from fbjax.basics.numerics import matmul, stage_cost
 from fbjax.kernels import kernel, pytree, scan, static, to_device, to_host
+from fbjax.kernels.meshes import on_any_mesh
 from fbjax.trees.observed import Observed, paths_for
 from fbjax.trees.roots import with_root_notes
 from fbjax.trees.topology import MAX_STAGES, Topology
@@ -90,6 +91,7 @@ class Lattice:
         values, transitions = (list(map(np.float64, x)) for x in stages_of(checked_lattice(self)))
         return values, [rows / rows.sum(1, keepdims=True) for rows in transitions]  # type: ignore[return-value]
 
+    @on_any_mesh
     def marginals(self) -> Array:
         """Each node's probability, (T, N)."""
         if isinstance(self.transitions, Array):
@@ -97,16 +99,19 @@ class Lattice:
         root = np.eye(1, max(self.counts), dtype=self.transitions.dtype)[0]
         return np.stack(list(itertools.accumulate(self.transitions, np.matmul, initial=root))[1:])
 
+    @on_any_mesh
     def sample(self, key: Array | int, count: int) -> Array:
         """Independent paths, shaped (count, T, D)."""
         check_count("count", count)
         return _sample(self, checked_key(key), count)
 
+    @on_any_mesh
     def locate(self, paths: Observed, *, scale: Numbers | None = None) -> Array:
         """The nearest node (n, t) to each value of paths (n, t, D), as in `Tree.locate`."""
         sizes = checked_sizes(1.0 if scale is None else scale, (self.stages, self.dim))
         return _locate(self, paths_for(self, paths), sizes)
 
+    @on_any_mesh
     def to_tree(self) -> Tree:
         """Every path through the lattice. Outside `jit`, those of probability 0 are left out."""
         transitions = stages_of(to_host(self))[1]

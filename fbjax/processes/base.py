@@ -13,6 +13,7 @@ from fbjax.basics import tpu
 from fbjax.basics.arguments import check_count, check_kind
 from fbjax.basics.checks import Numbers, checked_key, real_arrays
 from fbjax.kernels import kernel
+from fbjax.kernels.meshes import on_any_mesh
 from fbjax.processes.dynamics import Dynamics, paths_from_start
 from fbjax.processes.paths import Paths
 
@@ -102,6 +103,7 @@ class Process(abc.ABC):
         The last of them is the root of its trees and lattices.
         """
 
+    @on_any_mesh
     def sample(self, key: Array | int, count: int) -> Array:
         """Independent paths, shaped (count, T, D)."""
         check_count("count", count)

@@ -13,6 +13,7 @@ from fbjax.basics.numerics import indices, ratio
 from fbjax.basics.tpu import ndtri
 from fbjax.basics.types import Floats
 from fbjax.kernels import pytree, take, to_device
+from fbjax.kernels.meshes import on_any_mesh
 from fbjax.kernels.resizing import padded_to, part_of
 from fbjax.processes import quantile_forecasts as forecasts
 from fbjax.processes.adequacy import warn_of_drift
@@ -118,6 +119,7 @@ class GaussianCopula(Process):
     def dtype(self) -> DTypeLike:
         return self.quantiles.dtype
 
+    @on_any_mesh
     def conditional(self, history: Numbers) -> "GaussianCopula":
         """The law of the remaining stages.
 

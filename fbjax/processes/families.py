@@ -8,11 +8,13 @@ from jax import Array
 
 from fbjax.basics.arguments import check_count
 from fbjax.basics.checks import Numbers, is_concrete, real_arrays
+from fbjax.kernels.meshes import on_any_mesh
 from fbjax.processes.covariance import check_covariance
 from fbjax.processes.gaussian import Gaussian, LogNormal, exponential_of, markov_process
 from fbjax.processes.markov import Recursion
 
 
+@on_any_mesh
 def autoregression(
     stages: int,
     coefficients: Numbers,
@@ -75,6 +77,7 @@ def random_walk(
     return autoregression(stages, 1.0, noise_cov=noise_cov, intercept=drift, start=start)
 
 
+@on_any_mesh
 def geometric_brownian_motion(
     stages: int,
     volatility: Numbers,

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from fbjax.basics.checks import Numbers, is_concrete, real_arrays
 from fbjax.basics.numerics import matmul
 from fbjax.kernels import kernel, to_device, to_host
+from fbjax.kernels.meshes import on_any_mesh
 from fbjax.kernels.resizing import padded_to, part_of
 from fbjax.processes.adequacy import warn_of_drift, warn_of_poor_fit
 from fbjax.processes.base import Process, Static
@@ -83,6 +84,7 @@ class Gaussian(Process):
     def dtype(self) -> DTypeLike:
         return self.mean.dtype
 
+    @on_any_mesh
     def conditional(self, history: Numbers) -> "Gaussian":
         """The law of the remaining stages given the first ones: the paper's equation (17)."""
         history = self._history(history)
@@ -163,6 +165,7 @@ class LogNormal(Process):
     def dtype(self) -> DTypeLike:
         return self.log.dtype
 
+    @on_any_mesh
     def conditional(self, history: Numbers) -> "LogNormal":
         """The law of the remaining stages given the first ones, in the process's own units."""
         history = self._history(history)

@@ -13,6 +13,7 @@ from fbjax.basics.arguments import check_kind
 from fbjax.basics.checks import PROBABILITY_TOLERANCE, Numbers, is_concrete, real_arrays
 from fbjax.basics.numerics import constant, einsum, matmul, root, total
 from fbjax.kernels import kernel, pytree, scan, to_device
+from fbjax.kernels.meshes import on_any_mesh
 from fbjax.kernels.resizing import padded_to
 from fbjax.processes.base import Process
 from fbjax.processes.covariance import cholesky
@@ -55,6 +56,7 @@ class GaussianMixture(Process):
     def dtype(self) -> DTypeLike:
         return jnp.result_type(*(part.dtype for part in self.components))
 
+    @on_any_mesh
     def conditional(self, history: Numbers) -> "GaussianMixture":
         """The exact law of the remaining stages: each component conditioned, and Bayes' weights."""
         history = self._history(history)

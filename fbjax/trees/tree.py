@@ -15,6 +15,7 @@ from fbjax.basics.arguments import check_count, check_kind
 from fbjax.basics.checks import Numbers, checked_sizes, is_concrete, real_arrays
 from fbjax.basics.types import Result
 from fbjax.kernels import kernel, pytree, scan, static, take, to_device, to_host
+from fbjax.kernels.meshes import on_any_mesh
 from fbjax.trees.groups import Groups
 from fbjax.trees.layout import node_mask, parent_nodes, scenario_nodes
 from fbjax.trees.locating import nearest_nodes
@@ -83,6 +84,7 @@ class Tree:
         prob, value = np.insert(self.probs[self.mask], 0, 1), self.values[self.mask]
         return flat_parents(self.topology), prob, np.vstack([self.root, value])
 
+    @on_any_mesh
     def scenarios(self) -> tuple[Array, Array]:
         """Whole paths (N, T, D), without the root, and their absolute probabilities (N,)."""
         if isinstance(self.values, Array):
@@ -119,6 +121,7 @@ class Tree:
         names = self.stage_names and self.stage_names[stage:]
         return dataclasses.replace(part, root=root, stage_names=names)
 
+    @on_any_mesh
     def locate(self, paths: Observed, *, scale: Numbers | None = None) -> Array:
         """Walk paths down the tree, to the nearest child at each stage. It never looks ahead.
 

@@ -86,7 +86,8 @@ def test_each_fast_path_knows_where_it_stops():
     with pytest.raises(ValueError, match="more stock than it wants"):
         solve(problem, tree, solver="quantile")
     traced = jax.jit(solve)(problem, tree)
-    assert not traced.applies and np.isnan(traced.value)
+    fields = (traced.value, traced.orders, traced.stock, traced.shortage)
+    assert not traced.applies and all(np.isnan(field).all() for field in fields)
     with pytest.raises(ValueError, match="capacity"):
         solve(Problem(2, 0.9, 5), tree, solver="quantile")
     with pytest.warns(UserWarning, match="would return"):

@@ -1,0 +1,74 @@
+"""Running under a mesh with explicit axes, as `jax.make_mesh` makes them.
+
+There JAX asks each loop and scatter how it is sharded. Inside a public call the axes are therefore
+made automatic, so that the compiler decides.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+from jax.sharding import AbstractMesh, PartitionSpec, auto_axes
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def on_any_mesh(function: Function) -> Function:
+    """For a public call that JAX may transform."""
+
+    @functools.wraps(function)
+    def run(*args: object, **named: object) -> Any:
+        arrays = _Traced((args, named))
+        if mesh := _explicit_mesh(arrays.tracers):
+            try:
+                return _with_automatic_axes(function, arrays, mesh)
+            except ValueError as error:
+                # A user's function may close over an array, whose axes stay explicit.
+                if not _is_about_a_mesh(error):
+                    raise
+        try:
+            return function(*args, **named)
+        except Exception as error:
+            if not _is_about_a_mesh(error):
+                raise
+            raise ValueError(
+                "A function that fbjax calls closes over an array that is sharded on an explicit "
+                "mesh. Pass that array in `args`, or give `jax.make_mesh` the axis type "
+                "`jax.sharding.AxisType.Auto`."
+            ) from error
+
+    return cast(Function, run)
+
+
+class _Traced:
+    """The tracers among some arguments, which may be put back as others."""
+
+    def __init__(self, arguments: object) -> None:
+        self._leaves, self._structure = jax.tree.flatten(arguments)
+        self.tracers = {i: x for i, x in enumerate(self._leaves) if isinstance(x, jax.core.Tracer)}
+
+    def replaced(self, tracers: dict[int, Any]) -> Any:
+        return self._structure.unflatten(tracers.get(i, x) for i, x in enumerate(self._leaves))
+
+
+def _explicit_mesh(tracers: dict[int, Any]) -> AbstractMesh | None:
+    meshes = (jax.typeof(x).sharding.mesh for x in tracers.values())
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+def _with_automatic_axes(function: Callable[..., Any], arrays: _Traced, mesh: AbstractMesh) -> Any:
+    def call(tracers: dict[int, Any]) -> Any:
+        args, named = arrays.replaced(tracers)
+        return function(*args, **named)
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        return auto_axes(call, axes=mesh.explicit_axes, out_sharding=PartitionSpec())(
+            arrays.tracers
+        )
+
+
+def _is_about_a_mesh(error: Exception) -> bool:
+    """JAX gives these errors no public type."""
+    signs = ("context mesh", "not found in mesh", "out_sharding=")
+    return any(sign in str(error).lower() for sign in signs)
