@@ -6,6 +6,7 @@ fast the value moves with it. Half the proposals draw wider noise, which finds r
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.nn import logsumexp, softmax
 
-from fbjax.basics.numerics import matmul, ratio
-from fbjax.kernels import scan
+from fbjax.basics.numerics import indices, matmul, ratio, solve_definite
+from fbjax.kernels import scan, take, with_tangent_of
 from fbjax.processes.dynamics import State
 
 Step = Callable[[State, Array], tuple[State, Array]]  # from a state and noise
@@ -24,6 +25,7 @@ _WIDTHS = np.array([1.0, 1.0, 2.0, 3.5])  # of the noise, for each quarter of th
 _NUDGE = 0.02  # of the noise, for slopes by finite differences
 _LONGEST_MOVES = np.array([0, 0.25, 1, 4, 1e3])  # each correction takes the best of these
 _CORRECTIONS = 8
+_NEGLIGIBLE = 1e-12  # a weight
 _TOLERANCE = 0.01  # of the values' spread; nearer than that, a proposal gives the value
 
 
@@ -49,29 +51,66 @@ def propose(step: Step, states: State, normals: Array, value: Array) -> Proposal
         slopes = _slopes(lambda z: plain_misses(state, z), noise, directions)
         # What was steered onto a bound has only reached its edge, and not the mass that sits there.
         slopes = jnp.where(slopes.any(1, keepdims=True), slopes, matmul(first, directions))
-        miss = misses(state, noise)
-        # One more correction gives the derivative, by which the state follows the value.
-        change = _correction(slopes, directions, _finite(miss) - lax.stop_gradient(_finite(miss)))
-        return step(state, noise + change)[0], noise, slopes, lax.stop_gradient(miss)
+        return noise, slopes, plain_misses(state, noise)
+
+    def follow(state: State, noise: Array, directions: Array, slopes: Array) -> tuple:
+        """The state after; and the noise and slopes, as they move to keep giving the value."""
+        miss = _finite(misses(state, noise))
+        noise = noise + _correction(slopes, directions, miss - lax.stop_gradient(miss))
+        moving = _slopes(lambda z: misses(state, z), noise, directions)
+        return step(state, noise)[0], noise, with_tangent_of(slopes, moving)
 
     axes = jnp.eye(noise.shape[1], dtype=noise.dtype)
     slopes = jax.vmap(lambda x, z: _slopes(lambda z: plain_misses(x, z), z, axes))(states, noise)
     directions = _steering_directions(slopes)
-    after, noise, slopes, miss = jax.vmap(steer)(states, noise, directions, slopes)
+    noise, slopes, miss = jax.vmap(steer)(states, noise, directions, slopes)
     sizes = jnp.nan_to_num((miss**2).sum(1), nan=jnp.inf, posinf=jnp.inf) ** 0.5
     # A value that no proposal gives, such as a mean of counts, falls to those that come nearest.
     tolerance = jnp.maximum(_TOLERANCE, sizes.min() / 2)
-    weigh = jax.vmap(_log_weight, (0, 0, 0, 0, None))
-    log_weights = weigh(noise, directions, slopes, miss, tolerance)
-    return Proposals(after, softmax(jnp.nan_to_num(log_weights, nan=-jnp.inf)), sizes.min())
+    weigh = jax.vmap(partial(_log_weight, tolerance=tolerance))
+    weights = softmax(jnp.nan_to_num(weigh(noise, directions, slopes, miss), nan=-jnp.inf))
+
+    # The best proposal stands in for those of no weight, whose derivatives may be NaN.
+    rows = jnp.where(weights > _NEGLIGIBLE, indices(len(weights)), weights.argmax())
+    states, noise, directions, slopes, miss = take((states, noise, directions, slopes, miss), rows)
+    after, noise, slopes = jax.vmap(follow)(states, noise, directions, slopes)
+    log_weights = weigh(noise, directions, slopes, miss)
+    score = log_weights - matmul(weights, log_weights)
+    return Proposals(after, with_tangent_of(weights, weights * score), sizes.min())
 
 
 def resampled(proposals: Proposals, count: int) -> State:
     """Equally likely states, by evenly spaced draws."""
-    mass = proposals.weights.cumsum()
+    mass = lax.stop_gradient(proposals.weights).cumsum()
     levels = (jnp.arange(count, dtype=mass.dtype) + 0.5) / count * mass[-1]
     rows = jnp.searchsorted(mass[:-1], levels)
-    return jax.tree.map(lambda x: x[rows], proposals.states)
+    return take(_moving_with_their_weights(proposals), rows)
+
+
+def _moving_with_their_weights(proposals: Proposals) -> State:
+    """Equal weights cannot carry a derivative, so the states do.
+
+    As the weights change the mean by dμ and the covariance by dC, a state x moves by
+    dμ + ½ dC C⁻¹ (x − μ), which changes both alike. For normal laws that is exact.
+    """
+    leaves, structure = jax.tree.flatten(proposals.states)
+    real = [i for i, x in enumerate(leaves) if jnp.issubdtype(x.dtype, jnp.floating) and x.size]
+    if not real:
+        return proposals.states
+    weights, fixed = proposals.weights, lax.stop_gradient(proposals.weights)
+    columns = [leaves[i].reshape(len(weights), -1) for i in real]
+    offsets = _finite(lax.stop_gradient(jnp.hstack(columns)))
+    offsets = offsets - matmul(fixed, offsets)
+    spread = matmul(fixed, offsets**2) ** 0.5
+    units = ratio(offsets, spread)
+    correlation = matmul(weights * units.T, units)
+    damped = lax.stop_gradient(correlation) + 1e-3 * jnp.eye(len(spread), dtype=spread.dtype)
+    stretch = matmul(solve_definite(damped, units.T).T, correlation) / 2
+    moves = spread * (matmul(weights, units) + stretch)
+    ends = np.cumsum([x.shape[1] for x in columns])[:-1]
+    for i, move in zip(real, jnp.split(moves, ends, axis=1), strict=True):
+        leaves[i] = with_tangent_of(leaves[i], leaves[i] + move.reshape(leaves[i].shape))
+    return structure.unflatten(leaves)
 
 
 def _finite(x: Array) -> Array:

@@ -13,9 +13,10 @@ from jax.typing import ArrayLike, DTypeLike
 
 from fbjax.basics.arguments import check_count, warn
 from fbjax.basics.checks import Numbers, is_concrete
-from fbjax.basics.numerics import indices
+from fbjax.basics.numerics import constant, indices
 from fbjax.kernels import kernel, pytree, scan, take
 from fbjax.kernels.loops import cond
+from fbjax.kernels.meshes import on_any_mesh
 from fbjax.kernels.resizing import padded_to
 from fbjax.kernels.tables import repeated
 from fbjax.processes import seeds
@@ -84,6 +85,7 @@ class StateSpace(Process):
         dtype = np.result_type(*floats, np.float32) if floats else float
         return jax.dtypes.canonicalize_dtype(dtype)
 
+    @on_any_mesh
     def conditional(self, history: Numbers) -> "StateSpace":
         """The law of the remaining stages, from 8,192 states that a particle filter infers.
 
@@ -180,7 +182,7 @@ def _filtered(
 
     def observe(states: State, stage: tuple[Array, Array]) -> tuple[State, tuple[Array, Array]]:
         found = dynamics.proposals(take(states, shuffle), _PARTICLES, *stage)
-        return resampled(found, _PARTICLES), (found.miss, 1 / (found.weights**2).sum())
+        return resampled(found, _PARTICLES), (found.miss, 1 / (constant(found.weights) ** 2).sum())
 
     def if_known(states: State, stage: tuple[Array, Array]) -> tuple[State, tuple[Array, Array]]:
         skipped = (states, (jnp.zeros((), history.dtype),) * 2)
@@ -188,9 +190,7 @@ def _filtered(
 
     particles, found = scan(if_known, particles, (passed + indices(len(history)), history))
     # In this order, the next value moves smoothly with the noise that picks a state.
-    calm = jnp.zeros(dynamics.noise_dim, dynamics.dtype)
-    values = jax.vmap(dynamics.step, (0, None, None))(particles, passed + known, calm)[1]
-    particles = take(particles, jnp.argsort(values[:, 0]))
+    particles = take(particles, dynamics.by_next_value(particles, passed + known))
     return particles, take(particles, 0), *found
 
 
@@ -267,7 +267,17 @@ class _Filtered(UserDynamics):
 
     def observe(self, belief: Belief, t: Array, value: Array) -> Belief:
         states = take(belief, np.arange(_NODE_PROPOSALS) % _NODE_PARTICLES)
-        return resampled(self.proposals(states, _NODE_PROPOSALS, t, value), _NODE_PARTICLES)
+        found = self.proposals(states, _NODE_PROPOSALS, t, value)
+        # So few draws keep the mean only if they run through the states in order.
+        order = self.by_next_value(found.states, jnp.minimum(t + 1, self.stages - 1))
+        states, weights = take((found.states, found.weights), order)
+        return resampled(found._replace(states=states, weights=weights), _NODE_PARTICLES)
+
+    def by_next_value(self, states: State, t: Array) -> Array:
+        """The order of the states by the value that they give at stage t, without noise."""
+        calm = jnp.zeros(self.noise_dim, self.dtype)
+        values = jax.vmap(self.step, (0, None, None))(states, t, calm)[1]
+        return jnp.argsort(constant(values[:, 0]))
 
     def proposals(self, states: State, count: int, t: Array, value: Array) -> Proposals:
         seed = seeds.derive(jnp.uint32(0), t)
