@@ -1,6 +1,7 @@
 from . import bounds as bounds
 from . import inventory as inventory
 from .api.budget import Budget as Budget
+from .api.cells import cell_weights as cell_weights
 from .api.lattice import lattice as lattice
 from .api.quantize import quantize as quantize
 from .api.reduce import ReducedPaths as ReducedPaths

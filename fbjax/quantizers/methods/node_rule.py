@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from fbjax.basics.arguments import check_count, check_kind
+from fbjax.basics.arguments import check_count, check_kind, warn
 from fbjax.basics.checks import is_concrete
 from fbjax.basics.numerics import ratio, segment_sum
 from fbjax.basics.types import Floats, Rows
 from fbjax.kernels import kernel, node_kernel, take
+from fbjax.kernels.derivatives import differentiated_as
+from fbjax.kernels.devices import device
 from fbjax.kernels.sizes import power_of_two
 from fbjax.processes import seeds
 from fbjax.processes.dynamics import Belief, Dynamics
@@ -90,7 +92,9 @@ class NodeRule:
         def branch(nodes: Node, beliefs: Belief, t: Array) -> Tables:
             return _by_rule(nodes, beliefs, t=t, rule=rules[nodes.live.shape[1]], **shared)
 
-        work = Work(4 * size * dynamics.dim, rounding=None)
+        # Tiles are padded with copies of a node. A rule that prints gets a tile for each node.
+        prints = any(rule.code.jaxpr.effects for rule in rules.values())
+        work = Work(device().tile_elements if prints else 4 * size * dynamics.dim, rounding=None)
         tree = grow([Phase(0, branch, work)], dynamics, task.topology, dynamics.first_belief())[0]
         if is_concrete(tree):
             for t, probs in enumerate(np.asarray(tree.probs)):
@@ -141,6 +145,10 @@ class NodeRule:
         return values, probs
 
 
+# As a pytree, a rule shows `on_any_mesh` the arrays in its args.
+jax.tree_util.register_dataclass(NodeRule, ["args"], ["rule", "samples"])
+
+
 @node_kernel()
 def _by_rule(
     node: Node,
@@ -156,10 +164,21 @@ def _by_rule(
     size = 1 if sizes is None else take(sizes, t).astype(noise.dtype)
     offset = 0 if offsets is None else take(offsets, t)
     samples = (dynamics.paths(belief, t, noise)[:, 0] + offset) * size
+    steps = str(rule.code.jaxpr)
+    if ("argmin" in steps or "argmax" in steps) and "cell_weights" not in steps:
+        samples = differentiated_as(lambda x: x, _warning_of_fixed_cells)(samples)
     key = jax.random.fold_in(jax.random.fold_in(_typed(key), t), node.index)
     values, probs = rule(key, samples, jnp.full(len(samples), 1 / len(samples), samples.dtype))
     values = values / size - offset
     return children(values, probs, children_beliefs(dynamics, belief, t, values))
+
+
+def _warning_of_fixed_cells(samples: Array) -> Array:
+    warn(
+        "The rule uses argmin or argmax, which have no derivative, so the gradient misses the "
+        "probability that moves between its cells. Assign the samples with `fb.cell_weights`."
+    )
+    return samples
 
 
 def _typed(key: Array) -> Array:
