@@ -1,13 +1,12 @@
 """Sinkhorn's algorithm from ott-jax, with a bracket that holds however far it got."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fbjax.basics.numerics import ratio
-from fbjax.kernels import repeat_while, with_tangent_of
+from fbjax.kernels import repeat, repeat_while, with_tangent_of
 from fbjax.transport.line import cumulative
 
 _ROUNDS = 100
@@ -22,8 +21,6 @@ def bracket(upper_cost: Array, lower_cost: Array, a: Array, b: Array, tolerance:
     costs and falls until the two are within `tolerance` of each other. Derivatives are Danskin's.
     """
     from ott.geometry.geometry import Geometry
-    from ott.problems.linear.linear_problem import LinearProblem
-    from ott.solvers.linear.sinkhorn import Sinkhorn
 
     cost, fixed_a, fixed_b = lax.stop_gradient((upper_cost, a, b))
     eps = jnp.finfo(cost.dtype).eps
@@ -37,22 +34,26 @@ def bracket(upper_cost: Array, lower_cost: Array, a: Array, b: Array, tolerance:
     true_cost, cost = cost / scale, jnp.minimum(cost / scale, 1)
     # Zero weights would give infinite potentials. Rounding removes the mass that this adds.
     solved_a, solved_b = jnp.maximum(fixed_a, eps**2), jnp.maximum(fixed_b, eps**2)
-    iterations: Any = {"inner_iterations": _ITERATIONS, "max_iterations": _ITERATIONS}
-    solver = Sinkhorn(threshold=0.0, implicit_diff=None, use_danskin=True, **iterations)
 
     def refine(tolerance: float, state: tuple) -> tuple:
         count, epsilon, potentials, *_ = state
-        problem = LinearProblem(Geometry(cost, epsilon=epsilon), solved_a, solved_b)
-        output = solver(problem, init=potentials)
-        plan = _round(output.matrix, fixed_a, fixed_b)
-        u, v = _feasible_duals(cost, output.f - epsilon * jnp.log(solved_a))
+        geometry = Geometry(cost, epsilon=epsilon)
+
+        def iterate(_: Array, potentials: tuple[Array, Array]) -> tuple[Array, Array]:
+            g = geometry.update_potential(*potentials, jnp.log(solved_b), axis=0)
+            return geometry.update_potential(potentials[0], g, jnp.log(solved_a), axis=1), g
+
+        f, g = repeat(iterate, potentials, _ITERATIONS)
+        blurred = geometry.transport_from_potentials(f, g)
+        plan = _round(blurred, fixed_a, fixed_b)
+        u, v = _feasible_duals(cost, f - epsilon * jnp.log(solved_a))
         lower = jnp.maximum((u * fixed_a).sum() + (v * fixed_b).sum(), 0)
         gap = (plan * cost).sum() - lower
         # Lowering epsilon helps only once blur, rather than unconverged mass, makes the gap.
-        settled = jnp.abs(plan - output.matrix).sum() < gap / 2
+        settled = jnp.abs(plan - blurred).sum() < gap / 2
         colder = jnp.where(settled, jnp.maximum(epsilon / 2.5, 32 * eps), epsilon)
-        f = (output.f - epsilon * jnp.log(solved_a)) + colder * jnp.log(solved_a)
-        g = (output.g - epsilon * jnp.log(solved_b)) + colder * jnp.log(solved_b)
+        f = (f - epsilon * jnp.log(solved_a)) + colder * jnp.log(solved_a)
+        g = (g - epsilon * jnp.log(solved_b)) + colder * jnp.log(solved_b)
         best = jnp.where((plan * true_cost).sum() < in_order_cost / scale, plan, in_order)
         value = (best * true_cost).sum()
         return count + 1, colder, (f, g), best, u, value - lower <= tolerance * value + 4 * eps
