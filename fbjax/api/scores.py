@@ -19,6 +19,8 @@ from fbjax.distances.precision import check_sampling, sampled_score
 from fbjax.distances.process_to_tree import process_to_tree
 from fbjax.distances.result import Distance, reported
 from fbjax.distances.simulated import simulated_distortion
+from fbjax.distances.stage_costs import CostFunction
+from fbjax.kernels.meshes import on_any_mesh
 from fbjax.lattices.lattice import Lattice, require_lattice
 from fbjax.processes.base import Process, dynamics_of
 from fbjax.processes.dynamics import Dynamics
@@ -33,6 +35,7 @@ from fbjax.trees.topology import Topology
 from fbjax.trees.tree import Tree, in_precision, map_values, require_tree
 
 
+@on_any_mesh
 def nested_distance(
     a: Tree | Lattice | Process,
     b: Tree | Lattice | Process,
@@ -45,6 +48,7 @@ def nested_distance(
     log_space: bool = False,
     scale: Scale = None,
     precision: float | None = None,
+    cost: CostFunction | None = None,
 ) -> Distance:
     """The nested distance (the paper's Definition 1). The result says how exact it is.
 
@@ -63,6 +67,9 @@ def nested_distance(
             The result's range is the triangle inequality's.
         log_space: for a `LogNormal`, the distance between the logarithms.
         scale: as in `quantize`. "std" is the process's, or pooled over two of a kind.
+        cost: between trees or lattices, a JAX function `cost(x, y)` of a value (D,) of `a` and one
+            of `b`. The result is then the least expected sum of these costs over the stages, the
+            roots included. It is not raised to any power, and `order` is not used.
 
     >>> import fbjax as fb
     >>> walk = fb.random_walk(4)
@@ -81,6 +88,12 @@ def nested_distance(
     for side in (a, b):
         if isinstance(side, Lattice):
             require_lattice(side)
+    if cost is not None and (isinstance(a, Process) or isinstance(b, Process)):
+        raise ValueError(
+            "The closed forms and the bound from a process hold only for powers of the Euclidean "
+            "distance, so they take no cost. Quantize the process finely, and compare with that "
+            "tree or lattice."
+        )
     check_comparable(a, b)
     key, sampling = checked_key(key), (samples, precision)
     if not isinstance(a, Process):
@@ -90,7 +103,7 @@ def nested_distance(
             warn_of_default_root(a, b)
             units = units_for(scale, (a.stages, a.dim), a, b)
             a, b = units.of_tree(a), units.of_tree(b)
-            return reported(units.named(tree_to_tree(a, b, order, solver)))
+            return reported(units.named(tree_to_tree(a, b, order, solver, cost=cost)))
         a, b = b, a
     if isinstance(b, Lattice):
         plain = order == 2 and via is None and not log_space
@@ -161,6 +174,7 @@ def _log_tree(tree: Tree) -> Tree:
     return map_values(tree, "log")
 
 
+@on_any_mesh
 def path_distortion(
     source: Process | Observed,
     tree: Tree,
@@ -190,6 +204,7 @@ def path_distortion(
     return reported(units.named(sampled_score(score, samples, precision)))
 
 
+@on_any_mesh
 def tracking_error(
     paths: Observed, tree: Tree | Lattice, *, order: int = 2, scale: Scale = None
 ) -> Distance:

@@ -1,6 +1,5 @@
 """The nested distance between two trees, and the coupling that attains it."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from functools import partial
@@ -13,13 +12,15 @@ from jax import Array
 
 from fbjax.basics.arguments import check_choice, warn
 from fbjax.basics.checks import check_order, check_variable_order, is_concrete
-from fbjax.basics.numerics import root, stage_cost
+from fbjax.basics.numerics import root
 from fbjax.basics.types import Result
 from fbjax.distances.lattices import Model, check_lattice_size, recurse_over_nodes
 from fbjax.distances.limits import check_size
 from fbjax.distances.recursion import Costs, Solved, recurse
-from fbjax.distances.result import Distance, exact
+from fbjax.distances.result import OWN_COST, Distance
+from fbjax.distances.stage_costs import CostFunction, StageCost, stage_cost_of
 from fbjax.kernels import algorithm, kernel, put, scan, take, to_device
+from fbjax.kernels.meshes import on_any_mesh
 from fbjax.lattices.lattice import Lattice, checked_lattice
 from fbjax.transport.solvers import SOLVERS, Solver
 from fbjax.traversal.for_nodes import stacked
@@ -34,6 +35,10 @@ Nodes = TypeVar("Nodes", bound=Tree | Lattice)
 
 MAX_COUPLING_ENTRIES = 25_000_000
 SINKHORN_TOLERANCE = 0.01
+_NOT_FINITE = (
+    "The cost is NaN or infinite for some pair of values. It must be finite for all pairs of a "
+    "stage, and for the two roots, which are 0 unless the trees were built with root=."
+)
 
 
 def check_comparable(a: Shaped, b: Shaped) -> None:
@@ -68,7 +73,12 @@ def warn_of_default_root(a: Model, b: Model) -> None:
 
 
 def tree_to_tree(
-    a: Model, b: Model, order: int, solver: str, tolerance: float = SINKHORN_TOLERANCE
+    a: Model,
+    b: Model,
+    order: int,
+    solver: str,
+    tolerance: float = SINKHORN_TOLERANCE,
+    cost: CostFunction | None = None,
 ) -> Distance:
     """Either may be a lattice."""
     a, b = (possible_part(x) if isinstance(x, Tree) else x for x in common_precision(a, b))
@@ -77,12 +87,18 @@ def tree_to_tree(
     else:
         check_lattice_size(a, b, solver)
     method = _solver(solver, a.stages, tolerance)
-    result, _ = with_certainty(lambda a, b: _distance(a, b, order, method, tolerance), a, b, solver)
+
+    def solve(a: Model, b: Model) -> tuple[Distance, Array]:
+        return _distance(a, b, stage_cost_of(order, cost, a.dim, a.values.dtype), method, tolerance)
+
+    result, _ = with_certainty(solve, a, b, solver)
+    if cost is not None and is_concrete(result) and not np.isfinite(result.value):
+        raise ValueError(_NOT_FINITE)
     if solver == "exact" and is_concrete(result) and not result.converged:
         for x in (a, b):
             check_tree(x) if isinstance(x, Tree) else checked_lattice(x)
         warn("The simplex did not certify its result; solving with HiGHS.")
-        return tree_to_tree(a, b, order, "scipy")
+        return tree_to_tree(a, b, order, "scipy", cost=cost)
     return result
 
 
@@ -100,44 +116,51 @@ def with_certainty(
         return result, certain
 
 
-@algorithm("order", "solver", "tolerance")
+@algorithm("solver", "tolerance")
 def _distance(
-    a: Model, b: Model, order: int, solver: Solver, tolerance: float
+    a: Model, b: Model, cost: StageCost, solver: Solver, tolerance: float
 ) -> tuple[Distance, Array]:
     if isinstance(a, Tree) and isinstance(b, Tree):
-        costs = recurse(a, b, order, solver)
+        costs = recurse(a, b, cost, solver)
     else:
-        costs = recurse_over_nodes(a, b, order, solver)
-    return _as_distance(a, b, costs, order, tolerance)
+        costs = recurse_over_nodes(a, b, cost, solver)
+    return _as_distance(a, b, costs, cost, tolerance)
 
 
-@kernel("order", "tolerance")
+@kernel("tolerance")
 def _as_distance(
-    a: Model, b: Model, costs: Costs, order: int, tolerance: float
+    a: Model, b: Model, costs: Costs, stage: StageCost, tolerance: float
 ) -> tuple[Distance, Array]:
-    cost = costs.values[0, 0] + stage_cost(a.root - b.root, order)
+    cost, order = costs.values[0, 0] + stage.between(a.root, b.root), stage.order
+    own = stage.function is not None  # such a cost may be negative
+    upper, lower = (cost if own else root(cost, order))[np.array([0, -1])]
     if len(cost) == 1:
-        result, certified = exact(cost[0], order), costs.certify(cost[0], a.stages)
-        lower = jnp.where(certified, result.lower, 0)
-        result = dataclasses.replace(result, lower=lower, converged=result.converged & certified)
+        kind, converged = "exact", costs.certify(cost[0], a.stages) & (abs(upper) < np.inf)
+        lower = jnp.where(converged, lower, -np.inf if own else 0)
     else:
-        upper, lower = root(cost, order)
-        closed = upper <= (1 + tolerance) * lower
-        numbers = (upper, lower, upper, 0 * upper, closed)
-        result = Distance(*numbers, "nested distance", "bracket", order)
+        kind, converged = "bracket", upper - lower <= tolerance * abs(lower)
+    quantity = OWN_COST if own else "nested distance"
+    result = Distance(upper, lower, upper, 0 * upper, converged, quantity, kind, order)
     # Running sums of probabilities misplace a rounding's worth of mass, perhaps to a far outlier.
     values = jnp.hstack([jnp.where(t.mask[..., None], t.values, t.values[:, :1]) for t in (a, b)])
-    misplaced = np.finfo(cost.dtype).eps * stage_cost(values.max(1) - values.min(1), order).sum()
-    return result, result.converged & ((misplaced < 1e-3 * cost[0]) | (cost[0] == 0))
+    ends = (values.max(1).T, values.min(1).T)
+    farthest = jnp.maximum(abs(stage.between(*ends)), abs(stage.between(*ends[::-1])))
+    misplaced = np.finfo(cost.dtype).eps * farthest.sum()
+    return result, result.converged & ((misplaced < 1e-3 * abs(cost[0])) | (cost[0] == 0))
 
 
-def optimal_coupling(a: Tree, b: Tree, *, order: int = 2, solver: str = "exact") -> Array:
+@on_any_mesh
+def optimal_coupling(
+    a: Model, b: Model, *, order: int = 2, solver: str = "exact", cost: CostFunction | None = None
+) -> Array:
     """The joint probabilities (scenarios of a, scenarios of b) that attain the nested distance.
 
-    With `solver="sinkhorn"` it is the feasible coupling behind the bracket's upper value.
+    A lattice's scenarios are those of its `to_tree`. With `solver="sinkhorn"` the coupling is the
+    feasible one behind the bracket's upper value. `cost` is as in `nested_distance`.
     """
     check_order(order)
     check_choice("solver", solver, SOLVERS)
+    a, b = (x.to_tree() if isinstance(x, Lattice) else x for x in (a, b))
     require_tree(a, b)
     check_comparable(a, b)
     if (size := a.topology.scenarios * b.topology.scenarios) > MAX_COUPLING_ENTRIES:
@@ -147,20 +170,28 @@ def optimal_coupling(a: Tree, b: Tree, *, order: int = 2, solver: str = "exact")
         )
     check_size(a.topology, b.topology, dim=0, solver=solver)
     method, (x, y) = _solver(solver, a.stages), map(with_harmless_values, common_precision(a, b))
-    coupling, certified = with_certainty(lambda a, b: _coupling(a, b, order, method), x, y, solver)
-    if is_concrete(certified) and not certified:
+
+    def solve(a: Tree, b: Tree) -> tuple[tuple[Array, Array], Array]:
+        return _coupling(a, b, stage_cost_of(order, cost, a.dim, a.values.dtype), method)
+
+    (coupling, least), certified = with_certainty(solve, x, y, solver)
+    if cost is not None and is_concrete(least) and not np.isfinite(least):
+        raise ValueError(_NOT_FINITE)
+    if is_concrete(certified) and not certified and solver != "scipy":
         check_tree(a)
         check_tree(b)
-        return optimal_coupling(a, b, order=order, solver="scipy")
+        return optimal_coupling(a, b, order=order, solver="scipy", cost=cost)
     return to_device(coupling)
 
 
-@algorithm("order", "solver")
-def _coupling(a: Tree, b: Tree, order: int, solver: Solver) -> tuple[Array, Array]:
+@algorithm("solver")
+def _coupling(
+    a: Tree, b: Tree, cost: StageCost, solver: Solver
+) -> tuple[tuple[Array, Array], Array]:
     """Two scenarios' mass is the product, over the stages, of their nodes' conditional mass."""
     blank = jnp.zeros(_plan_rows(a.topology, b.topology)[1], a.values.dtype)
     keep = partial(_with_plans, _plan_rows(a.topology, b.topology)[0], np.array(b.topology.widths))
-    costs = recurse(a, b, order, solver, (0,), keep, blank, plans=True)
+    costs = recurse(a, b, cost, solver, (0,), keep, blank, plans=True)
     return _joint_mass(a.topology, b.topology, costs)
 
 
@@ -179,7 +210,9 @@ def _with_plans(first_row: Array, widths: Array, table: Array, solved: Solved) -
 
 
 @kernel("a", "b")
-def _joint_mass(a: Topology, b: Topology, costs: Costs) -> tuple[Array, Array]:
+def _joint_mass(a: Topology, b: Topology, costs: Costs) -> tuple[tuple[Array, Array], Array]:
+    """With the least cost, and whether that is certain."""
+
     def condition(mass: Array, stage: tuple[Array, ...]) -> tuple[Array, None]:
         first, width, ours, theirs = stage
         return mass * costs.notes[first + ours[:, None] * width + theirs], None
@@ -188,4 +221,5 @@ def _joint_mass(a: Topology, b: Topology, costs: Costs) -> tuple[Array, Array]:
     by_stage = (first_row, np.array(b.widths), scenario_nodes(a), scenario_nodes(b))
     stages = take(by_stage, np.flatnonzero(first_row >= 0))
     mass = scan(condition, jnp.ones((a.scenarios, b.scenarios), costs.values.dtype), stages)[0]
-    return mass, costs.certify(costs.values[0, 0, 0], a.stages)
+    least = costs.values[0, 0, 0]
+    return (mass, least), costs.certify(least, a.stages)

@@ -20,6 +20,7 @@ from fbjax.distances.limits import check_work
 from fbjax.distances.node_transport import problems_of, transport_costs, whitened_noise
 from fbjax.distances.recursion import Costs, by_solver, stored
 from fbjax.distances.result import MASS_TOLERANCE, Distance, exact, sampled
+from fbjax.distances.stage_costs import StageCost
 from fbjax.kernels import blank_tables, kernel, pytree, scan, static, take, to_device
 from fbjax.kernels.batching import in_bounded_memory
 from fbjax.kernels.devices import device
@@ -100,7 +101,7 @@ def check_lattice_size(a: Model, b: Model, solver: str) -> None:
     check_work(max(pairs), x.size * y.size, sum(pairs) * x.size * y.size, solver)
 
 
-def recurse_over_nodes(a: Model, b: Model, order: int, solver: Solver) -> Costs:
+def recurse_over_nodes(a: Model, b: Model, cost: StageCost, solver: Solver) -> Costs:
     x, y, stages = _side(a), _side(b), a.stages
     rows, columns = int(x.parents.max()), int(y.parents.max())
     pairs = max(1, device().tile_elements // 8 // (x.size * y.size))
@@ -112,7 +113,7 @@ def recurse_over_nodes(a: Model, b: Model, order: int, solver: Solver) -> Costs:
         for corner in itertools.product(range(0, x.parents[t], p), range(0, y.parents[t], q))
     ]
     t, first_a, first_b = np.array(starts, np.int32).T
-    plain = functools.partial(by_solver, order=order, solver=solver, plans=False)
+    plain = functools.partial(by_solver, cost=cost, solver=solver, plans=False)
     solve = in_bounded_memory(plain, 16 * len(starts) * p * q * x.size * y.size)
 
     sides = to_device((x, y))

@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fbjax.basics.numerics import constant, segment_sum, stage_cost
+from fbjax.basics.numerics import constant, segment_sum
 from fbjax.distances.pair_tiles import Kind, PairTile, plan_pairs
+from fbjax.distances.stage_costs import StageCost
 from fbjax.kernels import blank_tables, kernel, put, scan, take
 from fbjax.kernels.batching import in_bounded_memory
 from fbjax.kernels.devices import device
 from fbjax.kernels.driver import run_tiles
 from fbjax.transport.line import cumulative, line_costs
+from fbjax.transport.plans import following_marginals
 from fbjax.transport.solvers import Solver, accuracy
 from fbjax.traversal.tiles import Tile
 from fbjax.trees.groups import Groups
@@ -50,13 +52,13 @@ class Costs(NamedTuple):
 
     def certify(self, cost: Array, stages: int) -> Array:
         """Whether the solvers' errors are negligible beside this cost."""
-        return stages * self.doubt <= accuracy(cost.dtype) * cost
+        return stages * self.doubt <= accuracy(cost.dtype) * abs(cost)
 
 
 def recurse(
     a: Tree,
     b: Tree,
-    order: int,
+    cost: StageCost,
     solver: Solver,
     starts: tuple[int, ...] = (0,),
     visit: Callable[[Array, Solved], Array] | None = None,
@@ -67,14 +69,14 @@ def recurse(
 
     `visit` may update `notes` after each tile. In the end the roots' cost is at [0, 0].
     """
-    on_line = a.dim == 1 and solver.name == "exact" and not plans
+    on_line = a.dim == 1 and solver.name == "exact" and not plans and cost.function is None
     room = device().tile_elements
     plan = plan_pairs(a.topology, b.topology, starts[0], solver.name, on_line, room)
     sides = _sides(a, b, plan.tables)
     goes_on = ~np.isin(np.arange(1, a.stages + 1), [*starts, a.stages])
     cells = a.topology.scenarios * b.topology.scenarios
-    by_sorting = in_bounded_memory(functools.partial(_by_sorting, order=order), cells)
-    solve = functools.partial(by_solver, order=order, solver=solver, plans=plans)
+    by_sorting = in_bounded_memory(functools.partial(_by_sorting, order=cost.order), cells)
+    solve = functools.partial(by_solver, cost=cost, solver=solver, plans=plans)
     solve_tile = in_bounded_memory(solve, 16 * cells)
 
     def gather(costs: Costs, pair: PairTile) -> tuple:
@@ -120,18 +122,26 @@ def _by_sorting(x: Array, ends_x: Array, y: Array, ends_y: Array, order: int) ->
     return line_costs(x[0], ends_x, y[0], ends_y, order)[..., None]
 
 
-@kernel("order", "solver", "plans")
+@kernel("solver", "plans")
 def by_solver(
-    laws: tuple[Array, ...], later: Array, goes_on: Array, order: int, solver: Solver, plans: bool
+    laws: tuple[Array, ...],
+    later: Array,
+    goes_on: Array,
+    cost: StageCost,
+    solver: Solver,
+    plans: bool,
 ) -> tuple[Array, Array, Array | None]:
     """One transport problem for each pair of parents, with `later` costs (m, P, n, Q, layers)."""
     (x, probs_x, y, probs_y), (m, p, n, q, layers) = laws, later.shape
-    costs = stage_cost(x[:, :, None, :, None] - y[:, None, :, None, :], order, 0)
+    costs = cost.between(x[:, :, None, :, None], y[:, None, :, None, :])
     costs = costs + jnp.where(goes_on, later.transpose(4, 0, 2, 1, 3), 0)
     marginals = (probs_x.repeat(q, 1), jnp.tile(probs_y, (1, p)))
-    values, doubts, found = solver(costs.reshape(layers, m, n, p * q), *marginals)
-    kept = found.reshape(m, n, p, q) if plans else None
-    return values.T.reshape(p, q, layers), doubts.max(), kept
+    costs = costs.reshape(layers, m, n, p * q)
+    # The solvers need costs of at least 0, and a constant does not change the plan.
+    floor = 0 if cost.function is None else constant(costs).min((0, 1, 2)).clip(max=0)
+    values, doubts, found = solver(costs - floor, *marginals)
+    kept = following_marginals(found, *marginals).reshape(m, n, p, q) if plans else None
+    return (values + floor).T.reshape(p, q, layers), doubts.max(), kept
 
 
 @kernel()

@@ -14,6 +14,7 @@ from fbjax.kernels import kernel, pytree, static, to_device, to_host
 
 Result = TypeVar("Result", "Distance", "Bound")
 
+OWN_COST = "nested distance at the given cost"
 REPLICATES = 8  # of a sampled result, for its standard error
 MASS_TOLERANCE = 5e-3  # what the cells of a sampled transport problem may misplace
 
@@ -99,7 +100,8 @@ def _describe(result: Distance | Bound, name: str, how: str) -> str:
         how += f", from {float(result.lower):.7g} to {float(result.upper):.7g}"
     if not result.converged:
         how += ", NOT CONVERGED"
-    return f"{name} of order {result.order}: {value} ({how})"
+    name = name.rstrip(",") if name.startswith(OWN_COST) else f"{name} of order {result.order}"
+    return f"{name}: {value} ({how})"
 
 
 def reported(result: Result) -> Result:

@@ -23,17 +23,21 @@ from fbjax.distances.between_trees import (
 from fbjax.distances.limits import check_size
 from fbjax.distances.recursion import Costs, Solved, recurse
 from fbjax.distances.result import Bound, reported
+from fbjax.distances.stage_costs import StageCost
 from fbjax.kernels import algorithm, kernel
+from fbjax.kernels.meshes import on_any_mesh
 from fbjax.transport.solvers import Solver
 from fbjax.trees.possible import possible_part
 from fbjax.trees.tree import Tree, parent_reach
 
 
+@on_any_mesh
 def wasserstein(a: Tree, b: Tree, *, order: int = 2) -> Bound:
     """The Wasserstein distance between the path laws, which ignores information: a lower bound."""
     return _chain(a, b, order, [1], "Wasserstein distance")
 
 
+@on_any_mesh
 def clairvoyant_chain(a: Tree, b: Tree, *, order: int = 2) -> Bound:
     """Lemma 1. Term t is the distance when both trees reveal everything at stage t = 1..T.
 
@@ -52,17 +56,20 @@ def _chain(a: Tree, b: Tree, order: int, stages: list[int], name: str) -> Bound:
     return _exact(terms[-1], terms, converged, name, "lower bound", order)
 
 
+@on_any_mesh
 def stagewise(a: Tree, b: Tree, *, order: int = 2) -> Bound:
     """Upper bound (6): for each stage, the largest distance between two conditional laws."""
     return _blocks(a, b, order, list(range(a.stages + 1)), "stage-wise bound (6)")
 
 
+@on_any_mesh
 def two_stage(a: Tree, b: Tree, *, order: int = 2) -> Bound:
     """Upper bounds (10) and (11): as (6), for nested distances over two stages at a time."""
     name = f"two-stage bound ({11 if a.stages % 2 else 10})"
     return _blocks(a, b, order, [*range(0, a.stages, 2), a.stages], name)
 
 
+@on_any_mesh
 def split(a: Tree, b: Tree, stage: int, *, order: int = 2) -> Bound:
     """Upper bound (9): the distance up to `stage`, plus the largest between subtrees after it."""
     check_count("stage", stage, a.stages - 1, least=0)
@@ -108,7 +115,9 @@ def _worst_costs(a: Tree, b: Tree, order: int, starts: tuple[int, ...]) -> tuple
     A block's result is its largest nested cost, over the pairs of roots that can occur.
     """
     keep = partial(_with_worst, parent_reach(a), parent_reach(b))
-    costs = recurse(a, b, order, Solver("exact"), starts, keep, np.zeros(a.stages, a.values.dtype))
+    costs = recurse(
+        a, b, StageCost(order), Solver("exact"), starts, keep, np.zeros(a.stages, a.values.dtype)
+    )
     return _of_blocks(costs, starts)
 
 

@@ -91,5 +91,5 @@ def transport_bound(
         [weights[rows] @ cost.between(paths[rows], points) for rows in members if len(rows)]
     )
     means = sums / shares[shares > 0, None]
-    plan = optimal_plans(means[..., None], shares[shares > 0, None], masses[:, None])[..., 0]
+    plan = optimal_plans(means[..., None], shares[shares > 0, None], masses[:, None])[0][..., 0]
     return float((plan * means).sum())

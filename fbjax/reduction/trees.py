@@ -13,6 +13,7 @@ from jax import Array
 
 from fbjax.basics.types import Floats
 from fbjax.distances.recursion import Solved, recurse
+from fbjax.distances.stage_costs import StageCost
 from fbjax.kernels.driver import report
 from fbjax.reduction.tree_start import clustered
 from fbjax.transport.solvers import Solver
@@ -102,7 +103,7 @@ def _fit(large: Tree, small: Tree, order: int) -> Fit:
         joint[t + 1][x.members[p, rank_a], y.members[q, rank_b]] = masses
         return notes
 
-    recurse(large, small, order, Solver("exact"), visit=keep, plans=True)
+    recurse(large, small, StageCost(order), Solver("exact"), visit=keep, plans=True)
     parents = zip(parent_nodes(large.topology), parent_nodes(small.topology), strict=True)
     for t, (theirs, ours) in enumerate(parents):
         joint[t + 1] *= joint[t][theirs[: shapes[t + 1][0]]][:, ours[: shapes[t + 1][1]]]

@@ -11,28 +11,34 @@ _STACKED_CELLS = 8192
 _TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
-def optimal_plans(cost: Floats, a: Floats, b: Floats) -> Floats:
-    """Plans (m, n, batch) for costs (m, n, batch) and marginals (m, batch) and (n, batch)."""
+def optimal_plans(cost: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+    """Plans (m, n, batch), and the duals (m, batch) of the first marginals.
+
+    Costs are shaped (m, n, batch), and the marginals (m, batch) and (n, batch).
+    """
     m, n, batch = cost.shape
     parts = np.array_split(np.arange(batch), min(batch, -(-m * n * batch // _STACKED_CELLS)))
     arrays = [np.moveaxis(np.asarray(x, np.float64), -1, 0) for x in (cost, a, b)]
-    plans = np.concatenate([_refined(*(x[part] for x in arrays)) for part in parts])
-    return np.moveaxis(plans, 0, -1).astype(cost.dtype)
+    arrays[0] = np.nan_to_num(arrays[0], nan=0, posinf=0, neginf=0)  # the value will show them
+    found = [_refined(*(x[part] for x in arrays)) for part in parts]
+    plans, duals = (np.moveaxis(np.concatenate(x), 0, -1) for x in zip(*found, strict=True))
+    return plans.astype(cost.dtype), duals.astype(cost.dtype)
 
 
-def _refined(cost: Floats, a: Floats, b: Floats) -> Floats:
+def _refined(cost: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
     """The tolerances are shares of the largest cost, so costs far above those in use are cut."""
-    plans, largest = _stacked(cost, a, b), cost.max((1, 2), keepdims=True)
+    (plans, duals), largest = _stacked(cost, a, b), cost.max((1, 2), keepdims=True)
     while True:
         cap = 1e3 * np.where(plans > 0, cost, 0).max((1, 2), keepdims=True)
-        if not (again := ((cap > 0) & (10 * cap < largest)).ravel()).any():
-            return plans
-        finer = _stacked(np.minimum(cost, cap)[again], a[again], b[again])
-        better = ((finer - plans[again]) * cost[again]).sum((1, 2), keepdims=True) <= 0
-        plans[again], largest[again] = np.where(better, finer, plans[again]), cap[again]
+        if not (again := np.flatnonzero((cap > 0) & (10 * cap < largest))).size:
+            return plans, duals
+        finer, finer_duals = _stacked(np.minimum(cost, cap)[again], a[again], b[again])
+        better = ((finer - plans[again]) * cost[again]).sum((1, 2)) <= 0
+        plans[again[better]], duals[again[better]] = finer[better], finer_duals[better]
+        largest[again] = cap[again]
 
 
-def _stacked(cost: Floats, a: Floats, b: Floats) -> Floats:
+def _stacked(cost: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
     batch, m, n = cost.shape
     rows = sparse.kron(sparse.eye(m), np.ones((1, n)))
     # The last column's constraint is implied, and rounding could make it contradict the others.
@@ -48,4 +54,5 @@ def _stacked(cost: Floats, a: Floats, b: Floats) -> Floats:
     )
     if not result.success:
         raise RuntimeError(f"HiGHS failed on a transport problem: {result.message}")
-    return np.where(result.x > 1e-15, result.x, 0).reshape(cost.shape)
+    duals = scale[:, 0] * result.eqlin.marginals.reshape(batch, -1)[:, :m]
+    return np.where(result.x > 1e-15, result.x, 0).reshape(cost.shape), duals

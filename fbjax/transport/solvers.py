@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from fbjax.basics.numerics import total
+from fbjax.basics.numerics import constant, total
+from fbjax.kernels import with_tangent_of
 from fbjax.kernels.callbacks import on_host
 from fbjax.transport import simplex, sinkhorn
 
@@ -50,7 +51,8 @@ class Solver(NamedTuple):
             upper, lower, plans = jax.vmap(bracket, -1, -1)(costs[0], costs[1], a, b)
             return jnp.stack([upper, lower]), sound, plans
         elif self.name == "scipy":
-            plans = _host_plans(costs[0], a, b)
+            value, plans = _on_the_host(costs[0], a, b)
+            return value[None], sound, plans
         else:
             value, lower, feasible, cells, flows = simplex.solve(costs[0], a, b)
             doubt = jnp.where(feasible, (1 - accuracy(value.dtype)) * value - lower, jnp.inf)
@@ -59,10 +61,13 @@ class Solver(NamedTuple):
         return total((plans * costs).reshape(-1, m * n, batch), 1), sound, plans
 
 
-def _host_plans(cost: Array, a: Array, b: Array) -> Array:
+def _on_the_host(cost: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """Values and plans by HiGHS, with the derivative that `simplex.solve` has."""
     from fbjax.transport.highs import optimal_plans
 
-    arrays = [x.astype(cost.dtype) for x in (cost, a, b)]
-    result = jax.ShapeDtypeStruct(cost.shape, cost.dtype)
-    refusal = 'solver="scipy" has no gradient. Use "exact" or "sinkhorn".'
-    return on_host(lambda *x: [optimal_plans(*x)], [result], arrays, refusal)[0]
+    fixed = [constant(x).astype(cost.dtype) for x in (cost, a, b)]
+    results = [jax.ShapeDtypeStruct(x.shape, cost.dtype) for x in (cost, a)]
+    plans, u = on_host(optimal_plans, results, fixed, "A transport plan has no derivative.")
+    v = (fixed[0] - u[:, None]).min(0)
+    value = (plans * cost).sum((0, 1))
+    return with_tangent_of(value, value + (u * a).sum(0) + (v * b).sum(0)), plans
