@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"basics"},
     {"kernels"},
+    {"linear"},
     {"processes", "transport"},
     {"trees"},
     {"traversal"},

@@ -1,10 +1,5 @@
 """Choosing a solver for the problem on a tree."""
 
-import dataclasses
-from typing import Any
-
-import numpy as np
-
 from fbjax.basics.arguments import check_choice
 from fbjax.basics.checks import is_concrete
 from fbjax.inventory.plan import Plan
@@ -12,7 +7,6 @@ from fbjax.inventory.problem import Problem, has_capacity, require_problem
 from fbjax.inventory.program import assemble, solve_program
 from fbjax.inventory.quantiles import solve_by_quantiles
 from fbjax.kernels.meshes import on_any_mesh
-from fbjax.trees.possible import possible_by_stage, possible_part
 from fbjax.trees.tree import Tree, check_tree, require_tree
 
 
@@ -39,8 +33,7 @@ def solve(problem: Problem, tree: Tree, *, solver: str | None = None) -> Plan:
         if not concrete:
             raise ValueError('HiGHS cannot run under jit, vmap or grad. Use solver="quantile".')
         check_tree(tree)
-        part = possible_part(tree)
-        return _on_all_nodes(solve_program(assemble(problem, part), part), tree)
+        return solve_program(problem, assemble(problem, tree))
     if has_capacity(problem):
         raise ValueError(
             'Quantiles do not solve a problem with a capacity. Use solver="highs", outside jit, '
@@ -53,12 +46,3 @@ def solve(problem: Problem, tree: Tree, *, solver: str | None = None) -> Plan:
             'orders may not be negative. Use solver="highs" or allow_returns=True.'
         )
     return plan
-
-
-def _on_all_nodes(plan: Plan, tree: Tree) -> Plan:
-    """From a plan for the possible nodes. The others decide nothing."""
-    possible = np.concatenate([[True], *possible_by_stage(tree)])
-    decisions: Any = np.zeros((3, len(possible), tree.dim))
-    decisions[:, possible] = plan.orders, plan.stock, plan.shortage
-    orders, stock, shortage = decisions
-    return dataclasses.replace(plan, orders=orders, stock=stock, shortage=shortage)

@@ -35,7 +35,7 @@ def measure() -> None:
     problem = fb.inventory.Problem(1.5, 0.9)
     tree = fb.quantize(fb.random_walk(5, start=100, noise_cov=25), [10] * 5, "stagewise")
     program, assembly = once(lambda: assemble(problem, tree))
-    plan, solving = once(lambda: solve_program(program, tree))
+    plan, solving = once(lambda: solve_program(problem, program))
     fast = timed(lambda: fb.inventory.solve(problem, tree, solver="quantile"), 10)
     whole, difference = assembly + solving, abs(float(fast.result.value) / plan.value - 1)
     row(whole, assembly / whole, fast.cold, fast.warm, whole / fast.warm, difference)

@@ -1,0 +1,203 @@
+"""Solving a linear program until its answer passes a check that has no units.
+
+Each row must hold, and each reduced cost have its sign, to within a share of the terms that make it
+up. The answer is then exact for a model whose numbers are off by that share. So a rare node or a
+cheap product is solved as well as any other. Where the check fails, we magnify what is left and
+solve for the correction (iterative refinement; Gleixner, Steffy and Wolter).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fbjax.basics.types import Floats
+from fbjax.linear import highs as solver
+from fbjax.linear.highs import Highs, LinearProgram, Status
+
+TOLERANCE = 1e-7
+_NOISE = 1e-12  # in scaled units, for sums whose terms are all zero
+_MOST_ROUNDS = 60
+_FIRM_DUAL, _LARGEST_COST = 1e4, 1e8  # in a correction
+
+
+class Answer(NamedTuple):
+    status: Status
+    x: Floats = np.zeros(0)
+    duals: Floats = np.zeros(0)  # the least cost's slopes in the limits
+    gap: float = 0.0  # to the best bound, with integers
+    faulty_row: int | None = None
+
+
+class Check(NamedTuple):
+    """An answer held to its bounds and signs, and what is then wrong with it."""
+
+    x: Floats
+    duals: Floats
+    slack: Floats  # 0 in rows that hold with equality, and only there or with room
+    row_errors: Floats  # 0 where they are within the tolerance
+    reduced: Floats  # without errors that are within the tolerance
+    cost_errors: Floats
+
+    @property
+    def passed(self) -> bool:
+        return not (self.row_errors.any() or self.cost_errors.any())
+
+
+def check(program: LinearProgram, x: Floats, duals: Floats, weights: Floats | float = 1.0) -> Check:
+    """`weights` are the sizes that the columns' costs typically have."""
+    cost, matrix, limits, equal, lower, upper, _ = program
+    x, sizes = x.clip(lower, upper), abs(matrix)
+    slack, allowed = limits - matrix @ x, TOLERANCE * (sizes @ abs(x)) + _NOISE
+    slack[abs(slack) <= allowed] = 0
+    duals = np.where(equal, duals, duals.clip(max=0) * (slack <= 0))
+    reduced = cost - duals @ matrix
+    near = TOLERANCE * abs(x) + _NOISE
+    wrong = np.where(reduced > 0, x - lower > near, upper - x > near)
+    slight = abs(reduced) <= TOLERANCE * (abs(cost) + abs(duals) @ sizes) + _NOISE * weights
+    reduced[slight] = 0
+    row_errors = np.where(equal, abs(slack), (-slack).clip(0))
+    return Check(x, duals, slack, row_errors, reduced, wrong * abs(reduced))
+
+
+def solve_checked(
+    program: LinearProgram,
+    weights: Floats | float = 1.0,
+    deadline: float = math.inf,
+    tolerance: float = 1e-6,
+) -> Answer:
+    """For a scaled program. `tolerance` is the relative gap that is allowed with integers."""
+    if program.integer.any():
+        return _with_integers(program, weights, deadline, tolerance)
+    highs = solver.loaded(program)
+    status = solver.run_until(highs, deadline)
+    if status not in (Status.OPTIMAL, Status.OUT_OF_TIME):
+        status = solver.run_afresh(highs, deadline)
+    return (
+        _refined(program, highs, weights, deadline) if status is Status.OPTIMAL else Answer(status)
+    )
+
+
+def _refined(
+    program: LinearProgram, highs: Highs, weights: Floats | float, deadline: float
+) -> Answer:
+    found = check(program, *solver.solution_of(highs), weights)
+    for _ in range(_MOST_ROUNDS):
+        if found.passed:
+            return Answer(Status.OPTIMAL, found.x, found.duals)
+        rows_fail = found.row_errors.any()
+        correct = _correct_the_rows if rows_fail else _correct_the_costs
+        status, x, duals = correct(program, highs, found, deadline)
+        if status is Status.INFEASIBLE and found.row_errors.max() <= TOLERANCE:
+            # The user's own numbers contradict each other by a rounding, so ease those limits.
+            limits = program.limits - np.where(found.row_errors > 0, found.slack, 0)
+            return solve_checked(program._replace(limits=limits), weights, deadline)
+        if status is not Status.OPTIMAL:
+            break
+        found = check(program, x, duals, weights)
+    status = Status.FAILED if status is Status.OPTIMAL else status
+    return Answer(status, faulty_row=_faulty_row(program, found))
+
+
+def _correct_the_rows(
+    program: LinearProgram, highs: Highs, found: Check, deadline: float
+) -> tuple[Status, Floats, Floats]:
+    zoom = 1 / found.row_errors.max()
+    status, step, duals = _correction(
+        program, highs, found, program.cost, program.equal, zoom, deadline
+    )
+    return status, found.x + step / zoom, duals
+
+
+def _correct_the_costs(
+    program: LinearProgram, highs: Highs, found: Check, deadline: float
+) -> tuple[Status, Floats, Floats]:
+    """Rows with large duals stay tight, so that the reduced costs can stand for the costs."""
+    zoom = 1 / found.cost_errors.max()
+    tight = program.equal | (zoom * abs(found.duals) > _FIRM_DUAL)
+    cost = zoom * (found.reduced + (found.duals * ~tight) @ program.matrix)
+    cost = cost.clip(-_LARGEST_COST, _LARGEST_COST)
+    status, step, duals = _correction(program, highs, found, cost, tight, 1.0, deadline)
+    return status, found.x + step, found.duals * tight + duals / zoom
+
+
+def _correction(
+    program: LinearProgram,
+    highs: Highs,
+    found: Check,
+    cost: Floats,
+    equal: np.ndarray,
+    zoom: float,
+    deadline: float,
+) -> tuple[Status, Floats, Floats]:
+    """Solve for a step from `found.x`, in units of 1 / `zoom`."""
+    bounds = (zoom * (program.lower - found.x), zoom * (program.upper - found.x))
+    limits = zoom * found.slack
+    solver.replace_numbers(highs, cost, bounds, (np.where(equal, limits, -np.inf), limits))
+    status = solver.run_until(highs, deadline)
+    if status not in (Status.OPTIMAL, Status.OUT_OF_TIME):
+        status = solver.run_afresh(highs, deadline)
+    if status is not Status.OPTIMAL:
+        return status, 0 * found.x, 0 * found.duals
+    return status, *solver.solution_of(highs)
+
+
+def _faulty_row(program: LinearProgram, found: Check) -> int | None:
+    if found.row_errors.any():
+        return int(found.row_errors.argmax())
+    rows = program.matrix[:, [found.cost_errors.argmax()]].nonzero()[0]
+    return int(rows[0]) if rows.size else None
+
+
+def _with_integers(
+    program: LinearProgram, weights: Floats | float, deadline: float, tolerance: float
+) -> Answer:
+    """The integers are rounded and held, and the rest is solved again.
+
+    Beside a big M, a number that is only nearly whole buys much for nothing. That shows as a gap
+    between the cost after rounding and the bound, and is tried again more strictly.
+    """
+    continuous, row = np.zeros_like(program.integer), None
+    for nearness in (1e-6, 1e-8, 1e-10):
+        options = {"mip_rel_gap": tolerance, "mip_abs_gap": 0.0}
+        highs = solver.loaded(program, mip_feasibility_tolerance=nearness, **options)
+        status = solver.run_until(highs, deadline, whole=True)
+        if status not in (Status.OPTIMAL, Status.OUT_OF_TIME):
+            relaxed = solve_checked(program._replace(integer=continuous), weights, deadline)
+            if relaxed.status is not Status.OPTIMAL:
+                return relaxed
+            status = solver.run_afresh(highs, deadline, whole=True)
+        if not solver.has_a_solution(highs):
+            return Answer(status)
+        x = solver.solution_of(highs)[0]
+        lower, upper = (np.where(program.integer, x.round(), x0) for x0 in program[4:6])
+        held = solve_checked(
+            program._replace(lower=lower, upper=upper, integer=continuous), weights
+        )
+        if held.status is Status.OPTIMAL:
+            cost = float(program.cost @ held.x)
+            gap = cost - highs.getInfo().mip_dual_bound
+            gap *= gap > TOLERANCE * (abs(program.cost) @ abs(held.x)) + _NOISE
+            if status is Status.OUT_OF_TIME or gap <= 1.01 * tolerance * abs(cost):
+                return held._replace(status=status, gap=gap)
+        row = _faulty_row(
+            program, check(program, x.clip(lower, upper), np.zeros(len(program.limits)))
+        )
+    return Answer(Status.FAILED, faulty_row=row)
+
+
+def is_feasible(program: LinearProgram) -> bool:
+    return solve_checked(program._replace(cost=0 * program.cost)).status is not Status.INFEASIBLE
+
+
+def runaway_column(program: LinearProgram) -> int | None:
+    """In an unbounded program, the first column that gains along a direction without end."""
+    directions = program._replace(
+        limits=np.where(np.isfinite(program.limits), 0, np.inf),
+        lower=-1.0 * np.isinf(program.lower),
+        upper=1.0 * np.isinf(program.upper),
+        integer=np.zeros_like(program.integer),
+    )
+    answer = solve_checked(directions)
+    gains = np.flatnonzero(program.cost * answer.x < 0) if answer.status is Status.OPTIMAL else []
+    return int(gains[0]) if len(gains) else None

@@ -1,0 +1,123 @@
+"""One stage of a model as data.
+
+    minimise cost · x + offset,  where  A x ≤ limits,  with equality in some rows,
+    and lower ≤ x ≤ upper. Some columns of x are the state before, and some the state after.
+
+The pattern of A is fixed, and every number is affine in a node's *features*: 1, its value, and
+whatever functions of the value the model uses.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from fbjax.basics.types import Floats, Rows
+
+Flags = NDArray[np.bool_]
+
+
+class Coefficients(NamedTuple):
+    """Those of some nodes, (nodes, count) each; or their slopes in the features, (count, F)."""
+
+    cost: Any
+    offset: Any
+    entries: Any  # of A
+    limits: Any
+    lower: Any
+    upper: Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class StageData:
+    slopes: Coefficients  # sparse; the first feature is the constant 1
+    rows: Rows  # of each entry
+    columns: Rows
+    equal: Flags  # for each row
+    integer: Flags  # for each column
+    before: Rows  # columns
+    after: Rows
+    variables: dict[str, Rows] = dataclasses.field(default_factory=dict)  # columns, in its shape
+    constraints: dict[str, Rows] = dataclasses.field(default_factory=dict)  # rows, in its shape
+
+    @property
+    def width(self) -> int:
+        return len(self.integer)
+
+    @property
+    def height(self) -> int:
+        return len(self.equal)
+
+    @property
+    def feature_count(self) -> int:
+        return int(self.slopes.cost.shape[1])
+
+    def at(self, features: Floats) -> Coefficients:
+        """For nodes' features (n, F)."""
+        return Coefficients(*((slopes @ features.T).T for slopes in self.slopes))
+
+    def column_name(self, column: int) -> str:
+        unnamed = "the state" if column in self.after else "a variable"
+        return _name_in(self.variables, column) or unnamed
+
+    def row_name(self, row: int) -> str:
+        if name := _name_in(self.constraints, row):
+            return f"the constraint {name}"
+        names = dict.fromkeys(map(self.column_name, self.columns[self.rows == row][:6]))
+        return f"a constraint on {', '.join(names) or 'the value'}"
+
+    def fixed(self, numbers: Any) -> Any:
+        """The slopes of numbers that depend on no feature."""
+        return sparse.csr_array(np.reshape(numbers, (-1, 1)).astype(float)) @ self.feature(0)
+
+    def feature(self, index: int) -> Any:
+        return sparse.eye_array(1, self.feature_count, k=index, format="csr")
+
+    def with_columns(self, cost: Any, lower: Any, upper: Any) -> "StageData":
+        """With more columns, of fixed costs and bounds."""
+        new = {"cost": cost, "lower": lower, "upper": upper}
+        slopes = self._longer(**{name: self.fixed(numbers) for name, numbers in new.items()})
+        integer = np.append(self.integer, np.zeros(len(cost), bool))
+        return dataclasses.replace(self, slopes=slopes, integer=integer)
+
+    def with_rows(
+        self, rows: Any, columns: Any, entries: Any, limits: Any, equal: bool
+    ) -> "StageData":
+        """With more rows, counted from 0. `entries` and `limits` are slopes."""
+        return dataclasses.replace(
+            self,
+            slopes=self._longer(entries=entries, limits=limits),
+            rows=np.append(self.rows, self.height + np.asarray(rows, np.intp)),
+            columns=np.append(self.columns, np.asarray(columns, np.intp)),
+            equal=np.append(self.equal, np.full(limits.shape[0], equal)),
+        )
+
+    def _longer(self, **more: Any) -> Coefficients:
+        old = self.slopes._asdict()
+        return self.slopes._replace(**{name: stacked([old[name], x]) for name, x in more.items()})
+
+
+def empty_stage(features: int) -> StageData:
+    """With no rows and no columns."""
+    slopes = Coefficients(*(sparse.csr_array((count, features)) for count in (0, 1, 0, 0, 0, 0)))
+    none, flags = np.zeros(0, np.intp), np.zeros(0, bool)
+    return StageData(slopes, none, none, flags, flags, none, none)
+
+
+def stacked(slopes: Sequence[Any]) -> Any:
+    return sparse.vstack(slopes, format="csr")
+
+
+def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """Those of an array's entries, in C order."""
+    return [f"{name}[{','.join(map(str, i))}]" if i else name for i in np.ndindex(shape)]
+
+
+def _name_in(arrays: dict[str, Rows], index: int) -> str | None:
+    for name, indices in arrays.items():
+        if (found := np.flatnonzero(indices == index)).size:
+            return entry_names(name, indices.shape)[found[0]]
+    return None
