@@ -16,7 +16,7 @@ from fbjax.kernels import cell_sums, with_tangent_of
 from fbjax.kernels.nearest import nearest
 
 # Samples whose margin is below this share of the mean margin count as near a boundary.
-BANDWIDTH = 0.2
+BANDWIDTH = 0.4
 
 
 def crossing_rate(margin: Array, bandwidth: Array) -> Array:
@@ -28,17 +28,20 @@ def crossing_rate(margin: Array, bandwidth: Array) -> Array:
 def boundary_density(margin: Array, bandwidth: Array) -> Array:
     """Each sample's part in the density at margin 0.
 
-    The kernel on [0, 1] has mass 1 and mean 0, so its bias is of second order in the bandwidth.
+    The kernel on [0, 1] has mass 1, and its first two moments are 0. So its bias is of third order
+    in the bandwidth.
     """
     u = jnp.minimum(ratio(jnp.abs(margin), bandwidth, 1), 1)
     # An exact tie marks duplicate points, between which there is no boundary to move.
-    return jnp.where(u > 0, ratio((1 - u) * (6 - 12 * u), bandwidth), 0)
+    return jnp.where(u > 0, ratio((1 - u) * (12 - 60 * u * (1 - u)), bandwidth), 0)
 
 
 def bandwidths(margin: Array, best: Array, cells: int) -> Array:
     """Each sample's, which is its cell's own, drawn toward the common one where samples are few."""
     sums = cell_sums(jnp.stack([margin, jnp.ones_like(margin)], axis=1), best, cells)
-    return BANDWIDTH * ((sums[:, 0] + 32 * margin.mean()) / (sums[:, 1] + 32))[best]
+    # The mean of the cells' margins is harmonic, as one cell may lie far off.
+    common = ratio(len(margin), (sums[:, 1] * ratio(sums[:, 1], sums[:, 0])).sum())
+    return BANDWIDTH * ((sums[:, 0] + 32 * common) / (sums[:, 1] + 32))[best]
 
 
 class Cells(NamedTuple):

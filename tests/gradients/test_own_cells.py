@@ -15,7 +15,8 @@ def probs(volatility, rule):
 
 
 def test_a_lloyd_rule_has_the_derivative_of_its_boundaries():
-    assert_allclose(jax.jacrev(probs)(0.5, lloyd), [0.62, -0.37, -0.24], rtol=0.05)
+    """The reference is Lloyd's iteration on the lognormal's closed-form cell means."""
+    assert_allclose(jax.jacrev(probs)(0.5, lloyd), [0.6096, -0.3698, -0.2398], rtol=0.05)
 
 
 def test_cells_by_argmin_warn_of_their_derivative():
@@ -58,3 +59,15 @@ def test_a_callback_fires_once_a_node():
     fb.quantize(fb.random_walk(3), [3, [2, 3, 2], 2], fb.NodeRule(rule))
     jax.effects_barrier()
     assert len(calls) == 11
+
+
+@pytest.mark.parametrize(("far", "third"), [(1e4, 1e4), (0, 1.0), (0, 1.0001)])
+def test_a_far_cluster_or_a_repeated_value_leaves_other_boundaries_alone(far, third):
+    samples = stats.norm.ppf((np.arange(4096) + 0.5) / 4096)[:, None]
+    samples[-40:] += far
+
+    def lowest(shift):
+        weights, values = np.ones(4096) / 4096, np.array([[-1], [1], [third]])
+        return fb.cell_weights(samples + shift, weights, values)[:, 0].sum()
+
+    assert jax.grad(lowest)(0.0) == pytest.approx(-stats.norm.pdf(0), rel=0.02)

@@ -101,7 +101,8 @@ def boundaries(clusters: Clusters, costs: Array, mass: Array) -> tuple[Array, Ar
     # Each cell has a typical margin, drawn toward the common one where samples are few. A
     # boundary takes its bandwidth from both sides, so that the kernel does not jump there.
     sums, prior = matmul(member, weights * margin), 32 / len(weights)
-    narrowness = ratio(mass + prior, sums + prior * sums.sum())
+    common = ratio(1.0, matmul(mass, ratio(mass, sums)))  # harmonic, as one cell may lie far off
+    narrowness = ratio(mass + prior, sums + prior * common)
     bandwidth = ratio(2 * BANDWIDTH, matmul(narrowness, abs(side)))
     # Both sides of a boundary estimate its flow, so each counts half.
     return member, side, boundary_density(margin, bandwidth) / 2
