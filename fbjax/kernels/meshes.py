@@ -34,8 +34,8 @@ def on_any_mesh(function: Function) -> Function:
                 raise
             raise ValueError(
                 "A function that fbjax calls closes over an array that is sharded on an explicit "
-                "mesh. Pass that array in `args`, or give `jax.make_mesh` the axis type "
-                "`jax.sharding.AxisType.Auto`."
+                "mesh. Use `jax.shard_map`, or give `jax.make_mesh` the axis type `AxisType.Auto`. "
+                "A step function or a rule can also take that array in `args`."
             ) from error
 
     return cast(Function, run)
@@ -49,7 +49,9 @@ class _Traced:
         self.tracers = {i: x for i, x in enumerate(self._leaves) if isinstance(x, jax.core.Tracer)}
 
     def replaced(self, tracers: dict[int, Any]) -> Any:
-        return self._structure.unflatten(tracers.get(i, x) for i, x in enumerate(self._leaves))
+        return jax.tree.unflatten(
+            self._structure, [tracers.get(i, x) for i, x in enumerate(self._leaves)]
+        )
 
 
 def _explicit_mesh(tracers: dict[int, Any]) -> AbstractMesh | None:

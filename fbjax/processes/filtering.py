@@ -100,6 +100,7 @@ def _moving_with_their_weights(proposals: Proposals) -> State:
     weights, fixed = proposals.weights, lax.stop_gradient(proposals.weights)
     columns = [leaves[i].reshape(len(weights), -1) for i in real]
     offsets = _finite(lax.stop_gradient(jnp.hstack(columns)))
+    offsets = offsets - offsets[fixed.argmax()]  # so that a constant has no spread at all
     offsets = offsets - matmul(fixed, offsets)
     spread = matmul(fixed, offsets**2) ** 0.5
     units = ratio(offsets, spread)
@@ -110,7 +111,7 @@ def _moving_with_their_weights(proposals: Proposals) -> State:
     ends = np.cumsum([x.shape[1] for x in columns])[:-1]
     for i, move in zip(real, jnp.split(moves, ends, axis=1), strict=True):
         leaves[i] = with_tangent_of(leaves[i], leaves[i] + move.reshape(leaves[i].shape))
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _finite(x: Array) -> Array:

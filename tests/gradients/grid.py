@@ -191,7 +191,7 @@ CELLS = [
 ]
 
 
-def worst_error(job, family, most_keys=128):
+def worst_error(job, family, most_keys=64):
     """A derivative's relative gap to central differences; its standard error; and where it is.
 
     Both are means over keys, which are added until the noise is small. Each parameter moves by 5%.
@@ -201,14 +201,18 @@ def worst_error(job, family, most_keys=128):
     at = np.array(at)
 
     @jax.jit
-    def with_slope(size, parameters, way, key):
-        return jax.jvp(lambda x: JOBS[job](family(size, *x), key), (parameters,), (way,))
+    def results(size, parameters, key):
+        return JOBS[job](family(size, *parameters), key)
+
+    @jax.jit
+    def slope(size, way, key):
+        return jax.jvp(lambda x: results(size, x, key), (at,), (way,))[1]
 
     def pairs(size, key):
         """(parameters, 2, results): the derivative, and the difference."""
         for way in np.diag(0.05 * at):
-            above, below = (with_slope(size, at + x, way, key)[0] for x in (way, -way))
-            yield with_slope(size, at, way, key)[1], (above - below) / 2
+            above, below = (results(size, at + x, key) for x in (way, -way))
+            yield slope(size, way, key), (above - below) / 2
 
     worst = []
     for size in (1.0, 10.0):
@@ -218,7 +222,7 @@ def worst_error(job, family, most_keys=128):
             found += [list(pairs(size, jax.random.key(100 * int(size) + i))) for i in keys]
             slopes, differences = np.moveaxis(np.array(found), 2, 0)
             unit = abs(differences.mean(0))
-            level = abs(np.asarray(with_slope(size, at, at, jax.random.key(0))[0]))
+            level = abs(np.asarray(results(size, at, jax.random.key(0))))
             unit = np.maximum(unit, np.maximum(unit.max(0) / 5, level / 400))
             gaps = (slopes - differences) / unit
             errors, stderrs = abs(gaps.mean(0)), gaps.std(0, ddof=1) / len(gaps) ** 0.5

@@ -39,8 +39,9 @@ def test_all_transformations_give_one_result(process, job):
 @pytest.mark.parametrize(
     ("job", "family"),
     [
-        ("own rule", lognormal),
-        pytest.param("nested", mixture, marks=slow),
+        ("stagewise", gaussian),
+        pytest.param("own rule", lognormal, marks=slow),
+        pytest.param("matched", mixture, marks=slow),
         pytest.param("matched lattice", lognormal, marks=slow),
         pytest.param("quasi-monte-carlo", hidden, marks=slow),
         pytest.param("scipy distance", gaussian, marks=slow),

@@ -48,3 +48,15 @@ def test_proposals_that_fail_leave_the_gradient_finite():
         return fb.quantize(process, [4], "quasi-monte-carlo").values.mean()
 
     assert_allclose(jax.grad(mean)(1.0), (mean(1.01) - mean(0.99)) / 0.02, rtol=0.02)
+
+
+def test_a_constant_in_the_state_changes_no_derivative():
+    def mean(blur, more):
+        def step(state, t, noise):
+            state = state.at[0].set(0.8 * state[0] + noise[0])
+            return state, state[0] + blur * noise[1]
+
+        process = fb.StateSpace(step, 4, np.float32([0, *more]), noise_dim=2)
+        return process.conditional(np.float32([1, 2, 1.5])).sample(KEY, 2**14).mean()
+
+    assert jax.grad(mean)(np.float32(1), [2.3, 1e4]) == pytest.approx(-0.381, rel=0.05)

@@ -12,6 +12,7 @@ import fbjax as fb
 from tests.gradients.grid import CELLS, JOBS
 
 SIZES = np.array([1.0, 1.5])
+SHARDED = ("shard_map", "explicit mesh")
 
 
 def transformations(function):
@@ -57,7 +58,8 @@ def traces(job, family):
 def runs(job, family):
     first = {}
     for name, (transformed, kind) in transformations(function_of(job, family)).items():
-        found = np.asarray(jax.jit(transformed)(SIZES))
+        with jax.set_mesh(jax.make_mesh((2,), ("cases",)) if name in SHARDED else None):
+            found = np.asarray(jax.jit(transformed)(SIZES))
         if not np.allclose(found, first.setdefault(kind, found), rtol=1e-4):
             yield f"{name} of {job} on {family.__name__}: {found}, not {first[kind]}"
 
@@ -70,8 +72,11 @@ def closure():
     mesh = jax.make_mesh((2,), ("cases",))
     with jax.set_mesh(mesh):
         assert np.isfinite(jax.jit(jax.grad(mean))(1.0))
-    with pytest.raises(ValueError, match="Pass that array in `args`"):
+    with pytest.raises(ValueError, match="take that array in `args`"):
         jax.jit(transformations(mean)["explicit mesh"][0])(SIZES)
+    automatic = jax.make_mesh((2,), ("cases",), (jax.sharding.AxisType.Auto,))
+    sizes = jax.device_put(SIZES, jax.NamedSharding(automatic, PartitionSpec("cases")))
+    assert np.allclose(jax.jit(jax.vmap(mean))(sizes)[1], mean(SIZES[1]))
 
 
 def main(check, process=None, *jobs):
