@@ -13,7 +13,8 @@ from fbjax.basics.arguments import check_choice, check_kind
 from fbjax.basics.checks import Numbers, checked_key, is_concrete
 from fbjax.kernels.meshes import on_any_mesh
 from fbjax.lattices.build import METHODS, lattice_of_paths, lattice_of_process
-from fbjax.lattices.lattice import Lattice, check_counts, checked_lattice
+from fbjax.lattices.cycles import closed, into_the_next_round
+from fbjax.lattices.lattice import Lattice, check_counts, check_cycle, checked_lattice
 from fbjax.lattices.states import WithState
 from fbjax.processes.adequacy import warn_of_drift
 from fbjax.processes.base import Process, dynamics_of, require_source
@@ -32,6 +33,7 @@ def lattice(
     scale: Scale = None,
     root: Numbers | None = None,
     state: bool = False,
+    cycle: int | None = None,
 ) -> Lattice:
     """Build a Markov lattice. For a process it works under `jit`, `vmap` and `grad`.
 
@@ -46,6 +48,9 @@ def lattice(
         key, scale, root: as in `quantize`.
         state: for a `StateSpace`, quantize the state beside the value, each in its own deviations.
             A planner must then see the state, which is in the result's `states`.
+        cycle: the last so many stages repeat for ever. The source needs at least one stage more,
+            but paths of exactly one round, such as years, are taken to follow each other. This
+            does not work under `jit`.
 
     >>> import fbjax as fb
     >>> chain = lattice(fb.random_walk(100), 30)
@@ -55,9 +60,12 @@ def lattice(
     require_source(source)
     if isinstance(source, Paths):
         warn_of_drift(source := as_paths(source))
+        if cycle is not None and cycle == shape_of(source)[0]:
+            source = into_the_next_round(source)
     check_choice("method", method, METHODS)
     key, (stages, dim) = checked_key(key), shape_of(source)
-    counts = _counts(nodes, stages)
+    check_cycle(cycle, stages)
+    counts = _counts(nodes, stages, cycle)
     root = root_for(source, root, dim)
     if state:
         check_kind("With state=True, the source", source, StateSpace, "a StateSpace")
@@ -80,15 +88,21 @@ def lattice(
     if state:
         values, states = built.values[..., :dim], built.values[..., dim:]
         built = dataclasses.replace(built, values=values, states=states, root=built.root[:dim])
+    if cycle:
+        if not is_concrete(built):
+            raise ValueError("A cycle is closed on the host. Call `lattice` with it outside jit.")
+        built = closed(built, cycle, method == "matched" and not state)
     built = labelled(built, source, root)
     if is_concrete(built):
         checked_lattice(built)
     return built
 
 
-def _counts(nodes: int | Sequence[int], stages: int) -> tuple[int, ...]:
+def _counts(nodes: int | Sequence[int], stages: int, cycle: int | None) -> tuple[int, ...]:
     counts = np.asarray(nodes, object).tolist()
     counts = counts if isinstance(counts, list) else [counts] * stages
+    if cycle and len(counts) == stages - 1:  # the last stage is an earlier one again
+        counts.append(counts[-cycle])
     if len(counts) != stages:
         raise ValueError(
             f"nodes lists {len(counts)} counts, but the source has {stages} stages. Give one "

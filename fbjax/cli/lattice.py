@@ -23,6 +23,9 @@ def lattice(
     method: Annotated[
         Literal["matched", "cells"], Option(help="matched keeps variance and persistence.")
     ] = "matched",
+    cycle: Annotated[
+        int | None, Option(help="Repeat this many stages for ever, such as 12 months.")
+    ] = None,
     out: Annotated[str | None, output("Write the lattice here, as JSON.")] = None,
     plot: Plot = None,
     node_table: Annotated[str | None, output("Write a CSV with a row a node.")] = None,
@@ -43,16 +46,19 @@ def lattice(
         outputs.PICTURE: plot,
     }
     outputs.check_outputs(files, named, force)
+    if cycle and msp:
+        raise ValueError("MSPFormat has no cycles. Leave out --msp or --cycle.")
     if not all(count.strip().lstrip("-").isdecimal() for count in nodes.split(",")):
         raise ValueError(f"--nodes takes whole numbers, such as 50 or 5,10,10, not {nodes!r}.")
     counts, scale = [int(count) for count in nodes.split(",")], scale_of(modelling.scale)
-    source, paths = quantiles.source(files, reading, modelling)
+    source, paths = quantiles.source(files, reading, modelling, cycle)
     with progress_bar(2) as bar:
         bar.step(f"Building by {method}")
         root, key = modelling.today(shape_of(source)[1]), modelling.seed
         wanted = counts if len(counts) > 1 else counts[0]
-        built = fb.lattice(source, wanted, method, key=key, scale=scale, root=root)
+        built = fb.lattice(source, wanted, method, key=key, scale=scale, root=root, cycle=cycle)
         size = f"{sum(built.counts):,} nodes over {built.stages} stages"
+        size += f", of which the last {cycle} repeat," if cycle else ""
         print(f"Built {size} by {method} from the {modelling.model} model.")
         shown = paths and with_values(paths, paths.values[:, -built.stages :])
         write(out, fb.save_lattice, lambda: built)

@@ -18,13 +18,17 @@ class QuantileInput:
     ] = None
 
     def source(
-        self, files: list[Path], reading: Reading, modelling: Modelling
+        self, files: list[Path], reading: Reading, modelling: Modelling, cycle: int | None = None
     ) -> "tuple[fb.Process | fb.Paths, fb.Paths | None]":
         """What a command builds on, and the observed paths, if the files hold those."""
         if process := self.process(files, reading):
             modelling.model = "copula"
             return modelling.from_today(process), None
         paths = reading.read(files)
+        if paths.values.shape[1] == cycle:
+            from fbjax.lattices.cycles import into_the_next_round
+
+            paths = into_the_next_round(paths)
         return modelling.from_today(modelling.fit(paths)), paths
 
     def process(self, files: list[Path], reading: Columns) -> "fb.GaussianCopula | None":

@@ -13,7 +13,7 @@ from fbjax.lattices.lattice import Lattice, checked_lattice, lattice_of_stages, 
 from fbjax.trees.roots import has_default_root, warn_of_unused_start, with_default_root
 
 FORMAT = "fbjax-lattice"
-VERSION = 1
+VERSION = 2  # which adds the cycle; a lattice without one is still written as version 1
 
 
 def save_lattice(lattice: Lattice, path: PathLike) -> None:
@@ -21,8 +21,10 @@ def save_lattice(lattice: Lattice, path: PathLike) -> None:
     lattice = checked_lattice(lattice)
     values, transitions = stages_of(lattice)
     states = lattice.states
+    dtype = np.result_type(lattice.values, lattice.transitions)
     fields = {
-        **header(FORMAT, VERSION, np.result_type(lattice.values, lattice.transitions), lattice),
+        **header(FORMAT, VERSION if lattice.cycle else 1, dtype, lattice),
+        **({"cycle": lattice.cycle} if lattice.cycle else {}),
         "root": None if has_default_root(lattice) else lattice.root.tolist(),
         "values": [stage.tolist() for stage in values],
         "states": None if states is None else states[lattice.mask].tolist(),
@@ -59,7 +61,7 @@ def _lattice(fields: dict[str, Any]) -> Lattice:
         raise ValueError(
             f"it has values for {len(values)} stages, and moves for {len(transitions)}."
         )
-    lattice = lattice_of_stages(values, transitions)
+    lattice = lattice_of_stages(values, transitions, fields.get("cycle"))
     changes = names_in(fields, lattice.stages, lattice.dim)
     if (root := optional("root", (lattice.dim,), 1)) is not None:
         changes["root"] = root
@@ -72,6 +74,11 @@ def _lattice(fields: dict[str, Any]) -> Lattice:
 def save_msp_lattice(lattice: Lattice, path: PathLike) -> None:
     """Write MSPFormat's NAME.lattice.json. The root is its only node of stage 0."""
     warn_of_unused_start(lattice)
+    if getattr(lattice, "cycle", None):
+        raise ValueError(
+            "MSPFormat has no cycles, so the file would end after the last stage. Use "
+            "`save_lattice` or `transition_table`, or build the lattice without a cycle."
+        )
     values, transitions = checked_lattice(lattice).to_arrays()
     names = variable_titles(lattice)
     nodes: dict[str, Any] = {}

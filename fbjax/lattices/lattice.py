@@ -44,6 +44,8 @@ class Lattice:
         root: the value at stage 0, (D,).
         counts: each stage's number of nodes.
         states: each node's state, (T, N, S), if a `StateSpace` was quantized in it; else None.
+        cycle: if the lattice repeats for ever, the stages of one round. Its last stage T then has
+            the nodes of stage T − cycle, and goes on as that does.
 
     >>> coin = Lattice.from_arrays([[0, 1], [0, 1]], [[[0.5, 0.5]], [[1, 0], [0.5, 0.5]]])
     >>> coin.marginals().tolist()
@@ -57,6 +59,7 @@ class Lattice:
     states: Array | None = None
     stage_names: Names = static(default=None)
     variable_names: Names = static(default=None)
+    cycle: int | None = static(default=None)
 
     @property
     def stages(self) -> int:
@@ -72,7 +75,9 @@ class Lattice:
         return mask_of(self.counts)
 
     @classmethod
-    def from_arrays(cls, values: Sequence[Numbers], transitions: Sequence[Numbers]) -> "Lattice":
+    def from_arrays(
+        cls, values: Sequence[Numbers], transitions: Sequence[Numbers], cycle: int | None = None
+    ) -> "Lattice":
         """The inverse of `to_arrays`. A stage of one variable may be a flat list."""
         if not len(values) or len(values) != len(transitions):
             raise ValueError(
@@ -81,7 +86,7 @@ class Lattice:
             )
         named = {f"values[{t}]": x for t, x in enumerate(values)}
         arrays = real_arrays(**named, **{f"transitions[{t}]": x for t, x in enumerate(transitions)})
-        return to_device(lattice_of_stages(arrays[: len(values)], arrays[len(values) :]))
+        return to_device(lattice_of_stages(arrays[: len(values)], arrays[len(values) :], cycle))
 
     def to_arrays(self) -> tuple[list[NDArray[np.float64]], list[NDArray[np.float64]]]:
         """For each stage, its values (N_t, D) and its transitions (N_(t-1), N_t), with N_0 = 1.
@@ -143,8 +148,9 @@ class Lattice:
 
     def __repr__(self) -> str:
         counts = "..".join(map(str, dict.fromkeys([min(self.counts), max(self.counts)])))
+        cycle = f", a cycle of {self.cycle}" if self.cycle else ""
         shape = getattr(self.values, "shape", None)
-        return f"Lattice({self.stages} stages of {counts} nodes, values {shape})"
+        return f"Lattice({self.stages} stages of {counts} nodes{cycle}, values {shape})"
 
 
 def mask_of(counts: Sequence[int]) -> NDArray[np.bool_]:
@@ -172,6 +178,17 @@ def check_counts(counts: Sequence[int]) -> None:
         )
 
 
+def check_cycle(cycle: int | None, stages: int) -> None:
+    if cycle is None:
+        return
+    check_count("cycle", cycle)
+    if cycle >= stages:
+        raise ValueError(
+            f"A cycle of {cycle} needs at least {cycle + 1} stages, not {stages}: one round, and "
+            "the first stage of the next, which shows how a round leads into another."
+        )
+
+
 def stages_of(lattice: Lattice) -> tuple[list[Array], list[Array]]:
     """Each stage's values and transitions, without padding."""
     sizes = list(enumerate(zip(parent_counts(lattice.counts), lattice.counts, strict=True)))
@@ -179,7 +196,9 @@ def stages_of(lattice: Lattice) -> tuple[list[Array], list[Array]]:
     return values, [lattice.transitions[t, :before, :count] for t, (before, count) in sizes]
 
 
-def lattice_of_stages(values: Sequence[Array], transitions: Sequence[Array]) -> Lattice:
+def lattice_of_stages(
+    values: Sequence[Array], transitions: Sequence[Array], cycle: int | None = None
+) -> Lattice:
     """With the root 0. The arrays keep their type and precision."""
     values = [x[:, None] if x.ndim == 1 else x for x in values]
     if any(x.ndim != 2 or x.shape[1] != values[0].shape[1] or not x.size for x in values):
@@ -195,7 +214,10 @@ def lattice_of_stages(values: Sequence[Array], transitions: Sequence[Array]) -> 
     stack = _stacked_on_host if is_concrete(values, transitions) else _stacked
     width, dim = max(counts), values[0].shape[1]
     root: Any = np.zeros(dim, values[0].dtype)
-    lattice = Lattice(stack(values, (width, dim)), stack(transitions, (width, width)), root, counts)
+    lattice = Lattice(
+        stack(values, (width, dim)), stack(transitions, (width, width)), root, counts, cycle=cycle
+    )
+    check_cycle(cycle, len(counts))
     return checked_lattice(lattice) if is_concrete(lattice) else lattice
 
 
@@ -226,6 +248,14 @@ def checked_lattice(lattice: Lattice) -> Lattice:
                 f"Row {wrong.argmax()} of the transitions into stage {t} is no probability law: it "
                 f"sums to {sums[wrong.argmax()]:.9g}, and its least entry is "
                 f"{matrix[wrong.argmax()].min():g}. A row holds the moves from one node."
+            )
+    check_cycle(lattice.cycle, lattice.stages)
+    if lattice.cycle:
+        values, last = stages_of(lattice)[0], lattice.stages
+        if not np.array_equal(values[-1], values[-1 - lattice.cycle]):
+            raise ValueError(
+                f"With a cycle of {lattice.cycle}, stage {last} must have the nodes of stage "
+                f"{last - lattice.cycle}, in the same order. Give both the same values."
             )
     return lattice
 

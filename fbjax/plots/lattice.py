@@ -9,13 +9,17 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
+from fbjax.lattices.cycles import into_the_next_round
 from fbjax.lattices.lattice import Lattice, checked_lattice
 from fbjax.plots.paths import over_paths
-from fbjax.plots.style import BLUE, label_stages
+from fbjax.plots.style import BLUE, ORANGE, label_stages
+from fbjax.processes.paths import Paths
 from fbjax.trees.observed import Observed, whole_paths_for
 
 _MOST_EDGES = 10_000
+_ROUND: dict[str, Any] = {"color": ORANGE, "alpha": 0.12, "lw": 0, "zorder": 0}
 
 
 def plot_lattice(lattice: Lattice, paths: Observed | None = None) -> Figure:
@@ -38,12 +42,21 @@ def plot_lattice(lattice: Lattice, paths: Observed | None = None) -> Figure:
         ax.add_collection(LineCollection(edges.transpose(2, 0, 1), colors=colours, linewidths=0.9))  # type: ignore[arg-type]
         sizes = 1 + area * probs[lattice.mask]
         ax.scatter(stage, values[lattice.mask][:, d], sizes, BLUE, linewidths=0, zorder=3)
+        if lattice.cycle:
+            ax.axvspan(lattice.stages - lattice.cycle, lattice.stages, **_ROUND)
         label_stages(ax, lattice.stages, lattice.stage_names)
 
     dot = partial(Line2D, [], [], c=BLUE, ls="", marker="o", mew=0)
-    legend = [dot(ms=(1 + area * p) ** 0.5, label=f"node of {p:.0%}") for p in (0.1, 0.01)]
+    legend: list[Any] = [
+        dot(ms=(1 + area * p) ** 0.5, label=f"node of {p:.0%}") for p in (0.1, 0.01)
+    ]
     legend.append(Line2D([], [], color=BLUE, lw=0.9, label="likely moves"))
     size = f"up to {max(lattice.counts):,} nodes at each of {lattice.stages} stages"
     title = f"Markov lattice: {size}"
+    if lattice.cycle:
+        label = f"repeats: stage {lattice.stages} is stage {lattice.stages - lattice.cycle}"
+        legend.append(Patch(label=label, **_ROUND))
+    if isinstance(paths, Paths) and paths.values.shape[1] == lattice.cycle == lattice.stages - 1:
+        paths = into_the_next_round(paths)
     observed = None if paths is None else np.asarray(whole_paths_for(lattice, paths)[0])
     return over_paths(lattice.dim, lattice.variable_names, observed, draw, legend, title)

@@ -113,7 +113,7 @@ def test_the_released_format_opens():
     ("change", "message"),
     [
         (lambda text: text[:200], "cut off"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "Upgrade"),
         (lambda text: text.replace("fbjax-lattice", "fbjax-tree"), "load_tree"),
         (lambda text: text.replace("0.25, 0.75", "0.25, 0.5"), "no probability law"),
         (lambda text: text.replace("0.25, 0.75", "1.0"), "must be shaped"),
