@@ -11,7 +11,7 @@ from fbjax.kernels import to_host
 from fbjax.linear.checking import solve_checked
 from fbjax.linear.extensive import ExtensiveForm, nodes_of
 from fbjax.linear.highs import Status
-from fbjax.linear.stage import StageData, empty_stage, stacked
+from fbjax.linear.stage import StageData, empty_stage
 from fbjax.trees.nodes import node_stages
 from fbjax.trees.tree import Tree
 
@@ -40,7 +40,7 @@ def _stage(terms: Terms, t: int, returns: bool) -> StageData:
         lower=np.hstack([-endless, zero, zero, -buys if returns else zero, -endless]),
         upper=np.hstack([endless, serves, serves, buys, room]),
     )
-    demand, rows = stacked([stage.feature(1 + d) for d in range(dim)]), np.tile(np.arange(dim), 3)
+    demand, rows = stage.feature(1, dim), np.tile(np.arange(dim), 3)
     balance = stage.fixed([one, -one, one])
     stage = stage.with_rows(rows, np.hstack([before, stock, shortage]), balance, demand, True)
     delivery = stage.fixed([one, -kept, -one])
@@ -76,4 +76,5 @@ def solve_program(problem: Problem, form: ExtensiveForm) -> Plan:
         name: columns[:, own] for name, own in form.copies[0].stage.variables.items()
     }
     fields["value"] = -form.unit * (form.program.cost @ answer.x + form.offset)
-    return Plan(**fields | {"applies": np.True_})
+    fields["applies"] = np.True_
+    return Plan(**fields)

@@ -41,8 +41,7 @@ def in_threads(
         # Waiting keeps progress true and Ctrl-C prompt, but would leave an accelerator idle.
         return function(item) if device().wide else jax.block_until_ready(function(item))
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = min(count, cores or 1, _MOST_THREADS)
+    workers = min(count, core_count(), _MOST_THREADS)
     alone = workers < 2 or device().wide or _in_a_worker()
     pool = ThreadPoolExecutor(max(workers, 1), _NAME)
     try:
@@ -58,6 +57,11 @@ def in_threads(
             yield running.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def core_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1
 
 
 def taking_turns(compiled: Any) -> Callable[..., Any]:

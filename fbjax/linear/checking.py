@@ -199,5 +199,7 @@ def runaway_column(program: LinearProgram) -> int | None:
         integer=np.zeros_like(program.integer),
     )
     answer = solve_checked(directions)
-    gains = np.flatnonzero(program.cost * answer.x < 0) if answer.status is Status.OPTIMAL else []
+    if answer.status is not Status.OPTIMAL:
+        return None
+    gains = np.flatnonzero(program.cost * answer.x < 0)
     return int(gains[0]) if len(gains) else None

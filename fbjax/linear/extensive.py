@@ -1,4 +1,4 @@
-"""The extensive form of a model on a tree: one linear program, with a copy of a stage for each node.
+"""A tree's extensive form: one linear program, with a copy of a stage for each node.
 
 A node's state before is not copied: it is its parent's state after. So no node can look ahead.
 """

@@ -93,7 +93,7 @@ def run_until(highs: Highs, deadline: float = math.inf, whole: bool = False) -> 
         finally:
             finished.set()
 
-    threading.Thread(target=work).start()
+    threading.Thread(target=work, name="fbjax-highs").start()
     try:
         while not finished.wait(0.1):
             pass

@@ -32,12 +32,12 @@ class Scales(NamedTuple):
 def scales_of(
     stages: Sequence[StageData], features: Sequence[Floats], start: Floats
 ) -> list[Scales]:
-    """For consecutive stages and their nodes' features. They share their states' units, and money's."""
+    """For consecutive stages and their nodes' features. They share the units of states."""
     sizes = [_typical_sizes(stage, own) for stage, own in zip(stages, features, strict=True)]
     columns, rows, count = _unknowns(stages, len(start))
     one, money = count, count + 1  # the unknown `one` is held at 0
     # Each equation is: log size + one unknown − another ≈ 0.
-    equations = [(abs(start), one, np.arange(len(start)), _LIMIT)]
+    equations: list[tuple] = [(abs(start), one, np.arange(len(start)), _LIMIT)]
     whole = np.zeros(count + 2, bool)
     for stage, size, column, row in zip(stages, sizes, columns, rows, strict=True):
         whole[column[stage.integer]] = True

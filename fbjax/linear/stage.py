@@ -73,8 +73,9 @@ class StageData:
         """The slopes of numbers that depend on no feature."""
         return sparse.csr_array(np.reshape(numbers, (-1, 1)).astype(float)) @ self.feature(0)
 
-    def feature(self, index: int) -> Any:
-        return sparse.eye_array(1, self.feature_count, k=index, format="csr")
+    def feature(self, index: int, count: int = 1) -> Any:
+        """The slopes of `count` numbers that are the features from `index` on."""
+        return sparse.eye_array(count, self.feature_count, k=index, format="csr")
 
     def with_columns(self, cost: Any, lower: Any, upper: Any) -> "StageData":
         """With more columns, of fixed costs and bounds."""

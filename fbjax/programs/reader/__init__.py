@@ -1,0 +1,1 @@
+"""From the user's stage function to data. Only this folder knows CVXPY."""

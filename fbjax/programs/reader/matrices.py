@@ -1,0 +1,148 @@
+"""From a CVXPY problem, affine in its parameters, to a stage's data.
+
+CVXPY keeps a tensor that maps the parameters to its matrices. That is `param_prob`, which is not
+documented. We ask for Clarabel's form, as the one for HiGHS fails on `cp.pos` of a parameter.
+"""
+
+import dataclasses
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from fbjax.basics.types import Rows
+from fbjax.linear.stage import Coefficients, StageData, stacked
+from fbjax.programs.reader.rewriting import is_packed
+
+
+def data_of(
+    problem: cp.Problem,
+    parameters: Sequence[Any],
+    state: tuple[Any, Any],
+    variables: Sequence[tuple[Any, Any]],
+    named: Mapping[str, Sequence[Any]],
+) -> StageData:
+    """`variables` pairs each of the user's with the one that stands for it in the problem."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.filterwarnings("ignore", "Your problem has too many parameters")
+        found, chain, _ = problem.get_problem_data(cp.CLARABEL, enforce_dpp=True)
+    tensors, (height, width) = found["param_prob"], found["A"].shape
+    first_column = _under_first_ids(tensors.var_id_to_col, chain.compose_var_id_map())
+    places = _under_first_ids(tensors.param_id_to_col, chain.compose_param_id_map())
+    by_feature = _feature_order(places, tensors.q.shape[1], parameters)
+    # The tensor's rows are the entries of [-A | limits], column by column.
+    matrix = sparse.csr_array(tensors.A if height else (0, by_feature.shape[0])) @ by_feature
+    costs = sparse.csr_array(tensors.q) @ by_feature
+    matrix.eliminate_zeros()
+    entries = np.flatnonzero(np.diff(matrix.indptr)[: height * width])
+    columns, rows = np.divmod(entries, max(height, 1))
+
+    def columns_of(variable: Any) -> Rows:
+        return _in_shape(first_column[variable.id], variable.shape)
+
+    integer, lower, upper = np.zeros(width, bool), np.full(width, -np.inf), np.full(width, np.inf)
+    own = [(mine, plain) for mine, plain in variables if not is_packed(mine)]
+    for mine, plain in own:
+        binary = columns_of(plain)[_marked(mine, "boolean")]
+        integer[binary] = integer[columns_of(plain)[_marked(mine, "integer")]] = True
+        lower[binary], upper[binary] = 0, 1
+    slopes = Coefficients(
+        costs[:width], costs[width:], -matrix[entries], matrix[height * width :], None, None
+    )
+    stage = StageData(
+        slopes,
+        rows,
+        columns,
+        np.arange(height) < found["dims"].zero,
+        integer,
+        columns_of(state[0]).ravel("F"),
+        columns_of(state[1]).ravel("F"),
+        dict(zip(_names([mine for mine, _ in own]), (columns_of(x) for _, x in own), strict=True)),
+        _named_rows(tensors.constraints, named),
+    )
+    return _with_bounds(stage, lower, upper)
+
+
+def _under_first_ids(
+    places: Mapping[int, int], replaced: Mapping[int, list[int]]
+) -> dict[int, int]:
+    """CVXPY replaces a variable or a parameter that has a sign by another."""
+    return {**places, **{old: places[new[0]] for old, new in replaced.items() if new[0] in places}}
+
+
+def _feature_order(places: Mapping[int, int], count: int, parameters: Sequence[Any]) -> Any:
+    """A matrix from CVXPY's order of the parameters' entries, which ends with 1, to ours."""
+    theirs, ours, first = [count - 1], [0], 1
+    for parameter in parameters:
+        if parameter.id in places:
+            theirs += range(places[parameter.id], places[parameter.id] + parameter.size)
+            ours += range(first, first + parameter.size)
+        first += parameter.size
+    return sparse.csr_array((np.ones(len(ours)), (theirs, ours)), (count, first))
+
+
+def _in_shape(first: int, shape: tuple[int, ...]) -> Rows:
+    return np.arange(first, first + int(np.prod(shape))).reshape(shape, order="F")
+
+
+def _marked(variable: Any, kind: str) -> np.ndarray:
+    """The entries that are "boolean" or "integer"."""
+    marked, which = np.zeros(variable.shape or 1, bool), variable.attributes[kind]
+    marked[which if isinstance(which, bool) else tuple(which)] = True
+    return marked.reshape(variable.shape)
+
+
+def _names(variables: Sequence[Any]) -> list[str]:
+    names: list[str] = []
+    for number, variable in enumerate(variables, 1):
+        name = re.sub(r"^var\d+$", f"variable {number}", variable.name())
+        names.append(f"{name} ({number})" if name in names else name)
+    return names
+
+
+def _named_rows(in_order: Sequence[Any], named: Mapping[str, Sequence[Any]]) -> dict[str, Rows]:
+    firsts = np.cumsum([0, *(rule.size for rule in in_order)])
+    first_row = {rule.id: first for rule, first in zip(in_order, firsts, strict=False)}
+    found = {}
+    for name, rules in named.items():
+        rows = [_in_shape(first_row.get(rule.id, 0), rule.shape) for rule in rules]
+        found[name] = rows[0] if len(rows) == 1 else np.concatenate([x.ravel() for x in rows])
+    return found
+
+
+def _with_bounds(stage: StageData, lower: np.ndarray, upper: np.ndarray) -> StageData:
+    """A row with one fixed entry, such as x ≤ 5, costs a solver far less as a bound."""
+    slopes, rows, columns = stage.slopes, stage.rows, stage.columns
+    factors, limits = (x[:, [0]].toarray()[:, 0] for x in (slopes.entries, slopes.limits))
+    fixed_entry, fixed_limit = (
+        np.diff(x[:, 1:].indptr) == 0 for x in (slopes.entries, slopes.limits)
+    )
+    lone = (np.bincount(rows, minlength=stage.height) == 1) & ~stage.equal
+    for own in stage.constraints.values():  # a named row keeps its dual
+        lone[own] = False
+    lone = lone[rows] & fixed_entry & ~np.isin(columns, stage.before)
+    gone, bounds = lone & fixed_limit[rows], []
+    for ends, side, tighten in ((lower, factors < 0, np.maximum), (upper, factors > 0, np.minimum)):
+        fixed = np.flatnonzero(lone & fixed_limit[rows] & side)
+        tighten.at(ends, columns[fixed], limits[rows[fixed]] / factors[fixed])
+        # A bound that moves with the features can have a column's side only to itself.
+        moving = np.flatnonzero(lone & ~fixed_limit[rows] & side & np.isinf(ends[columns]))
+        moving = moving[np.unique(columns[moving], return_index=True)[1]]
+        ends[columns[moving]], gone[moving] = 0, True
+        places = (columns[moving], rows[moving])
+        picks = sparse.csr_array((1 / factors[moving], places), (stage.width, stage.height))
+        bounds.append(stacked([stage.fixed(ends) + picks @ slopes.limits]))
+    kept = ~np.isin(np.arange(stage.height), rows[gone])
+    new_row = kept.cumsum() - 1
+    return dataclasses.replace(
+        stage,
+        slopes=Coefficients(*slopes[:2], slopes.entries[~gone], slopes.limits[kept], *bounds),
+        rows=new_row[rows[~gone]],
+        columns=columns[~gone],
+        equal=stage.equal[kept],
+        constraints={name: np.asarray(new_row[own]) for name, own in stage.constraints.items()},
+    )

@@ -1,0 +1,129 @@
+"""Calling the user's stage function, and checking what it returns."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from fbjax.linear.stage import StageData
+from fbjax.programs.reader.features import Features
+from fbjax.programs.reader.matrices import data_of
+from fbjax.programs.reader.rewriting import AFFINE, CONVEX, Rewriter
+
+Shape = tuple[int, ...]
+
+
+class Written(NamedTuple):
+    """A stage in the user's own expressions."""
+
+    cost: Any
+    constraints: list[Any]
+    names: dict[str, list[int]]  # for each name, the places of its constraints
+    before: Any
+    after: Any
+    variables: list[Any]  # in the order of their making
+
+
+class Stage(NamedTuple):
+    t: int
+    data: StageData
+    features: Features
+    written: Written
+
+    @property
+    def before_shape(self) -> Shape:
+        return tuple(self.written.before.shape)
+
+    @property
+    def after_shape(self) -> Shape:
+        return tuple(self.written.after.shape)
+
+    @property
+    def uses_value(self) -> bool:
+        varies = self.features.varies
+        return any(varies[slopes.indices].any() for slopes in self.data.slopes)
+
+
+def read_stage(
+    function: Callable[..., Any], t: int, dim: int, state: Shape, arg_shapes: Sequence[Shape]
+) -> Stage:
+    value, before = cp.Parameter(dim, name="value"), cp.Variable(state, name="before")
+    args = [cp.Parameter(shape, name=f"args[{i}]") for i, shape in enumerate(arg_shapes)]
+    written, rewriter = _written(function(t, value, before, *args), t, before), Rewriter(value)
+    cost = rewriter.expression(written.cost, CONVEX)
+    constraints = [rewriter.constraint(rule) for rule in written.constraints]
+    after = rewriter.expression(written.after, AFFINE)
+    # The state gets a variable of its own, unless it is a plain one already.
+    if type(after) is not cp.Variable or after is before or after.ndim > 1:
+        after, expression = cp.Variable(after.shape), after
+        constraints.append(after == expression)
+    objective = cp.Minimize(cp.sum(cost) + 0 * cp.sum(before) + 0 * cp.sum(after))
+    problem = cp.Problem(objective, constraints + rewriter.rules)
+    if not problem.is_lp():
+        raise _not_linear(t, written, objective, constraints)
+    value.value = np.zeros(dim)
+    parameters = [value, *(part.parameter for part in rewriter.features)]
+    variables = [(own, rewriter.variables[own.id]) for own in written.variables]
+    named = {name: [constraints[i] for i in places] for name, places in written.names.items()}
+    data = data_of(problem, parameters, (before, after), variables, named)
+    if (
+        not all(np.isfinite(x.data).all() for x in data.slopes[:3])
+        or np.isnan(data.slopes.limits.data).any()
+    ):
+        raise ValueError(f"Stage {t} has NaN, or an infinite coefficient. Check its numbers.")
+    return Stage(t, data, Features(t, value, args, rewriter.features), written)
+
+
+def _written(result: Any, t: int, before: cp.Variable) -> Written:
+    if not isinstance(result, tuple | list) or len(result) != 3:
+        raise ValueError(f"Stage {t} must return cost, constraints, after; not {result!r}.")
+    cost, constraints, after = result
+    if isinstance(cost, cp.Minimize | cp.Maximize):
+        remedy = "minus the expression" if isinstance(cost, cp.Maximize) else "the expression"
+        raise ValueError(
+            f"Stage {t} returned cp.{type(cost).__name__}. A Program always minimises the cost, "
+            f"so return {remedy} itself."
+        )
+    cost, (constraints, names) = cp.Expression.cast_to_const(cost), _listed(constraints)
+    if cost.size != 1 or not all(isinstance(x, cp.Constraint) for x in constraints):
+        raise ValueError(
+            f"Stage {t} must return one number as its cost, and a flat list or a dict of "
+            "constraints. Add up a vector of costs with cp.sum."
+        )
+    after = cp.hstack(after) if isinstance(after, tuple | list) else 0.0 if after is None else after
+    after = after if isinstance(after, cp.Expression) else cp.Constant(after)
+    used = {x.id: x for part in (cost, after, *constraints) for x in part.variables()}
+    own = [used[number] for number in sorted(used) if number != before.id]
+    return Written(cost, constraints, names, before, after, own)
+
+
+def _listed(constraints: Any) -> tuple[list[Any], dict[str, list[int]]]:
+    """A flat list, and where each name's constraints are in it."""
+
+    def as_list(rules: Any) -> list[Any]:
+        rules = (
+            [rules] if isinstance(rules, cp.Constraint | bool | np.bool_ | None) else list(rules)
+        )
+        # A comparison of plain numbers has been decided already.
+        return [cp.Constant(1) <= int(x) if isinstance(x, bool | np.bool_) else x for x in rules]
+
+    if not isinstance(constraints, Mapping):
+        return as_list([] if constraints is None else constraints), {}
+    rules: list[Any] = []
+    names = {}
+    for name, own in constraints.items():
+        first, rules = len(rules), rules + as_list(own)
+        names[str(name)] = list(range(first, len(rules)))
+    return rules, {name: places for name, places in names.items() if places}
+
+
+def _not_linear(t: int, written: Written, objective: Any, constraints: list[Any]) -> ValueError:
+    names = ["its cost", *(f"the constraint {x}" for x in written.constraints), "the state after"]
+    parts = [cp.Problem(objective), *(cp.Problem(cp.Minimize(0), [x]) for x in constraints)]
+    faults = (name for name, part in zip(names, parts, strict=False) if not part.is_lp())
+    return ValueError(
+        f"Stage {t} is not linear: see {next(faults, 'its variables')[:200]}. Variables and "
+        "`before` may be multiplied by numbers and by functions of `value`, but not by each other. "
+        "cp.pos, cp.abs and cp.maximum may be added to a cost, and cp.minimum taken off it."
+    )
