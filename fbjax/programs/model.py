@@ -1,0 +1,116 @@
+"""A program's stages as its solvers take them."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from fbjax.basics.types import Floats
+from fbjax.linear.stage import StageData, stacked
+from fbjax.programs.risk import TIE_BREAK, AVaR
+
+if TYPE_CHECKING:
+    from fbjax.programs.reader.stages import Stage
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    stages: Sequence["Stage"]
+    start: Floats  # flat
+    discount: float
+    nested: Sequence[AVaR | None]  # for the move that leaves each stage
+    total: AVaR | None
+    args: tuple[Floats, ...]
+
+    @functools.cached_property
+    def without_constants(self) -> list[StageData]:
+        """Solvers never see the constant of a stage's cost, so it can change nothing."""
+        return [_with_offset(x.data, x.features.varies) for x in self.stages]
+
+    def constants(self, features: Sequence[Floats]) -> Floats:
+        """What `without_constants` leaves out, given the features of any nodes of each stage."""
+        pairs = zip(self.stages, features, strict=True)
+        return np.array(
+            [(x.data.slopes.offset @ (own[0] * ~x.features.varies))[0] for x, own in pairs]
+        )
+
+    def under_total_risk(self, stages: Sequence[StageData]) -> list[StageData]:
+        """Stages whose expected cost is the risk of the total, if that is what counts."""
+        if self.total is None:
+            return list(stages)
+        ends = [(t == 0, t == len(stages) - 1) for t in range(len(stages))]
+        return [
+            _with_allowance(x, self.total, self.discount, *end)
+            for x, end in zip(stages, ends, strict=True)
+        ]
+
+    @property
+    def is_averse(self) -> bool:
+        return self.total is not None or any(self.nested)
+
+    def starting_from(self, start: Floats) -> "Model":
+        return dataclasses.replace(self, start=start.ravel("F"))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The discount and the risk, as a policy's file holds them."""
+        measures = [x and [float(x.tail), float(x.weight)] for x in (self.total, *self.nested)]
+        return {"discount": self.discount, "risk": measures}
+
+    def fingerprints(self, values: Sequence[Floats]) -> list[Floats]:
+        """For each stage, whose nodes have these values."""
+        from fbjax.programs.reader.fingerprint import fingerprint
+
+        return [fingerprint(*pair) for pair in zip(self.stages, values, strict=True)]
+
+    def check_cycle(self, cycle: int) -> None:
+        first, last = self.stages[-cycle], self.stages[-1]
+        if self.discount >= 1:
+            raise ValueError(
+                "A lattice with a cycle has no last stage, so its costs have no end. Give the "
+                "Program a discount under 1, such as 0.99."
+            )
+        if self.total:
+            raise ValueError("On a cycle there is no total cost to wait for. Use a nested AVaR.")
+        if len(first.data.before) != len(last.data.after):
+            raise ValueError(
+                f"On this cycle stage {last.t} leads to stage {first.t}, but it leaves a state "
+                f"shaped {last.after_shape} where that takes {first.before_shape}. Make them alike."
+            )
+
+
+def _with_offset(stage: StageData, kept: np.ndarray) -> StageData:
+    offset = stage.slopes.offset @ sparse.diags_array(kept.astype(float))
+    return dataclasses.replace(stage, slopes=stage.slopes._replace(offset=offset))
+
+
+def _with_allowance(
+    stage: StageData, risk: AVaR, discount: float, first: bool, last: bool
+) -> StageData:
+    """AVaR(C) = min over u of u + E[(C − u)⁺] / tail (Rockafellar and Uryasev).
+
+    The root chooses u. The state carries the *allowance*: u less the cost so far, in the money of
+    its own stage. The last stage pays for what exceeds it.
+    """
+    weight, own = min(risk.weight, 1 - TIE_BREAK), stage.slopes
+    before, after = stage.width, stage.width + 1  # in the last stage, `after` is the excess
+    paying = np.flatnonzero(np.diff(own.cost.indptr))
+    rest = own._replace(cost=(1 - weight) * own.cost, offset=(1 - weight) * own.offset)
+    price, most = (weight / risk.tail, np.inf) if risk.tail else (0, 0)
+    new = dataclasses.replace(stage, slopes=rest).with_columns(
+        cost=[weight * first, price * last],
+        lower=[-np.inf, 0 if last else -np.inf],
+        upper=[np.inf, most if last else np.inf],
+    )
+    # cost − before + discount × after = 0, or at the end, cost − before − excess ≤ 0.
+    entries = stacked([own.cost[paying], stage.fixed([-1, -1 if last else discount])])
+    columns = [*paying, before, after]
+    new = new.with_rows(np.zeros(len(columns)), columns, entries, -own.offset, equal=not last)
+    return dataclasses.replace(
+        new,
+        before=stage.before if first else np.append(stage.before, before),
+        after=stage.after if last else np.append(stage.after, after),
+    )

@@ -1,0 +1,106 @@
+"""What some nodes of one stage decided, under the user's own names and in the user's units."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fbjax.basics.types import Floats, Rows
+from fbjax.linear.stage import Coefficients, StageData, entry_names
+
+if TYPE_CHECKING:
+    from fbjax.programs.reader.stages import Stage
+
+
+class Outcomes(NamedTuple):
+    """Each array has a row for each node."""
+
+    variables: dict[str, Floats]
+    duals: dict[str, Floats]
+    after: Floats
+    cost: Floats  # the stage's own
+    slope: Floats  # of all cost from this stage on, in the state before
+
+
+def outcomes_of(
+    stage: "Stage",
+    features: Floats,
+    solved: StageData,
+    numbers: Coefficients,
+    x: Floats,
+    duals: Floats,
+) -> Outcomes:
+    """`solved` is the stage as the solver had it, with its `numbers`. It may have more columns."""
+    own = stage.data
+    reduced = numbers.cost.copy()
+    np.subtract.at(reduced.T, solved.columns, (numbers.entries * duals[:, solved.rows]).T)
+    costs = ((own.slopes.cost @ features.T).T * x[:, : own.width]).sum(1)
+    # An equality's dual is the cost of a larger right side; an inequality's, of a tighter one.
+    signs = np.where(own.equal, 1, -1)
+    return Outcomes(
+        {name: x[:, columns] for name, columns in own.variables.items()},
+        {name: signs[rows] * duals[:, rows] + 0.0 for name, rows in own.constraints.items()},
+        _as_states(x[:, solved.after], stage.after_shape),
+        costs + (own.slopes.offset @ features.T)[0],
+        _as_states(reduced[:, own.before] + 0.0, stage.before_shape),
+    )
+
+
+def _as_states(flat: Floats, shape: tuple[int, ...]) -> Floats:
+    """With an allowance after the user's own entries, a state stays flat."""
+    return flat.reshape(-1, *shape, order="F") if flat.shape[1] == np.prod(shape) else flat
+
+
+def by_node(
+    parts: Sequence[Mapping[str, Floats]], places: Sequence[Rows], count: int
+) -> dict[str, Floats]:
+    """Named arrays for all `count` nodes, from parts for some. What a part lacks is 0."""
+    joined = {}
+    for name in dict.fromkeys(name for part in parts for name in part):
+        found = [
+            (rows, part[name]) for rows, part in zip(places, parts, strict=True) if name in part
+        ]
+        axes = max(x.ndim for _, x in found)
+        found = [(rows, x.reshape(x.shape + (1,) * (axes - x.ndim))) for rows, x in found]
+        joined[name] = np.zeros((count, *np.max([x.shape for _, x in found], axis=0)[1:]))
+        for rows, x in found:
+            corner: Any = (rows, *map(slice, x.shape[1:]))
+            joined[name][corner] = x
+    return joined
+
+
+def as_columns(
+    parts: Sequence[Mapping[str, Floats]], places: Sequence[Rows], count: int
+) -> dict[str, Floats]:
+    """A table's column for each entry of each array. What a part lacks is NaN."""
+    table: dict[str, Floats] = {}
+    for part, rows in zip(parts, places, strict=True):
+        for name, x in part.items():
+            for title, column in zip(
+                entry_names(name, x.shape[1:]), x.reshape(len(x), -1).T, strict=True
+            ):
+                table.setdefault(title, np.full(count, np.nan))[rows] = column
+    return table
+
+
+def beside(
+    nodes: pd.DataFrame, ours: Mapping[str, Floats], variables: Mapping[str, Floats]
+) -> pd.DataFrame:
+    """One table. Where titles meet, the later part keeps its own and the earlier gains "(node)"."""
+    for later in map(pd.DataFrame, (ours, variables)):
+        titles = {title: f"{title} (node)" for title in later}
+        while clashes := [title for title, new in titles.items() if new in nodes]:
+            titles |= {title: f"{titles[title]} (node)" for title in clashes}
+        nodes = pd.concat([nodes.rename(columns=titles), later], axis=1)
+    return nodes
+
+
+def joined(parts: Sequence[Outcomes]) -> Outcomes:
+    """Those of one stage, one after another."""
+
+    def named(arrays: Sequence[Mapping[str, Floats]]) -> dict[str, Floats]:
+        return {name: np.concatenate([own[name] for own in arrays]) for name in arrays[0]}
+
+    variables, duals, *rest = zip(*parts, strict=True)
+    return Outcomes(named(variables), named(duals), *map(np.concatenate, rest))
