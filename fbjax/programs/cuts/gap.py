@@ -1,0 +1,159 @@
+"""How far a policy is from the best.
+
+Let θ be a node's cuts at the state that it chose, and Q_j the least cost of child j from there,
+with its own cuts. The node's *residual* is discount × Σ p_j Q_j − θ. The sums telescope, so
+
+    the policy's expected cost − the lower bound = the expected sum of the discounted residuals.
+
+That sum ignores constants in the costs, and its noise vanishes as the gap does. Under nested risk
+it is taken with the risk-adjusted probabilities too, and the larger of the two counts.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fbjax.basics.types import Floats
+from fbjax.linear.highs import Status
+from fbjax.programs.cuts.passes import PATHS, Trainer, Trials
+from fbjax.programs.cuts.problem import Decider
+from fbjax.programs.cuts.sampling import Front, distinct
+from fbjax.programs.risk import adjusted
+
+FEWEST_WALKS = 6
+
+
+class Gap(NamedTuple):
+    cost: float  # of the policy: the root's own estimate, and the residuals
+    stderr: float
+    trials: Trials  # the states of the largest residuals
+
+
+class Residuals:
+    """Walks of the policy as it is now. Their decisions are the very ones that users would get."""
+
+    def __init__(self, trainer: Trainer, whole: bool) -> None:
+        """Unless they are `whole`, integer variables are relaxed."""
+        self._trainer, self._problem = trainer, trainer.problem
+        self._relaxed = not whole and any(stage.integer.any() for stage in self._problem.stages)
+        self.decider, self._made = Decider(self._problem, trainer.cuts), trainer.cuts_made
+        self._decisions: dict[tuple[int, int, bytes], tuple[float, Floats]] = {}
+        self._costs: dict[tuple[int, int, bytes], Floats] = {}
+        self.root_cost, self._root_state = self._decision(0, 0, self._problem.model.start)
+        self.paths = PATHS if trainer.graph.cycle else 4 * PATHS
+        self._sums: list[Floats] = []
+        self._worst: tuple[float, Trials] = (-math.inf, [])
+
+    @property
+    def walks(self) -> int:
+        return len(self._sums)
+
+    @property
+    def outdated(self) -> bool:
+        """Whether a walk met an infeasible or unbounded node, and so changed the cuts."""
+        return self._trainer.cuts_made > self._made
+
+    def walk(self) -> None:
+        total, trials = np.zeros(2), []
+
+        def odds(t: int, front: Front) -> Floats:
+            moves, residuals = self._residuals(t, front)
+            parts = front.weights * residuals[:, None]
+            total[:] += parts.sum(0)
+            largest = np.argsort(-parts.sum(1))[:PATHS]
+            trials.append((t, front.states[largest]))
+            return moves
+
+        root = Front(np.zeros(1, int), self._root_state[None], np.ones((1, 2)))
+        for _ in self._trainer.walk(0, root, self.paths, odds, lambda *at: self._decision(*at)[1]):
+            pass
+        self._sums.append(total)
+        self._worst = max(self._worst, (total.max(), trials), key=lambda x: x[0])
+
+    def gap(self) -> Gap:
+        sums = np.array(self._sums)
+        sums = sums[:, sums.mean(0).argmax()]
+        stderr = sums.std(ddof=1) / len(sums) ** 0.5 if len(sums) > 1 else math.inf
+        cost = math.inf if self.outdated else self.root_cost + sums.mean()
+        return Gap(float(cost), float(stderr), self._worst[1])
+
+    def _residuals(self, t: int, front: Front) -> tuple[Floats, Floats]:
+        """With the risk-adjusted moves."""
+        trainer, model = self._trainer, self._problem.model
+        probs = trainer.graph.rows[t][front.groups]
+        keys = [(t, int(group), state.tobytes()) for group, state in zip(*front[:2], strict=True)]
+        if new := [i for i, key in enumerate(keys) if key not in self._costs]:
+            costs = self._children_costs(t, front.states[new], probs[new] > 0)
+            self._costs.update(zip((keys[i] for i in new), costs, strict=True))
+        costs = np.array([self._costs[key] for key in keys])
+        moves = adjusted(model.nested[t], probs, costs)
+        to_go = model.discount * (moves * costs).sum(1)
+        cuts = (self.decider.cuts[t][group] for group in front.groups)
+        promised = np.concatenate(
+            [own.cost_to_go(x[None]) for own, x in zip(cuts, front.states, strict=True)]
+        )
+        return moves, np.where(
+            abs(to_go - promised) > 2 * trainer.noise(to_go), to_go - promised, 0
+        )
+
+    def _children_costs(self, t: int, states: Floats, possible: np.ndarray) -> Floats:
+        first, which = distinct(states, self._problem.state_units(t))
+        wanted = np.zeros((len(first), possible.shape[1]), bool)
+        np.logical_or.at(wanted, which, possible)
+        costs, later = (
+            self._trainer.children(t, states[first], wanted).costs,
+            self._trainer.graph.stage(t + 1),
+        )
+        if self._problem.stages[later].integer.any() and not self._relaxed:
+            for i, node in np.argwhere(wanted).tolist():
+                costs[i, node] = self._decision(later, node, states[first[i]])[0]
+        return costs[which]
+
+    def _decision(self, t: int, node: int, before: Floats) -> tuple[float, Floats]:
+        """Its cost with the cost to go, and the state after."""
+        if (key := (t, node, before.tobytes())) not in self._decisions:
+            self._decisions[key] = self._solved(t, node, before)
+        return self._decisions[key]
+
+    def _solved(self, t: int, node: int, before: Floats) -> tuple[float, Floats]:
+        if not self._relaxed:
+            program, answer = self.decider.decide(t, node, before)
+            if answer.status is Status.OPTIMAL:
+                return program.cost_of(answer.x), self._problem.state_units(t) * answer.x[
+                    program.stage.after
+                ]
+        plane, feasible = self._trainer.plane(t, node, before)
+        if not self._relaxed and not self.outdated:
+            if answer.status is Status.FAILED:
+                raise self._trainer.failure(t, node)
+            if feasible and program.stage.integer.any():
+                raise ValueError(
+                    f"No whole numbers are feasible at {self._trainer.graph.place(t, node)}, from "
+                    f"the state {before.round(6)}. Cuts see only the relaxed program, so they "
+                    "cannot avoid that state. Add a slack variable with a high cost, or use a tree."
+                )
+        return plane.cost, plane.after
+
+
+def estimated(
+    residuals: Residuals, lower: float, allowed: float, go_on: Callable[[int], bool]
+) -> Gap:
+    """Walk until the gap is surely allowed, or is too large, or `go_on(walks)` is false."""
+    while True:
+        residuals.walk()
+        gap, walks = residuals.gap(), residuals.walks
+        if residuals.outdated or not go_on(walks):
+            return gap
+        # The first walks can only show that it is too early.
+        if gap.cost - lower > allowed * (1 + 1 / walks) or (
+            walks >= FEWEST_WALKS and gap.cost - lower > 0.9 * allowed
+        ):
+            return gap
+        if is_within(gap, walks, lower, allowed):
+            return gap
+
+
+def is_within(gap: Gap, walks: int, lower: float, allowed: float) -> bool:
+    return walks >= FEWEST_WALKS and gap.cost - lower + 2 * gap.stderr <= allowed

@@ -1,0 +1,213 @@
+"""The small program of a node of a lattice: its stage, and cuts under the cost to go."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from fbjax.basics.types import Floats
+from fbjax.linear import highs as solver
+from fbjax.linear.checking import Answer, check, solve_checked
+from fbjax.linear.highs import LinearProgram, Status
+from fbjax.linear.scales import Scales
+from fbjax.linear.stage import Coefficients, StageData
+from fbjax.programs.cuts.planes import Cuts, no_cuts
+
+# The program is scaled already, and a few pivots do not repay the set-up of finer pricing.
+_OPTIONS: dict[str, str | float] = {
+    "presolve": "off",
+    "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": 0,
+}
+
+
+class Plane(NamedTuple):
+    """A node's least cost from some state, its slope in that state, and the state it chose."""
+
+    cost: float
+    slope: Floats
+    after: Floats
+
+
+class NodeProgram:
+    """Its last column is the cost to go, which is 0 until a cut holds it up.
+
+    It is scaled inside. States, costs and cuts come and go in the user's units.
+    """
+
+    def __init__(self, stage: StageData, scales: Scales, numbers: Coefficients) -> None:
+        """`numbers` are one node's, and scaled."""
+        self.stage, self.scales, self.numbers = stage, scales, numbers
+        self.cuts = no_cuts(len(stage.after))
+        self._before = stage.before.astype(np.int32)
+        self._before_units, self._after_units = (
+            scales.columns[x] for x in (stage.before, stage.after)
+        )
+        self._cut_columns = np.append(stage.after, stage.width).astype(np.int32)
+        self._moving = [np.unique(x[:, 1:].nonzero()[0]).astype(np.int32) for x in stage.slopes]
+        self._program: LinearProgram | None = None
+        self._basis = None
+        self.highs = solver.loaded(self._relaxed(), **_OPTIONS)
+
+    def set_numbers(self, new: Coefficients) -> None:
+        """Take those of another node, or of a value that no node has."""
+        if new is self.numbers:
+            return
+        stage, highs, (costs, _, entries, rows, lower, upper) = self.stage, self.highs, self._moving
+        if len(costs):
+            highs.changeColsCost(len(costs), costs, new.cost[costs])
+        for columns in (lower, upper):
+            if len(columns):
+                highs.changeColsBounds(
+                    len(columns), columns, new.lower[columns], new.upper[columns]
+                )
+        if len(rows):
+            limits = new.limits[rows]
+            highs.changeRowsBounds(
+                len(rows), rows, np.where(stage.equal[rows], limits, -np.inf), limits
+            )
+        for i in entries.tolist():
+            highs.changeCoeff(stage.rows[i], stage.columns[i], new.entries[i])
+            self._program = None
+        self.numbers = new
+
+    def set_cuts(self, cuts: Cuts) -> None:
+        old, highs = self.cuts, self.highs
+        if cuts is old:
+            return
+        known = int(cuts.serials.searchsorted(old.serials.max(initial=-1), "right"))
+        if known < len(old.serials):
+            gone = self.stage.height + np.flatnonzero(~np.isin(old.serials, cuts.serials))
+            highs.deleteRows(len(gone), gone.astype(np.int32))
+        factors, limits = self._cut_rows(Cuts(*(x[known:] for x in cuts)))
+        starts = np.arange(len(limits), dtype=np.int32) * factors.shape[1]
+        columns = np.tile(self._cut_columns, len(limits))
+        endless = np.full(len(limits), -np.inf)
+        highs.addRows(len(limits), endless, limits, factors.size, starts, columns, factors.ravel())
+        if cuts.of_cost.any() and not old.of_cost.any():
+            highs.changeColBounds(self.stage.width, -np.inf, np.inf)
+        self.cuts, self._program = cuts, None
+
+    def _cut_rows(self, cuts: Cuts) -> tuple[Floats, Floats]:
+        factors = np.column_stack(
+            [cuts.slopes * self._after_units, -self.scales.money * cuts.of_cost]
+        )
+        largest = abs(factors).max(1, initial=1e-300)
+        # Steep cuts share their range between the state's tolerance and the cost's.
+        units = np.where(cuts.of_cost, (largest * self.scales.money) ** 0.5, largest)
+        return factors / units[:, None], -cuts.intercepts / units
+
+    def program(self, before: Floats | None = None) -> LinearProgram:
+        """As a whole, with its integers. The state before is free unless it is given."""
+        stage, numbers = self.stage, self.numbers
+        if self._program is None:
+            factors, limits = self._cut_rows(self.cuts)
+            rows = stage.height + np.arange(len(limits)).repeat(factors.shape[1])
+            columns = np.tile(self._cut_columns, len(limits))
+            places = (np.append(stage.rows, rows), np.append(stage.columns, columns))
+            shape = (stage.height + len(limits), stage.width + 1)
+            matrix = sparse.csc_array((np.append(numbers.entries, factors), places), shape)
+            equal, none = np.append(stage.equal, np.zeros(len(limits), bool)), np.zeros(0)
+            self._program = LinearProgram(
+                none, matrix, limits, equal, none, none, np.append(stage.integer, False)
+            )
+        room = np.inf if self.cuts.of_cost.any() else 0
+        lower, upper = np.append(numbers.lower, -room), np.append(numbers.upper, room)
+        if before is not None:
+            lower[stage.before] = upper[stage.before] = before / self._before_units
+        limits = np.append(numbers.limits, self._program.limits)
+        return self._program._replace(
+            cost=np.append(numbers.cost, 1), limits=limits, lower=lower, upper=upper
+        )
+
+    def _relaxed(self, before: Floats | None = None) -> LinearProgram:
+        program = self.program(before)
+        return program._replace(integer=np.zeros_like(program.integer))
+
+    def _run(self, before: Floats) -> Status:
+        state = before / self._before_units
+        self.highs.changeColsBounds(len(state), self._before, state, state)
+        return solver.run(self.highs)
+
+    def plane(self, before: Floats) -> Plane | Status:
+        """Of the relaxed program, from the last basis. This is the inner loop of training."""
+        if self._run(before) is not Status.OPTIMAL:
+            return self._plane_of(program := self._relaxed(before), solve_checked(program))
+        found, money = self.highs.getSolution(), self.scales.money
+        columns, reduced = found.col_value, found.col_dual
+        return Plane(
+            money * (self.highs.getObjectiveValue() + self.numbers.offset[0]),
+            money / self._before_units * [reduced[i] for i in self._before.tolist()],
+            self._after_units * [columns[i] for i in self.stage.after.tolist()],
+        )
+
+    def _plane_of(self, program: LinearProgram, answer: Answer) -> Plane | Status:
+        if answer.status is not Status.OPTIMAL:
+            return answer.status
+        reduced = (program.cost - answer.duals @ program.matrix)[self._before]
+        slope = self.scales.money * reduced / self._before_units
+        return Plane(self.cost_of(answer.x), slope, self._after_units * answer.x[self.stage.after])
+
+    def cost_of(self, x: Floats) -> float:
+        """With the cost to go."""
+        return float(
+            self.scales.money * (self.numbers.cost @ x[:-1] + x[-1] + self.numbers.offset[0])
+        )
+
+    def remember_basis(self, before: Floats) -> None:
+        self._run(before)
+        basis = self.highs.getBasis()
+        self._basis = basis if basis.valid else None
+
+    def decide(self, before: Floats) -> Answer:
+        """A checked answer, with whole numbers.
+
+        It starts from the remembered basis, so ties are broken alike whatever was solved before.
+        """
+        self.highs.clearSolver()
+        if self._basis is not None:
+            self.highs.setBasis(self._basis)
+        program = self.program(before)
+        if self._run(before) is Status.OPTIMAL:
+            x, duals = solver.solution_of(self.highs)
+            found = check(program, np.where(program.integer, x.round(), x), duals)
+            if found.passed and not (found.x[program.integer] % 1).any():
+                return Answer(Status.OPTIMAL, found.x, found.duals)
+        return solve_checked(program)
+
+    def boxed(self, before: Floats, size: float) -> Floats | None:
+        """For an unbounded program, the state that it chooses within ± `size` scaled units."""
+        program, after = self._relaxed(before), self.stage.after
+        program.lower[after] = np.where(np.isinf(program.lower[after]), -size, program.lower[after])
+        program.upper[after] = np.where(np.isinf(program.upper[after]), size, program.upper[after])
+        answer = solve_checked(program)
+        return self._after_units * answer.x[after] if answer.x.size else None
+
+    def nearest_feasible(self, before: Floats) -> tuple[Floats, Floats, bool] | None:
+        """The nearest state from which the node is feasible, if there is one.
+
+        With it come the distance's slope in the state, and whether a later stage is the cause.
+        """
+        program, size = self._relaxed(), len(before)
+        identity = sparse.eye_array(size)
+        picks = sparse.eye_array(len(program.cost), format="csr")[self._before]
+        elastic = LinearProgram(
+            np.append(0 * program.cost, np.ones(2 * size)),
+            sparse.block_array(
+                [[program.matrix, None, None], [picks, identity, -identity]], format="csc"
+            ),
+            np.append(program.limits, before / self._before_units),
+            np.append(program.equal, np.ones(size, bool)),
+            np.append(program.lower, np.zeros(2 * size)),
+            np.append(program.upper, np.full(2 * size, np.inf)),
+            np.append(program.integer, np.zeros(2 * size, bool)),
+        )
+        answer = solve_checked(elastic)
+        if answer.status is not Status.OPTIMAL:
+            return None
+        inherited = bool(answer.duals[self.stage.height : -size].any())
+        return (
+            self._before_units * answer.x[self._before],
+            answer.duals[-size:] / self._before_units,
+            inherited,
+        )

@@ -1,0 +1,58 @@
+"""Following many paths through a lattice at once, with rare moves explored.
+
+The paths that have reached a stage are a *front*: weighted states, of which equal ones are merged.
+Its children are thinned without bias where there are too many. A small lattice is followed whole.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fbjax.basics.types import Floats, Rows
+
+# The shares of the draws that go by a child's weight, by the root of that, and to all alike.
+_SHARES, _POWERS = np.array([0.6, 0.25, 0.15]), np.array([1, 0.5, 0])
+
+
+class Front(NamedTuple):
+    groups: Rows
+    states: Floats
+    weights: Floats  # (n, 2), discounted: under the lattice's moves, and the risk-adjusted ones
+
+
+def thinned(weights: Floats, count: int, rng: np.random.Generator) -> tuple[Rows, Rows, Floats]:
+    """The parents, nodes and weights of at most `count` children, from (parents, nodes, 2)."""
+    parents, nodes = np.nonzero(weights.any(2))
+    weights = weights[parents, nodes]
+    if len(weights) <= count:
+        return parents, nodes, weights
+    sizes = (weights.sum(1) / weights.max())[:, None] ** _POWERS
+    chances = _capped((sizes / sizes.sum(0)) @ _SHARES, count)
+    # Evenly spaced draws give each child its chance, and spread over parents and values.
+    drawn = np.diff(np.floor(np.append(0, chances.cumsum()) + rng.random())) > 0
+    return parents[drawn], nodes[drawn], weights[drawn] / chances[drawn, None]
+
+
+def _capped(shares: Floats, count: int) -> Floats:
+    """Chances of at most 1 that sum to `count`, and are otherwise in proportion to the shares."""
+    sure = np.zeros(len(shares), bool)
+    while True:
+        chances = np.where(sure, 1, shares * (count - sure.sum()) / shares[~sure].sum())
+        if (chances <= 1).all():
+            return chances
+        sure = chances >= 1
+
+
+def distinct(states: Floats, units: Floats, groups: Rows | int = 0) -> tuple[Rows, Rows]:
+    """The first of each set of states that are equal but for rounding, and each state's set."""
+    sets: dict[bytes, int] = {}
+    keys = np.column_stack([(states / units).round(10) + 0.0, np.broadcast_to(groups, len(states))])
+    which = np.array([sets.setdefault(key.tobytes(), len(sets)) for key in keys])
+    return np.unique(which, return_index=True)[1], which
+
+
+def merged(front: Front, units: Floats) -> Front:
+    first, which = distinct(front.states, units, front.groups)
+    weights = np.zeros((len(first), 2))
+    np.add.at(weights, which, front.weights)
+    return Front(front.groups[first], front.states[first], weights)
