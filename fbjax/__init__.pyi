@@ -28,6 +28,7 @@ from .handover.tree_file import save_tree as save_tree
 from .lattices.lattice import Lattice as Lattice
 from .plots.costs import plot_costs as plot_costs
 from .plots.lattice import plot_lattice as plot_lattice
+from .plots.runs import plot_runs as plot_runs
 from .plots.tree import plot_tree as plot_tree
 from .processes.base import Process as Process
 from .processes.copula import GaussianCopula as GaussianCopula
@@ -40,9 +41,11 @@ from .processes.mixture import GaussianMixture as GaussianMixture
 from .processes.paths import Paths as Paths
 from .processes.simulator import Simulator as Simulator
 from .processes.state_space import StateSpace as StateSpace
+from .programs.policy import Policy as Policy
 from .programs.program import Program as Program
 from .programs.results import Realised as Realised
 from .programs.results import Solution as Solution
+from .programs.risk import AVaR as AVaR
 from .quantizers.methods import ForwardBackward as ForwardBackward
 from .quantizers.methods import Matched as Matched
 from .quantizers.methods import MonteCarlo as MonteCarlo

@@ -15,7 +15,7 @@ from fbjax.reading.options import Dialect, Layout
 from tests.support import FIXTURES
 
 RESULTS = ("Distance", "Bound", "Plan", "ClosedForm", "Evaluation", "Process")
-RESULTS += ("Solution", "Realised")
+RESULTS += ("Solution", "Realised", "Policy")
 
 
 def arguments(name, function):

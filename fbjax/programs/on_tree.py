@@ -1,176 +1,180 @@
-"""The whole program on a tree: a copy of its stage for each node.
+"""The whole program on a tree, by HiGHS."""
 
-A node's state before is not copied: it is its parent's state after. So no node can look ahead.
-"""
-
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from fbjax.basics.types import Floats, Rows
-from fbjax.programs.highs import Linear, failure, is_feasible, loaded, runaway_column, solves
-from fbjax.programs.stages import Data, Stage
+from fbjax.basics.types import Floats
+from fbjax.linear.checking import Answer, is_feasible, runaway_column, solve_checked
+from fbjax.linear.extensive import ExtensiveForm, Nodes
+from fbjax.linear.highs import Status
+from fbjax.linear.stage import Coefficients, StageData
+from fbjax.programs.faults import infeasible, unbounded, unsolved
+from fbjax.programs.model import Model
+from fbjax.programs.nested_risk import NestedRisk
+from fbjax.programs.outcomes import Outcomes, outcomes_of
+from fbjax.programs.risk import adjusted
 from fbjax.trees.nodes import node_names
 
-
-class Nodes(NamedTuple):
-    """Breadth-first, from the root."""
-
-    parent: Rows
-    stage: Rows  # 0 for the root
-    prob: Floats  # given the parent
-    value: Floats
-
-
-class _Copies(NamedTuple):
-    """Those of one stage, and their places in the whole program."""
-
-    stage: Stage
-    nodes: Rows
-    data: Data
-    weight: Floats  # (n, 1)
-    columns: Rows  # (n, the stage's)
-    rows: Rows
+# From the last stage, and its nodes' features and values, to those with a price on what is left.
+End = Callable[[StageData, Floats, Floats], tuple[StageData, Floats]]
 
 
 class TreeProgram:
     """Nodes of probability 0 are left out."""
 
-    def __init__(self, stages: list[Stage], nodes: Nodes, start: Floats, discount: float) -> None:
-        self.stages, self.nodes, self.start = stages, nodes, np.ravel(start, "F")
-        self.reach, self.discounts = nodes.prob.copy(), discount**nodes.stage
-        for t in range(1, nodes.stage[-1] + 1):
-            self.reach[nodes.stage == t] *= self.reach[nodes.parent[nodes.stage == t]]
-        # HiGHS's tolerances are absolute, so a typical node's cost must not be tiny.
-        self.unit = float((self.reach * self.discounts).mean())
+    def __init__(self, model: Model, nodes: Nodes, end: End | None = None) -> None:
+        self.model, self.nodes, self.levels = model, nodes, nodes.possible_by_stage()
+        pairs = zip(model.stages, self.levels, strict=True)
+        self.features = [stage.features.at(nodes.value[level]) for stage, level in pairs]
+        self._stages, self._features = list(model.without_constants), list(self.features)
+        if end:
+            last = (self._stages[-1], self._features[-1], nodes.value[self.levels[-1]])
+            self._stages[-1], self._features[-1] = end(*last)
+        stages = model.under_total_risk(self._stages)
+        self.form = form = ExtensiveForm(stages, self._features, nodes, model.start, model.discount)
+        self._risk = NestedRisk(form, model.nested) if any(model.nested[:-1]) else None
+        self._program, self._column_weights = (
+            self._risk.program() if self._risk else (form.program, form.column_weights)
+        )
 
-    def _assembled(self, kept: np.ndarray) -> tuple[Linear, list[_Copies]]:
-        copies: list[_Copies] = []
-        width, height = len(self.start), 0
-        lower, upper, integer = [self.start], [self.start], [np.zeros(width, bool)]
-        for t, stage in enumerate(self.stages[: self.nodes.stage[kept].max() + 1]):
-            nodes = np.flatnonzero(kept & (self.nodes.stage == t))
-            data, own = stage.at(self.nodes.value[nodes]), np.ones(stage.width, bool)
-            own[stage.before] = False
-            columns = width + own.sum() * np.arange(len(nodes))[:, None] + own.cumsum() - 1
-            if copies:
-                above = copies[-1]
-                parents = above.nodes.searchsorted(self.nodes.parent[nodes])
-                columns[:, stage.before] = above.columns[:, above.stage.after][parents]
-            else:
-                columns[:, stage.before] = np.arange(len(self.start))
-            rows = height + np.arange(data.limits.size).reshape(data.limits.shape)
-            weight = (self.reach * self.discounts)[nodes, None] / self.unit
-            copies.append(_Copies(stage, nodes, data, weight, columns, rows))
-            lower.append(data.lower[:, own].ravel())
-            upper.append(data.upper[:, own].ravel())
-            integer.append(np.tile(stage.integer[own], len(nodes)))
-            width, height = width + own.sum() * len(nodes), height + rows.size
+    def solve(self, tolerance: float = 1e-6, deadline: float = math.inf) -> None:
+        """It sets `value`; `gap`, which is 0 without integers; and whether it has `finished`."""
+        form = self.form
+        self._answer = answer = solve_checked(
+            self._program, self._column_weights, deadline, tolerance
+        )
+        if not answer.x.size:
+            raise self._diagnosis(answer)
+        self._columns, self.finished = form.columns(answer.x), answer.status is Status.OPTIMAL
+        self._weights = self._risk.node_weights(answer.duals) if self._risk else form.weights
+        discounts = self.model.discount ** np.arange(len(self.levels))
+        self.value = float(
+            self._risk_of(self._costs()) + discounts @ self.model.constants(self.features)
+        )
+        self.gap = float(answer.gap * form.unit)
 
-        def joined(parts: list[np.ndarray]) -> np.ndarray:
-            return np.concatenate([part.ravel() for part in parts])
-
-        costs = joined([x.weight * x.data.cost for x in copies])
-        rows = joined([x.rows[:, x.stage.rows] for x in copies])
-        columns = joined([x.columns[:, x.stage.columns] for x in copies])
-        entries = joined([x.data.entries for x in copies])
-        return Linear(
-            np.bincount(joined([x.columns for x in copies]), costs, width).astype(float),
-            sparse.csc_array((entries, (rows, columns)), (height, width)),
-            joined([x.data.limits for x in copies]),
-            joined([np.tile(x.stage.equal, len(x.nodes)) for x in copies]),
-            *map(joined, (lower, upper, integer)),
-        ), copies
-
-    def solve(self, tolerance: float) -> None:
-        """It sets `value`, and `lower`, which differs only with integer variables."""
-        self._linear, self._copies = self._assembled(self.reach > 0)
-        offset = sum(float((x.weight * x.data.offset).sum()) for x in self._copies)
-        self._highs = highs = loaded(self._linear, mip_rel_gap=tolerance)
-        highs.changeObjectiveOffset(offset)
-        if not solves(highs):
-            raise self._diagnosis()
-        self._x = np.array(highs.getSolution().col_value)
-        self._x[self._linear.integer] = self._x[self._linear.integer].round()
-        self.value = self.lower = highs.getObjectiveValue() * self.unit
-        if self._linear.integer.any():
-            self.lower = min(self.value, highs.getInfo().mip_dual_bound * self.unit)
-
-    def costs(self) -> Floats:
-        """Each node's own, without the discount."""
-        costs = np.zeros(len(self.reach))
-        for x in self._copies:
-            costs[x.nodes] = (x.data.cost * self._x[x.columns]).sum(1) + x.data.offset[:, 0]
+    def _costs(self) -> Floats:
+        """Each node's, without constants."""
+        costs = np.zeros(len(self.nodes.prob))
+        for stage, features, level, x in zip(
+            self._stages, self._features, self.levels, self._columns, strict=True
+        ):
+            numbers = stage.at(features)
+            costs[level] = (numbers.cost * x[:, : stage.width]).sum(1) + numbers.offset[:, 0]
         return costs
 
-    def first_state(self) -> Floats:
-        return self._x[self._copies[0].columns[0, self.stages[0].after]]
+    def _risk_of(self, costs: Floats) -> float:
+        model, parent = self.model, self.nodes.parent
+        if model.total:
+            so_far = costs.copy()
+            for t, level in enumerate(self.levels[1:], 1):
+                so_far[level] = so_far[parent[level]] + model.discount**t * costs[level]
+            reach, totals = self.form.reach[self.levels[-1]], so_far[self.levels[-1]]
+            return float(adjusted(model.total, reach / reach.sum(), totals) @ totals)
+        return float(self._to_go(costs)[0])
 
-    def decisions(self) -> dict[str, Floats]:
-        """By variable and node. They are NaN where a node has no such variable."""
-        table: dict[str, Floats] = {}
-        for x in self._copies:
-            for name, column in x.stage.names.items():
-                by_node = table.setdefault(name, np.full(len(self.reach), np.nan))
-                by_node[x.nodes] = self._x[x.columns[:, column]] + 0.0
-        return table
+    def _to_go(self, costs: Floats) -> Floats:
+        """Each node's cost, with the risk-adjusted cost of all that follows it."""
+        (parent, _, prob, _), to_go = self.nodes, costs.copy()
+        for measure, level in reversed(list(zip(self.model.nested, self.levels[1:], strict=False))):
+            probs = prob[level]
+            if measure:
+                families = np.split(level, np.flatnonzero(np.diff(parent[level])) + 1)
+                probs = np.concatenate(
+                    [adjusted(measure, prob[own], to_go[own]) for own in families]
+                )
+            np.add.at(to_go, parent[level], self.model.discount * probs * to_go[level])
+        return to_go
 
-    def derivatives(self) -> tuple[Floats, Floats]:
-        """Of the value, by each node's probability and value. Integer decisions stay as they are.
+    def outcomes(self) -> Iterator[Outcomes]:
+        """For each stage, those of its possible nodes."""
+        parts = zip(self.model.stages, self.features, self.form.copies, self._columns, strict=True)
+        for stage, features, copies, x in parts:
+            weights = self._weights[copies.nodes, None]
+            duals = self._answer.duals[copies.rows] / np.where(weights > 0, weights, np.inf)
+            duals *= copies.scales.money / copies.scales.rows
+            solved = copies.stage.at(self._features[stage.t - self.model.stages[0].t])
+            yield outcomes_of(stage, features, copies.stage, solved, x, duals)
+
+    def derivatives(self) -> tuple[Floats, Floats, Floats]:
+        """Of the value, in each node's probability, in its value, and in the start.
 
         By the envelope theorem they are the Lagrangian's, with decisions and duals held fixed.
         """
-        linear, highs = self._linear, self._highs
-        if linear.integer.any():
-            ends = {
-                end: np.where(linear.integer, self._x, getattr(linear, end))
-                for end in ("lower", "upper")
-            }
-            highs = loaded(linear._replace(integer=0 * linear.integer, **ends))
-            if not solves(highs):
-                raise failure(highs, "on the integer decisions")
-        found = highs.getSolution()
-        x, duals, reduced = map(np.array, (found.col_value, found.row_dual, found.col_dual))
-        reduced[linear.integer] = 0
-        by_value = np.zeros_like(self.nodes.value)
-        for stage, nodes, _, weight, columns, rows in self._copies:
-            effects = Data(
-                cost=weight * x[columns],
+        form, nodes, duals = self.form, self.nodes, self._answer.duals
+        reduced = (self._program.cost - duals @ self._program.matrix) * ~self._program.integer
+        by_value, costs = np.zeros_like(nodes.value), np.zeros(len(nodes.prob))
+        for stage, own, x in zip(self.model.stages, form.copies, self._columns, strict=True):
+            weight = form.unit * self._weights[own.nodes, None] / own.scales.money
+            prices = form.unit * duals[own.rows] / own.scales.rows
+            at_bounds = form.unit * reduced[own.columns] / own.scales.columns
+            effects = Coefficients(
+                cost=weight * x,
                 offset=weight,
-                entries=-duals[rows[:, stage.rows]] * x[columns[:, stage.columns]],
-                limits=duals[rows],
-                lower=reduced[columns].clip(min=0),
-                upper=reduced[columns].clip(max=0),
+                entries=-prices[:, own.stage.rows] * x[:, own.stage.columns],
+                limits=prices,
+                lower=at_bounds.clip(min=0),
+                upper=at_bounds.clip(max=0),
             )
-            by_value[nodes] = self.unit * stage.derivative(self.nodes.value[nodes], effects)
-        parent, to_go = self.nodes.parent, self.costs() * self.discounts
-        for nodes in (copies.nodes for copies in self._copies[:0:-1]):
-            np.add.at(to_go, parent[nodes], (self.nodes.prob * to_go)[nodes])
-        return to_go * np.where(parent < 0, 1, self.reach[parent]), by_value
+            by_feature: Any = sum(
+                w @ slopes for w, slopes in zip(effects, own.stage.slopes, strict=True)
+            )
+            by_feature[:, 0] = 0  # an infinite bound is no function of the value
+            count = stage.data.feature_count
+            by_value[own.nodes] = stage.features.slopes(
+                nodes.value[own.nodes], by_feature[:, :count]
+            )
+            costs[own.nodes] = (own.numbers.cost * self._answer.x[own.columns]).sum(
+                1
+            ) + own.numbers.offset[:, 0]
+        charges = self._risk.charges(self._answer.x) if self._risk else self._to_go(costs)
+        by_prob = (
+            form.unit * form.discount * self._weights[nodes.parent] * charges * (nodes.parent >= 0)
+        )
+        return by_prob, by_value, next(self.outcomes()).slope[0]
 
     def _place(self, node: int) -> str:
-        t, name = self.stages[self.nodes.stage[node]].t, node_names(self.nodes.parent)[node]
+        t, name = self.model.stages[self.nodes.stage[node]].t, node_names(self.nodes.parent)[node]
         return f"stage {t}, node {node} ({name}, with the value {self.nodes.value[node].round(6)})"
 
-    def _diagnosis(self) -> Exception:
-        possible, number = self.reach > 0, np.arange(len(self.reach))
-        if not is_feasible(self._linear):
-            fine, faulty = -1, len(number) - 1  # the nodes up to these
-            while faulty - fine > 1:
-                middle = (fine + faulty) // 2
-                feasible = is_feasible(self._assembled(possible & (number <= middle))[0])
-                fine, faulty = (middle, faulty) if feasible else (fine, middle)
-            return ValueError(
-                f"The program is infeasible at {self._place(faulty)}, whatever the nodes before it "
-                "decide. Relax a constraint there, or add a slack variable with a high cost."
+    def _diagnosis(self, answer: Answer) -> Exception:
+        form, program = self.form, self.form.program
+        if answer.status is Status.OUT_OF_TIME:
+            return TimeoutError(
+                "The time ran out before the solver had any feasible plan. Allow more `seconds`, "
+                "or use a smaller tree. On a lattice there is a policy at any time."
             )
-        column = runaway_column(self._linear)
-        for x in self._copies if column is not None else []:
-            for row, own in np.argwhere(x.columns == column)[:1]:
-                return ValueError(
-                    f"The program is unbounded at {self._place(x.nodes[row])}: "
-                    f"{x.stage.name_of(own)} lowers the cost without end. Give it a bound. A tree "
-                    "with few branches may also offer a sure profit that the process does not."
-                )
-        return failure(self._highs, "on the tree")
+        if answer.status is not Status.FAILED and not is_feasible(program):
+            return infeasible(self._place(self._first_infeasible_node()))
+        if answer.status is Status.UNBOUNDED or program.integer.any():
+            column = runaway_column(program)
+            if column is not None and (owner := form.owner(column, "columns")):
+                return unbounded(self._place(owner[1]), owner[0].stage.column_name(owner[2]))
+        found = None if answer.faulty_row is None else form.owner(answer.faulty_row, "rows")
+        copies, node, row = found or (form.copies[0], 0, None)
+        return unsolved(
+            self._place(node), copies.stage, self._features[self.nodes.stage[node]], row
+        )
+
+    def _first_infeasible_node(self) -> int:
+        """By bisection. The rows and bounds of later nodes are dropped."""
+        program = self.form.program
+        row_node, column_node = np.zeros(len(program.limits), int), np.zeros(len(program.cost), int)
+        for own in reversed(self.form.copies):
+            row_node[own.rows] = column_node[own.columns] = own.nodes[:, None]
+        fine, faulty = -1, len(self.nodes.prob) - 1
+        while faulty - fine > 1:
+            middle = (fine + faulty) // 2
+            rows, free = row_node <= middle, column_node > middle
+            part = program._replace(
+                matrix=program.matrix[rows],
+                limits=program.limits[rows],
+                equal=program.equal[rows],
+                lower=np.where(free, 0, program.lower),
+                upper=np.where(free, 0, program.upper),
+            )
+            fine, faulty = (middle, faulty) if is_feasible(part) else (fine, middle)
+        return faulty

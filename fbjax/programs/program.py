@@ -1,35 +1,58 @@
 """`Program`: a multi-stage linear model, of which the user writes one stage."""
 
 import importlib.util
+import math
 import numbers
-from collections.abc import Callable, Mapping
-from typing import Any
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
 from fbjax.basics.arguments import check_count, check_kind
 from fbjax.basics.checks import Numbers, checked_key, is_concrete
-from fbjax.lattices.lattice import Lattice
+from fbjax.basics.files import PathLike
+from fbjax.basics.types import Floats
+from fbjax.lattices.lattice import Lattice, checked_lattice
 from fbjax.processes import seeds
 from fbjax.processes.paths import Paths, as_paths
+from fbjax.programs import runs
+from fbjax.programs.cuts.graph import Graph
+from fbjax.programs.cuts.problem import Decider, LatticeProblem
+from fbjax.programs.cuts.training import Limits
+from fbjax.programs.matching import all_equal, check_alike, cuts_by_group, cuts_to_resume
+from fbjax.programs.model import Model
+from fbjax.programs.policy import Policy
+from fbjax.programs.policy_file import Stored, read_policy
 from fbjax.programs.results import Realised, Solution, mean_and_error
-from fbjax.trees.tree import Tree
+from fbjax.programs.risk import AVaR, Risk, adjusted, measures_of
+from fbjax.programs.solving import solve_lattice, solve_tree
+from fbjax.trees.roots import warn_of_unused_start
+from fbjax.trees.tree import Tree, require_tree
 
-Policy = Solution | Callable[[np.ndarray], Tree]
+if TYPE_CHECKING:
+    pass
+
+AnyPolicy = Policy | Solution | runs.Planner
 
 
 class Program:
     """Minimise the expected sum of the stages' discounted costs. It needs the extra `solve`.
 
     Args:
-        stage: `stage(t, value, before)` returns `cost, constraints, after`, written in CVXPY. It
-            is called once for each stage, and t = 0 is the root. `value` (D,) is what the node has
-            seen, and may enter prices, coefficients and right-hand sides. `before` is the state
-            that the stage before returned as `after`. The stage must be linear.
+        stage: `stage(t, value, before, *args)` returns `cost, constraints, after`, written in
+            CVXPY. It is called once for each stage, and t = 0 is the root. `value` (D,) is what
+            the node has seen, and any function of it may stand anywhere. `before` is the state
+            that the stage before returned as `after`. The stage must be linear in its variables.
+            The constraints are a list, or a dict whose keys name their duals.
         start: the state before the root.
         discount: stage t's cost counts `discount ** t` times.
+        args: numbers or arrays that may change from solve to solve.
+        risk: an `AVaR` in place of the mean; or a function from t to the nested `AVaR`, or None,
+            of the move that leaves stage t.
 
     >>> import cvxpy as cp
     >>> def newsvendor(t, demand, stock):
@@ -43,16 +66,29 @@ class Program:
     (-25.0, 20.0)
     """
 
-    def __init__(self, stage: Callable[..., Any], start: Numbers, discount: float = 1.0) -> None:
-        if not all(map(importlib.util.find_spec, ("cvxpy", "highspy"))):
-            raise ImportError('fb.Program needs CVXPY and HiGHS. Run: pip install "fbjax[solve]"')
+    def __init__(
+        self,
+        stage: Callable[..., Any],
+        start: Numbers,
+        discount: float = 1.0,
+        args: Sequence[Numbers] = (),
+        risk: Risk = None,
+    ) -> None:
+        if not importlib.util.find_spec("cvxpy"):
+            raise ImportError('fb.Program needs CVXPY. Run: pip install "fbjax[solve]"')
+        from fbjax.programs.reader.cache import StageCache
+
         if not callable(stage):
             raise ValueError(f"stage must be a function of (t, value, before), not {stage!r}.")
-        if not is_concrete(start, discount):
-            raise ValueError("A derivative passes through the tree, and not start or discount.")
-        self.stage, self.start, self.discount = stage, np.array(start, float), float(discount)
-        if not self.start.size or not np.isfinite(self.start).all():
-            raise ValueError(f"start must be finite numbers, or 0 for no state, not {start!r}.")
+        if not is_concrete(discount):
+            raise ValueError(
+                "A derivative passes through the tree and start, but not the discount."
+            )
+        if not (risk is None or isinstance(risk, AVaR) or callable(risk)):
+            raise ValueError(f"risk must be an fb.AVaR, or a function from t to one, not {risk!r}.")
+        self.stage, self.start, self.discount = stage, _checked("start", start), float(discount)
+        self.args, self.risk = _checked_args(args), risk
+        self._cache: StageCache = StageCache()
         if not 0 < self.discount < np.inf:
             raise ValueError(f"discount must be a positive number, such as 0.99, not {discount}.")
 
@@ -60,68 +96,214 @@ class Program:
         self,
         model: Tree | Lattice,
         *,
+        start: Numbers | None = None,
+        args: Sequence[Numbers] | None = None,
         tolerance: float | None = None,
+        seconds: float | None = None,
+        end: Policy | None = None,
+        resume: Policy | None = None,
         iterations: int = 500,
         samples: int = 1000,
         key: Array | int | None = None,
     ) -> Solution:
-        """On a tree, solve the whole program. On a lattice, run dual dynamic programming.
+        """On a tree, solve the whole program. On a lattice, train a policy by cuts (SDDP).
 
-        On a tree, variables may be integer, and `jit`, `vmap` and `grad` pass through `.value`.
+        On a tree, `jit`, `vmap` and `grad` pass through `.value`, in the tree and in `start`.
 
         Args:
-            tolerance: on a tree, the relative gap allowed with integer variables; 1e-6 by default.
-                On a lattice, the share by which the lower bound may still have risen in the last
-                quarter of the passes; 0.01 by default.
+            start, args: they replace the program's own.
+            tolerance: the gap that is allowed, as a share of the cost without its constants. It is
+                0.01 on a lattice by default, and 1e-6 on a tree with integer variables.
+            seconds: when to stop with the best result so far. Stopping there warns.
+            end: on a tree, a policy whose cuts price the state that the leaves leave over.
+            resume: on a lattice, a policy of this model and lattice to go on from.
             iterations: on a lattice, the most passes. Stopping there warns.
-            samples, key: on a lattice, the paths that simulate the policy's cost.
+            samples, key: on a lattice, the most paths that estimate the gap, and their seed.
         """
-        from fbjax.programs.solving import solve_lattice, solve_tree
-
         check_kind("The first argument", model, Tree | Lattice, "a Tree or a Lattice")
-        if tolerance is not None and not (isinstance(tolerance, numbers.Real) and tolerance >= 0):
-            raise ValueError(f"tolerance must be a number of at least 0, not {tolerance!r}.")
+        for name, number in (("tolerance", tolerance), ("seconds", seconds)):
+            if number is not None and not (isinstance(number, numbers.Real) and number >= 0):
+                raise ValueError(f"{name} must be a number of at least 0, not {number!r}.")
+        deadline = math.inf if seconds is None else time.monotonic() + seconds
+        start = self.start if start is None else start
+        start, args = _checked("start", start), self._args(args)
         if isinstance(model, Tree):
-            return solve_tree(self, model, 1e-6 if tolerance is None else tolerance)
+            if resume is not None:
+                raise ValueError("resume is for a lattice. To price a tree's end, give end=.")
+            tolerance = 1e-6 if tolerance is None else tolerance
+            return self._on_tree(model, start, args, end and _policy_of(end), tolerance, deadline)
+        if end is not None:
+            raise ValueError(
+                "end is for a tree. To train a lattice's policy further, give resume=."
+            )
+        if not is_concrete(model, start, args):
+            raise ValueError(
+                "A program on a lattice has no derivative, and cannot run under jit. Solve it "
+                "outside, or on a tree, such as `lattice.to_tree()`."
+            )
         check_count("iterations", iterations)
         check_count("samples", samples, least=2)
-        limits = (iterations, samples, 0.01 if tolerance is None else tolerance)
-        return solve_lattice(self, model, seeds.generator(checked_key(key)), limits)
+        limits = Limits(0.01 if tolerance is None else tolerance, iterations, samples, deadline)
+        lattice = checked_lattice(model)
+        read = self._lattice_model(lattice, start, args)
+        if read.stages[0].uses_value:
+            warn_of_unused_start(model)
+        cuts = None if resume is None else cuts_to_resume(_policy_of(resume), read, lattice)
+        return solve_lattice(
+            read, lattice, cuts, self._args(), seeds.generator(checked_key(key)), limits
+        )
 
-    def evaluate(self, policy: Policy, paths: Paths | Numbers) -> Realised:
-        """What a policy costs on paths (n, T, D) that it has not seen.
+    def _on_tree(
+        self, tree: Tree, start: Any, args: tuple, end: Policy | None, *limits: float
+    ) -> Solution:
+        require_tree(tree)
+        if not is_concrete(args):
+            raise ValueError("A derivative passes through the tree and start, but not args.")
+        model = self._model(
+            tree.stages, tree.dim, start if is_concrete(start) else np.zeros(start.shape), args
+        )
+        if model.stages[0].uses_value:
+            warn_of_unused_start(tree)
+        return solve_tree(model, tree, start, end, *limits)
+
+    def load_policy(self, path: PathLike) -> Policy:
+        """Read a file that `Policy.save` wrote. The policy of another model is refused."""
+        stored = read_policy(path)
+        try:
+            model = self._model_of(stored)
+        except ValueError as error:
+            raise ValueError(f"Cannot load the policy {path}: {error}") from None
+        graph = Graph(stored.lattice)
+        decider = Decider(LatticeProblem(model, graph), cuts_by_group(stored, graph))
+        return Policy(decider, stored.lattice, stored.value, stored.program_args)
+
+    def evaluate(
+        self, policy: AnyPolicy, paths: Paths | Numbers, *, start: Numbers | None = None
+    ) -> Realised:
+        """What a policy does and costs on paths (n, t, D) that it has not seen.
 
         Args:
-            policy: a lattice's solution, which decides with each true value and the cuts of the
-                nearest node. Or a function that plans afresh: it takes the history (t, D), which
-                is empty at first, and returns a tree of the stages after it.
+            policy: a `Policy` or its solution, which decides with each true value and the cuts of
+                the nearest node. Or a function that plans afresh: it takes the history (t, D),
+                which is empty at first, and returns a tree of the stages after it.
+            paths: they may end before the horizon. On a cycle they may have any length.
+            start: it replaces the program's own.
         """
-        from fbjax.programs.policies import realised
+        paths = as_paths(paths, impossible=True)
+        first = _checked("start", self.start if start is None else start)
+        if callable(policy):
+            return runs.afresh(
+                lambda last: self._model(last, paths.values.shape[2], first, self._args()),
+                policy,
+                paths,
+            )
+        policy = _policy_of(policy)
+        # A cost is a cost whatever the risk measure, so policies for several can be compared.
+        model = self._model_of(policy._stored, with_risk=False)
+        if first.size != len(model.start):
+            raise ValueError(f"start must have {len(model.start)} entries, not {first.size}.")
+        return runs.by_cuts(policy, paths, first.ravel("F"))
 
-        return realised(self, policy, as_paths(paths, impossible=True))
-
-    def compare(self, policies: Mapping[Any, Policy], paths: Paths | Numbers) -> pd.DataFrame:
+    def compare(
+        self,
+        policies: Mapping[Any, AnyPolicy],
+        paths: Paths | Numbers,
+        *,
+        tail: float | None = None,
+    ) -> pd.DataFrame:
         """A row for each named policy, all on the same paths. `plot_costs` draws the table.
 
         `above_best` is the realised cost less the best policy's. The paths' luck mostly cancels in
-        it, so its standard error is far smaller than that of the costs.
+        it, so its standard error is far smaller than that of the costs. With a `tail` such as 0.1,
+        the column `tail` has the mean cost of that worst share of the paths.
         """
         if not isinstance(policies, Mapping) or not policies:
             raise ValueError('policies must map names to policies, as in {"small": a, "large": b}.')
-        paths = as_paths(paths, impossible=True)
+        paths, worst = as_paths(paths, impossible=True), None if tail is None else AVaR(tail)
         results = [self.evaluate(policy, paths) for policy in policies.values()]
-        best = min(results, key=lambda result: result.value)
-        rows = [
-            (
-                x.size,
-                x.promised,
-                x.value,
-                x.stderr,
-                *mean_and_error(x.costs - best.costs, paths.weights),
+        best, weights, rows = min(results, key=lambda result: result.value), paths.weights, []
+        for x in results:
+            row = {"size": x.size, "promised": x.promised, "realised": x.value, "stderr": x.stderr}
+            row["above_best"], row["above_best_stderr"] = mean_and_error(
+                x.costs - best.costs, weights
             )
-            for x in results
-        ]
-        columns = ["size", "promised", "realised", "stderr", "above_best", "above_best_stderr"]
-        return pd.DataFrame(
-            rows, pd.Index(list(policies), name="policy", tupleize_cols=False), columns
+            if worst:
+                in_tail = adjusted(worst, weights, x.costs)
+                excess = (x.costs - x.costs[in_tail > 1e-12].min()).clip(0)
+                row["tail"] = float(in_tail @ x.costs)
+                row["tail_stderr"] = (
+                    mean_and_error(excess, weights)[1] / worst.tail if worst.tail else np.inf
+                )
+            rows.append(row)
+        return pd.DataFrame(rows, pd.Index(list(policies), name="policy", tupleize_cols=False))
+
+    def _args(self, args: Sequence[Numbers] | None = None) -> tuple[Any, ...]:
+        own = _checked_args(self.args if args is None else args)
+        if self.args and len(own) != len(self.args):
+            raise ValueError(f"args must have {len(self.args)} entries, not {len(own)}.")
+        return own
+
+    def _model(self, last: int, dim: int, start: Floats, args: tuple[Floats, ...]) -> Model:
+        times = range(last + 1)
+        stages = self._cache.stages(self.stage, times, dim, start.shape, args)
+        nested, total = measures_of(self.risk, times)
+        return Model(stages, start.ravel("F"), self.discount, nested, total, args)
+
+    def _lattice_model(
+        self, lattice: Lattice, start: Floats, args: tuple[Floats, ...], with_risk: bool = True
+    ) -> Model:
+        model = self._model(lattice.stages - bool(lattice.cycle), lattice.dim, start, args)
+        if lattice.cycle and with_risk:
+            model.check_cycle(lattice.cycle)
+        return model
+
+    def _model_of(self, stored: Stored, with_risk: bool = True) -> Model:
+        """This program's model for a policy, if that is the one it was trained on."""
+        if not any(all_equal(self._args(), args) for args in (stored.args, stored.program_args)):
+            raise ValueError(
+                f"The policy was trained with args={stored.args}, and this program has others. "
+                "Give the program those, or train again."
+            )
+        if stored.start.size != np.size(self.start):
+            raise ValueError("The policy is that of a program with another state.")
+        model = self._lattice_model(
+            stored.lattice,
+            stored.start.reshape(np.shape(self.start), order="F"),
+            stored.args,
+            with_risk,
         )
+        check_alike(stored, model, with_risk)
+        return model
+
+
+def _checked(name: str, numbers: Any) -> Any:
+    """In NumPy's float64, unless it is traced."""
+    if not is_concrete(numbers):
+        return jnp.asarray(numbers) + 0.0
+    try:
+        array = np.array(numbers, float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not array.size or not np.isfinite(array).all():
+        advice = (
+            "or 0 for no state" if name == "start" else "and anything else belongs in a closure"
+        )
+        raise ValueError(f"{name} must be finite numbers, {advice}, not {numbers!r}.")
+    return array
+
+
+def _checked_args(args: Sequence[Numbers]) -> tuple[Any, ...]:
+    check_kind("args", args, tuple | list, "a tuple, such as args=(0.5,)")
+    return tuple(_checked(f"args[{i}]", x) for i, x in enumerate(args))
+
+
+def _policy_of(policy: object) -> Policy:
+    policy = policy.policy if isinstance(policy, Solution) else policy
+    if not isinstance(policy, Policy):
+        raise ValueError(
+            "A policy comes from solving a lattice; `evaluate` also takes a function from the "
+            "history to a tree. A tree's solution decides only at its own nodes, so plan afresh, "
+            "as with `lambda history: fb.quantize(process.conditional(history), "
+            "branching[len(history):])`."
+        )
+    return policy

@@ -1,14 +1,16 @@
-"""What solving and evaluating a program give."""
+"""What solving and evaluating a program give. All of it is plain data, which can be pickled."""
 
 import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from fbjax.basics.types import Floats
 from fbjax.distances.result import supported_digits
+from fbjax.programs.policy import Policy
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -16,21 +18,46 @@ class Solution:
     """The result of `Program.solve`.
 
     Attributes:
-        value: the least expected cost that the tree or the lattice promises.
+        value: the least expected cost that the tree or the lattice promises, or the least risk.
         lower: a bound under that optimum. On a lattice it is `value`.
-        upper: the cost of the decisions found. On a lattice it is simulated, with a `stderr`.
-        converged: whether the two agree as closely as was asked.
+        upper: the cost of the decisions found. On a lattice it is estimated, with a `stderr`.
+        gap: `upper` less `lower`: how far those decisions may be from the best, in units of cost.
+        converged: whether the gap, with two standard errors, is within the tolerance.
         bounds: on a lattice, the lower bound after each pass.
+        variables, duals: by name, with a row for each node in the order of `to_nodes`. They are 0
+            where a node has none. A lattice has only the root's row.
+        slope: for each node, that of all cost from there on, in the state before.
+        policy: on a lattice, what to do at every later stage.
     """
 
     value: Any
     lower: Any
     upper: Any
     stderr: float = 0.0
-    converged: bool = True
+    converged: Any = True
     bounds: tuple[float, ...] = ()
-    _table: Callable[[], pd.DataFrame] = pd.DataFrame
-    _policy: Any = None
+    gap: Any = 0.0
+    policy: Policy | None = None
+    _nodes: Any = None  # arrays by node: variables, duals and slope
+    _table: Callable[[], pd.DataFrame] | None = None
+    _averse: bool = False
+
+    @property
+    def variables(self) -> dict[str, Any]:
+        return dict(self._by_node("variables"))
+
+    @property
+    def duals(self) -> dict[str, Any]:
+        return dict(self._by_node("duals"))
+
+    @property
+    def slope(self) -> Any:
+        return self._by_node("slope")
+
+    def _by_node(self, name: str) -> Any:
+        if self._nodes is None:
+            raise ValueError(_ONLY_THE_VALUE)
+        return self._nodes[name]
 
     @functools.cached_property
     def decisions(self) -> pd.DataFrame:
@@ -38,19 +65,30 @@ class Solution:
 
         A lattice has only that row, since its later decisions depend on the state too.
         """
+        if self._table is None:
+            raise ValueError(_ONLY_THE_VALUE)
         return self._table()
 
     def __repr__(self) -> str:
         if not isinstance(self.value, float):
             return f"Solution({self.value})"
+        least = f"Least {'risk-adjusted' if self._averse else 'expected'} cost on the"
         if not self.bounds:
             exactness = "exact" if self.lower == self.upper else f"at least {self.lower:.8g}"
-            return f"Least expected cost on the tree: {self.value:.8g} ({exactness})"
+            exactness += "" if self.converged else "; not converged"
+            return f"{least} tree: {self.value:.8g} ({exactness})"
         state = f"{'' if self.converged else 'not '}converged after {len(self.bounds)} passes"
-        return (
-            f"Least expected cost on the lattice: at least {self.lower:.8g}; the policy's "
-            f"simulated cost is {with_error(self.upper, self.stderr)} ({state})"
+        cost, gap = (
+            with_error(x, self.stderr * (self.stderr > 1e-9 * abs(self.upper)))
+            for x in (self.upper, self.gap)
         )
+        return (
+            f"{least} lattice: at least {self.lower:.8g}; the policy's is "
+            f"{'estimated at ' * self._averse}{cost}, a gap of {gap} ({state})"
+        )
+
+
+_ONLY_THE_VALUE = "Under jit, vmap and grad a solution has only its value. Solve outside them."
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,8 +98,11 @@ class Realised:
     Attributes:
         costs: each path's discounted cost.
         value, stderr: their weighted mean, and its standard error.
-        promised: what the lattice, or the first tree, said that it would be.
+        promised: what the lattice, or the first tree, said that it would be. Under risk that is no
+            mean. It is NaN if the paths have another length or start than the promise.
         size: the first tree's scenarios, or the lattice's most nodes at a stage.
+        table: a row for each path and stage, from the root: its weight, the value, the variables,
+            the `state` after, the `cost` without the discount, each `dual`, and the `slope`.
     """
 
     costs: Floats
@@ -69,18 +110,22 @@ class Realised:
     stderr: float
     promised: float
     size: int
+    table: pd.DataFrame
+    _averse: bool = False
 
     def __repr__(self) -> str:
-        realised = with_error(self.value, self.stderr)
-        return (
-            f"Realised cost {realised} on {len(self.costs):,} paths; promised {self.promised:.6g}"
+        realised = (
+            f"Realised cost {with_error(self.value, self.stderr)} on {len(self.costs):,} paths"
         )
+        if np.isnan(self.promised):
+            return realised
+        caveat = " with the risk, which is no mean" if self._averse else ""
+        return f"{realised}; promised {self.promised:.6g}{caveat}"
 
 
 def with_error(value: float, stderr: float) -> str:
-    return (
-        " ± ".join(supported_digits(value, stderr)) if 0 < stderr < float("inf") else f"{value:.8g}"
-    )
+    known = 0 < stderr < float("inf") and np.isfinite(value)
+    return " ± ".join(supported_digits(value, stderr)) if known else f"{value:.8g}"
 
 
 def mean_and_error(costs: Floats, weights: Floats) -> tuple[float, float]:

@@ -1,110 +1,126 @@
 """From a tree or a lattice to a `Solution`."""
 
-from typing import Any, Protocol
+import functools
+import math
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from fbjax.basics.arguments import warn
 from fbjax.basics.checks import is_concrete
-from fbjax.basics.types import Floats
+from fbjax.basics.types import Floats, Rows
 from fbjax.handover.node_tables import node_table
 from fbjax.lattices.lattice import Lattice
+from fbjax.linear.extensive import Nodes, nodes_of
+from fbjax.programs.cuts.graph import Graph
+from fbjax.programs.cuts.problem import AllCuts, LatticeProblem
+from fbjax.programs.cuts.training import Limits, train
 from fbjax.programs.derivatives import traced_value
-from fbjax.programs.on_lattice import LatticeProgram, trained, untrained
-from fbjax.programs.on_tree import Nodes, TreeProgram
+from fbjax.programs.model import Model
+from fbjax.programs.on_tree import TreeProgram
+from fbjax.programs.outcomes import Outcomes, as_columns, beside, by_node
+from fbjax.programs.policy import Policy
+from fbjax.programs.progress import progress
 from fbjax.programs.results import Solution
-from fbjax.programs.stages import stages_of
 from fbjax.trees.nodes import node_stages
-from fbjax.trees.roots import warn_of_unused_start, with_default_root
-from fbjax.trees.tree import Tree, checked_on_host, require_tree
+from fbjax.trees.roots import with_default_root
+from fbjax.trees.tree import Tree, checked_on_host
 
 
-class Model(Protocol):
-    """A `Program`."""
-
-    stage: Any
-    start: Floats
-    discount: float
-
-
-def nodes_of(tree: Tree) -> Nodes:
+def nodes_of_tree(tree: Tree) -> Nodes:
     parent, prob, value = checked_on_host(tree).to_nodes()
-    return Nodes(parent, node_stages(tree.topology), np.array(prob, float), np.array(value, float))
+    return nodes_of(parent, node_stages(tree.topology), np.asarray(prob), np.asarray(value))
 
 
-def solve_tree(model: Model, tree: Tree, tolerance: float) -> Solution:
-    require_tree(tree)
-    stages = stages_of(model.stage, model.start, tree.stages, tree.dim)
-    if stages[0].uses_value:
-        warn_of_unused_start(tree)
+def solve_tree(
+    model: Model,
+    tree: Tree,
+    start: Floats | Array,
+    end: Policy | None,
+    tolerance: float,
+    deadline: float,
+) -> Solution:
+    """`start` stands for the model's, and may be traced."""
+    pricing = functools.partial(end._pricing, tree.stages) if end else None
+    if not is_concrete(tree, start):
+        parent, prob, value = jax.tree.map(jax.numpy.asarray, tree).to_nodes()
 
-    def solved(nodes: Nodes) -> TreeProgram:
-        program = TreeProgram(stages, nodes, model.start, model.discount)
-        program.solve(tolerance)
-        return program
+        def solved(prob: Floats, value: Floats, start: Floats) -> TreeProgram:
+            nodes = nodes_of(parent, node_stages(tree.topology), prob, value)
+            program = TreeProgram(model.starting_from(start), nodes, pricing)
+            program.solve(tolerance, math.inf)
+            return program
 
-    if not is_concrete(tree):
-        parent, *numbers = jax.tree.map(jax.numpy.asarray, tree).to_nodes()
-        layout = (parent, node_stages(tree.topology))
-        value = traced_value(lambda *x: solved(Nodes(*layout, *x)), *numbers)  # type: ignore[call-arg]
-        return Solution(value, value, value, _table=_no_table)
-    program = solved(nodes_of(tree))
-    found = {"cost": program.costs(), **program.decisions()}
+        least = traced_value(solved, prob, value, jax.numpy.asarray(start))
+        return Solution(least, least, least)
+    program = TreeProgram(model, nodes_of_tree(tree), pricing)
+    with progress("Solving the tree"):
+        program.solve(tolerance, deadline)
+    outcomes, count = list(program.outcomes()), len(program.nodes.prob)
+    plain = with_default_root(checked_on_host(tree), False)
+    solution = Solution(
+        program.value,
+        program.value - program.gap,
+        program.value,
+        converged=program.finished,
+        gap=program.gap,
+        _nodes=_arrays(outcomes, program.levels, count),
+        _table=functools.partial(_table, plain, outcomes, program.levels),
+        _averse=model.is_averse,
+    )
+    if not solution.converged:
+        warn(f"The time ran out. {solution}. Allow more `seconds`, or a larger `tolerance`.")
+    return solution
 
-    def table() -> pd.DataFrame:
-        return _beside(node_table(with_default_root(checked_on_host(tree), False)), found)
 
-    return Solution(program.value, program.lower, program.value, _table=table)
+def _arrays(outcomes: Sequence[Outcomes], levels: Sequence[Rows], count: int) -> dict[str, object]:
+    return {
+        "variables": by_node([x.variables for x in outcomes], levels, count),
+        "duals": by_node([x.duals for x in outcomes], levels, count),
+        **by_node([{"slope": x.slope} for x in outcomes], levels, count),
+    }
 
 
-def _no_table() -> pd.DataFrame:
-    raise ValueError("Under jit, vmap and grad a solution has only its value. Solve outside them.")
-
-
-def _beside(nodes: pd.DataFrame, decisions: dict[str, Any]) -> pd.DataFrame:
-    """A variable of the tree gives way to a decision of the same name."""
-    nodes = nodes.rename(columns={name: f"{name} (node)" for name in decisions})
-    return pd.concat([nodes, pd.DataFrame(decisions)], axis=1)
+def _table(tree: Tree | None, outcomes: Sequence[Outcomes], levels: Sequence[Rows]) -> pd.DataFrame:
+    nodes = pd.DataFrame({"node": [0], "stage": [0]}) if tree is None else node_table(tree)
+    costs = by_node([{"cost": x.cost} for x in outcomes], levels, len(nodes))
+    return beside(nodes, costs, as_columns([x.variables for x in outcomes], levels, len(nodes)))
 
 
 def solve_lattice(
-    model: Model, lattice: Lattice, rng: np.random.Generator, limits: tuple[int, int, float]
+    model: Model,
+    lattice: Lattice,
+    cuts: AllCuts | None,
+    program_args: tuple[Floats, ...],
+    rng: np.random.Generator,
+    limits: Limits,
 ) -> Solution:
-    if not is_concrete(lattice):
-        raise ValueError(
-            "A program on a lattice has no derivative, and cannot run under jit. Solve it outside, "
-            "or on a tree, such as `lattice.to_tree()`."
-        )
-    values, transitions = lattice.to_arrays()
-    stages = stages_of(model.stage, model.start, lattice.stages, lattice.dim)
-    for stage in stages:
-        if stage.integer.any():
-            raise ValueError(
-                f"In stage {stage.t}, {stage.name_of(int(stage.integer.argmax()))} is integer. "
-                "On a lattice the cost to go is built from duals, which needs a convex program. "
-                "Solve it on a tree, or let the variable be continuous."
-            )
-    if stages[0].uses_value:
-        warn_of_unused_start(lattice)
-    policy = untrained(
-        stages, [np.array(lattice.root, float)[None], *values], transitions, model.start
-    )
-    program = LatticeProgram(stages, policy, model.start, model.discount)
-    bounds, costs, converged = trained(program, transitions, rng, limits)
-    lower, (cost, x) = float(program.lower_bound()), program.models[0][0].outcome()
-    today = {"node": 0, "stage": 0, "cost": cost} | {k: x[i] for k, i in stages[0].names.items()}
-    simulated = (float(costs.mean()), float(costs.std(ddof=1)) / len(costs) ** 0.5)
+    problem = LatticeProblem(model, Graph(lattice))
+    found = train(problem, cuts, rng, limits)
+    constant = problem.discounted_sum(problem.constants)
+    bounds = tuple(float(bound + constant) for bound in found.bounds)
+    gap = max(found.gap.cost - found.bounds[-1], 0.0)
+    policy = Policy(found.decider, lattice, bounds[-1], program_args)
+    root = ([policy._outcomes(0, problem.graph.values[0], model.start[None])], [np.zeros(1, int)])
     solution = Solution(
-        lower,
-        lower,
-        *simulated,
-        converged,
-        tuple(bounds),
-        lambda: pd.DataFrame([today]),
-        (lattice, policy),
+        bounds[-1],
+        bounds[-1],
+        bounds[-1] + gap,
+        found.gap.stderr,
+        found.converged,
+        bounds,
+        gap,
+        policy,
+        _arrays(*root, 1),
+        functools.partial(_table, None, *root),
+        model.is_averse,
     )
-    if not converged:
-        warn(f"{solution}. Allow more `iterations`, or a larger `tolerance`.")
+    if found.stalled and not found.converged:
+        warn(f"{solution}. Cuts see only the relaxed program, so more passes will not help.")
+    elif not found.converged:
+        limit = "iterations" if len(bounds) >= limits.iterations else "seconds"
+        warn(f"{solution}. Allow more `{limit}`, or a larger `tolerance`, and `resume=` from here.")
     return solution

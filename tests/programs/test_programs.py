@@ -108,12 +108,10 @@ def test_cuts_reach_the_optimum_of_the_lattices_whole_tree(stage):
     lattice, program = uneven_lattice(), fb.Program(stage, [1, 2] if stage is trading else 0, 0.9)
     solution, whole = program.solve(lattice, samples=200), program.solve(lattice.to_tree())
     assert solution.converged and solution.value == pytest.approx(whole.value, rel=1e-7)
-    assert abs(solution.upper - whole.value) < 3 * solution.stderr
+    assert solution.upper == pytest.approx(whole.value, rel=1e-7)
     assert_allclose(solution.decisions.iloc[0, 3], whole.decisions.iloc[0, 11], atol=1e-6)
     every_path = fb.Paths(*lattice.to_tree().scenarios())
     assert program.evaluate(solution, every_path).value == pytest.approx(whole.value, rel=1e-6)
-    with pytest.warns(UserWarning, match="not converged after 1 passes"):
-        assert not program.solve(lattice, iterations=1, samples=9).converged
 
 
 def test_planning_afresh_on_the_true_tree_realises_its_promise():
@@ -158,7 +156,7 @@ def test_a_node_of_probability_0_binds_nothing():
 
 def faulty(fault):
     def stage(t, value, before):
-        x = cp.Variable(name="x", integer=fault == "integer")
+        x = cp.Variable(name="x")
         if fault == "infeasible" and t == 2:
             return x, [x >= value[0], x <= 1.5], before
         if fault == "unbounded" and t == 2:
@@ -186,14 +184,12 @@ def faulty(fault):
         ("unbounded state", "unbounded at stage 1, node 1", r"unbounded at stage 1, node \d"),
         ("square", "not linear: see its cost", "not linear"),
         ("product", "not linear", "not linear"),
-        ("integer", None, "x is integer.*Solve it on a tree"),
     ],
 )
 def test_faults_are_named(fault, on_tree, on_lattice):
     for model, message in ((TREE, on_tree), (uneven_lattice(), on_lattice)):
-        if message:
-            with pytest.raises(ValueError, match=message):
-                faulty(fault).solve(model, samples=9)
+        with pytest.raises(ValueError, match=message):
+            faulty(fault).solve(model, samples=9)
 
 
 def test_misuse(monkeypatch):

@@ -1,0 +1,60 @@
+"""Whether a policy's cuts hold for a model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fbjax.lattices.lattice import Lattice
+from fbjax.programs.cuts.graph import Graph
+from fbjax.programs.cuts.problem import AllCuts
+from fbjax.programs.model import Model
+from fbjax.programs.policy import Policy
+from fbjax.programs.policy_file import Stored
+
+
+def all_equal(ours: Sequence[Any], theirs: Sequence[Any]) -> bool:
+    return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
+
+
+def check_alike(stored: Stored, model: Model, with_risk: bool = True) -> None:
+    for name, ours in model.settings.items():
+        if ours != stored.settings.get(name) and (with_risk or name == "discount"):
+            raise ValueError(
+                f"The policy is that of another model: its {name} differs from this program's. "
+                "Use the program that trained it, or train again."
+            )
+    graph = Graph(stored.lattice)
+    ours = model.fingerprints(graph.possible_values)
+    for t, (a, b) in enumerate(zip(ours, stored.fingerprints, strict=True)):
+        if a.shape != b.shape or not np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True):
+            what = "variables or constraints" if a.shape != b.shape else "numbers"
+            raise ValueError(
+                f"The policy is that of another model: stage {t} has other {what}. Use the "
+                "program that trained it, or train again."
+            )
+
+
+def cuts_by_group(stored: Stored, graph: Graph) -> AllCuts:
+    firsts = (np.unique(groups[groups >= 0], return_index=True)[1] for groups in graph.groups)
+    return [[by_node[i] for i in own] for by_node, own in zip(stored.cuts, firsts, strict=True)]
+
+
+def cuts_to_resume(policy: Policy, model: Model, lattice: Lattice) -> AllCuts:
+    """Cuts hold for any start and any root's value, but only for their own moves."""
+    theirs = policy._lattice
+    same = theirs.cycle == lattice.cycle and theirs.counts == lattice.counts
+    if not (
+        same
+        and all_equal((theirs.values, theirs.transitions), (lattice.values, lattice.transitions))
+    ):
+        raise ValueError(
+            "The policy was trained on another lattice, so its cuts do not hold on this one. "
+            "Keep the lattice with `save_lattice`, or train afresh."
+        )
+    if len(policy._stored.fingerprints) != len(model.stages) or len(policy._stored.start) != len(
+        model.start
+    ):
+        raise ValueError("The policy is that of a program with another state.")
+    check_alike(policy._stored, model)
+    return policy._decider.cuts

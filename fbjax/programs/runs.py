@@ -1,0 +1,149 @@
+"""Running a policy along paths that it has not seen."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from fbjax.basics.arguments import check_kind
+from fbjax.basics.types import Floats
+from fbjax.handover.node_tables import variable_titles
+from fbjax.linear.extensive import Nodes
+from fbjax.processes.paths import Paths
+from fbjax.programs.model import Model
+from fbjax.programs.on_tree import TreeProgram
+from fbjax.programs.outcomes import Outcomes, as_columns, beside, joined
+from fbjax.programs.policy import Policy
+from fbjax.programs.progress import progress
+from fbjax.programs.results import Realised, mean_and_error
+from fbjax.programs.solving import nodes_of_tree
+from fbjax.trees.observed import paths_for
+from fbjax.trees.tree import Tree
+
+Planner = Callable[[np.ndarray], Tree]
+
+
+def by_cuts(policy: Policy, paths: Paths, start: Floats) -> Realised:
+    lattice, model, graph = policy._lattice, policy._problem.model, policy._problem.graph
+    paths_for(lattice, _first_stage(paths) if lattice.cycle else paths)
+    (count, stages, _), labels = paths.values.shape, _labels(paths)
+    values = _from_the_root(graph.values[0][0], paths)
+    outcomes = [joined([policy._outcomes(0, values[0, :1], start[None])] * count)]
+    with progress("Running the policy", stages) as show:
+        for t in range(1, stages + 1):
+            show(t - 1)
+            states = outcomes[-1].after.reshape(count, -1, order="F")
+            outcomes.append(policy._outcomes(graph.stage(t), values[:, t], states, labels))
+    as_promised = stages == lattice.stages and not lattice.cycle and (start == model.start).all()
+    promised = policy._value if as_promised else np.nan
+    return _realised(
+        model, paths, values, outcomes, promised, max(lattice.counts), variable_titles(lattice)
+    )
+
+
+def _first_stage(paths: Paths) -> Paths:
+    return Paths(paths.values[:, :1], variable_names=paths.variable_names)
+
+
+def afresh(model_of: Callable[[int], Model], planner: Planner, paths: Paths) -> Realised:
+    """Only the root's decision of each plan is carried out. `model_of` takes the last stage."""
+    count, stages, dim = paths.values.shape
+    tree = _planned_tree(planner, np.zeros((0, dim)), None)
+    model = model_of(max(stages, tree.stages))
+    first, plan = _carried_out(model, 0, nodes_of_tree(tree), model.start)
+    values, runs = _from_the_root(np.asarray(tree.root, float), paths), []
+    with progress("Running the policy", count) as show:
+        for i, label in enumerate(_labels(paths)):
+            show(i)
+            try:
+                runs.append(_along(model, planner, first, values[i]))
+            except ValueError as error:
+                raise ValueError(f"On path {label}: {error}") from error
+    outcomes = [joined(stage) for stage in zip(*runs, strict=True)]
+    promised = plan.value if tree.stages <= stages else np.nan
+    return _realised(
+        model, paths, values, outcomes, promised, tree.topology.scenarios, variable_titles(tree)
+    )
+
+
+def _along(model: Model, planner: Planner, first: Outcomes, values: Floats) -> list[Outcomes]:
+    run = [first]
+    for t in range(1, len(values)):
+        if left := len(model.stages) - 1 - t:
+            nodes = nodes_of_tree(_planned_tree(planner, values[1 : t + 1], left))
+        else:
+            nodes = Nodes(np.array([-1]), np.array([0]), np.ones(1), np.zeros((1, values.shape[1])))
+        nodes.value[0] = values[t]
+        state = run[-1].after.ravel("F")[: len(model.stages[t].data.before)]
+        run.append(_carried_out(model, t, nodes, state)[0])
+    return run
+
+
+def _planned_tree(planner: Planner, history: Floats, left: int | None) -> Tree:
+    tree, (t, dim) = planner(history.copy()), history.shape
+    check_kind("The policy's result", tree, Tree, "a Tree")
+    if tree.stages > (left or tree.stages) or tree.dim != dim:
+        raise ValueError(
+            f"After {t} stages, the tree must have at most {left or tree.stages} stages of {dim} "
+            f"variables, not {tree.stages} of {tree.dim}. Build it for "
+            "`process.conditional(history)`."
+        )
+    return tree
+
+
+def _carried_out(model: Model, t: int, nodes: Nodes, state: Floats) -> tuple[Outcomes, TreeProgram]:
+    """The root's decision of a plan that begins at stage t."""
+    times = slice(t, t + int(nodes.stage[-1]) + 1)
+    part = dataclasses.replace(
+        model, stages=model.stages[times], nested=model.nested[times], start=state
+    )
+    program = TreeProgram(part, nodes)
+    program.solve()
+    return next(program.outcomes()), program
+
+
+def _labels(paths: Paths) -> Sequence[object]:
+    return paths.labels or range(1, len(paths) + 1)
+
+
+def _from_the_root(root: Floats, paths: Paths) -> Floats:
+    return np.insert(paths.values.astype(float), 0, root, axis=1)
+
+
+def _realised(
+    model: Model,
+    paths: Paths,
+    values: Floats,
+    outcomes: Sequence[Outcomes],
+    promised: float,
+    size: int,
+    titles: Sequence[str],
+) -> Realised:
+    count, stages, dim = values.shape
+    rows = list(np.arange(count * stages).reshape(count, stages).T)
+    costs = model.discount ** np.arange(stages) @ np.array([x.cost for x in outcomes])
+    described = {
+        "path": np.repeat(np.array(_labels(paths)), stages),
+        "stage": np.tile(np.arange(stages), count),
+        "weight": paths.weights.repeat(stages),
+    }
+    seen = pd.DataFrame(values.reshape(-1, dim), columns=list(titles))
+    ours = [
+        {
+            "state": x.after,
+            "cost": x.cost,
+            **{f"dual {name}": y for name, y in x.duals.items()},
+            "slope": x.slope,
+        }
+        for x in outcomes
+    ]
+    variables = as_columns([x.variables for x in outcomes], rows, count * stages)
+    table = beside(
+        pd.concat([pd.DataFrame(described), seen], axis=1),
+        as_columns(ours, rows, count * stages),
+        variables,
+    )
+    return Realised(
+        costs, *mean_and_error(costs, paths.weights), promised, size, table, model.is_averse
+    )
