@@ -47,17 +47,25 @@ class Check(NamedTuple):
 def check(program: LinearProgram, x: Floats, duals: Floats, weights: Floats | float = 1.0) -> Check:
     """`weights` are the sizes that the columns' costs typically have."""
     cost, matrix, limits, equal, lower, upper, _ = program
-    x, sizes = x.clip(lower, upper), abs(matrix)
-    slack, allowed = limits - matrix @ x, TOLERANCE * (sizes @ abs(x)) + _NOISE
-    slack[abs(slack) <= allowed] = 0
-    duals = np.where(equal, duals, duals.clip(max=0) * (slack <= 0))
-    reduced = cost - duals @ matrix
+    x, rows = x.clip(lower, upper), matrix.indices
+    columns = np.arange(len(x)).repeat(np.diff(matrix.indptr))
+    used, row_sizes = _sums(rows, matrix.data * x[columns], len(limits))
+    slack = limits - used
+    slack[abs(slack) <= TOLERANCE * row_sizes + _NOISE] = 0
+    duals = np.where(equal, duals, np.minimum(duals, 0) * (slack <= 0))
+    charged, column_sizes = _sums(columns, matrix.data * duals[rows], len(x))
+    reduced = cost - charged
     near = TOLERANCE * abs(x) + _NOISE
     wrong = np.where(reduced > 0, x - lower > near, upper - x > near)
-    slight = abs(reduced) <= TOLERANCE * (abs(cost) + abs(duals) @ sizes) + _NOISE * weights
+    slight = abs(reduced) <= TOLERANCE * (abs(cost) + column_sizes) + _NOISE * weights
     reduced[slight] = 0
     row_errors = np.where(equal, abs(slack), (-slack).clip(0))
     return Check(x, duals, slack, row_errors, reduced, wrong * abs(reduced))
+
+
+def _sums(places: np.ndarray, terms: Floats, count: int) -> tuple[Floats, Floats]:
+    """Of the terms in each place, and of their sizes."""
+    return np.bincount(places, terms, count) + 0.0, np.bincount(places, abs(terms), count) + 0.0
 
 
 def solve_checked(

@@ -8,6 +8,7 @@ whatever functions of the value the model uses.
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -54,6 +55,12 @@ class StageData:
     @property
     def feature_count(self) -> int:
         return int(self.slopes.cost.shape[1])
+
+    @functools.cached_property
+    def moving(self) -> Coefficients:
+        """The indices of the numbers that depend on a feature."""
+        found = (np.flatnonzero(np.diff(slopes[:, 1:].indptr)) for slopes in self.slopes)
+        return Coefficients(*(indices.astype(np.int32) for indices in found))
 
     def at(self, features: Floats) -> Coefficients:
         """For nodes' features (n, F)."""

@@ -17,12 +17,13 @@ import numpy as np
 
 from fbjax.basics.types import Floats
 from fbjax.linear.highs import Status
-from fbjax.programs.cuts.passes import PATHS, Trainer, Trials
+from fbjax.programs.cuts.passes import Trainer, Trials
 from fbjax.programs.cuts.problem import Decider
 from fbjax.programs.cuts.sampling import Front, distinct
 from fbjax.programs.risk import adjusted
 
 FEWEST_WALKS = 6
+_PATHS = 16  # in a walk
 
 
 class Gap(NamedTuple):
@@ -42,7 +43,7 @@ class Residuals:
         self._decisions: dict[tuple[int, int, bytes], tuple[float, Floats]] = {}
         self._costs: dict[tuple[int, int, bytes], Floats] = {}
         self.root_cost, self._root_state = self._decision(0, 0, self._problem.model.start)
-        self.paths = PATHS if trainer.graph.cycle else 4 * PATHS
+        self.paths = trainer.paths if trainer.graph.cycle else _PATHS
         self._sums: list[Floats] = []
         self._worst: tuple[float, Trials] = (-math.inf, [])
 
@@ -62,7 +63,7 @@ class Residuals:
             moves, residuals = self._residuals(t, front)
             parts = front.weights * residuals[:, None]
             total[:] += parts.sum(0)
-            largest = np.argsort(-parts.sum(1))[:PATHS]
+            largest = np.argsort(-parts.sum(1))[: self._trainer.paths]
             trials.append((t, front.states[largest]))
             return moves
 

@@ -44,7 +44,6 @@ class NodeProgram:
             scales.columns[x] for x in (stage.before, stage.after)
         )
         self._cut_columns = np.append(stage.after, stage.width).astype(np.int32)
-        self._moving = [np.unique(x[:, 1:].nonzero()[0]).astype(np.int32) for x in stage.slopes]
         self._program: LinearProgram | None = None
         self._basis = None
         self.highs = solver.loaded(self._relaxed(), **_OPTIONS)
@@ -53,7 +52,7 @@ class NodeProgram:
         """Take those of another node, or of a value that no node has."""
         if new is self.numbers:
             return
-        stage, highs, (costs, _, entries, rows, lower, upper) = self.stage, self.highs, self._moving
+        stage, highs, (costs, _, entries, rows, lower, upper) = self.stage, self.highs, self.stage.moving
         if len(costs):
             highs.changeColsCost(len(costs), costs, new.cost[costs])
         for columns in (lower, upper):

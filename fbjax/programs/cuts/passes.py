@@ -25,7 +25,6 @@ from fbjax.programs.risk import adjusted
 
 Trials = list[tuple[int, Floats]]  # stages in the order of a forward pass, and their states
 
-PATHS = 4  # in a pass
 LANES = 2  # programs among which a group's nodes are shared out, however many threads there are
 _BOXES = 10.0 ** np.arange(2, 12, 2)  # scaled
 _LEAST_DISCOUNT = 0.25  # below it, a path on a cycle ends by chance and is weighted back
@@ -49,6 +48,8 @@ class Trainer:
     ) -> None:
         self.problem, self.graph, self.rng, self._pool = problem, problem.graph, rng, pool
         self.cuts, self.cuts_made = [list(own) for own in cuts], 0
+        # The cuts' errors add up over the stages, so a long horizon needs more states in a pass.
+        self.paths = 4 if self.graph.cycle else min(max(len(self.graph) // 3, 2), 32)
         self._pruned_at = [[len(x.serials) for x in own] for own in cuts]
         self._odds = [rows.copy() for rows in self.graph.rows]  # risk-adjusted, at the last cut
         self._causes: dict[tuple[int, int], str] = {}  # the node behind a group's feasibility cuts
@@ -82,7 +83,7 @@ class Trainer:
             return self._odds[t][front.groups]
 
         fronts = self.walk(
-            t, Front(np.array([group]), state[None], np.ones((1, 2))), PATHS, odds, chosen
+            t, Front(np.array([group]), state[None], np.ones((1, 2))), self.paths, odds, chosen
         )
         self.backward([(t, front.states) for t, front in fronts], deadline)
 

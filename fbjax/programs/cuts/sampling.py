@@ -11,7 +11,7 @@ import numpy as np
 from fbjax.basics.types import Floats, Rows
 
 # The shares of the draws that go by a child's weight, by the root of that, and to all alike.
-_SHARES, _POWERS = np.array([0.6, 0.25, 0.15]), np.array([1, 0.5, 0])
+_SHARES, _POWERS = np.array([0.75, 0.15, 0.1]), np.array([1, 0.5, 0])
 
 
 class Front(NamedTuple):

@@ -16,7 +16,7 @@ from fbjax.programs.cuts.planes import no_cuts
 from fbjax.programs.cuts.problem import AllCuts, Decider, LatticeProblem
 from fbjax.programs.progress import progress
 
-_FIRST_CHECK = 20  # passes
+_FIRST_CHECK = 80  # paths
 _THREADED_WIDTH = 40  # columns; smaller programs spend their time waiting for Python's lock
 _STALLED_CHECKS = 4
 
@@ -64,7 +64,8 @@ class _Run:
         self.offsets = self._expected_offsets()
 
     def until_done(self) -> Training:
-        trainer, limits, next_check, stalls = self.trainer, self.limits, _FIRST_CHECK, 0
+        trainer, limits, stalls = self.trainer, self.limits, 0
+        next_check = max(_FIRST_CHECK // trainer.paths, 4)
         began, least_gap = time.monotonic(), math.inf
         with progress("Adding cuts", limits.iterations) as show:
             while len(self.bounds) < limits.iterations and not self._short_of_time(began):
