@@ -13,12 +13,14 @@ from fbjax.basics.arguments import check_choice, check_kind
 from fbjax.basics.checks import Numbers, checked_key, is_concrete
 from fbjax.kernels.meshes import on_any_mesh
 from fbjax.lattices.build import METHODS, lattice_of_paths, lattice_of_process
-from fbjax.lattices.cycles import closed, into_the_next_round
+from fbjax.lattices.cycles import closed, into_the_next_round, warn_if_unsettled
 from fbjax.lattices.lattice import Lattice, check_counts, check_cycle, checked_lattice
 from fbjax.lattices.states import WithState
 from fbjax.processes.adequacy import warn_of_drift
 from fbjax.processes.base import Process, dynamics_of, require_source
+from fbjax.processes.moments import observed_moments
 from fbjax.processes.paths import Paths, as_paths, shape_of
+from fbjax.processes.simulation import Law
 from fbjax.processes.state_space import StateSpace
 from fbjax.trees.tree import held_within
 
@@ -91,6 +93,11 @@ def lattice(
     if cycle:
         if not is_concrete(built):
             raise ValueError("A cycle is closed on the host. Call `lattice` with it outside jit.")
+        if isinstance(source, Paths):
+            moments = observed_moments(source.values, source.weights, 0)
+            warn_if_unsettled(moments, cycle, 1 / float(source.weights @ source.weights))
+        else:
+            warn_if_unsettled(Law(dynamics_of(source)).moments(0), cycle)
         built = closed(built, cycle, method == "matched" and not state)
     built = labelled(built, source, root)
     if is_concrete(built):

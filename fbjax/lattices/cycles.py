@@ -11,6 +11,7 @@ from fbjax.kernels import to_host
 from fbjax.kernels.compiling import in_float64_on_the_host
 from fbjax.lattices.lattice import Lattice, lattice_of_stages
 from fbjax.lattices.tilting import Rows, tilted
+from fbjax.processes.moments import Moments
 from fbjax.processes.paths import Paths
 
 _SETTLED = 0.1  # of a deviation
@@ -50,7 +51,7 @@ def closed(lattice: Lattice, cycle: int, matched: bool) -> Lattice:
     laws = [
         (x, own[: len(x)] / own.sum()) for x, own in ((last, probs[-1]), (target, probs[first]))
     ]
-    deviation = _warn_if_unsettled(laws, lattice.stages, cycle)
+    deviation = _unit(*(np.array(x) for x in zip(*map(_mean_and_spread, laws), strict=True)))
     gaps = (((last[:, None] - target) / deviation) ** 2).sum(2)
     plan = optimal_plans(gaps[..., None], *(own[:, None] for _, own in laws))[0][..., 0]
     plan += 1e-30 * np.eye(len(target))[gaps.argmin(1)]  # for nodes that are never reached
@@ -67,20 +68,27 @@ def closed(lattice: Lattice, cycle: int, matched: bool) -> Lattice:
     return dataclasses.replace(found, states=states)
 
 
-def _warn_if_unsettled(laws: list[tuple[Floats, Floats]], last: int, cycle: int) -> Floats:
-    """It gives each variable's deviation, or 1 for a constant."""
-    means = np.array([probs @ x for x, probs in laws])
-    spreads = np.array([probs @ (x - probs @ x) ** 2 for x, probs in laws]) ** 0.5
+def _mean_and_spread(law: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    values, probs = law
+    return probs @ values, (probs @ (values - probs @ values) ** 2) ** 0.5
+
+
+def _unit(means: Floats, spreads: Floats) -> Floats:
+    """Each variable's larger spread of two stages, or something positive for a constant."""
     unit = np.maximum(spreads.max(0), 1e-6 * abs(means).max(0))
-    unit = np.where(unit > 0, unit, 1)
-    shift, change = ((np.ptp(x, axis=0) / unit).max() for x in (means, spreads))
-    if max(shift, change) > _SETTLED:
+    return np.where(unit > 0, unit, 1)
+
+
+def warn_if_unsettled(source: Moments, cycle: int, samples: float = np.inf) -> None:
+    source, last = to_host(source), len(source.mean)
+    means, spreads = (np.asarray(x)[[-1 - cycle, -1]] for x in (source.mean, source.deviation))
+    shift, change = ((np.ptp(x, axis=0) / _unit(means, spreads)).max() for x in (means, spreads))
+    if max(shift, change) > max(_SETTLED, 4 / samples**0.5):
         warn(
             f"The source has not settled into a cycle of {cycle}: from stage {last - cycle} to "
             f"stage {last}, a mean moves by {shift:.2f} deviations and a spread by {change:.0%}. "
             "Give it more stages before the round that repeats, or take out its trend."
         )
-    return unit
 
 
 def _with_moments_of(

@@ -54,8 +54,8 @@ def plot_lattice(lattice: Lattice, paths: Observed | None = None) -> Figure:
     size = f"up to {max(lattice.counts):,} nodes at each of {lattice.stages} stages"
     title = f"Markov lattice: {size}"
     if lattice.cycle:
-        label = f"repeats: stage {lattice.stages} is stage {lattice.stages - lattice.cycle}"
-        legend.append(Patch(label=label, **_ROUND))
+        title += f"; stage {lattice.stages} is stage {lattice.stages - lattice.cycle}"
+        legend.append(Patch(label="repeats", **_ROUND))
     if isinstance(paths, Paths) and paths.values.shape[1] == lattice.cycle == lattice.stages - 1:
         paths = into_the_next_round(paths)
     observed = None if paths is None else np.asarray(whole_paths_for(lattice, paths)[0])

@@ -249,3 +249,11 @@ def test_read_shows_what_it_understood_without_jax(run):
     ).stdout
     assert "198 paths" in output and "June" in output and output.endswith("False\n")
     assert imread("seen.png").std() > 0.01
+
+
+def test_a_lattice_with_a_cycle(run):
+    years = pd.DataFrame(np.random.default_rng(0).normal([5, 9], size=(300, 2)), columns=["a", "b"])
+    years.rename_axis("year").to_csv("years.csv")
+    code, output = run("lattice years.csv --nodes 4 --cycle 2 --out lattice.json --plot cycle.png")
+    assert code == 0 and "the last 2 repeat" in output
+    assert fb.load_lattice("lattice.json").cycle == 2 and imread("cycle.png").std() > 0

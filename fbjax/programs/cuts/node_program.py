@@ -52,7 +52,11 @@ class NodeProgram:
         """Take those of another node, or of a value that no node has."""
         if new is self.numbers:
             return
-        stage, highs, (costs, _, entries, rows, lower, upper) = self.stage, self.highs, self.stage.moving
+        stage, highs, (costs, _, entries, rows, lower, upper) = (
+            self.stage,
+            self.highs,
+            self.stage.moving,
+        )
         if len(costs):
             highs.changeColsCost(len(costs), costs, new.cost[costs])
         for columns in (lower, upper):
