@@ -1,6 +1,6 @@
-"""Brazil's hydro-thermal program: one stage function, solved on a tree and on a lattice.
+"""Brazil's hydro-thermal program: one stage function, solved on a tree and for ever on a cycle.
 
-    python examples/hydro_thermal.py FOLDER
+    python examples/hydro_thermal.py FOLDER [PICTURE]
 
 FOLDER holds the CSV files of the repository lingquant/msppy (BSD 3-Clause), in any subfolders.
 Each stage after the root is a month, which decides after its inflows are seen.
@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import cvxpy as cp
+import jax
 import numpy as np
 import pandas as pd
 
@@ -19,6 +20,7 @@ import fbjax as fb
 REGIONS = 4
 DISCOUNT = 0.9906
 SPILL_PRICE = 0.001
+SHRINKAGE = 0.1113
 BRANCHING = [4, 3, 2, 2, 2, 2, 1, 1, 1, 1, 1, 1]
 
 
@@ -60,7 +62,7 @@ def read_inflows(folder: Path) -> fb.Paths:
     return fb.read_paths(*(find(folder, f"hist_{region}.csv") for region in range(REGIONS)))
 
 
-def program_of(system: System) -> fb.Program:
+def program_of(system: System, risk: fb.AVaR | None = None) -> fb.Program:
     plants = pd.concat(system.plants, keys=range(REGIONS), names=["region", "plant"])
     plants = plants.groupby(["region", "OBJ"]).sum().reset_index()  # those of one price, as one
     in_region = np.eye(REGIONS)[plants.region].T
@@ -70,7 +72,7 @@ def program_of(system: System) -> fb.Program:
     def month(t: int, inflow: cp.Expression, before: cp.Expression) -> tuple:
         if t == 0:
             return 0, [], before
-        demand = system.demand[t - 1]
+        demand = system.demand[(t - 1) % 12]
         storage = cp.Variable(REGIONS, "storage", bounds=[0, system.storage_limit])
         hydro = cp.Variable(REGIONS, "hydro", bounds=[0, system.hydro_limit])
         spill = cp.Variable(REGIONS, "spill", nonneg=True)
@@ -80,24 +82,49 @@ def program_of(system: System) -> fb.Program:
         flow = cp.Variable(len(start), "flow", bounds=[0, system.flow_limit[start, end]])
 
         imports = (buses[end] - buses[start]).T @ flow
-        constraints = [
-            storage == before + inflow - hydro - spill,
-            hydro + in_region @ thermal + cp.sum(deficit, 1) + imports[:REGIONS] == demand,
-            imports[REGIONS] == 0,
-        ]
+        supply = hydro + in_region @ thermal + cp.sum(deficit, 1) + imports[:REGIONS]
+        constraints = {
+            "water": storage == before + inflow - hydro - spill,
+            "demand": supply == demand,
+            "hub": imports[REGIONS] == 0,
+        }
         cost = plants.OBJ.values @ thermal + cp.sum(deficit @ system.deficit.OBJ.values)
         cost += SPILL_PRICE * cp.sum(spill) + system.flow_price[start, end] @ flow
         return cost / DISCOUNT, constraints, storage  # the first month is not discounted
 
-    return fb.Program(month, system.initial_storage, DISCOUNT)
+    return fb.Program(month, system.initial_storage, DISCOUNT, risk=risk)
+
+
+def thirteen_months(years: fb.Paths) -> fb.Process:
+    """From January to the next January, which shows how one year leads into another."""
+    follows = np.diff(np.array(years.labels, int)) == 1
+    longer = np.hstack([years.values[:-1], years.values[1:, :1]])[follows]
+    return fb.LogNormal.fit(
+        fb.Paths(longer, variable_names=years.variable_names), shrinkage=SHRINKAGE
+    )
+
+
+def unseen_years(inflows: fb.Process, count: int, years: int) -> np.ndarray:
+    """Each year is drawn given its January."""
+
+    def rest_of_year(january: jax.Array, key: jax.Array) -> jax.Array:
+        return inflows.conditional(january[None]).sample(key, 1)[0]
+
+    paths = [inflows.sample(1, count)]
+    for keys in jax.random.split(jax.random.key(2), (years - 1, count)):
+        paths.append(jax.vmap(rest_of_year)(paths[-1][:, -1], keys))
+    return np.hstack(paths)[:, : 12 * years]
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
+    if len(sys.argv) not in (2, 3):
         sys.exit(__doc__)
     data = Path(sys.argv[1])
-    program = program_of(read_system(data))
-    inflows = fb.LogNormal.fit(read_inflows(data), shrinkage=0.1113)
-    print(program.solve(fb.quantize(inflows, BRANCHING, "matched")))
-    print(policy := program.solve(fb.lattice(inflows, 20)))
-    print(program.evaluate(policy, inflows.sample(1, 1000)))
+    program, years = program_of(read_system(data)), read_inflows(data)
+    inflows = thirteen_months(years)
+    print(for_ever := program.solve(fb.lattice(inflows, 10, cycle=12), seconds=120))
+    one_year = fb.quantize(fb.LogNormal.fit(years, shrinkage=SHRINKAGE), BRANCHING, "matched")
+    print(program.solve(one_year, end=for_ever.policy))
+    print(runs := program.evaluate(for_ever.policy, unseen_years(inflows, 300, 3)))
+    if len(sys.argv) == 3:
+        fb.plot_runs(runs, ["storage", "slope"]).savefig(sys.argv[2])

@@ -57,8 +57,8 @@ class Run(NamedTuple):
 
 
 @contextlib.contextmanager
-def release() -> Iterator[Path]:
-    archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE, "fbjax"])
+def release(commit: str = RELEASE) -> Iterator[Path]:
+    archive = subprocess.check_output(["git", "-C", ROOT, "archive", commit, "fbjax"])
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
         compileall.compile_dir(folder, quiet=1)
