@@ -78,7 +78,10 @@ class Lattice:
     def from_arrays(
         cls, values: Sequence[Numbers], transitions: Sequence[Numbers], cycle: int | None = None
     ) -> "Lattice":
-        """The inverse of `to_arrays`. A stage of one variable may be a flat list."""
+        """The inverse of `to_arrays`. A stage of one variable may be a flat list.
+
+        The root's value is 0. `dataclasses.replace(lattice, root=array)` gives it another.
+        """
         if not len(values) or len(values) != len(transitions):
             raise ValueError(
                 f"Give one matrix for each of the {len(values)} stages, not {len(transitions)}. "

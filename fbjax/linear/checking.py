@@ -17,6 +17,8 @@ from fbjax.linear.highs import Highs, LinearProgram, Status
 
 TOLERANCE = 1e-7
 _NOISE = 1e-12  # in scaled units, for sums whose terms are all zero
+_LEAST_GAP = 1e-9  # in scaled units, for a least cost of zero with integers
+_ROUNDING = 1e-6  # in scaled units: by so much may float32 data contradict each other
 _MOST_ROUNDS = 60
 _FIRM_DUAL, _LARGEST_COST = 1e4, 1e8  # in a correction
 
@@ -80,6 +82,7 @@ def solve_checked(
     highs = solver.loaded(program)
     status = solver.run_until(highs, deadline)
     if status not in (Status.OPTIMAL, Status.OUT_OF_TIME):
+        solver.set_options(highs, primal_feasibility_tolerance=_ROUNDING)
         status = solver.run_afresh(highs, deadline)
     return (
         _refined(program, highs, weights, deadline) if status is Status.OPTIMAL else Answer(status)
@@ -96,7 +99,7 @@ def _refined(
         rows_fail = found.row_errors.any()
         correct = _correct_the_rows if rows_fail else _correct_the_costs
         status, x, duals = correct(program, highs, found, deadline)
-        if status is Status.INFEASIBLE and found.row_errors.max() <= TOLERANCE:
+        if status is Status.INFEASIBLE and found.row_errors.max() <= _ROUNDING:
             # The user's own numbers contradict each other by a rounding, so ease those limits.
             limits = program.limits - np.where(found.row_errors > 0, found.slack, 0)
             return solve_checked(program._replace(limits=limits), weights, deadline)
@@ -167,7 +170,7 @@ def _with_integers(
     """
     continuous, row = np.zeros_like(program.integer), None
     for nearness in (1e-6, 1e-8, 1e-10):
-        options = {"mip_rel_gap": tolerance, "mip_abs_gap": 0.0}
+        options = {"mip_rel_gap": tolerance, "mip_abs_gap": _LEAST_GAP}
         highs = solver.loaded(program, mip_feasibility_tolerance=nearness, **options)
         status = solver.run_until(highs, deadline, whole=True)
         if status not in (Status.OPTIMAL, Status.OUT_OF_TIME):
@@ -185,7 +188,7 @@ def _with_integers(
         if held.status is Status.OPTIMAL:
             cost = float(program.cost @ held.x)
             gap = cost - highs.getInfo().mip_dual_bound
-            gap *= gap > TOLERANCE * (abs(program.cost) @ abs(held.x)) + _NOISE
+            gap *= gap > TOLERANCE * (abs(program.cost) @ abs(held.x)) + 2 * _LEAST_GAP
             if status is Status.OUT_OF_TIME or gap <= 1.01 * tolerance * abs(cost):
                 return held._replace(status=status, gap=gap)
         row = _faulty_row(

@@ -67,7 +67,10 @@ def _surroundings(function: Callable[..., Any]) -> bytes:
         if isinstance(thing, numbers.Number | str | bytes | np.generic | None):
             digest.update(repr(thing).encode())
         elif hasattr(thing, "__array__") and not isinstance(thing, type) and not _is_cvxpys(thing):
-            array = np.asarray(thing)
+            try:
+                array = np.asarray(thing)
+            except (TypeError, ValueError, RuntimeError):  # such as a random key
+                return
             digest.update(
                 repr(array.tolist()).encode() if array.dtype == object else array.tobytes()
             )

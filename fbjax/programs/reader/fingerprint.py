@@ -20,7 +20,7 @@ def fingerprint(stage: Stage, values: Floats) -> Floats:
         value = values[i * (len(values) - 1) // (len(_SIZES) - 1)]
         leaves, count = {**stage.features.known, stage.features.value.id: value}, 0
         for x in (written.before, *written.variables):
-            points = 1 + np.sqrt(np.arange(count, count := count + x.size) + 2.0) % 1
+            points = 1 + (np.arange(count, count := count + x.size) + 2.0) ** 1.37 % 1
             leaves[x.id] = size * points.reshape(x.shape)
         rules = [numbers_of(rule.expr, leaves) for rule in written.constraints]
         found += [numbers_of(x, leaves) for x in (written.cost, written.after)]

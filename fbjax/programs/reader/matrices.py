@@ -25,11 +25,17 @@ def data_of(
     state: tuple[Any, Any],
     variables: Sequence[tuple[Any, Any]],
     named: Mapping[str, Sequence[Any]],
-) -> StageData:
-    """`variables` pairs each of the user's with the one that stands for it in the problem."""
+) -> StageData | None:
+    """None if the problem is not linear. `variables` pairs the user's with their stand-ins."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "Your problem has too many parameters")
-        found, chain, _ = problem.get_problem_data(cp.CLARABEL, enforce_dpp=True)
+        warnings.filterwarnings("ignore", ".*Defaulting to the .* backend")
+        options = {"use_quad_obj": False}
+        found, chain, _ = problem.get_problem_data(
+            cp.CLARABEL, enforce_dpp=True, solver_opts=options
+        )
+    if found["dims"].zero + found["dims"].nonneg < found["A"].shape[0]:
+        return None
     tensors, (height, width) = found["param_prob"], found["A"].shape
     first_column = _under_first_ids(tensors.var_id_to_col, chain.compose_var_id_map())
     places = _under_first_ids(tensors.param_id_to_col, chain.compose_param_id_map())

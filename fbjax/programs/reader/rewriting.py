@@ -4,6 +4,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.promote import Promote
 
@@ -11,7 +12,8 @@ from fbjax.programs.reader.features import Feature
 
 CONVEX, AFFINE, CONCAVE = 1, 0, -1
 
-_PRODUCTS = (MulExpression, cp.kron, cp.conv, cp.convolve)
+_SPECIAL_PRODUCTS = (cp.kron, cp.conv, cp.convolve)  # CVXPY takes no parameter in them
+_PRODUCTS = (MulExpression, *_SPECIAL_PRODUCTS)
 
 
 class Rewriter:
@@ -46,6 +48,9 @@ class Rewriter:
             return self._product(part, wanted)
         signs = [1 if part.is_incr(i) else -int(part.is_decr(i)) for i in range(len(part.args))]
         new = [self.expression(x, sign * wanted) for x, sign in zip(part.args, signs, strict=True)]
+        new = (
+            list(map(self._without_parameters, new)) if isinstance(part, _SPECIAL_PRODUCTS) else new
+        )
         return part if all(a is b for a, b in zip(new, part.args, strict=True)) else part.copy(new)
 
     def _product(self, part: Any, wanted: int) -> Any:
@@ -53,8 +58,15 @@ class Rewriter:
         factor, other = part.args if first else part.args[::-1]
         other = self.expression(other, -wanted if factor.is_nonpos() else wanted)
         curvature = AFFINE if other.is_affine() else CONVEX if other.is_convex() else CONCAVE
-        pair = [self._feature(factor, curvature * wanted), self._without_parameters(other)]
-        return part.copy(pair if first else pair[::-1])
+        factor, other = self._feature(factor, curvature * wanted), self._without_parameters(other)
+
+        def times(left: Any) -> Any:
+            return part.copy([left, other] if first else [other, left])
+
+        if not isinstance(part, _SPECIAL_PRODUCTS):
+            return times(factor)
+        units = np.eye(factor.size).reshape(-1, *factor.shape)
+        return sum(cp.sum(cp.multiply(unit, factor)) * times(cp.Constant(unit)) for unit in units)
 
     def _without_parameters(self, part: Any) -> Any:
         """A product of two parameters is not affine in them, so a variable holds the inner one."""
@@ -73,8 +85,8 @@ class Rewriter:
         if isinstance(part, Promote):
             return part.copy([self._feature(part.args[0], needed_sign)])
         varies = any(p is self.value for p in parameters)
-        if varies and len(parameters) == 1 and not needed_sign and (part == 0).is_dpp():
-            return part  # it is affine in the value
+        if varies and len(parameters) == 1 and not needed_sign and _is_affine_in_parameters(part):
+            return part
         sign = needed_sign or (1 if part.is_nonneg() else -int(part.is_nonpos()))
         parameter = cp.Parameter(part.shape, nonneg=sign > 0, nonpos=sign < 0)
         parameter.value = np.zeros(part.shape)
@@ -99,6 +111,10 @@ class Rewriter:
             elif finite.any():
                 self.rules.append(side * plain[finite] <= side * ends[finite])
         return plain
+
+
+def _is_affine_in_parameters(part: Any) -> bool:
+    return all(issubclass(atom, AffAtom) for atom in part.atoms()) and (part == 0).is_dpp()
 
 
 def _is_a_factor(part: Any) -> bool:

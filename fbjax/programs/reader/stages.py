@@ -50,7 +50,15 @@ def read_stage(
 ) -> Stage:
     value, before = cp.Parameter(dim, name="value"), cp.Variable(state, name="before")
     args = [cp.Parameter(shape, name=f"args[{i}]") for i, shape in enumerate(arg_shapes)]
-    written, rewriter = _written(function(t, value, before, *args), t, before), Rewriter(value)
+    try:
+        result = function(t, value, before, *args)
+    except Exception as error:
+        error.add_note(
+            f"In stage {t}, value {value.shape}, before {state} and any args are CVXPY expressions "
+            "and not numbers. Use CVXPY's functions on them, such as cp.maximum for max."
+        )
+        raise
+    written, rewriter = _written(result, t, before), Rewriter(value)
     cost = rewriter.expression(written.cost, CONVEX)
     constraints = [rewriter.constraint(rule) for rule in written.constraints]
     after = rewriter.expression(written.after, AFFINE)
@@ -60,13 +68,17 @@ def read_stage(
         constraints.append(after == expression)
     objective = cp.Minimize(cp.sum(cost) + 0 * cp.sum(before) + 0 * cp.sum(after))
     problem = cp.Problem(objective, constraints + rewriter.rules)
-    if not problem.is_lp():
-        raise _not_linear(t, written, objective, constraints)
     value.value = np.zeros(dim)
     parameters = [value, *(part.parameter for part in rewriter.features)]
     variables = [(own, rewriter.variables[own.id]) for own in written.variables]
     named = {name: [constraints[i] for i in places] for name, places in written.names.items()}
-    data = data_of(problem, parameters, (before, after), variables, named)
+    data = (
+        data_of(problem, parameters, (before, after), variables, named)
+        if problem.is_dpp()
+        else None
+    )
+    if data is None:
+        raise _not_linear(t, written, objective, constraints)
     if (
         not all(np.isfinite(x.data).all() for x in data.slopes[:3])
         or np.isnan(data.slopes.limits.data).any()
@@ -89,7 +101,12 @@ def _written(result: Any, t: int, before: cp.Variable) -> Written:
     if cost.size != 1 or not all(isinstance(x, cp.Constraint) for x in constraints):
         raise ValueError(
             f"Stage {t} must return one number as its cost, and a flat list or a dict of "
-            "constraints. Add up a vector of costs with cp.sum."
+            f"constraints. Add up a vector of costs with cp.sum. Its state before is shaped "
+            f"{before.shape}, which at the root is the shape of start."
+        )
+    if isinstance(after, Mapping):
+        raise ValueError(
+            f"Stage {t} must return its state as one expression or a list, not a dict."
         )
     after = cp.hstack(after) if isinstance(after, tuple | list) else 0.0 if after is None else after
     after = after if isinstance(after, cp.Expression) else cp.Constant(after)
