@@ -52,9 +52,13 @@ def cuts_to_resume(policy: Policy, model: Model, lattice: Lattice) -> AllCuts:
             "The policy was trained on another lattice, so its cuts do not hold on this one. "
             "Keep the lattice with `save_lattice`, or train afresh."
         )
-    if len(policy._stored.fingerprints) != len(model.stages) or len(policy._stored.start) != len(
-        model.start
-    ):
+    if len(policy._stored.fingerprints) != len(model.stages) or len(
+        policy._stored.trained.start
+    ) != len(model.start):
         raise ValueError("The policy is that of a program with another state.")
+    if not all_equal(policy._stored.trained.args, model.args):
+        raise ValueError(
+            f"The policy was trained with args={policy._stored.trained.args}. Resume with the same."
+        )
     check_alike(policy._stored, model)
     return policy._decider.cuts

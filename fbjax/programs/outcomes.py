@@ -21,6 +21,12 @@ class Outcomes(NamedTuple):
     after: Floats
     cost: Floats  # the stage's own
     slope: Floats  # of all cost from this stage on, in the state before
+    allowance: Floats  # (n, 1) under the risk of the total, and otherwise (n, 0)
+
+    @property
+    def flat_states(self) -> Floats:
+        """As the next stage takes them."""
+        return np.hstack([self.after.reshape(len(self.cost), -1, order="F"), self.allowance])
 
 
 def outcomes_of(
@@ -41,15 +47,11 @@ def outcomes_of(
     return Outcomes(
         {name: x[:, columns] for name, columns in own.variables.items()},
         {name: signs[rows] * duals[:, rows] + 0.0 for name, rows in own.constraints.items()},
-        _as_states(x[:, solved.after], stage.after_shape),
+        x[:, own.after].reshape(-1, *stage.after_shape, order="F"),
         costs + (own.slopes.offset @ features.T)[0],
-        _as_states(reduced[:, own.before] + 0.0, stage.before_shape),
+        reduced[:, own.before].reshape(-1, *stage.before_shape, order="F") + 0.0,
+        x[:, solved.after[len(own.after) :]],
     )
-
-
-def _as_states(flat: Floats, shape: tuple[int, ...]) -> Floats:
-    """With an allowance after the user's own entries, a state stays flat."""
-    return flat.reshape(-1, *shape, order="F") if flat.shape[1] == np.prod(shape) else flat
 
 
 def by_node(

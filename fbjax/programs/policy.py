@@ -12,12 +12,12 @@ from fbjax.basics.checks import Numbers
 from fbjax.basics.files import PathLike
 from fbjax.basics.types import Floats
 from fbjax.lattices.lattice import Lattice
-from fbjax.linear.checking import Answer
+from fbjax.linear.checking import Answer, solve_checked
 from fbjax.linear.highs import Status
 from fbjax.linear.stage import Coefficients, StageData
 from fbjax.programs.faults import unsolved
 from fbjax.programs.outcomes import Outcomes, outcomes_of
-from fbjax.programs.policy_file import Stored, write_policy
+from fbjax.programs.policy_file import Inputs, Stored, write_policy
 
 if TYPE_CHECKING:
     from fbjax.programs.cuts.problem import Decider
@@ -49,15 +49,15 @@ class Policy:
     """
 
     def __init__(
-        self, decider: "Decider", lattice: Lattice, value: float, program_args: tuple[Floats, ...]
+        self, decider: "Decider", lattice: Lattice, value: float, defaults: Inputs
     ) -> None:
         self._decider, self._lattice, self._value = decider, lattice, value
-        self._problem, self._program_args = decider.problem, program_args
+        self._problem, self._defaults = decider.problem, defaults
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         fresh = type(self._decider)(self._problem, self._decider.cuts)
-        return Policy, (fresh, self._lattice, self._value, self._program_args)
+        return Policy, (fresh, self._lattice, self._value, self._defaults)
 
     def __repr__(self) -> str:
         cuts = sum(len(own.serials) for stage in self._decider.cuts for own in stage)
@@ -85,7 +85,8 @@ class Policy:
             raise ValueError(f"value and before must be finite, not {seen} and {state}.")
         found = self._outcomes(stage, seen[None], state[None])
         variables, duals = ({name: x[0] for name, x in own.items()} for own in found[:2])
-        return Decision(variables, duals, found.after[0], float(found.cost[0]), found.slope[0])
+        after = found.flat_states if found.allowance.size else found.after
+        return Decision(variables, duals, after[0], float(found.cost[0]), found.slope[0])
 
     def save(self, path: PathLike) -> None:
         """Write the policy as a NumPy archive. The file is whole or left untouched."""
@@ -104,9 +105,8 @@ class Policy:
             by_node,
             fingerprints,
             model.settings,
-            model.start,
-            model.args,
-            self._program_args,
+            Inputs(model.start, model.args),
+            self._defaults,
             self._value,
         )
 
@@ -124,13 +124,26 @@ class Policy:
         x, duals = np.zeros((len(values), solved.width)), np.zeros((len(values), solved.height))
         with self._lock:
             for i, case in enumerate(cases):
-                answer = self._decider.decide(t, *case)[1]
+                answer = self._answer(t, *case)
                 if answer.status is not Status.OPTIMAL:
                     fault = self._fault(answer, t, values[i], states[i], features[[i]])
                     raise fault if paths is None else ValueError(f"On path {paths[i]}: {fault}")
                 x[i], duals[i] = answer.x[: solved.width], answer.duals[: solved.height]
         x, duals = x * scales.columns + 0.0, duals * scales.money / scales.rows
         return outcomes_of(stage, features, solved, solved.at(features), x, duals)
+
+    def _answer(self, t: int, node: int, state: Floats, numbers: Coefficients) -> Answer:
+        program, answer = self._decider.decide(t, node, state, numbers)
+        total = self._problem.model.total
+        if answer.status is Status.INFEASIBLE and t and total and not total.tail:
+            # The allowance is then a hard limit, and a value that no node has may need more.
+            whole, column = program.program(state), program.stage.before[-1]
+            whole.upper[column] = np.inf
+            least = solve_checked(whole._replace(cost=1.0 * (np.arange(len(whole.cost)) == column)))
+            if least.status is Status.OPTIMAL:
+                state = np.append(state[:-1], least.x[column] * program.scales.columns[column])
+                return program.decide(state)
+        return answer
 
     def _fault(
         self, answer: Answer, t: int, value: Floats, state: Floats, features: Floats

@@ -19,7 +19,13 @@ from fbjax.programs.cuts.planes import Cuts
 FORMAT = "fbjax-policy"
 VERSION = 1
 
+_PREFIXES = ("", "program_")
 _CUT_FIELDS = Cuts._fields[:4]
+
+
+class Inputs(NamedTuple):
+    start: Floats  # flat
+    args: tuple[Floats, ...]
 
 
 class Stored(NamedTuple):
@@ -27,9 +33,8 @@ class Stored(NamedTuple):
     cuts: Sequence[Sequence[Cuts]]  # by stage, for each node that can be reached
     fingerprints: Sequence[Floats]  # by stage
     settings: dict[str, Any]  # the discount and the risk
-    start: Floats
-    args: tuple[Floats, ...]  # which it was trained with
-    program_args: tuple[Floats, ...]  # the program's own at that time
+    trained: Inputs
+    defaults: Inputs  # the program's own at that time
     value: float
 
 
@@ -40,8 +45,7 @@ def write_policy(stored: Stored, path: PathLike) -> None:
         "version": VERSION,
         "value": stored.value,
         "settings": stored.settings,
-        "args": len(stored.args),
-        "program_args": len(stored.program_args),
+        "args": [len(stored.trained.args), len(stored.defaults.args)],
         **{
             name: getattr(lattice, name)
             for name in ("counts", "cycle", "stage_names", "variable_names")
@@ -50,8 +54,9 @@ def write_policy(stored: Stored, path: PathLike) -> None:
     arrays = {
         name: np.asarray(getattr(lattice, name)) for name in ("values", "transitions", "root")
     }
-    for name in ("args", "program_args"):
-        arrays |= {f"{name}_{i}": x for i, x in enumerate(getattr(stored, name))}
+    for prefix, inputs in zip(_PREFIXES, (stored.trained, stored.defaults), strict=True):
+        arrays[f"{prefix}start"] = inputs.start
+        arrays |= {f"{prefix}args_{i}": x for i, x in enumerate(inputs.args)}
     for t, (by_node, fingerprint) in enumerate(zip(stored.cuts, stored.fingerprints, strict=True)):
         sets = list({id(cuts): cuts for cuts in by_node}.values())  # nodes may share theirs
         arrays[f"fingerprint_{t}"] = fingerprint
@@ -62,7 +67,7 @@ def write_policy(stored: Stored, path: PathLike) -> None:
         }
     check_size(f"The policy for {path}", sum(x.nbytes for x in arrays.values()))
     with replacing(path) as temporary, open(temporary, "wb") as file:
-        np.savez_compressed(file, header=json.dumps(header), start=stored.start, **arrays)  # type: ignore[arg-type]
+        np.savez_compressed(file, header=json.dumps(header), **arrays)  # type: ignore[arg-type]
 
 
 def read_policy(path: PathLike) -> Stored:
@@ -108,18 +113,10 @@ def _stored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Stored:
         ends = itertools.pairwise([0, *sizes.cumsum()])
         sets = [Cuts._make((*(x[a:b] for x in fields), np.arange(b - a))) for a, b in ends]
         cuts.append([sets[i] for i in arrays[f"sets_{t}"]])
-    args, own = (
-        tuple(arrays[f"{name}_{i}"] for i in range(header[name]))
-        for name in ("args", "program_args")
+    trained, defaults = (
+        Inputs(arrays[f"{prefix}start"], tuple(arrays[f"{prefix}args_{i}"] for i in range(count)))
+        for prefix, count in zip(_PREFIXES, header["args"], strict=True)
     )
     fingerprints = [arrays[f"fingerprint_{t}"] for t in stages]
-    return Stored(
-        lattice,
-        cuts,
-        fingerprints,
-        header["settings"],
-        arrays["start"],
-        args,
-        own,
-        float(header["value"]),
-    )
+    value = float(header["value"])
+    return Stored(lattice, cuts, fingerprints, header["settings"], trained, defaults, value)

@@ -26,7 +26,7 @@ from fbjax.programs.cuts.training import Limits
 from fbjax.programs.matching import all_equal, check_alike, cuts_by_group, cuts_to_resume
 from fbjax.programs.model import Model
 from fbjax.programs.policy import Policy
-from fbjax.programs.policy_file import Stored, read_policy
+from fbjax.programs.policy_file import Inputs, Stored, read_policy
 from fbjax.programs.results import Realised, Solution, mean_and_error
 from fbjax.programs.risk import AVaR, Risk, adjusted, measures_of
 from fbjax.programs.solving import solve_lattice, solve_tree
@@ -150,7 +150,12 @@ class Program:
             warn_of_unused_start(model)
         cuts = None if resume is None else cuts_to_resume(_policy_of(resume), read, lattice)
         return solve_lattice(
-            read, lattice, cuts, self._args(), seeds.generator(checked_key(key)), limits
+            read,
+            lattice,
+            cuts,
+            Inputs(np.ravel(self.start, "F"), self._args()),
+            seeds.generator(checked_key(key)),
+            limits,
         )
 
     def _on_tree(
@@ -175,7 +180,7 @@ class Program:
             raise ValueError(f"Cannot load the policy {path}: {error}") from None
         graph = Graph(stored.lattice)
         decider = Decider(LatticeProblem(model, graph), cuts_by_group(stored, graph))
-        return Policy(decider, stored.lattice, stored.value, stored.program_args)
+        return Policy(decider, stored.lattice, stored.value, stored.defaults)
 
     def evaluate(
         self, policy: AnyPolicy, paths: Paths | Numbers, *, start: Numbers | None = None
@@ -187,7 +192,7 @@ class Program:
                 the nearest node. Or a function that plans afresh: it takes the history (t, D),
                 which is empty at first, and returns a tree of the stages after it.
             paths: they may end before the horizon. On a cycle they may have any length.
-            start: it replaces the program's own.
+            start: it replaces the program's own, or the one that the policy's `solve` was given.
         """
         paths = as_paths(paths, impossible=True)
         first = _checked("start", self.start if start is None else start)
@@ -200,6 +205,8 @@ class Program:
         policy = _policy_of(policy)
         # A cost is a cost whatever the risk measure, so policies for several can be compared.
         model = self._model_of(policy._stored, with_risk=False)
+        if start is None and np.array_equal(first.ravel("F"), policy._stored.defaults.start):
+            first = model.start
         if first.size != len(model.start):
             raise ValueError(f"start must have {len(model.start)} entries, not {first.size}.")
         return runs.by_cuts(policy, paths, first.ravel("F"))
@@ -259,17 +266,19 @@ class Program:
 
     def _model_of(self, stored: Stored, with_risk: bool = True) -> Model:
         """This program's model for a policy, if that is the one it was trained on."""
-        if not any(all_equal(self._args(), args) for args in (stored.args, stored.program_args)):
+        if not any(
+            all_equal(self._args(), args) for args in (stored.trained.args, stored.defaults.args)
+        ):
             raise ValueError(
-                f"The policy was trained with args={stored.args}, and this program has others. "
-                "Give the program those, or train again."
+                f"The policy was trained with args={stored.trained.args}, and this program has "
+                "others. Give the program those, or train again."
             )
-        if stored.start.size != np.size(self.start):
+        if stored.trained.start.size != np.size(self.start):
             raise ValueError("The policy is that of a program with another state.")
         model = self._lattice_model(
             stored.lattice,
-            stored.start.reshape(np.shape(self.start), order="F"),
-            stored.args,
+            stored.trained.start.reshape(np.shape(self.start), order="F"),
+            stored.trained.args,
             with_risk,
         )
         check_alike(stored, model, with_risk)

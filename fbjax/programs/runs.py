@@ -33,7 +33,7 @@ def by_cuts(policy: Policy, paths: Paths, start: Floats) -> Realised:
     with progress("Running the policy", stages) as show:
         for t in range(1, stages + 1):
             show(t - 1)
-            states = outcomes[-1].after.reshape(count, -1, order="F")
+            states = outcomes[-1].flat_states
             outcomes.append(policy._outcomes(graph.stage(t), values[:, t], states, labels))
     as_promised = stages == lattice.stages and not lattice.cycle and (start == model.start).all()
     promised = policy._value if as_promised else np.nan
@@ -75,7 +75,7 @@ def _along(model: Model, planner: Planner, first: Outcomes, values: Floats) -> l
         else:
             nodes = Nodes(np.array([-1]), np.array([0]), np.ones(1), np.zeros((1, values.shape[1])))
         nodes.value[0] = values[t]
-        state = run[-1].after.ravel("F")[: len(model.stages[t].data.before)]
+        state = run[-1].after[0].ravel("F")
         run.append(_carried_out(model, t, nodes, state)[0])
     return run
 
@@ -135,6 +135,7 @@ def _realised(
             "cost": x.cost,
             **{f"dual {name}": y for name, y in x.duals.items()},
             "slope": x.slope,
+            **({"allowance": x.allowance[:, 0]} if x.allowance.size else {}),
         }
         for x in outcomes
     ]

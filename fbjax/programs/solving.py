@@ -23,6 +23,7 @@ from fbjax.programs.model import Model
 from fbjax.programs.on_tree import TreeProgram
 from fbjax.programs.outcomes import Outcomes, as_columns, beside, by_node
 from fbjax.programs.policy import Policy
+from fbjax.programs.policy_file import Inputs
 from fbjax.programs.progress import progress
 from fbjax.programs.results import Solution
 from fbjax.trees.nodes import node_stages
@@ -94,7 +95,7 @@ def solve_lattice(
     model: Model,
     lattice: Lattice,
     cuts: AllCuts | None,
-    program_args: tuple[Floats, ...],
+    defaults: Inputs,
     rng: np.random.Generator,
     limits: Limits,
 ) -> Solution:
@@ -103,7 +104,7 @@ def solve_lattice(
     constant = problem.discounted_sum(problem.constants)
     bounds = tuple(float(bound + constant) for bound in found.bounds)
     gap = max(found.gap.cost - found.bounds[-1], 0.0)
-    policy = Policy(found.decider, lattice, bounds[-1], program_args)
+    policy = Policy(found.decider, lattice, bounds[-1], defaults)
     root = ([policy._outcomes(0, problem.graph.values[0], model.start[None])], [np.zeros(1, int)])
     solution = Solution(
         bounds[-1],

@@ -55,6 +55,14 @@ def lattice(folder: str) -> None:
     row(loading, decision.cold, decision.warm, seconds / decision.cold)
 
 
+def resumed(folder: str) -> None:
+    program, chain = hydro(folder), fb.lattice(inflow_process(folder), 20)
+    half = program.solve(chain, iterations=40)
+    header("passes", "lower bound, million", "gap")
+    row("40 and 40", *in_millions(program.solve(chain, iterations=40, resume=half.policy)))
+    row("80", *in_millions(program.solve(chain, iterations=80)))
+
+
 def risk(folder: str, picture: str = "") -> None:
     process = inflow_process(folder)
     chain, paths = fb.lattice(process, 20), process.sample(1, 1000)

@@ -47,6 +47,8 @@ class Store:
     steepness: float
     whole: str  # "", "lots" or "set-up"
     must_end_with: float
+    income: float  # from sales that need no stock, so that costs can be negative
+    resale: float  # of the last stock
 
 
 def random_store(rng, integers):
@@ -68,6 +70,8 @@ def random_store(rng, integers):
         steepness=rng.choice([3, 3, 30, 3000]),
         whole=rng.choice(["lots", "set-up"]) if integers else "",
         must_end_with=2.0 * (rng.random() < 0.3 and not backlog and not integers),
+        income=rng.choice([0, 0, 20]),
+        resale=rng.choice([0, 0.45]),
     )
 
 
@@ -164,6 +168,8 @@ class Case:
                 if store.room < np.inf
                 else []
             )
+            cost = cost - store.resale * (t == self.stages) * stock
+        cost = cost - store.income * of(store.price) * m.Variable(bounds=[0, unit])
         return cost, rules, [stock, *arriving[1:]], order
 
     def measure(self, t):

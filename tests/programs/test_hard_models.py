@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import fbjax as fb
 from fbjax.programs.cuts import training
@@ -81,6 +82,10 @@ def test_a_big_m_is_right_or_refused(big):
         (lambda v: cp.Variable(bounds=[1, 2]) / v[0], 0.375),
         (lambda v: v[0] * cp.abs(cp.Variable(bounds=[0, 1]) - v[1]), 10),
         (lambda v: -v[0] * cp.minimum(cp.Variable(bounds=[0, 4]), v[1]), -11),
+        (lambda v: cp.sum(cp.convolve(v, cp.Variable(2, bounds=[1, 2]))), 14),
+        (lambda v: cp.sum(cp.kron(np.ones((1, 2)), cp.Variable((1, 1), bounds=[1, 2]) - v[0])), -4),
+        (lambda v: cp.sum(cp.cummax(v + cp.Variable(2, bounds=[0, 1]))), 7),
+        (lambda v: 0 * cp.square(v[0]) * cp.Variable(bounds=[0, 1]) + v[0], 3),
         (lambda v: cp.pos(100 - v @ cp.Variable(2, bounds=[0, 1])), 93),
         (lambda v: cp.sum(cp.outer(v, v) @ cp.Variable(2, bounds=[1, 2])), 53),
         (lambda v: cp.sum(cp.Variable(3, boolean=[(0, 2)], bounds=[-v[0], 9])), -3),
@@ -258,3 +263,42 @@ def test_ctrl_c_stops_the_solver():
     for thread in [x for x in threading.enumerate() if "fbjax-highs" in x.name]:
         thread.join(50)
         assert not thread.is_alive()
+
+
+@pytest.mark.parametrize("stages", [3, pytest.param(200, marks=pytest.mark.slow)])
+def test_borrowing_looks_free_before_the_first_cuts(stages):
+    def stage(t, income, debt):
+        borrowed, sold = cp.Variable(), cp.Variable(bounds=[0, income[0]])
+        return (
+            1.1 * debt - borrowed - sold,
+            [borrowed >= 0, borrowed <= (np.inf if t < stages else 0)],
+            borrowed,
+        )
+
+    solution = fb.Program(stage, 0).solve(independent([1.0, 3], [0.5, 0.5], stages))
+    assert solution.value == pytest.approx(-2 * stages)
+
+
+@pytest.mark.parametrize("key", range(3))
+def test_a_penalty_behind_several_rare_moves(key):
+    def stage(t, draw, stock):
+        bought = cp.Variable(nonneg=True)
+        return (
+            bought + 1e8 * (t == 8) * cp.neg(stock - draw[0]) + draw[1],
+            [bought <= (0 if t else 99)],
+            stock + bought - draw[0],
+        )
+
+    lattice = independent([[0, 1.0], [0, 2], [1, 3]], [0.4995, 0.4995, 0.001], 8)
+    short = (np.arange(9) - np.arange(9)[:, None]).clip(0) @ stats.binom.pmf(range(9), 8, 0.001)
+    best = 8 * 1.5015 + (np.arange(9) + 1e8 * short).min()
+    solution = fb.Program(stage, 0).solve(lattice, key=key, tolerance=1e-5)
+    assert solution.lower <= best * (1 + 1e-7) and solution.upper == pytest.approx(best, rel=2e-5)
+
+
+def test_float32_data_may_contradict_each_other_by_a_rounding():
+    tree = fb.Tree.from_nodes([-1, 0, 1, 2], np.ones(4, np.float32), np.float32([0, 0.3, 0.3, 0.3]))
+    program = fb.Program(lambda t, value, stock: (0, [stock >= value[0]], stock - value[0]), 0.9)
+    assert program.solve(tree).value == 0
+    with pytest.raises(ValueError, match="infeasible at stage 3"):
+        program.solve(tree, start=0.89999)

@@ -190,3 +190,9 @@ def test_a_gap_that_integers_leave_is_reported():
     with pytest.warns(UserWarning, match="only the relaxed program"):
         solution = fb.Program(stage, 0).solve(independent([4.0, 12], [0.5, 0.5], 2))
     assert_allclose([solution.lower, solution.upper, solution.gap], [16, 30, 14])
+
+
+def test_a_policy_keeps_the_start_of_its_solve():
+    solution = lake().solve(LATTICE, start=6)
+    runs = [x.evaluate(solution, PATHS) for x in (lake(), fb.Program(lake().stage, 8, 0.9))]
+    assert [x.table.state[0] for x in runs] == [6, 8] and runs[0].promised == solution.value

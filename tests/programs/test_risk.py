@@ -1,12 +1,13 @@
 import dataclasses
 
+import cvxpy as cp
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import fbjax as fb
-from tests.programs.known import assets, markets
+from tests.programs.known import assets, independent, markets
 from tests.programs.test_programs import PARENT, PROB, TREE, VALUE, trading
 
 HALF = fb.AVaR(0.5, 0.5)
@@ -91,3 +92,20 @@ def test_misuse():
         fb.Program(trading, [1, 2], risk=lambda t: dataclasses.replace(HALF, nested=False)).solve(
             TREE
         )
+
+
+@pytest.mark.parametrize("tail", [0.3, 0])
+def test_the_total_of_costs_that_are_negative(tail):
+    def store(t, price, level):
+        bought = cp.Variable(bounds=[-1, 1])
+        return (
+            (price[0] if t else 5) * bought,
+            [level + bought >= 0, level + bought <= 2],
+            level + bought,
+        )
+
+    program = fb.Program(store, 1, risk=fb.AVaR(tail, 0.5, nested=False))
+    solution = program.solve(independent([2.0, 8], [0.5, 0.5], 2))
+    assert solution.value == pytest.approx(-5.75)
+    table = program.evaluate(solution, [[2, 1.5]]).table  # worse than any path of the lattice
+    assert np.allclose(table.state, [0, 1, 0]) and table.allowance.isna().tolist() == [0, 0, 1]

@@ -67,8 +67,11 @@ class Residuals:
             trials.append((t, front.states[largest]))
             return moves
 
+        def chosen(t: int, node: int, before: Floats) -> Floats:
+            return self._decision(t, node, before)[1]
+
         root = Front(np.zeros(1, int), self._root_state[None], np.ones((1, 2)))
-        for _ in self._trainer.walk(0, root, self.paths, odds, lambda *at: self._decision(*at)[1]):
+        for _ in self._trainer.walk(0, root, self.paths, odds, chosen, whole_if_few=True):
             pass
         self._sums.append(total)
         self._worst = max(self._worst, (total.max(), trials), key=lambda x: x[0])

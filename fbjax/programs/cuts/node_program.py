@@ -16,6 +16,7 @@ from fbjax.programs.cuts.planes import Cuts, no_cuts
 # The program is scaled already, and a few pivots do not repay the set-up of finer pricing.
 _OPTIONS: dict[str, str | float] = {
     "presolve": "off",
+    "primal_feasibility_tolerance": 1e-9,  # a steep cut magnifies it
     "simplex_scale_strategy": 0,
     "simplex_dual_edge_weight_strategy": 0,
 }

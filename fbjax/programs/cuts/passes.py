@@ -26,6 +26,7 @@ from fbjax.programs.risk import adjusted
 Trials = list[tuple[int, Floats]]  # stages in the order of a forward pass, and their states
 
 LANES = 2  # programs among which a group's nodes are shared out, however many threads there are
+_FEW_CHILDREN = 64
 _BOXES = 10.0 ** np.arange(2, 12, 2)  # scaled
 _LEAST_DISCOUNT = 0.25  # below it, a path on a cycle ends by chance and is weighted back
 
@@ -73,17 +74,31 @@ class Trainer:
     def root(self) -> Plane:
         return self.plane(0, 0, self.problem.model.start)[0]
 
+    def trial_state(self, t: int, node: int, before: Floats) -> Floats:
+        """What a node chooses in a forward pass.
+
+        In the first, nothing is known of later stages, so no cut can yet mend an unbounded node.
+        """
+        program = self._program(t, node)
+        if program.cuts.of_cost.any() or program.plane(before) is not Status.UNBOUNDED:
+            return self.plane(t, node, before)[0].after
+        for box in _BOXES:
+            if (state := program.boxed(before, box)) is not None:
+                return state
+        raise self.failure(t, node, before)
+
     def one_pass(self, t: int, group: int, state: Floats, deadline: float = math.inf) -> None:
         """From a state that this group has chosen."""
-
-        def chosen(t: int, node: int, before: Floats) -> Floats:
-            return self.plane(t, node, before)[0].after
 
         def odds(t: int, front: Front) -> Floats:
             return self._odds[t][front.groups]
 
         fronts = self.walk(
-            t, Front(np.array([group]), state[None], np.ones((1, 2))), self.paths, odds, chosen
+            t,
+            Front(np.array([group]), state[None], np.ones((1, 2))),
+            self.paths,
+            odds,
+            self.trial_state,
         )
         self.backward([(t, front.states) for t, front in fronts], deadline)
 
@@ -94,8 +109,12 @@ class Trainer:
         paths: int,
         odds: Callable[[int, Front], Floats],
         chosen: Callable[[int, int, Floats], Floats],
+        whole_if_few: bool = False,
     ) -> Iterator[tuple[int, Front]]:
-        """The front of each stage that has a next one. `odds` gives its risk-adjusted moves."""
+        """The front of each stage that has a next one. `odds` gives its risk-adjusted moves.
+
+        With `whole_if_few`, a few children all decide before they are thinned, as many may merge.
+        """
         graph, discount = self.graph, self.problem.model.discount
         for steps in itertools.count(1):
             if (later := graph.after(t)) is None:
@@ -106,11 +125,18 @@ class Trainer:
             if graph.after(later) is None or (by_chance and self.rng.random() > discount):
                 return
             weights = (1 if by_chance else discount) * front.weights[:, None] * moves
-            parents, nodes, weights = thinned(weights, paths, self.rng)
+            few = whole_if_few and np.count_nonzero(weights.any(2)) <= _FEW_CHILDREN
+            rows, weights = thinned(
+                weights.reshape(-1, 2), _FEW_CHILDREN if few else paths, self.rng
+            )
+            parents, nodes = np.divmod(rows, moves.shape[1])
             pairs = zip(nodes.tolist(), front.states[parents], strict=True)
             states = np.array([chosen(later, node, before) for node, before in pairs])
-            front = Front(graph.groups[later][nodes], states, weights)
-            t, front = later, merged(front, self.problem.state_units(later))
+            front = merged(
+                Front(graph.groups[later][nodes], states, weights), self.problem.state_units(later)
+            )
+            rows, weights = thinned(front.weights, paths, self.rng)
+            t, front = later, Front(front.groups[rows], front.states[rows], weights)
 
     def backward(self, trials: Trials, deadline: float = math.inf) -> None:
         for t, states in reversed(trials):

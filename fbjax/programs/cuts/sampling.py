@@ -12,6 +12,7 @@ from fbjax.basics.types import Floats, Rows
 
 # The shares of the draws that go by a child's weight, by the root of that, and to all alike.
 _SHARES, _POWERS = np.array([0.75, 0.15, 0.1]), np.array([1, 0.5, 0])
+_ROOM_FOR_THE_RAREST = 8
 
 
 class Front(NamedTuple):
@@ -20,22 +21,22 @@ class Front(NamedTuple):
     weights: Floats  # (n, 2), discounted: under the lattice's moves, and the risk-adjusted ones
 
 
-def thinned(weights: Floats, count: int, rng: np.random.Generator) -> tuple[Rows, Rows, Floats]:
-    """The parents, nodes and weights of at most `count` children, from (parents, nodes, 2)."""
-    parents, nodes = np.nonzero(weights.any(2))
-    weights = weights[parents, nodes]
-    if len(weights) <= count:
-        return parents, nodes, weights
-    sizes = (weights.sum(1) / weights.max())[:, None] ** _POWERS
-    chances = _capped((sizes / sizes.sum(0)) @ _SHARES, count)
-    # Evenly spaced draws give each child its chance, and spread over parents and values.
+def thinned(weights: Floats, count: int, rng: np.random.Generator) -> tuple[Rows, Floats]:
+    """At most `count` rows of the weights (n, 2), and new weights by which they stand for all."""
+    rows = np.flatnonzero(weights.any(1))
+    if len(rows) <= count:
+        return rows, weights[rows]
+    sizes = (weights[rows].sum(1) / weights.max())[:, None] ** _POWERS
+    # If there is room, the rarest is sure to go on. Penalties often lie after several rare moves.
+    rarest = (np.arange(len(rows)) == sizes[:, 0].argmin()) & (count >= _ROOM_FOR_THE_RAREST)
+    chances = _capped((sizes / sizes.sum(0)) @ _SHARES, count, rarest)
+    # Evenly spaced draws give each row its chance, and spread over parents and values.
     drawn = np.diff(np.floor(np.append(0, chances.cumsum()) + rng.random())) > 0
-    return parents[drawn], nodes[drawn], weights[drawn] / chances[drawn, None]
+    return rows[drawn], weights[rows[drawn]] / chances[drawn, None]
 
 
-def _capped(shares: Floats, count: int) -> Floats:
+def _capped(shares: Floats, count: int, sure: np.ndarray) -> Floats:
     """Chances of at most 1 that sum to `count`, and are otherwise in proportion to the shares."""
-    sure = np.zeros(len(shares), bool)
     while True:
         chances = np.where(sure, 1, shares * (count - sure.sum()) / shares[~sure].sum())
         if (chances <= 1).all():

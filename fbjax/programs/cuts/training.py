@@ -16,7 +16,7 @@ from fbjax.programs.cuts.planes import no_cuts
 from fbjax.programs.cuts.problem import AllCuts, Decider, LatticeProblem
 from fbjax.programs.progress import progress
 
-_FIRST_CHECK = 80  # paths
+_FIRST_CHECK = 120  # paths; before them, only a gap of zero ends the training
 _THREADED_WIDTH = 40  # columns; smaller programs spend their time waiting for Python's lock
 _STALLED_CHECKS = 4
 
@@ -61,17 +61,21 @@ class _Run:
         self.integer = any(stage.integer.any() for stage in self.problem.stages)
         # With integers, the relaxed program converges first. Then whole decisions are tried.
         self.whole = not self.integer
+        self.fewest_passes = min(max(_FIRST_CHECK // trainer.paths, 4), limits.iterations)
         self.offsets = self._expected_offsets()
 
     def until_done(self) -> Training:
         trainer, limits, stalls = self.trainer, self.limits, 0
-        next_check = max(_FIRST_CHECK // trainer.paths, 4)
+        next_check = self.fewest_passes
         began, least_gap = time.monotonic(), math.inf
         with progress("Adding cuts", limits.iterations) as show:
             while len(self.bounds) < limits.iterations and not self._short_of_time(began):
                 made = trainer.cuts_made
                 trainer.one_pass(
-                    0, 0, trainer.root().after, limits.deadline if self.bounds else math.inf
+                    0,
+                    0,
+                    trainer.trial_state(0, 0, self.problem.model.start),
+                    limits.deadline if self.bounds else math.inf,
                 )
                 self.bounds.append(max([trainer.root().cost, *self.bounds[-1:]]))
                 show(len(self.bounds))
@@ -93,7 +97,7 @@ class _Run:
                 if stalls >= _STALLED_CHECKS:
                     return self._final()._replace(stalled=True)
                 trainer.backward(found.gap.trials, limits.deadline)
-                next_check = math.ceil(1.15 * len(self.bounds))
+                next_check = max(math.ceil(1.15 * len(self.bounds)), self.fewest_passes)
         return self._final()
 
     def _short_of_time(self, began: float) -> bool:
@@ -106,11 +110,12 @@ class _Run:
         """While the bound still rises by more than the tolerance, no gap need be estimated."""
         return self.bounds[-1] - self.bounds[3 * len(self.bounds) // 4] <= self._allowed()
 
-    def _allowed(self) -> float:
+    def _allowed(self, final: bool = False) -> float:
         """A share of the bound. Costs that no decision changes cannot make it larger."""
         lower = self.bounds[-1]
         size = min(abs(lower), abs(lower - self.offsets))
-        return float(self.limits.tolerance * size + 10 * self.trainer.noise(np.array(lower)))
+        size *= final or len(self.bounds) >= self.fewest_passes  # small problems end exact
+        return max(self.limits.tolerance * size, 2 * float(self.trainer.noise(np.array(lower))))
 
     def _expected_offsets(self) -> float:
         problem, graph = self.problem, self.problem.graph
@@ -140,14 +145,14 @@ class _Run:
                 break
         if not residuals.walks:
             residuals.walk()
-        return self._result(residuals)
+        return self._result(residuals, final=True)
 
     def _lower(self, residuals: Residuals) -> float:
         """A root of whole numbers gives a better bound than the relaxed one."""
         self.bounds[-1] = max(self.bounds[-1], residuals.root_cost)
         return self.bounds[-1]
 
-    def _result(self, residuals: Residuals) -> Training:
+    def _result(self, residuals: Residuals, final: bool = False) -> Training:
         gap = residuals.gap()
-        converged = is_within(gap, residuals.walks, self._lower(residuals), self._allowed())
+        converged = is_within(gap, residuals.walks, self._lower(residuals), self._allowed(final))
         return Training(residuals.decider, self.bounds, gap, bool(converged), False)
