@@ -41,7 +41,7 @@ from .processes.mixture import GaussianMixture as GaussianMixture
 from .processes.paths import Paths as Paths
 from .processes.simulator import Simulator as Simulator
 from .processes.state_space import StateSpace as StateSpace
-from .programs.policy import Policy as Policy
+from .programs.policies.policy import Policy as Policy
 from .programs.program import Program as Program
 from .programs.results import Realised as Realised
 from .programs.results import Solution as Solution

@@ -25,7 +25,7 @@ def unsolved(place: str, stage: StageData, features: Floats, row: int | None) ->
     numbers = stage.at(features)
     sizes = abs(np.hstack([numbers.entries, numbers.limits, numbers.cost]))
     sizes = sizes[(sizes > 0) & np.isfinite(sizes)]
-    where = "" if row is None else f", in {stage.row_name(row)}"
+    where = "" if row is None or row >= stage.height else f", in {stage.row_name(row)}"
     return ValueError(
         f"The solver's answer fails its check at {place}{where}. That stage's coefficients range "
         f"from {sizes.min(initial=1):.3g} to {sizes.max(initial=1):.3g}. Make any big M or penalty "

@@ -5,6 +5,7 @@ import math
 import numbers
 import time
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -19,16 +20,16 @@ from fbjax.basics.types import Floats
 from fbjax.lattices.lattice import Lattice, checked_lattice
 from fbjax.processes import seeds
 from fbjax.processes.paths import Paths, as_paths
-from fbjax.programs import runs
 from fbjax.programs.cuts.graph import Graph
 from fbjax.programs.cuts.problem import Decider, LatticeProblem
 from fbjax.programs.cuts.training import Limits
-from fbjax.programs.matching import all_equal, check_alike, cuts_by_group, cuts_to_resume
 from fbjax.programs.model import Model
-from fbjax.programs.policy import Policy
-from fbjax.programs.policy_file import Inputs, Stored, read_policy
-from fbjax.programs.results import Realised, Solution, mean_and_error
-from fbjax.programs.risk import AVaR, Risk, adjusted, measures_of
+from fbjax.programs.policies import runs
+from fbjax.programs.policies.files import Inputs, Stored, read_policy
+from fbjax.programs.policies.matching import all_equal, check_alike, cuts_by_group, cuts_to_resume
+from fbjax.programs.policies.policy import Policy
+from fbjax.programs.results import Realised, Solution
+from fbjax.programs.risk import AVaR, Risk, measures_of
 from fbjax.programs.solving import solve_lattice, solve_tree
 from fbjax.trees.roots import warn_of_unused_start
 from fbjax.trees.tree import Tree, require_tree
@@ -146,17 +147,14 @@ class Program:
         limits = Limits(0.01 if tolerance is None else tolerance, iterations, samples, deadline)
         lattice = checked_lattice(model)
         read = self._lattice_model(lattice, start, args)
+        if lattice.cycle:
+            read.check_cycle(lattice.cycle)
         if read.stages[0].uses_value:
             warn_of_unused_start(model)
         cuts = None if resume is None else cuts_to_resume(_policy_of(resume), read, lattice)
-        return solve_lattice(
-            read,
-            lattice,
-            cuts,
-            Inputs(np.ravel(self.start, "F"), self._args()),
-            seeds.generator(checked_key(key)),
-            limits,
-        )
+        defaults = Inputs(np.ravel(self.start, "F"), self._args())
+        rng = seeds.generator(checked_key(key))
+        return solve_lattice(read, lattice, cuts, defaults, rng, limits)
 
     def _on_tree(
         self, tree: Tree, start: Any, args: tuple, end: Policy | None, *limits: float
@@ -164,9 +162,8 @@ class Program:
         require_tree(tree)
         if not is_concrete(args):
             raise ValueError("A derivative passes through the tree and start, but not args.")
-        model = self._model(
-            tree.stages, tree.dim, start if is_concrete(start) else np.zeros(start.shape), args
-        )
+        known = start if is_concrete(start) else np.zeros(start.shape)  # reading needs its shape
+        model = self._model(tree.stages, tree.dim, known, args)
         if model.stages[0].uses_value:
             warn_of_unused_start(tree)
         return solve_tree(model, tree, start, end, *limits)
@@ -197,11 +194,10 @@ class Program:
         paths = as_paths(paths, impossible=True)
         first = _checked("start", self.start if start is None else start)
         if callable(policy):
-            return runs.afresh(
-                lambda last: self._model(last, paths.values.shape[2], first, self._args()),
-                policy,
-                paths,
+            model_of = partial(
+                self._model, dim=paths.values.shape[2], start=first, args=self._args()
             )
+            return runs.afresh(model_of, policy, paths)
         policy = _policy_of(policy)
         # A cost is a cost whatever the risk measure, so policies for several can be compared.
         model = self._model_of(policy._stored, with_risk=False)
@@ -228,21 +224,7 @@ class Program:
             raise ValueError('policies must map names to policies, as in {"small": a, "large": b}.')
         paths, worst = as_paths(paths, impossible=True), None if tail is None else AVaR(tail)
         results = [self.evaluate(policy, paths) for policy in policies.values()]
-        best, weights, rows = min(results, key=lambda result: result.value), paths.weights, []
-        for x in results:
-            row = {"size": x.size, "promised": x.promised, "realised": x.value, "stderr": x.stderr}
-            row["above_best"], row["above_best_stderr"] = mean_and_error(
-                x.costs - best.costs, weights
-            )
-            if worst:
-                in_tail = adjusted(worst, weights, x.costs)
-                excess = (x.costs - x.costs[in_tail > 1e-12].min()).clip(0)
-                row["tail"] = float(in_tail @ x.costs)
-                row["tail_stderr"] = (
-                    mean_and_error(excess, weights)[1] / worst.tail if worst.tail else np.inf
-                )
-            rows.append(row)
-        return pd.DataFrame(rows, pd.Index(list(policies), name="policy", tupleize_cols=False))
+        return runs.comparison(dict(zip(policies, results, strict=True)), paths.weights, worst)
 
     def _args(self, args: Sequence[Numbers] | None = None) -> tuple[Any, ...]:
         own = _checked_args(self.args if args is None else args)
@@ -256,31 +238,21 @@ class Program:
         nested, total = measures_of(self.risk, times)
         return Model(stages, start.ravel("F"), self.discount, nested, total, args)
 
-    def _lattice_model(
-        self, lattice: Lattice, start: Floats, args: tuple[Floats, ...], with_risk: bool = True
-    ) -> Model:
-        model = self._model(lattice.stages - bool(lattice.cycle), lattice.dim, start, args)
-        if lattice.cycle and with_risk:
-            model.check_cycle(lattice.cycle)
-        return model
+    def _lattice_model(self, lattice: Lattice, start: Floats, args: tuple[Floats, ...]) -> Model:
+        return self._model(lattice.stages - bool(lattice.cycle), lattice.dim, start, args)
 
     def _model_of(self, stored: Stored, with_risk: bool = True) -> Model:
         """This program's model for a policy, if that is the one it was trained on."""
-        if not any(
-            all_equal(self._args(), args) for args in (stored.trained.args, stored.defaults.args)
-        ):
+        start, args = stored.trained
+        if not (all_equal(self._args(), args) or all_equal(self._args(), stored.defaults.args)):
             raise ValueError(
-                f"The policy was trained with args={stored.trained.args}, and this program has "
-                "others. Give the program those, or train again."
+                f"The policy was trained with args={args}, and this program has others. Give the "
+                "program those, or train again."
             )
-        if stored.trained.start.size != np.size(self.start):
+        if start.size != np.size(self.start):
             raise ValueError("The policy is that of a program with another state.")
-        model = self._lattice_model(
-            stored.lattice,
-            stored.trained.start.reshape(np.shape(self.start), order="F"),
-            stored.trained.args,
-            with_risk,
-        )
+        start = start.reshape(np.shape(self.start), order="F")
+        model = self._lattice_model(stored.lattice, start, args)
         check_alike(stored, model, with_risk)
         return model
 

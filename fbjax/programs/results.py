@@ -10,7 +10,7 @@ import pandas as pd
 
 from fbjax.basics.types import Floats
 from fbjax.distances.result import supported_digits
-from fbjax.programs.policy import Policy
+from fbjax.programs.policies.policy import Policy
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

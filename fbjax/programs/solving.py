@@ -22,8 +22,9 @@ from fbjax.programs.derivatives import traced_value
 from fbjax.programs.model import Model
 from fbjax.programs.on_tree import TreeProgram
 from fbjax.programs.outcomes import Outcomes, as_columns, beside, by_node
-from fbjax.programs.policy import Policy
-from fbjax.programs.policy_file import Inputs
+from fbjax.programs.policies.ends import priced_end
+from fbjax.programs.policies.files import Inputs
+from fbjax.programs.policies.policy import Policy
 from fbjax.programs.progress import progress
 from fbjax.programs.results import Solution
 from fbjax.trees.nodes import node_stages
@@ -45,7 +46,7 @@ def solve_tree(
     deadline: float,
 ) -> Solution:
     """`start` stands for the model's, and may be traced."""
-    pricing = functools.partial(end._pricing, tree.stages) if end else None
+    pricing = functools.partial(priced_end, end._decider, tree.stages) if end else None
     if not is_concrete(tree, start):
         parent, prob, value = jax.tree.map(jax.numpy.asarray, tree).to_nodes()
 

@@ -19,11 +19,11 @@ from fbjax.basics.types import Floats
 from fbjax.linear.highs import Status
 from fbjax.programs.cuts.passes import Trainer, Trials
 from fbjax.programs.cuts.problem import Decider
-from fbjax.programs.cuts.sampling import Front, distinct
+from fbjax.programs.cuts.sampling import Front, Walker, distinct, walk
 from fbjax.programs.risk import adjusted
 
 FEWEST_WALKS = 6
-_PATHS = 16  # in a walk
+_PATHS, _FEW_CHILDREN = 16, 64  # in a walk
 
 
 class Gap(NamedTuple):
@@ -71,7 +71,8 @@ class Residuals:
             return self._decision(t, node, before)[1]
 
         root = Front(np.zeros(1, int), self._root_state[None], np.ones((1, 2)))
-        for _ in self._trainer.walk(0, root, self.paths, odds, chosen, whole_if_few=True):
+        walker = Walker(self.paths, odds, chosen, _FEW_CHILDREN)
+        for _ in walk(self._problem, 0, root, walker, self._trainer.rng):
             pass
         self._sums.append(total)
         self._worst = max(self._worst, (total.max(), trials), key=lambda x: x[0])

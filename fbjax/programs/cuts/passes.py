@@ -8,7 +8,7 @@ by its own moves. Every cut holds for all states, so the root's cost is a lower 
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from typing import NamedTuple
 
@@ -19,16 +19,15 @@ from fbjax.linear.checking import TOLERANCE, is_feasible, runaway_column
 from fbjax.linear.highs import Status
 from fbjax.programs.cuts.node_program import NodeProgram, Plane
 from fbjax.programs.cuts.problem import AllCuts, LatticeProblem
-from fbjax.programs.cuts.sampling import Front, distinct, merged, thinned
+from fbjax.programs.cuts.sampling import Front, Walker, distinct, walk
 from fbjax.programs.faults import infeasible, unbounded, unsolved
 from fbjax.programs.risk import adjusted
 
 Trials = list[tuple[int, Floats]]  # stages in the order of a forward pass, and their states
 
 LANES = 2  # programs among which a group's nodes are shared out, however many threads there are
-_FEW_CHILDREN = 64
 _BOXES = 10.0 ** np.arange(2, 12, 2)  # scaled
-_LEAST_DISCOUNT = 0.25  # below it, a path on a cycle ends by chance and is weighted back
+_TRIES_A_BOX = 8  # passes that find no new cut, before the box grows
 
 
 class Children(NamedTuple):
@@ -36,7 +35,6 @@ class Children(NamedTuple):
 
     costs: Floats
     slopes: Floats
-    feasible: np.ndarray
 
 
 class Trainer:
@@ -93,50 +91,9 @@ class Trainer:
         def odds(t: int, front: Front) -> Floats:
             return self._odds[t][front.groups]
 
-        fronts = self.walk(
-            t,
-            Front(np.array([group]), state[None], np.ones((1, 2))),
-            self.paths,
-            odds,
-            self.trial_state,
-        )
+        front = Front(np.array([group]), state[None], np.ones((1, 2)))
+        fronts = walk(self.problem, t, front, Walker(self.paths, odds, self.trial_state), self.rng)
         self.backward([(t, front.states) for t, front in fronts], deadline)
-
-    def walk(
-        self,
-        t: int,
-        front: Front,
-        paths: int,
-        odds: Callable[[int, Front], Floats],
-        chosen: Callable[[int, int, Floats], Floats],
-        whole_if_few: bool = False,
-    ) -> Iterator[tuple[int, Front]]:
-        """The front of each stage that has a next one. `odds` gives its risk-adjusted moves.
-
-        With `whole_if_few`, a few children all decide before they are thinned, as many may merge.
-        """
-        graph, discount = self.graph, self.problem.model.discount
-        for steps in itertools.count(1):
-            if (later := graph.after(t)) is None:
-                return
-            moves = np.stack([graph.rows[t][front.groups], odds(t, front)], axis=2)
-            yield t, front
-            by_chance = graph.cycle and discount**steps < _LEAST_DISCOUNT and steps > len(graph)
-            if graph.after(later) is None or (by_chance and self.rng.random() > discount):
-                return
-            weights = (1 if by_chance else discount) * front.weights[:, None] * moves
-            few = whole_if_few and np.count_nonzero(weights.any(2)) <= _FEW_CHILDREN
-            rows, weights = thinned(
-                weights.reshape(-1, 2), _FEW_CHILDREN if few else paths, self.rng
-            )
-            parents, nodes = np.divmod(rows, moves.shape[1])
-            pairs = zip(nodes.tolist(), front.states[parents], strict=True)
-            states = np.array([chosen(later, node, before) for node, before in pairs])
-            front = merged(
-                Front(graph.groups[later][nodes], states, weights), self.problem.state_units(later)
-            )
-            rows, weights = thinned(front.weights, paths, self.rng)
-            t, front = later, Front(front.groups[rows], front.states[rows], weights)
 
     def backward(self, trials: Trials, deadline: float = math.inf) -> None:
         for t, states in reversed(trials):
@@ -147,9 +104,8 @@ class Trainer:
     def _add_cuts(self, t: int, states: Floats) -> None:
         children, model = self.children(t, states), self.problem.model
         moves = adjusted(model.nested[t], self.graph.rows[t][:, None], children.costs)
-        moves = np.broadcast_to(
-            moves, (len(moves), *children.costs.shape)
-        )  # (groups, states, nodes)
+        # Its axes are the groups, the states and the next nodes.
+        moves = np.broadcast_to(moves, (len(moves), *children.costs.shape))
         costs = model.discount * np.einsum("gpn,pn->gp", moves, children.costs)
         slopes = model.discount * np.einsum("gpn,pns->gps", moves, children.slopes)
         intercepts, self._odds[t] = costs - (slopes * states).sum(2), moves.mean(1)
@@ -172,7 +128,7 @@ class Trainer:
         """
         later = self.graph.stage(t + 1)
         shape = (len(states), len(self.graph.values[later]))
-        found = Children(np.zeros(shape), np.zeros((*shape, states.shape[1])), np.ones(shape, bool))
+        found = Children(np.zeros(shape), np.zeros((*shape, states.shape[1])))
 
         def solve(lanes: Sequence[tuple[NodeProgram, list[int]]]) -> list[tuple[int, int]]:
             failed = []
@@ -186,10 +142,9 @@ class Trainer:
             return failed
 
         halves = [self._lanes[later][i::LANES] for i in range(LANES)]
-        for i, node in sorted(
-            itertools.chain(*(self._pool.map if self._pool else map)(solve, halves))
-        ):
-            plane, found.feasible[i, node] = self.plane(later, node, states[i], parent=t)
+        failures = (self._pool.map if self._pool else map)(solve, halves)
+        for i, node in sorted(itertools.chain(*failures)):
+            plane = self.plane(later, node, states[i], parent=t)[0]
             found.costs[i, node], found.slopes[i, node] = plane[:2]
         return found
 
@@ -201,36 +156,34 @@ class Trainer:
         If it is not, the plane is that of the nearest state from which it is, and the `parent`
         stage gets a feasibility cut.
         """
-        plane = self._bounded_plane(t, node, before)
-        if isinstance(plane, Plane):
+        if plane := self._bounded_plane(t, node, before):
             return plane, True
-        program, group = self._program(t, node), int(self.graph.groups[t][node])
-        nearest = program.nearest_feasible(before)
-        own_fault = (
-            not nearest[2]
-            if nearest
-            else not is_feasible(self.problem.node_program(t, node).program())
-        )
-        cause = self.graph.place(t, node)
-        cause = cause if own_fault else self._causes.get((t, group), cause)
-        if nearest is None or t == 0:
-            raise infeasible(cause)
-        state, normal, _ = nearest
-        feasible = normal @ (before - state) <= TOLERANCE
+        state, normal, cause = self._nearest_feasible(t, node, before)
+        feasible = bool(normal @ (before - state) <= TOLERANCE)
         if parent is not None and not feasible:
-            for own in np.flatnonzero(self.graph.rows[parent][:, node]).tolist():
-                cut = (np.array([-normal @ state]), normal[None], state[None])
-                self.cuts[parent][own] = self.cuts[parent][own].extended(*cut, False)
-                self._causes.setdefault((parent, own), cause)
+            cut = (np.array([-normal @ state]), normal[None], state[None])
+            for group in np.flatnonzero(self.graph.rows[parent][:, node]).tolist():
+                self.cuts[parent][group] = self.cuts[parent][group].extended(*cut, of_cost=False)
+                self._causes.setdefault((parent, group), cause)
             self.cuts_made += 1
         made = self.cuts_made
-        if not isinstance(plane := self._bounded_plane(t, node, state), Plane):
-            if self.cuts_made == made:
-                raise self.failure(t, node)
-            return self.plane(t, node, before, parent)  # the node has learnt of more limits
-        return plane._replace(cost=plane.cost + float(plane.slope @ (before - state))), bool(
-            feasible
+        if plane := self._bounded_plane(t, node, state):
+            return plane._replace(cost=plane.cost + float(plane.slope @ (before - state))), feasible
+        if self.cuts_made == made:
+            raise self.failure(t, node)
+        return self.plane(t, node, before, parent)  # the node has learnt of more limits
+
+    def _nearest_feasible(self, t: int, node: int, before: Floats) -> tuple[Floats, Floats, str]:
+        """That state, the slope of the distance to it, and the node that is the cause."""
+        nearest, cause = self._program(t, node).nearest_feasible(before), self.graph.place(t, node)
+        inherited = (
+            nearest[2] if nearest else is_feasible(self.problem.node_program(t, node).program())
         )
+        if inherited:
+            cause = self._causes.get((t, int(self.graph.groups[t][node])), cause)
+        if nearest is None or t == 0:
+            raise infeasible(cause)
+        return *nearest[:2], cause
 
     def _bounded_plane(self, t: int, node: int, before: Floats) -> Plane | None:
         """None if the node is infeasible.
@@ -238,31 +191,30 @@ class Trainer:
         With too few cuts, more of a state can seem to gain without end. We then make cuts at ever
         farther states in that direction. They hold everywhere, so no limit enters the answer.
         """
-        boxes, group = list(_BOXES), int(self.graph.groups[t][node])
+        boxes = [] if self.graph.after(t) is None else list(_BOXES)
         while (found := self._program(t, node).plane(before)) is Status.UNBOUNDED:
-            program, made = self._program(t, node), self.cuts_made
-            far = (
-                program.boxed(before, boxes[0])
-                if boxes and self.graph.after(t) is not None
-                else None
-            )
-            if far is None and not boxes:
+            if not boxes:
                 raise self.failure(t, node, before)
-            if far is not None:
-                self._add_cuts(t, far[None])
-                for _ in range(8):
-                    if self.cuts_made == made:
-                        self.one_pass(t, group, far)
-            boxes = boxes[self.cuts_made == made :]
+            far = self._program(t, node).boxed(before, boxes[0])
+            if far is None or not self._finds_a_cut(t, int(self.graph.groups[t][node]), far):
+                boxes.pop(0)
         if found is Status.FAILED:
             raise self.failure(t, node)
         return found if isinstance(found, Plane) else None
+
+    def _finds_a_cut(self, t: int, group: int, state: Floats) -> bool:
+        """At that state, or on paths from it."""
+        made = self.cuts_made
+        self._add_cuts(t, state[None])
+        for _ in range(_TRIES_A_BOX):
+            if self.cuts_made == made:
+                self.one_pass(t, group, state)
+        return self.cuts_made > made
 
     def failure(self, t: int, node: int, unbounded_from: Floats | None = None) -> ValueError:
         stage, place = self.problem.stages[t], self.graph.place(t, node)
         if unbounded_from is None:
             return unsolved(place, stage, self.problem.features[t], None)
         column = runaway_column(self._program(t, node).program(unbounded_from))
-        return unbounded(
-            place, "the state" if column in (None, stage.width) else stage.column_name(column or 0)
-        )
+        own = column is not None and column < stage.width
+        return unbounded(place, stage.column_name(column or 0) if own else "the state")

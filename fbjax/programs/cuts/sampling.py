@@ -4,21 +4,58 @@ The paths that have reached a stage are a *front*: weighted states, of which equ
 Its children are thinned without bias where there are too many. A small lattice is followed whole.
 """
 
+import itertools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from fbjax.basics.types import Floats, Rows
+from fbjax.programs.cuts.problem import LatticeProblem
 
 # The shares of the draws that go by a child's weight, by the root of that, and to all alike.
 _SHARES, _POWERS = np.array([0.75, 0.15, 0.1]), np.array([1, 0.5, 0])
-_ROOM_FOR_THE_RAREST = 8
+_ROOM_FOR_THE_RAREST = 8  # paths
+_LEAST_DISCOUNT = 0.25  # below it, a walk on a cycle ends by chance and is weighted back
 
 
 class Front(NamedTuple):
     groups: Rows
     states: Floats
     weights: Floats  # (n, 2), discounted: under the lattice's moves, and the risk-adjusted ones
+
+
+class Walker(NamedTuple):
+    paths: int  # the most states in a front
+    odds: Callable[[int, Front], Floats]  # the risk-adjusted moves from a stage's front
+    chosen: Callable[[int, int, Floats], Floats]  # a stage's node's state after, from that before
+    few: int = 0  # so few children all decide before they are thinned, as many may merge
+
+
+def walk(
+    problem: LatticeProblem, t: int, front: Front, walker: Walker, rng: np.random.Generator
+) -> Iterator[tuple[int, Front]]:
+    """The front of each stage from t on that has a next one."""
+    graph, discount = problem.graph, problem.model.discount
+    for steps in itertools.count(1):
+        if (later := graph.after(t)) is None:
+            return
+        moves = np.stack([graph.rows[t][front.groups], walker.odds(t, front)], axis=2)
+        yield t, front
+        by_chance = graph.cycle and discount**steps < _LEAST_DISCOUNT and steps > len(graph)
+        if graph.after(later) is None or (by_chance and rng.random() > discount):
+            return
+        weights = ((1 if by_chance else discount) * front.weights[:, None] * moves).reshape(-1, 2)
+        few = np.count_nonzero(weights.any(1)) <= walker.few
+        rows, weights = thinned(weights, walker.few if few else walker.paths, rng)
+        parents, nodes = np.divmod(rows, moves.shape[1])
+        pairs = zip(nodes.tolist(), front.states[parents], strict=True)
+        states = np.array([walker.chosen(later, node, before) for node, before in pairs])
+        front = merged(
+            Front(graph.groups[later][nodes], states, weights), problem.state_units(later)
+        )
+        rows, weights = thinned(front.weights, walker.paths, rng)
+        t, front = later, Front(front.groups[rows], front.states[rows], weights)
 
 
 def thinned(weights: Floats, count: int, rng: np.random.Generator) -> tuple[Rows, Floats]:

@@ -61,44 +61,43 @@ class _Run:
         self.integer = any(stage.integer.any() for stage in self.problem.stages)
         # With integers, the relaxed program converges first. Then whole decisions are tried.
         self.whole = not self.integer
+        self.whole_gaps: list[float] = []
         self.fewest_passes = min(max(_FIRST_CHECK // trainer.paths, 4), limits.iterations)
         self.offsets = self._expected_offsets()
 
     def until_done(self) -> Training:
-        trainer, limits, stalls = self.trainer, self.limits, 0
-        next_check = self.fewest_passes
-        began, least_gap = time.monotonic(), math.inf
-        with progress("Adding cuts", limits.iterations) as show:
-            while len(self.bounds) < limits.iterations and not self._short_of_time(began):
-                made = trainer.cuts_made
-                trainer.one_pass(
-                    0,
-                    0,
-                    trainer.trial_state(0, 0, self.problem.model.start),
-                    limits.deadline if self.bounds else math.inf,
-                )
-                self.bounds.append(max([trainer.root().cost, *self.bounds[-1:]]))
+        next_check, began = self.fewest_passes, time.monotonic()
+        with progress("Adding cuts", self.limits.iterations) as show:
+            while len(self.bounds) < self.limits.iterations and not self._short_of_time(began):
+                changed = self._one_pass()
                 show(len(self.bounds))
-                due = len(self.bounds) >= next_check and self._has_settled()
-                if not (due or trainer.cuts_made == made):
+                if changed and not (len(self.bounds) >= next_check and self._has_settled()):
                     continue
                 found = self._checked()
                 if found.converged and not self.whole:
                     self.whole = True
                     found = self._checked()
-                if self.integer and self.whole:
-                    gap = found.gap.cost - self.bounds[-1]
-                    stalls, least_gap = (
-                        0 if gap < 0.9 * least_gap else stalls + 1,
-                        min(gap, least_gap),
-                    )
                 if found.converged:
                     return found
-                if stalls >= _STALLED_CHECKS:
+                if self.integer and self.whole and self._has_stalled(found.gap):
                     return self._final()._replace(stalled=True)
-                trainer.backward(found.gap.trials, limits.deadline)
+                self.trainer.backward(found.gap.trials, self.limits.deadline)
                 next_check = max(math.ceil(1.15 * len(self.bounds)), self.fewest_passes)
         return self._final()
+
+    def _one_pass(self) -> bool:
+        """Whether it made any cut. The first is always finished, as a policy needs all stages."""
+        trainer, made = self.trainer, self.trainer.cuts_made
+        state = trainer.trial_state(0, 0, self.problem.model.start)
+        trainer.one_pass(0, 0, state, self.limits.deadline if self.bounds else math.inf)
+        self.bounds.append(max([trainer.root().cost, *self.bounds[-1:]]))
+        return trainer.cuts_made > made
+
+    def _has_stalled(self, gap: Gap) -> bool:
+        """Whether the last few checks of whole decisions have hardly narrowed the gap."""
+        self.whole_gaps.append(gap.cost - self.bounds[-1])
+        earlier, last = self.whole_gaps[:-_STALLED_CHECKS], self.whole_gaps[-_STALLED_CHECKS:]
+        return bool(earlier) and min(last) >= 0.9 * min(earlier)
 
     def _short_of_time(self, began: float) -> bool:
         """Estimating the last gap takes about as long as a few passes."""
@@ -136,15 +135,14 @@ class _Run:
     def _final(self) -> Training:
         """The gap of a policy that may not have converged, as well as the time allows."""
         for _ in range(2 * len(self.problem.graph) + 10):
-            residuals, deadline = Residuals(self.trainer, whole=True), self.limits.deadline
-            while not residuals.outdated and residuals.walks < (
-                FEWEST_WALKS if time.monotonic() < deadline else 2
-            ):
-                residuals.walk()
-            if not residuals.outdated or time.monotonic() > deadline:
-                break
-        if not residuals.walks:
+            residuals = Residuals(self.trainer, whole=True)
             residuals.walk()
+            late = time.monotonic() > self.limits.deadline
+            while not residuals.outdated and residuals.walks < (2 if late else FEWEST_WALKS):
+                residuals.walk()
+                late = time.monotonic() > self.limits.deadline
+            if late or not residuals.outdated:
+                break
         return self._result(residuals, final=True)
 
     def _lower(self, residuals: Residuals) -> float:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import threading
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +14,11 @@ from fbjax.basics.types import Floats
 from fbjax.lattices.lattice import Lattice
 from fbjax.linear.checking import Answer, solve_checked
 from fbjax.linear.highs import Status
-from fbjax.linear.stage import Coefficients, StageData
+from fbjax.linear.stage import Coefficients
+from fbjax.programs.cuts.problem import Decider
 from fbjax.programs.faults import unsolved
 from fbjax.programs.outcomes import Outcomes, outcomes_of
-from fbjax.programs.policy_file import Inputs, Stored, write_policy
-
-if TYPE_CHECKING:
-    from fbjax.programs.cuts.problem import Decider
+from fbjax.programs.policies.files import Inputs, Stored, write_policy
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,15 +46,13 @@ class Policy:
     `Program.load_policy` reads one that was saved, and `Program.evaluate` runs it on paths.
     """
 
-    def __init__(
-        self, decider: "Decider", lattice: Lattice, value: float, defaults: Inputs
-    ) -> None:
+    def __init__(self, decider: Decider, lattice: Lattice, value: float, defaults: Inputs) -> None:
         self._decider, self._lattice, self._value = decider, lattice, value
         self._problem, self._defaults = decider.problem, defaults
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        fresh = type(self._decider)(self._problem, self._decider.cuts)
+        fresh = Decider(self._problem, self._decider.cuts)
         return Policy, (fresh, self._lattice, self._value, self._defaults)
 
     def __repr__(self) -> str:
@@ -115,16 +111,11 @@ class Policy:
         problem = self._problem
         stage, solved, scales = problem.model.stages[t], problem.stages[t], problem.scales[t]
         features = stage.features.at(values)
-        cases = zip(
-            problem.graph.nearest(t, values).tolist(),
-            states,
-            problem.numbers_at(t, features),
-            strict=True,
-        )
+        nodes, numbers = problem.graph.nearest(t, values).tolist(), problem.numbers_at(t, features)
         x, duals = np.zeros((len(values), solved.width)), np.zeros((len(values), solved.height))
         with self._lock:
-            for i, case in enumerate(cases):
-                answer = self._answer(t, *case)
+            for i in range(len(values)):
+                answer = self._answer(t, nodes[i], states[i], numbers[i])
                 if answer.status is not Status.OPTIMAL:
                     fault = self._fault(answer, t, values[i], states[i], features[[i]])
                     raise fault if paths is None else ValueError(f"On path {paths[i]}: {fault}")
@@ -159,65 +150,4 @@ class Policy:
                 f"The program is unbounded at {place}, where it sees a sure profit that no node of "
                 "the lattice offers. Bound the variables or the state."
             )
-        stage, row = self._problem.stages[t], answer.faulty_row
-        return unsolved(
-            place, stage, features, row if row is not None and row < stage.height else None
-        )
-
-    def _pricing(
-        self, t: int, stage: StageData, features: Floats, values: Floats
-    ) -> tuple[StageData, Floats]:
-        """A tree's last stage, which is the time t, with a column for the cost to go and our cuts.
-
-        Each leaf has the cuts of its nearest node, as further features.
-        """
-        problem, graph = self._problem, self._problem.graph
-        own = self._checked_end(t, len(stage.after), values.shape[1])
-        if graph.after(own) is None:
-            return stage, features
-        alone = len(graph.rows[own]) == 1
-        groups = (
-            np.zeros(len(values), int) if alone else graph.groups[own][graph.nearest(own, values)]
-        )
-        cuts = [self._decider.cuts[own][group] for group in np.unique(groups)]
-        count, size = max(len(x.serials) for x in cuts), len(stage.after) + 1
-        constant = problem.model.discount * problem.discounted_sum(problem.constants, own + 1)
-        rows = [
-            np.column_stack([x.slopes, -1.0 * x.of_cost, -x.intercepts - constant * x.of_cost])
-            for x in cuts
-        ]
-        rows = [np.pad(x, [(0, count - len(x)), (0, 0)]).T.ravel() for x in rows]
-        features = np.hstack([features, np.array(rows)[np.unique(groups, return_inverse=True)[1]]])
-
-        first = stage.feature_count
-        wider = Coefficients(*(x.copy() for x in stage.slopes))
-        for slopes in wider:
-            slopes.resize((slopes.shape[0], features.shape[1]))
-        stage = dataclasses.replace(stage, slopes=wider).with_columns([1], [-np.inf], [np.inf])
-        entries, limits = (
-            stage.feature(first + start, count * n) for start, n in ((0, size), (count * size, 1))
-        )
-        columns = np.append(stage.after, stage.width - 1).repeat(count)
-        return stage.with_rows(
-            np.tile(np.arange(count), size), columns, entries, limits, False
-        ), features
-
-    def _checked_end(self, t: int, size: int, dim: int) -> int:
-        """The stage whose cuts price the end of a tree of t stages."""
-        graph = self._problem.graph
-        if self._problem.model.total:
-            raise ValueError("A policy for the risk of the total cost cannot price an end.")
-        if t >= len(graph) and not graph.cycle:
-            raise ValueError(
-                f"The tree has {t} stages, and the policy's lattice only {len(graph) - 1}. Train "
-                "it on a longer lattice, or on a cycle."
-            )
-        own = graph.stage(t)
-        ours = len(self._problem.stages[own].after)
-        if size != ours or (dim != self._lattice.dim and len(graph.rows[own]) > 1):
-            raise ValueError(
-                f"After stage {t} the policy has a state of {ours} entries and values of "
-                f"{self._lattice.dim}, but the tree's program has {size} and {dim}. "
-                "Make them alike."
-            )
-        return own
+        return unsolved(place, self._problem.stages[t], features, answer.faulty_row)

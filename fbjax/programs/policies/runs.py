@@ -1,7 +1,8 @@
 """Running a policy along paths that it has not seen."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,9 +15,10 @@ from fbjax.processes.paths import Paths
 from fbjax.programs.model import Model
 from fbjax.programs.on_tree import TreeProgram
 from fbjax.programs.outcomes import Outcomes, as_columns, beside, joined
-from fbjax.programs.policy import Policy
+from fbjax.programs.policies.policy import Policy
 from fbjax.programs.progress import progress
 from fbjax.programs.results import Realised, mean_and_error
+from fbjax.programs.risk import AVaR, adjusted
 from fbjax.programs.solving import nodes_of_tree
 from fbjax.trees.observed import paths_for
 from fbjax.trees.tree import Tree
@@ -148,3 +150,20 @@ def _realised(
     return Realised(
         costs, *mean_and_error(costs, paths.weights), promised, size, table, model.is_averse
     )
+
+
+def comparison(
+    results: Mapping[Any, Realised], weights: Floats, worst: AVaR | None
+) -> pd.DataFrame:
+    """A row for each policy's runs on the same paths. `worst` is the tail to report, if any."""
+    best, rows = min(results.values(), key=lambda result: result.value), []
+    for x in results.values():
+        row = {"size": x.size, "promised": x.promised, "realised": x.value, "stderr": x.stderr}
+        row["above_best"], row["above_best_stderr"] = mean_and_error(x.costs - best.costs, weights)
+        if worst:
+            in_tail = adjusted(worst, weights, x.costs)
+            excess = (x.costs - x.costs[in_tail > 1e-12].min()).clip(0)
+            error = mean_and_error(excess, weights)[1] / worst.tail if worst.tail else np.inf
+            row |= {"tail": float(in_tail @ x.costs), "tail_stderr": error}
+        rows.append(row)
+    return pd.DataFrame(rows, pd.Index(list(results), name="policy", tupleize_cols=False))

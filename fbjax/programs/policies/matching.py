@@ -9,8 +9,8 @@ from fbjax.lattices.lattice import Lattice
 from fbjax.programs.cuts.graph import Graph
 from fbjax.programs.cuts.problem import AllCuts
 from fbjax.programs.model import Model
-from fbjax.programs.policy import Policy
-from fbjax.programs.policy_file import Stored
+from fbjax.programs.policies.files import Stored
+from fbjax.programs.policies.policy import Policy
 
 
 def all_equal(ours: Sequence[Any], theirs: Sequence[Any]) -> bool:
