@@ -133,7 +133,7 @@ def speed(folder: str) -> None:
         for name, chain in chains.items():
             before, bound = trained(old, program, chain, "tolerance=0, samples=2")[-2]
             now = first_reaching(
-                trained(ROOT, program, chain, "tolerance=0, iterations=230"), bound
+                trained(ROOT, program, chain, "tolerance=0, iterations=150"), bound
             )
             row(name, f"{bound / 1e6:.2f}", before, now, before / now)
 

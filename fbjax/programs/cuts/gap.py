@@ -23,7 +23,6 @@ from fbjax.programs.cuts.sampling import Front, Walker, distinct, walk
 from fbjax.programs.risk import adjusted
 
 FEWEST_WALKS = 6
-_PATHS, _FEW_CHILDREN = 16, 64  # in a walk
 
 
 class Gap(NamedTuple):
@@ -43,7 +42,10 @@ class Residuals:
         self._decisions: dict[tuple[int, int, bytes], tuple[float, Floats]] = {}
         self._costs: dict[tuple[int, int, bytes], Floats] = {}
         self.root_cost, self._root_state = self._decision(0, 0, self._problem.model.start)
-        self.paths = trainer.paths if trainer.graph.cycle else _PATHS
+        # The noise of many stages averages out, so a long horizon needs fewer paths in a walk.
+        self.paths = (
+            trainer.paths if trainer.graph.cycle else min(max(1024 // len(trainer.graph), 8), 16)
+        )
         self._sums: list[Floats] = []
         self._worst: tuple[float, Trials] = (-math.inf, [])
 
@@ -71,7 +73,7 @@ class Residuals:
             return self._decision(t, node, before)[1]
 
         root = Front(np.zeros(1, int), self._root_state[None], np.ones((1, 2)))
-        walker = Walker(self.paths, odds, chosen, _FEW_CHILDREN)
+        walker = Walker(self.paths, odds, chosen, 4 * self.paths)
         for _ in walk(self._problem, 0, root, walker, self._trainer.rng):
             pass
         self._sums.append(total)

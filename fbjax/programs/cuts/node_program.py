@@ -133,8 +133,21 @@ class NodeProgram:
         self.highs.changeColsBounds(len(state), self._before, state, state)
         return solver.run(self.highs)
 
+    def planes(self, states: Floats) -> Floats:
+        """Each state's cost and slopes, or NaN where the solver fails. It is the inner loop."""
+        highs, columns, size = self.highs, self._before.tolist(), len(self._before)
+        found = np.full((len(states), 1 + size), np.nan)
+        for row, state in zip(found, states / self._before_units, strict=True):
+            highs.changeColsBounds(size, self._before, state, state)
+            if solver.run(highs) is Status.OPTIMAL:
+                reduced = highs.getSolution().col_dual
+                row[:] = highs.getObjectiveValue(), *(reduced[i] for i in columns)
+        found[:, 0] += self.numbers.offset[0]
+        found[:, 1:] /= self._before_units
+        return self.scales.money * found
+
     def plane(self, before: Floats) -> Plane | Status:
-        """Of the relaxed program, from the last basis. This is the inner loop of training."""
+        """Of the relaxed program."""
         if self._run(before) is not Status.OPTIMAL:
             return self._plane_of(program := self._relaxed(before), solve_checked(program))
         found, money = self.highs.getSolution(), self.scales.money

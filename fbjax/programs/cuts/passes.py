@@ -5,7 +5,6 @@ stage t + 1 at each state. Each group of stage t then gets a cut: those costs an
 by its own moves. Every cut holds for all states, so the root's cost is a lower bound.
 """
 
-import itertools
 import math
 import time
 from collections.abc import Iterator, Sequence
@@ -48,7 +47,7 @@ class Trainer:
         self.problem, self.graph, self.rng, self._pool = problem, problem.graph, rng, pool
         self.cuts, self.cuts_made = [list(own) for own in cuts], 0
         # The cuts' errors add up over the stages, so a long horizon needs more states in a pass.
-        self.paths = 4 if self.graph.cycle else min(max(len(self.graph) // 3, 2), 32)
+        self.paths = 4 if self.graph.cycle else min(max(len(self.graph) // 2, 2), 32)
         self._pruned_at = [[len(x.serials) for x in own] for own in cuts]
         self._odds = [rows.copy() for rows in self.graph.rows]  # risk-adjusted, at the last cut
         self._causes: dict[tuple[int, int], str] = {}  # the node behind a group's feasibility cuts
@@ -127,26 +126,23 @@ class Trainer:
         Where one is infeasible, the groups that can move to it get a feasibility cut.
         """
         later = self.graph.stage(t + 1)
-        shape = (len(states), len(self.graph.values[later]))
-        found = Children(np.zeros(shape), np.zeros((*shape, states.shape[1])))
+        found = np.zeros((len(states), len(self.graph.values[later]), 1 + states.shape[1]))
+        # Like states come one after another, so that each solve needs few pivots.
+        order = (states / self.problem.state_units(t)).sum(1).argsort()
 
-        def solve(lanes: Sequence[tuple[NodeProgram, list[int]]]) -> list[tuple[int, int]]:
-            failed = []
-            for node in (node for _, nodes in lanes for node in nodes):
-                program = self._program(later, node)
-                for i in range(len(states)) if wanted is None else np.flatnonzero(wanted[:, node]):
-                    if isinstance(plane := program.plane(states[i]), Plane):
-                        found.costs[i, node], found.slopes[i, node] = plane[:2]
-                    else:
-                        failed.append((int(i), node))
-            return failed
+        def solve(lanes: Sequence[tuple[NodeProgram, list[int]]]) -> None:
+            for _, nodes in lanes:
+                for turn, node in enumerate(nodes):
+                    rows = order[:: (-1) ** turn]
+                    rows = rows if wanted is None else rows[wanted[rows, node]]
+                    found[rows, node] = self._program(later, node).planes(states[rows])
 
         halves = [self._lanes[later][i::LANES] for i in range(LANES)]
-        failures = (self._pool.map if self._pool else map)(solve, halves)
-        for i, node in sorted(itertools.chain(*failures)):
+        list((self._pool.map if self._pool else map)(solve, halves))
+        for i, node in np.argwhere(np.isnan(found[..., 0])).tolist():
             plane = self.plane(later, node, states[i], parent=t)[0]
-            found.costs[i, node], found.slopes[i, node] = plane[:2]
-        return found
+            found[i, node] = plane.cost, *plane.slope
+        return Children(found[..., 0], found[..., 1:])
 
     def plane(
         self, t: int, node: int, before: Floats, parent: int | None = None

@@ -14,7 +14,7 @@ from fbjax.basics.types import Floats, Rows
 from fbjax.programs.cuts.problem import LatticeProblem
 
 # The shares of the draws that go by a child's weight, by the root of that, and to all alike.
-_SHARES, _POWERS = np.array([0.75, 0.15, 0.1]), np.array([1, 0.5, 0])
+_SHARES, _POWERS = np.array([0.85, 0.1, 0.05]), np.array([1, 0.5, 0])
 _ROOM_FOR_THE_RAREST = 8  # paths
 _LEAST_DISCOUNT = 0.25  # below it, a walk on a cycle ends by chance and is weighted back
 
