@@ -26,6 +26,7 @@ Trials = list[tuple[int, Floats]]  # stages in the order of a forward pass, and 
 
 LANES = 2  # programs among which a group's nodes are shared out, however many threads there are
 _BOXES = 10.0 ** np.arange(2, 12, 2)  # scaled
+_TURNS_A_STATE = 3
 _TRIES_A_BOX = 8  # passes that find no new cut, before the box grows
 
 
@@ -187,13 +188,15 @@ class Trainer:
         With too few cuts, more of a state can seem to gain without end. We then make cuts at ever
         farther states in that direction. They hold everywhere, so no limit enters the answer.
         """
-        boxes = [] if self.graph.after(t) is None else list(_BOXES)
+        # A large program finds small cuts in a box for ever, so each box has only some turns.
+        turns = _TURNS_A_STATE * (len(self.problem.stages[t].after) + 1)
+        boxes = [] if self.graph.after(t) is None else np.repeat(_BOXES, turns).tolist()
         while (found := self._program(t, node).plane(before)) is Status.UNBOUNDED:
             if not boxes:
                 raise self.failure(t, node, before)
-            far = self._program(t, node).boxed(before, boxes[0])
+            far = self._program(t, node).boxed(before, box := boxes.pop(0))
             if far is None or not self._finds_a_cut(t, int(self.graph.groups[t][node]), far):
-                boxes.pop(0)
+                boxes = [wider for wider in boxes if wider > box]
         if found is Status.FAILED:
             raise self.failure(t, node)
         return found if isinstance(found, Plane) else None
