@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fbjax as fb
+from fbjax.programs.cuts.passes import Trainer
 from tests.programs.known import assets, independent, markets
 from tests.programs.test_programs import PARENT, PROB, TREE, VALUE, trading
 
@@ -109,3 +110,29 @@ def test_the_total_of_costs_that_are_negative(tail):
     assert solution.value == pytest.approx(-5.75)
     table = program.evaluate(solution, [[2, 1.5]]).table  # worse than any path of the lattice
     assert np.allclose(table.state, [0, 1, 0]) and table.allowance.isna().tolist() == [0, 0, 1]
+
+
+@pytest.mark.filterwarnings("ignore:Least")
+def test_a_far_threshold_is_found_in_few_passes(monkeypatch):
+    """The total's threshold lies beyond the first box, in which small cuts never run out."""
+
+    def stores(t, price, level):
+        bought, rent = cp.Variable(3, bounds=[0, 9]), cp.Variable()
+        after = level + bought - np.array([4, 5, 6])
+        limits = [after >= 0, after <= 20, rent >= 1000 * price[0]]
+        return price[0] * cp.sum(bought) + rent, limits, after
+
+    passes, one_pass = [], Trainer.one_pass
+
+    def counted(*args):
+        passes.append(1)
+        assert len(passes) < 30
+        one_pass(*args)
+
+    monkeypatch.setattr(Trainer, "one_pass", counted)
+    prices = fb.lattice(
+        fb.autoregression(12, 0.5, intercept=20, noise_cov=25, start=40), 5, root=40
+    )
+    risk = fb.AVaR(0.1, 0.5, nested=False)
+    solution = fb.Program(stores, np.zeros(3), risk=risk).solve(prices, iterations=1, samples=8)
+    assert solution.lower > 13 * 40 * 1000  # the mean rent
