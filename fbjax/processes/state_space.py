@@ -190,7 +190,7 @@ def _filtered(
 
     particles, found = scan(if_known, particles, (passed + indices(len(history)), history))
     # In this order, the next value moves smoothly with the noise that picks a state.
-    particles = take(particles, dynamics.by_next_value(particles, passed + known))
+    particles = take(particles, dynamics.by_next_value(particles, _PARTICLES, passed + known))
     return particles, take(particles, 0), *found
 
 
@@ -269,14 +269,16 @@ class _Filtered(UserDynamics):
         states = take(belief, np.arange(_NODE_PROPOSALS) % _NODE_PARTICLES)
         found = self.proposals(states, _NODE_PROPOSALS, t, value)
         # So few draws keep the mean only if they run through the states in order.
-        order = self.by_next_value(found.states, jnp.minimum(t + 1, self.stages - 1))
+        order = self.by_next_value(
+            found.states, _NODE_PROPOSALS, jnp.minimum(t + 1, self.stages - 1)
+        )
         states, weights = take((found.states, found.weights), order)
         return resampled(found._replace(states=states, weights=weights), _NODE_PARTICLES)
 
-    def by_next_value(self, states: State, t: Array) -> Array:
+    def by_next_value(self, states: State, count: int, t: Array) -> Array:
         """The order of the states by the value that they give at stage t, without noise."""
         calm = jnp.zeros(self.noise_dim, self.dtype)
-        values = jax.vmap(self.step, (0, None, None))(states, t, calm)[1]
+        values = jax.vmap(self.step, (0, None, None), axis_size=count)(states, t, calm)[1]
         return jnp.argsort(constant(values[:, 0]))
 
     def proposals(self, states: State, count: int, t: Array, value: Array) -> Proposals:
