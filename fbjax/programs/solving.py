@@ -100,6 +100,11 @@ def solve_lattice(
     rng: np.random.Generator,
     limits: Limits,
 ) -> Solution:
+    if model.total and not model.total.tail and any(x.data.integer.any() for x in model.stages):
+        raise ValueError(
+            "With tail=0, the worst total of the relaxed program becomes a limit that whole "
+            "decisions may not meet. On a lattice, give a small tail such as 0.01, or use a tree."
+        )
     problem = LatticeProblem(model, Graph(lattice))
     found = train(problem, cuts, rng, limits)
     constant = problem.discounted_sum(problem.constants)

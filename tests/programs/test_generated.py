@@ -2,12 +2,16 @@
 
 import pytest
 
+import fbjax as fb
 from tests.programs.generator import Case, random_risk, verdicts
 
 
 def check(case):
     (on_tree, why), (on_lattice, details) = verdicts(case)
     assert on_tree == "right", why
+    if case.integers and isinstance(risk := case.risk, fb.AVaR) and not (risk.nested or risk.tail):
+        assert on_lattice == "refused" and "give a small tail" in details
+        return
     assert on_lattice == "right" or (on_lattice == "open" and case.integers), details
 
 
