@@ -248,7 +248,7 @@ def test_a_time_limit_gives_the_best_so_far():
         assert 0 < solution.gap == pytest.approx(solution.upper - solution.lower)
 
 
-def test_ctrl_c_stops_the_solver():
+def test_ctrl_c_stops_the_solver(request):
     def interrupt():
         while not any("fbjax-highs" in thread.name for thread in threading.enumerate()):
             time.sleep(0.05)
@@ -257,6 +257,9 @@ def test_ctrl_c_stops_the_solver():
 
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("only the main thread hears signals")
+    # A job in the background starts with this signal ignored.
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, usual))
     threading.Thread(target=interrupt, daemon=True).start()
     with pytest.raises(KeyboardInterrupt):
         fb.Program(knapsacks, 0).solve(COIN.to_tree(), seconds=100)
