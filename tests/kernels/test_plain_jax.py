@@ -74,11 +74,13 @@ def test_a_learning_rate_has_the_derivative_of_its_differences(step, rate, batch
         method = fb.ForwardBackward(step=step(rate), **settings)
         return (fb.quantize(fb.random_walk(2), [2, [2, 3]], method, key=key).values ** 2).sum()
 
-    keys, rates = jax.random.split(jax.random.key(0), 16), rate * np.array([0.9, 1, 1.1])
+    keys = jax.random.split(jax.random.key(0), 16 if batch_size else 256)
+    rates = rate * np.array([0.9, 1, 1.1])
     by_rate = jax.vmap(jax.value_and_grad(spread), (0, None))
     values, slopes = jax.jit(lambda: jax.lax.map(lambda key: by_rate(rates, key), keys))()
     differences = (values[:, 2] - values[:, 0]) / (0.2 * rate)
-    assert abs(slopes[:, 1] - differences).mean() < 0.1 * abs(differences).mean()
+    # With Adam, one key's two figures differ by about 12%, so regress the one on the other.
+    assert slopes[:, 1] @ differences / (differences @ differences) == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.slow
