@@ -74,7 +74,7 @@ def test_a_learning_rate_has_the_derivative_of_its_differences(step, rate, batch
         method = fb.ForwardBackward(step=step(rate), **settings)
         return (fb.quantize(fb.random_walk(2), [2, [2, 3]], method, key=key).values ** 2).sum()
 
-    keys = jax.random.split(jax.random.key(0), 16 if batch_size else 256)
+    keys = jax.random.split(jax.random.key(0), 256)
     rates = rate * np.array([0.9, 1, 1.1])
     by_rate = jax.vmap(jax.value_and_grad(spread), (0, None))
     values, slopes = jax.jit(lambda: jax.lax.map(lambda key: by_rate(rates, key), keys))()
