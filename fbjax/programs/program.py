@@ -6,7 +6,7 @@ import numbers
 import time
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,9 +33,6 @@ from fbjax.programs.risk import AVaR, Risk, measures_of
 from fbjax.programs.solving import solve_lattice, solve_tree
 from fbjax.trees.roots import warn_of_unused_start
 from fbjax.trees.tree import Tree, require_tree
-
-if TYPE_CHECKING:
-    pass
 
 AnyPolicy = Policy | Solution | runs.Planner
 
