@@ -190,13 +190,15 @@ class Trainer:
         """
         # A large program finds small cuts in a box for ever, so each box has only some turns.
         turns = _TURNS_A_STATE * (len(self.problem.stages[t].after) + 1)
-        boxes = [] if self.graph.after(t) is None else np.repeat(_BOXES, turns).tolist()
+        boxes, tried = [] if self.graph.after(t) is None else list(_BOXES), 0
         while (found := self._program(t, node).plane(before)) is Status.UNBOUNDED:
             if not boxes:
                 raise self.failure(t, node, before)
-            far = self._program(t, node).boxed(before, box := boxes.pop(0))
-            if far is None or not self._finds_a_cut(t, int(self.graph.groups[t][node]), far):
-                boxes = [wider for wider in boxes if wider > box]
+            far = self._program(t, node).boxed(before, boxes[0])
+            helped = far is not None and self._finds_a_cut(t, int(self.graph.groups[t][node]), far)
+            tried += 1
+            if not helped or tried == turns:
+                boxes, tried = boxes[1:], 0
         if found is Status.FAILED:
             raise self.failure(t, node)
         return found if isinstance(found, Plane) else None
