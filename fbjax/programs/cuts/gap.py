@@ -23,6 +23,7 @@ from fbjax.programs.cuts.sampling import Front, Walker, distinct, walk
 from fbjax.programs.risk import adjusted
 
 FEWEST_WALKS = 6
+_PATHS_A_WALK = 16
 
 
 class Gap(NamedTuple):
@@ -42,10 +43,7 @@ class Residuals:
         self._decisions: dict[tuple[int, int, bytes], tuple[float, Floats]] = {}
         self._costs: dict[tuple[int, int, bytes], Floats] = {}
         self.root_cost, self._root_state = self._decision(0, 0, self._problem.model.start)
-        # The noise of many stages averages out, so a long horizon needs fewer paths in a walk.
-        self.paths = (
-            trainer.paths if trainer.graph.cycle else min(max(1024 // len(trainer.graph), 8), 16)
-        )
+        self.paths = trainer.paths if trainer.graph.cycle else _PATHS_A_WALK
         self._sums: list[Floats] = []
         self._worst: tuple[float, Trials] = (-math.inf, [])
 
