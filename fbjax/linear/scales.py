@@ -16,7 +16,7 @@ from fbjax.basics.types import Floats, Rows
 from fbjax.linear.stage import Coefficients, StageData
 
 # How much each kind of number says about the size of a solution.
-_ENTRY, _LIMIT, _BOUND, _COST = 1.0, 0.3, 0.05, 0.01
+ENTRY, LIMIT, BOUND, COST = 1.0, 0.3, 0.05, 0.01
 _ROUNDS = 5
 _SAMPLED_NODES = 64
 
@@ -37,17 +37,17 @@ def scales_of(
     columns, rows, count = _unknowns(stages, len(start))
     one, money = count, count + 1  # the unknown `one` is held at 0
     # Each equation is: log size + one unknown − another ≈ 0.
-    equations: list[tuple] = [(abs(start), one, np.arange(len(start)), _LIMIT)]
+    equations: list[tuple] = [(abs(start), one, np.arange(len(start)), LIMIT)]
     whole = np.zeros(count + 2, bool)
     for stage, size, column, row in zip(stages, sizes, columns, rows, strict=True):
         whole[column[stage.integer]] = True
-        trust = np.where(stage.integer[stage.columns], _BOUND, _ENTRY)  # it may be a big M
+        trust = np.where(stage.integer[stage.columns], BOUND, ENTRY)  # it may be a big M
         equations += [
             (size.entries, column[stage.columns], row[stage.rows], trust),
-            (size.limits, one, row, _LIMIT),
-            (size.lower, one, column, _BOUND),
-            (size.upper, one, column, _BOUND),
-            (size.cost, column, money, _COST),
+            (size.limits, one, row, LIMIT),
+            (size.lower, one, column, BOUND),
+            (size.upper, one, column, BOUND),
+            (size.cost, column, money, COST),
         ]
     whole[one] = True
     units = 2.0 ** _median_fit(equations, whole).round()

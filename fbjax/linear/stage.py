@@ -32,6 +32,14 @@ class Coefficients(NamedTuple):
     upper: Any
 
 
+class Quadratic(NamedTuple):
+    """The entries of Q in a further cost ½ xᵀ Q x."""
+
+    rows: Rows
+    columns: Rows
+    slopes: Any
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class StageData:
     slopes: Coefficients  # sparse; the first feature is the constant 1
@@ -43,6 +51,7 @@ class StageData:
     after: Rows
     variables: dict[str, Rows] = dataclasses.field(default_factory=dict)  # columns, in its shape
     constraints: dict[str, Rows] = dataclasses.field(default_factory=dict)  # rows, in its shape
+    quadratic: Quadratic | None = None
 
     @property
     def width(self) -> int:
@@ -65,6 +74,15 @@ class StageData:
     def at(self, features: Floats) -> Coefficients:
         """For nodes' features (n, F)."""
         return Coefficients(*((slopes @ features.T).T for slopes in self.slopes))
+
+    def costs(self, features: Floats, x: Floats) -> Floats:
+        """Each node's, for its columns x. Any beyond the stage's own are free."""
+        linear = ((self.slopes.cost @ features.T).T * x[:, : self.width]).sum(1)
+        linear += (self.slopes.offset @ features.T)[0]
+        if (curved := self.quadratic) is None:
+            return linear
+        terms = (curved.slopes @ features.T).T * x[:, curved.rows] * x[:, curved.columns]
+        return linear + terms.sum(1) / 2
 
     def column_name(self, column: int) -> str:
         unnamed = "the state" if column in self.after else "a variable"

@@ -41,14 +41,13 @@ def outcomes_of(
     own = stage.data
     reduced = numbers.cost.copy()
     np.subtract.at(reduced.T, solved.columns, (numbers.entries * duals[:, solved.rows]).T)
-    costs = ((own.slopes.cost @ features.T).T * x[:, : own.width]).sum(1)
     # An equality's dual is the cost of a larger right side; an inequality's, of a tighter one.
     signs = np.where(own.equal, 1, -1)
     return Outcomes(
         {name: x[:, columns] for name, columns in own.variables.items()},
         {name: signs[rows] * duals[:, rows] + 0.0 for name, rows in own.constraints.items()},
         x[:, own.after].reshape(-1, *stage.after_shape, order="F"),
-        costs + (own.slopes.offset @ features.T)[0],
+        own.costs(features, x),
         reduced[:, own.before].reshape(-1, *stage.before_shape, order="F") + 0.0,
         x[:, solved.after[len(own.after) :]],
     )
