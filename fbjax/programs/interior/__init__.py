@@ -1,0 +1,1 @@
+"""An interior-point method for the program on a tree, in JAX."""

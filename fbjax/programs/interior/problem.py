@@ -1,0 +1,147 @@
+"""The program on a tree as arrays, and its conditions of optimality.
+
+Each node has columns x = (u, v, g), and sees its parent's state z. It minimises
+
+    c_z · z + c · x + ½ (z, u)ᵀ Q (z, u) + the discounted mean cost of its children,
+    where  B z + A_u u + A_v v = b,  C u + g = d,  and x lies within bounds.
+
+The *dense* columns u begin with the state after. The *simple* columns v have no curvature, and the
+same entries at all nodes of a stage. g are the slacks of the *dense rows*, which hold only u, as
+cuts do. The duals y of the rows and w of the bounds are conditional on the node, so a rare node is
+solved as well as a likely one.
+
+Nodes come in tiles of one stage. Arrays are (tiles, entries..., nodes), so that work on a small
+matrix is plain SIMD over the nodes. Bounds have the entries (2, columns): lower, and then upper.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fbjax.basics.numerics import segment_sum, total
+from fbjax.kernels import take
+from fbjax.kernels.precision import product
+
+_SIDES = np.array([1.0, -1.0])[:, None, None]
+
+
+class Point(NamedTuple):
+    x: Array
+    y: Array
+    s: Array  # the distances from the bounds; 1 where there is none
+    w: Array  # 0 where there is no bound
+
+
+class Problem(NamedTuple):
+    state_cost: Array  # c_z
+    cost: Array
+    curvature: Array | None  # Q
+    coupling: Array  # (B, A_u)
+    simple: Array  # A_v, (tiles, rows, columns)
+    dense_rows: Array  # C
+    limits: Array  # (b, d)
+    room: Array  # the distances of x = 0 from the bounds
+    bounded: Array  # which bounds there are; padding has none
+    start: Array  # the root's z
+    parent: Array  # each node's, as tile × width + place
+    prob: Array  # given the parent, and discounted; 0 for the root and for padding
+    reach: Array  # absolute, and discounted
+    barrier: Array  # the s × w at which to stop
+
+    @property
+    def state_size(self) -> int:
+        return self.state_cost.shape[1]
+
+    @property
+    def dense_size(self) -> int:
+        return self.dense_rows.shape[2]
+
+    def split_columns(self, x: Array) -> list[Array]:
+        """(u, v, g)."""
+        return jnp.split(x, [self.dense_size, self.dense_size + self.simple.shape[2]], axis=1)
+
+    def split_rows(self, y: Array) -> list[Array]:
+        """The dense rows are the second part."""
+        return jnp.split(y, [self.simple.shape[1]], axis=1)
+
+    def of_parents(self, x: Array) -> Array:
+        """The state in each node's parent's x; 0 for the root."""
+        states = take(as_rows(x[:, : self.state_size]), self.parent).mT
+        return jnp.where((self.prob > 0)[:, None], states, 0)
+
+    def states_before(self, x: Array) -> Array:
+        """Each node's z."""
+        return self.of_parents(x).at[0, :, 0].set(self.start)
+
+    def mean_of_children(self, slopes: Array) -> Array:
+        weighted = as_rows(self.prob[:, None] * slopes)
+        return segment_sum(weighted, self.parent.ravel(), len(weighted)).reshape(slopes.mT.shape).mT
+
+    def left_sides(self, z: Array, x: Array) -> Array:
+        u, v, g = self.split_columns(x)
+        wide = times(self.coupling, jnp.hstack([z, u])) + product(self.simple, v)
+        return jnp.hstack([wide, times(self.dense_rows, u) + g])
+
+    def node_costs(self, x: Array) -> Array:
+        z = self.states_before(x)
+        linear = total(self.state_cost * z, 1) + total(self.cost * x, 1)
+        if self.curvature is None:
+            return linear
+        seen = jnp.hstack([z, x[:, : self.dense_size]])
+        return linear + total(seen * times(self.curvature, seen), 1) / 2
+
+
+class Residuals(NamedTuple):
+    """All but the slopes are 0 at the optimum."""
+
+    columns: Array  # the Lagrangian's gradient
+    rows: Array  # the limits less the left sides
+    slopes: Array  # of each node's cost in its z
+
+
+def residuals_of(problem: Problem, point: Point) -> Residuals:
+    size, dense = problem.state_size, problem.dense_size
+    z, (wide, of_dense_rows) = problem.states_before(point.x), problem.split_rows(point.y)
+    pull = -transposed_times(problem.coupling, wide)  # on (z, u)
+    if problem.curvature is not None:
+        pull += times(problem.curvature, jnp.hstack([z, point.x[:, :dense]]))
+    slopes = problem.state_cost + pull[:, :size]
+    on_dense = pull[:, size:] + widened(problem.mean_of_children(slopes), dense)
+    on_dense -= transposed_times(problem.dense_rows, of_dense_rows)
+    on_simple = -product(problem.simple.mT, wide)
+    return Residuals(
+        problem.cost + jnp.hstack([on_dense, on_simple, -of_dense_rows]) - net(point.w),
+        problem.limits - problem.left_sides(z, point.x),
+        slopes,
+    )
+
+
+def signed(x: Array) -> Array:
+    """What x adds to the distances from its lower and its upper bounds."""
+    return _SIDES * x[:, None]
+
+
+def net(w: Array) -> Array:
+    """The transpose of `signed`: the lower bounds' push less the upper ones'."""
+    return w[:, 0] - w[:, 1]
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """For (..., m, k, nodes) and (..., k, nodes)."""
+    return total(matrices * vectors[..., None, :, :], -2)
+
+
+def transposed_times(matrices: Array, vectors: Array) -> Array:
+    return total(matrices * vectors[..., None, :], -3)
+
+
+def widened(x: Array, size: int) -> Array:
+    """With zeros after its entries."""
+    return jnp.pad(x, [(0, 0), (0, size - x.shape[1]), (0, 0)])
+
+
+def as_rows(x: Array) -> Array:
+    """A row for each node, from (tiles, entries, nodes)."""
+    return x.mT.reshape(-1, x.shape[1])
