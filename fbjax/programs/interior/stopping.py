@@ -1,0 +1,56 @@
+"""When the barrier iteration has its answer, and what it means if it has none."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fbjax.basics.numerics import total
+from fbjax.programs.interior.problem import Point, Problem, Residuals
+
+OPTIMAL, INFEASIBLE, UNBOUNDED, UNCONVERGED = range(4)
+TOLERANCE = 1e-7
+_ENDLESS = 1e4  # times a node's first gap
+_LEAST_COST = 0.01  # in scaled money, for a least cost near 0
+
+
+class Errors(NamedTuple):
+    off_the_barrier: Array  # for each node
+    cost: Array
+    dual_cost: Array  # the Lagrangian, less what the columns' residuals may hide
+    gap: Array  # how far the expected cost can be from that at the barrier
+    largest: Array  # of all relative errors
+
+
+def off_the_barrier(problem: Problem, point: Point) -> Array:
+    """Each node's sum of |s × w − barrier|."""
+    return total(total(abs(point.s * point.w - problem.bounded * problem.barrier), 1), 1)
+
+
+def errors_of(problem: Problem, point: Point, residuals: Residuals) -> Errors:
+    """Each node must be solved in its own right, however little it adds to the gap."""
+
+    def expected(by_node: Array) -> Array:
+        return (problem.reach * by_node).sum()
+
+    off, costs = off_the_barrier(problem, point), problem.node_costs(point.x)
+    charges = total(point.y * residuals.rows, 1)
+    cost, doubt = expected(costs), expected(off + total(abs(point.x * residuals.columns), 1))
+    gap, price = doubt + expected(abs(charges)), 1 + abs(point.y).max(1)
+    relative = (
+        abs(residuals.rows) / (1 + abs(problem.limits)),
+        abs(residuals.columns) / (price[:, None] + abs(problem.cost)),
+        off / (price + abs(costs)),
+        gap / (abs(cost) + _LEAST_COST),
+    )
+    largest = jnp.stack([x.max() for x in relative]).max()
+    return Errors(off, cost, cost + expected(charges) - doubt, gap, largest)
+
+
+def status_of(problem: Problem, errors: Errors, first_gap: Array) -> Array:
+    """If a program is unbounded its cost falls without end; if infeasible, its dual's rises."""
+    status = jnp.where(errors.cost < -_ENDLESS * first_gap, UNBOUNDED, UNCONVERGED)
+    status = jnp.where(errors.dual_cost > _ENDLESS * first_gap, INFEASIBLE, status)
+    status = jnp.where(errors.largest <= TOLERANCE, OPTIMAL, status)
+    crossed = problem.bounded.all(1) & (problem.room.sum(1) < 0)
+    return jnp.where(crossed.any(), INFEASIBLE, status).astype(jnp.int32)
