@@ -1,0 +1,157 @@
+"""From a tree's features to the scaled problem, and from its optimum to the user's units."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fbjax.basics.numerics import constant, indices, ratio, segment_sum
+from fbjax.kernels import scan, take, varying, with_tangent_of
+from fbjax.programs.interior.implicit import optimum
+from fbjax.programs.interior.layout import Sizes, Terms, Tiles
+from fbjax.programs.interior.problem import Point, Problem, as_rows, net, residuals_of
+from fbjax.programs.interior.scales import MONEY, Units, fitted
+from fbjax.programs.interior.stopping import OPTIMAL, errors_of
+
+_HAIR = 1e-11  # by which bounds that meet are moved apart
+_FURTHEST = 1e3  # units, from its bound, to which smoothing pushes a column
+_ROUNDING = 1e-6  # by so much may bounds in float32 cross
+
+
+class Tables(NamedTuple):
+    tiles: Tiles
+    terms: Terms
+    units: Units
+    discount: Any
+
+
+class Solved(NamedTuple):
+    """Arrays have a row for each node."""
+
+    value: Array
+    gap: Array
+    columns: Array  # (z, u, v, g)
+    duals: Array  # the cost's slopes in the rows' limits
+    slopes: Array  # in z
+
+
+def solved(
+    tables: Tables,
+    prob: Array,
+    features: Array,
+    start: Array,
+    smoothing: Array | None,
+    sizes: Sizes,
+) -> tuple[Solved, Array]:
+    """With the status. It takes nodes' conditional probabilities and features (nodes, F)."""
+    tiles, units, terms = tables.tiles, tables.units, tables.terms
+    prob, reach = _probabilities(tiles, prob, tables.discount)
+    live = reach > 0
+    features = jnp.where(live[:, None], take(features, tiles.node).mT, 0)
+    numbers, start = (
+        _numbers(terms, tiles, features, sizes),
+        jnp.pad(start, (0, sizes.state - len(start))),
+    )
+
+    sums, counts = (
+        segment_sum(x.sum(-1), tiles.stage, len(terms.place)) for x in (abs(numbers), 1.0 * live)
+    )
+    typical = (ratio(sums, counts[:, None]), start, terms.simple)
+    # The optimum does not depend on the units. Only the barrier does, through that of money.
+    unit = fitted(units, sizes, *(constant(typical) if smoothing is None else typical))
+    barrier = jnp.zeros(()) if smoothing is None else smoothing * (unit / constant(unit))[MONEY]
+    unit = constant(unit)
+    columns, rows, factors = (take(unit, x) for x in (units.columns, units.rows, units.numbers))
+    blocks = _blocks(
+        numbers * take(factors[0] * factors[1] / factors[2], tiles.stage)[..., None], sizes
+    )
+    of_simple = columns[:, None, sizes.state + sizes.dense :][..., : sizes.simple]
+    bounded = take(terms.bounded, tiles.stage)[..., None] & live[:, None, None]
+    problem = Problem(
+        state_cost=blocks["costs"][:, : sizes.state],
+        cost=blocks["costs"][:, sizes.state :],
+        curvature=blocks["curvature"] if sizes.curved else None,
+        coupling=blocks["coupling"],
+        simple=take(terms.simple * of_simple / rows[:, : sizes.rows, None], tiles.stage),
+        dense_rows=blocks["dense_rows"],
+        limits=blocks["limits"],
+        room=_with_an_interior(blocks["room"], bounded),
+        bounded=bounded,
+        start=start / columns[0, : sizes.state],
+        parent=tiles.parent,
+        prob=prob,
+        reach=reach,
+        barrier=barrier,
+    )
+    problem = varying(problem)
+    point, status = optimum(problem if smoothing is None else with_a_centre(problem))
+
+    def by_node(x: Array, unit: Array) -> Array:
+        return take(as_rows(x * take(unit, tiles.stage)[..., None]), tiles.place)
+
+    residuals, money = residuals_of(problem, point), unit[MONEY]
+    cost = (reach * problem.node_costs(point.x)).sum()
+    if smoothing is None:
+        cost = with_tangent_of(cost, _lagrangian(problem, constant(point)))
+    results = Solved(
+        money * cost + (reach * blocks["offset"].sum(1)).sum(),
+        money * constant(errors_of(problem._replace(barrier=0 * barrier), point, residuals).gap),
+        by_node(jnp.hstack([problem.states_before(point.x), point.x]), columns),
+        by_node(point.y, money / rows),
+        by_node(residuals.slopes, money / columns[:, : sizes.state]),
+    )
+    return jax.tree.map(lambda x: jnp.where(status == OPTIMAL, x, np.nan), results), status
+
+
+def _probabilities(tiles: Tiles, prob: Array, discount: Array) -> tuple[Array, Array]:
+    """Conditional and absolute, both discounted. Siblings' are scaled to sum to 1."""
+    prob = jnp.where(tiles.real, take(prob, tiles.node), 0).at[0].set(0)
+    sums = segment_sum(constant(prob).ravel(), tiles.parent.ravel(), prob.size)
+    prob = discount * ratio(prob, take(sums, tiles.parent), 0 * prob)
+
+    def descend(reach: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        index, parent, own = tile
+        return reach.at[index].add(own * take(reach.ravel(), parent)), None
+
+    by_tile = (indices(len(prob)), tiles.parent, prob)
+    reach = scan(descend, jnp.zeros_like(prob).at[0, 0].set(1), by_tile)[0]
+    return jnp.where(reach <= 0, 0, prob), reach
+
+
+def _numbers(terms: Terms, tiles: Tiles, features: Array, sizes: Sizes) -> Array:
+    """Each node's vector, (tiles, length, nodes), from features (tiles, F, nodes)."""
+    length = sum(x.size for x in sizes.places().values())
+
+    def of_tile(stage: Array, features: Array) -> Array:
+        place, feature, factor = take((terms.place, terms.feature, terms.factor), stage)
+        return segment_sum(factor[:, None] * take(features, feature), place, length)
+
+    return jax.vmap(of_tile)(tiles.stage, features)
+
+
+def _blocks(numbers: Array, sizes: Sizes) -> dict[str, Array]:
+    ends = np.cumsum([np.prod(shape) for shape in sizes.blocks.values()])
+    parts = zip(sizes.blocks.items(), jnp.split(numbers, ends[:-1], axis=1), strict=True)
+    return {name: x.reshape(len(x), *shape, x.shape[-1]) for (name, shape), x in parts}
+
+
+def _with_an_interior(room: Array, bounded: Array) -> Array:
+    """Bounds that meet, or cross by a rounding, are moved a hair apart."""
+    width, size = constant(room.sum(1)), 1 + constant(abs(room[:, 0]))
+    meet = bounded.all(1) & (width < _HAIR * size) & (width > -_ROUNDING * size)
+    return room + (meet * (_HAIR * size - width / 2))[:, None]
+
+
+def with_a_centre(problem: Problem) -> Problem:
+    """A small cost stops the barrier from pushing a costless column away without end."""
+    one_sided = net(1.0 * problem.bounded)
+    return problem._replace(cost=problem.cost + problem.barrier / _FURTHEST * one_sided)
+
+
+def _lagrangian(problem: Problem, point: Point) -> Array:
+    """By the envelope theorem, it has the least cost's derivative at a fixed point."""
+    rows = (point.y * residuals_of(problem, point).rows).sum(1)
+    bounds = (point.w * problem.room).sum((1, 2))
+    return (problem.reach * (problem.node_costs(point.x) + rows - bounds)).sum()

@@ -1,0 +1,120 @@
+"""Units for the interior-point method, which must follow numbers that are traced.
+
+The fit is that of `linear/scales.py`. Each column and row of a stage has a unit, and so has money.
+Their logarithms bring those of the stage's numbers as near to 0 as they can, in the median.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fbjax.basics.numerics import segment_sum
+from fbjax.kernels import repeat_while, scan, take, varying
+from fbjax.linear.scales import BOUND, COST, ENTRY, LIMIT
+from fbjax.programs.interior.layout import Sizes, Terms
+
+_ONE, MONEY = 0, 1  # the first units; `_ONE` is held at 1
+_SIGNS = np.array([[1.0], [1], [-1]])  # a number is scaled by two units, over a third
+_ROUNDS = 5
+
+
+class Units(NamedTuple):
+    """Indices of units."""
+
+    columns: Any  # for each stage's (z, u, v)
+    rows: Any  # with the dense rows last
+    numbers: Any  # (3, stages, vector)
+    # Each number that is not always 0 gives an equation.
+    places: Any  # in all stages' vectors, then the start, then the simple entries
+    equations: Any  # (3, places)
+    trust: Any
+
+
+def units_of(terms: Terms, sizes: Sizes) -> Units:
+    stages, own = len(terms.place), sizes.width + sizes.rows
+    new = 2 + sizes.state + np.arange(stages * own).reshape(stages, own)
+    before = np.vstack([2 + np.arange(sizes.state), new[:-1, : sizes.state]])
+    columns, wide = np.hstack([before, new[:, : sizes.width]]), new[:, sizes.width :]
+    # A dense row has the unit of its slack.
+    seen, simple, dense = np.split(columns, sizes.state + np.cumsum([sizes.dense, sizes.simple]), 1)
+    rows, curved = np.hstack([wide, dense]), seen[:, : seen.shape[1] * sizes.curved, None]
+    blocks = {
+        "costs": (columns, _ONE, MONEY, COST),
+        "offset": (np.full((stages, 2), _ONE), _ONE, _ONE, 0),
+        "curvature": (curved, seen[:, None], MONEY, COST),
+        "coupling": (seen[:, None], _ONE, wide[..., None], ENTRY),
+        "limits": (_ONE, _ONE, rows, LIMIT),
+        "dense_rows": (seen[:, None, sizes.state :], _ONE, dense[..., None], ENTRY),
+        "room": (_ONE, _ONE, columns[:, None, sizes.state :].repeat(2, 1), BOUND),
+    }
+    vectors = np.concatenate([_flat(blocks[name], stages) for name in sizes.blocks], axis=2)
+    start = _flat((_ONE, _ONE, before[0], LIMIT), 1)
+    entries = _flat((simple[:, None], _ONE, wide[..., None], ENTRY), 1)
+    every = np.hstack([x.reshape(4, -1) for x in (vectors, start, entries)])
+
+    used = np.zeros(vectors.shape[1:], bool)
+    used[np.arange(stages)[:, None], terms.place] = True
+    places = np.flatnonzero(np.concatenate([used, np.ones(sizes.state), terms.simple], axis=None))
+    tables = (columns, rows, vectors[:3], places, every[:3, places])
+    return Units._make((*(x.astype(np.int32) for x in tables), every[3, places]))
+
+
+def _flat(block: tuple, count: int) -> np.ndarray:
+    parts = np.broadcast_arrays(*block)
+    return np.reshape(parts, (4, count, parts[0].size // count))
+
+
+def fitted(units: Units, sizes: Sizes, typical: Array, start: Array, simple: Array) -> Array:
+    """The size of each unit, given the typical sizes (stages, vector) of the numbers."""
+    count = 2 + sizes.state + len(typical) * (sizes.width + sizes.rows)
+    found = abs(take(jnp.concatenate([typical, start, simple], axis=None), units.places))
+    logs, trust = jnp.log2(jnp.where(found > 0, found, 1)), units.trust * (found > 0)
+    signs = _SIGNS * (units.equations != _ONE)
+    logs, trust, signs, equations = varying((logs, trust, signs, units.equations))
+
+    def of_numbers(log_units: Array) -> Array:
+        return (signs * take(log_units, equations)).sum(0)
+
+    def by_unit(terms: Array) -> Array:
+        return segment_sum(terms.ravel(), equations.ravel(), count)
+
+    def refit(weights: Array, _: None) -> tuple[Array, Array]:
+        """Weighted least squares, after which numbers that stay far from 1 lose weight."""
+        diagonal = by_unit(signs**2 * weights) + 1e-9
+        log_units = _by_conjugate_gradients(
+            lambda x: by_unit(signs * weights * of_numbers(x)) + 1e-9 * x,
+            -by_unit(signs * weights * logs),
+            diagonal,
+        )
+        return trust / jnp.sqrt(1 + (of_numbers(log_units) + logs) ** 2), log_units
+
+    return 2 ** scan(refit, trust, length=_ROUNDS)[1][-1]
+
+
+def _by_conjugate_gradients(
+    times: Callable[[Array], Array], right: Array, diagonal: Array
+) -> Array:
+    """The solution of a positive definite system."""
+
+    def solve(times: Callable[[Array], Array], right: Array) -> Array:
+        def go_on(state: tuple) -> Array:
+            return (state[3] > 1e-14 * first) & (state[4] < 10 * len(right))
+
+        def step(state: tuple) -> tuple:
+            x, residual, direction, size, count = state
+            image = times(direction)
+            length = size / (direction * image).sum()
+            residual -= length * image
+            new_size = (residual**2 / diagonal).sum()
+            following = residual / diagonal + new_size / size * direction
+            return x + length * direction, residual, following, new_size, count + 1
+
+        first = (right**2 / diagonal).sum()
+        return repeat_while(go_on, step, (0 * right, right, right / diagonal, first, np.int32(0)))[
+            0
+        ]
+
+    return lax.custom_linear_solve(times, right, solve, symmetric=True)
