@@ -45,6 +45,12 @@ class Features:
         return dataclasses.replace(self, known=known)
 
     @property
+    def own(self) -> dict[int, Any]:
+        """The values of the user's own parameters."""
+        ours = {parameter.id for parameter in self.args}
+        return {key: x for key, x in self.known.items() if key not in ours}
+
+    @property
     def varies(self) -> np.ndarray:
         """Which features depend on the value."""
         sizes = [1, self.value.size, *(part.parameter.size for part in self.parts)]
