@@ -30,12 +30,39 @@ class Model:
         """Solvers never see the constant of a stage's cost, so it can change nothing."""
         return [_with_offset(x.data, x.features.varies) for x in self.stages]
 
+    @functools.cached_property
+    def constant_slopes(self) -> list[Any]:
+        """What `without_constants` leaves out."""
+        return [_with_offset(x.data, ~x.features.varies).slopes.offset for x in self.stages]
+
     def constants(self, features: Sequence[Floats]) -> Floats:
-        """What `without_constants` leaves out, given the features of any nodes of each stage."""
-        pairs = zip(self.stages, features, strict=True)
-        return np.array(
-            [(x.data.slopes.offset @ (own[0] * ~x.features.varies))[0] for x, own in pairs]
+        """Each stage's, given the features of any of its nodes."""
+        pairs = zip(self.constant_slopes, features, strict=True)
+        return np.array([(slopes @ own[0])[0] for slopes, own in pairs])
+
+    @property
+    def is_quadratic(self) -> bool:
+        return any(stage.data.quadratic is not None for stage in self.stages)
+
+    @property
+    def without_costs(self) -> "Model":
+        """A linear model that is feasible where this one is."""
+
+        def free(data: StageData) -> StageData:
+            slopes = data.slopes._replace(cost=0 * data.slopes.cost)
+            return dataclasses.replace(data, slopes=slopes, quadratic=None)
+
+        return dataclasses.replace(
+            self, stages=[x._replace(data=free(x.data)) for x in self.stages]
         )
+
+    def check_linear(self) -> None:
+        for stage in self.stages:
+            if stage.data.quadratic is not None:
+                raise ValueError(
+                    f"Stage {stage.t} is not linear: see its cost, which is quadratic. That needs "
+                    'a tree and solver="jax".'
+                )
 
     def under_total_risk(self, stages: Sequence[StageData]) -> list[StageData]:
         """Stages whose expected cost is the risk of the total, if that is what counts."""

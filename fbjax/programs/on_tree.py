@@ -1,7 +1,7 @@
 """The whole program on a tree, by HiGHS."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,29 +10,30 @@ from fbjax.basics.types import Floats
 from fbjax.linear.checking import Answer, is_feasible, runaway_column, solve_checked
 from fbjax.linear.extensive import ExtensiveForm, Nodes
 from fbjax.linear.highs import Status
-from fbjax.linear.stage import Coefficients, StageData
+from fbjax.linear.stage import Coefficients
 from fbjax.programs.faults import infeasible, unbounded, unsolved
 from fbjax.programs.model import Model
 from fbjax.programs.nested_risk import NestedRisk
 from fbjax.programs.outcomes import Outcomes, outcomes_of
+from fbjax.programs.policies.ends import End
 from fbjax.programs.risk import adjusted
 from fbjax.trees.nodes import node_names
-
-# From the last stage, and its nodes' features and values, to those with a price on what is left.
-End = Callable[[StageData, Floats, Floats], tuple[StageData, Floats]]
 
 
 class TreeProgram:
     """Nodes of probability 0 are left out."""
 
     def __init__(self, model: Model, nodes: Nodes, end: End | None = None) -> None:
+        model.check_linear()
         self.model, self.nodes, self.levels = model, nodes, nodes.possible_by_stage()
         pairs = zip(model.stages, self.levels, strict=True)
         self.features = [stage.features.at(nodes.value[level]) for stage, level in pairs]
         self._stages, self._features = list(model.without_constants), list(self.features)
         if end:
-            last = (self._stages[-1], self._features[-1], nodes.value[self.levels[-1]])
-            self._stages[-1], self._features[-1] = end(*last)
+            self._stages[-1] = end.priced(self._stages[-1])
+            self._features[-1] = np.hstack(
+                [self.features[-1], end.features(nodes.value[self.levels[-1]])]
+            )
         stages = model.under_total_risk(self._stages)
         self.form = form = ExtensiveForm(stages, self._features, nodes, model.start, model.discount)
         self._risk = NestedRisk(form, model.nested) if any(model.nested[:-1]) else None

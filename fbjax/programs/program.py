@@ -8,12 +8,13 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from fbjax.basics.arguments import check_count, check_kind
+from fbjax.basics.arguments import check_choice, check_count, check_kind
 from fbjax.basics.checks import Numbers, checked_key, is_concrete
 from fbjax.basics.files import PathLike
 from fbjax.basics.types import Floats
@@ -23,6 +24,7 @@ from fbjax.processes.paths import Paths, as_paths
 from fbjax.programs.cuts.graph import Graph
 from fbjax.programs.cuts.problem import Decider, LatticeProblem
 from fbjax.programs.cuts.training import Limits
+from fbjax.programs.interior.solving import TreeSolver
 from fbjax.programs.model import Model
 from fbjax.programs.policies import runs
 from fbjax.programs.policies.files import Inputs, Stored, read_policy
@@ -30,7 +32,7 @@ from fbjax.programs.policies.matching import all_equal, check_alike, cuts_by_gro
 from fbjax.programs.policies.policy import Policy
 from fbjax.programs.results import Realised, Solution
 from fbjax.programs.risk import AVaR, Risk, measures_of
-from fbjax.programs.solving import solve_lattice, solve_tree
+from fbjax.programs.solving import solve_lattice, solve_tree, solve_tree_in_jax
 from fbjax.trees.roots import warn_of_unused_start
 from fbjax.trees.tree import Tree, require_tree
 
@@ -94,6 +96,8 @@ class Program:
         self,
         model: Tree | Lattice,
         *,
+        solver: str = "highs",
+        smoothing: float = 0.0,
         start: Numbers | None = None,
         args: Sequence[Numbers] | None = None,
         tolerance: float | None = None,
@@ -106,9 +110,13 @@ class Program:
     ) -> Solution:
         """On a tree, solve the whole program. On a lattice, train a policy by cuts (SDDP).
 
-        On a tree, `jit`, `vmap` and `grad` pass through `.value`, in the tree and in `start`.
-
         Args:
+            solver: on a tree, "highs" or "jax". With the first, `jit`, `vmap` and `grad` pass
+                through `.value`, in the tree and in `start`. The second is an interior-point method
+                on the device, whose decisions and duals have derivatives too, also in `args`. It
+                takes quadratic costs, but no integers and no nested risk.
+            smoothing: with "jax", the barrier at which to stop, such as 0.01. It has no units.
+                Decisions then stay off their bounds, and are smooth enough to learn from.
             start, args: they replace the program's own.
             tolerance: the gap that is allowed, as a share of the cost without its constants. It is
                 0.01 on a lattice by default, and 1e-6 on a tree with integer variables.
@@ -119,17 +127,36 @@ class Program:
             samples, key: on a lattice, the most paths that estimate the gap, and their seed.
         """
         check_kind("The first argument", model, Tree | Lattice, "a Tree or a Lattice")
-        for name, number in (("tolerance", tolerance), ("seconds", seconds)):
+        for name, number in (
+            ("tolerance", tolerance),
+            ("seconds", seconds),
+            ("smoothing", smoothing),
+        ):
             if number is not None and not (isinstance(number, numbers.Real) and number >= 0):
                 raise ValueError(f"{name} must be a number of at least 0, not {number!r}.")
+        check_choice("solver", solver, ("highs", "jax"))
+        if solver == "jax" and not (
+            isinstance(model, Tree) and seconds is None and tolerance is None
+        ):
+            raise ValueError('A lattice, `seconds` and `tolerance` need solver="highs".')
+        if smoothing and solver != "jax":
+            raise ValueError('smoothing needs solver="jax".')
         deadline = math.inf if seconds is None else time.monotonic() + seconds
         start = self.start if start is None else start
         start, args = _checked("start", start), self._args(args)
         if isinstance(model, Tree):
             if resume is not None:
                 raise ValueError("resume is for a lattice. To price a tree's end, give end=.")
-            tolerance = 1e-6 if tolerance is None else tolerance
-            return self._on_tree(model, start, args, end and _policy_of(end), tolerance, deadline)
+            read, end = self._tree_model(model, start, args), end and _policy_of(end)
+            if solver == "jax":
+                return solve_tree_in_jax(
+                    self._jax_solver(read, model, end), read, model, start, args, end, smoothing
+                )
+            if not is_concrete(args):
+                raise ValueError('A derivative in args, or a batch of them, needs solver="jax".')
+            return solve_tree(
+                read, model, start, end, 1e-6 if tolerance is None else tolerance, deadline
+            )
         if end is not None:
             raise ValueError(
                 "end is for a tree. To train a lattice's policy further, give resume=."
@@ -153,17 +180,22 @@ class Program:
         rng = seeds.generator(checked_key(key))
         return solve_lattice(read, lattice, cuts, defaults, rng, limits)
 
-    def _on_tree(
-        self, tree: Tree, start: Any, args: tuple, end: Policy | None, *limits: float
-    ) -> Solution:
+    def _tree_model(self, tree: Tree, start: Any, args: tuple) -> Model:
         require_tree(tree)
-        if not is_concrete(args):
-            raise ValueError("A derivative passes through the tree and start, but not args.")
-        known = start if is_concrete(start) else np.zeros(start.shape)  # reading needs its shape
-        model = self._model(tree.stages, tree.dim, known, args)
+        # Reading needs only the shapes of what is traced.
+        start, args = jax.tree.map(
+            lambda x: x if is_concrete(x) else np.zeros(x.shape), (start, args)
+        )
+        model = self._model(tree.stages, tree.dim, start, args)
         if model.stages[0].uses_value:
             warn_of_unused_start(tree)
-        return solve_tree(model, tree, start, end, *limits)
+        return model
+
+    def _jax_solver(self, model: Model, tree: Tree, end: Policy | None) -> TreeSolver:
+        key = (*(stage.data for stage in model.stages), repr(model.settings), tree.topology, end)
+        return self._cache.kept(
+            key, lambda: TreeSolver(model, tree.topology, tree.dim, end._decider if end else None)
+        )
 
     def load_policy(self, path: PathLike) -> Policy:
         """Read a file that `Policy.save` wrote. The policy of another model is refused."""

@@ -5,9 +5,11 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
+from fbjax.basics.checks import is_concrete
 from fbjax.basics.types import Floats
 from fbjax.distances.result import supported_digits
 from fbjax.programs.policies.policy import Policy
@@ -27,6 +29,8 @@ class Solution:
         variables, duals: by name, with a row for each node in the order of `to_nodes`. They are 0
             where a node has none. A lattice has only the root's row.
         slope: for each node, that of all cost from there on, in the state before.
+        status: 0 if it has converged, 1 if it is infeasible, 2 if unbounded, and otherwise 3. Under
+            `jit`, where nothing can be raised, a failure of solver="jax" makes the numbers NaN.
         policy: on a lattice, what to do at every later stage.
     """
 
@@ -41,6 +45,7 @@ class Solution:
     _nodes: Any = None  # arrays by node: variables, duals and slope
     _table: Callable[[], pd.DataFrame] | None = None
     _averse: bool = False
+    status: Any = 0
 
     @property
     def variables(self) -> dict[str, Any]:
@@ -70,7 +75,7 @@ class Solution:
         return self._table()
 
     def __repr__(self) -> str:
-        if not isinstance(self.value, float):
+        if not is_concrete(self.value) or np.ndim(self.value):
             return f"Solution({self.value})"
         least = f"Least {'risk-adjusted' if self._averse else 'expected'} cost on the"
         if not self.bounds:
@@ -88,7 +93,26 @@ class Solution:
         )
 
 
-_ONLY_THE_VALUE = "Under jit, vmap and grad a solution has only its value. Solve outside them."
+_ARRAYS = ("value", "lower", "upper", "converged", "gap", "status", "_nodes")
+
+
+def _flattened(solution: Solution) -> tuple[list[Any], tuple[Any, ...]]:
+    """The table is left behind, since it would be of other numbers."""
+    rest = (solution.stderr, solution.bounds, solution.policy, solution._averse)
+    return [getattr(solution, name) for name in _ARRAYS], rest
+
+
+def _unflattened(rest: tuple[Any, ...], arrays: Any) -> Solution:
+    names = (*_ARRAYS, "stderr", "bounds", "policy", "_averse")
+    return Solution(**dict(zip(names, (*arrays, *rest), strict=True)))
+
+
+jax.tree_util.register_pytree_node(Solution, _flattened, _unflattened)
+
+_ONLY_THE_VALUE = (
+    'Under jit, vmap and grad a solution has no table, and only with solver="jax" has it more than '
+    "its value. Use that solver's `variables`, or solve outside them."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -54,13 +54,16 @@ class Graph:
                 probs = np.maximum(probs @ self.moves[t], 1e-300 * reached)
         return [own / own.sum() for own in sums]
 
-    def nearest(self, t: int, seen: Floats) -> Rows:
-        """For values (n, D), with each variable measured in its deviation at that stage."""
-        possible = self.possible[t]
-        values, probs = self.values[t][possible], self.probs[t][possible]
+    def metric(self, t: int) -> Floats:
+        """One over each variable's variance at that stage, or 0 for a constant."""
+        values, probs = self.possible_values[t], self.probs[t][self.possible[t]]
         variance, varies = probs @ (values - probs @ values) ** 2, np.ptp(values, axis=0) > 0
-        gaps = (seen[:, None] - values) ** 2 @ (varies / np.where(varies, variance, 1))
-        return possible[gaps.argmin(1)]
+        return varies / np.where(varies, variance, 1)
+
+    def nearest(self, t: int, seen: Floats) -> Rows:
+        """For values (n, D)."""
+        gaps = (seen[:, None] - self.possible_values[t]) ** 2 @ self.metric(t)
+        return self.possible[t][gaps.argmin(1)]
 
     def place(self, t: int, node: int) -> str:
         return f"stage {t}, node {node} (with the value {self.values[t][node].round(6)})"

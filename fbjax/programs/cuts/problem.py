@@ -20,6 +20,7 @@ class LatticeProblem:
     """All its costs are without the stages' constants."""
 
     def __init__(self, model: Model, graph: Graph) -> None:
+        model.check_linear()
         self.model, self.graph = model, graph
         self.stages = model.under_total_risk(model.without_constants)
         pairs = zip(model.stages, graph.possible_values, strict=True)

@@ -2,34 +2,53 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from fbjax.basics.types import Floats
+from fbjax.kernels import take
 from fbjax.linear.stage import Coefficients, StageData
 from fbjax.programs.cuts.problem import Decider
 
 
-def priced_end(
-    policy: Decider, t: int, stage: StageData, features: Floats, values: Floats
-) -> tuple[StageData, Floats]:
-    """A tree's last stage, which is the time t, with a column for the cost to go and cuts under it.
+class End:
+    """A tree's last stage gains a column for the cost to go, and cuts under it.
 
     Each leaf has the cuts of its nearest node, as further features.
     """
-    problem, graph = policy.problem, policy.problem.graph
-    own = _stage_of_the_end(policy, t, len(stage.after), values.shape[1])
-    if graph.after(own) is None:
-        return stage, features
-    shared = len(graph.rows[own]) == 1
-    groups = np.zeros(len(values), int) if shared else graph.groups[own][graph.nearest(own, values)]
-    constant = problem.model.discount * problem.discounted_sum(problem.constants, own + 1)
-    count = max(len(policy.cuts[own][group].serials) for group in groups)
-    rows = np.zeros((len(graph.rows[own]), len(stage.after) + 2, count))  # empty rows pad them
-    for group in np.unique(groups):
-        cuts = policy.cuts[own][group]
-        limits = -cuts.intercepts - constant * cuts.of_cost
-        rows[group, :, : len(limits)] = np.vstack([cuts.slopes.T, -1.0 * cuts.of_cost, limits])
-    return _with_cuts(stage, count), np.hstack([features, rows[groups].reshape(len(groups), -1)])
+
+    def __init__(self, policy: Decider, t: int, state_size: int, dim: int) -> None:
+        problem, self._graph = policy.problem, policy.problem.graph
+        self._stage = stage = _stage_of_the_end(policy, t, state_size, dim)
+        constant = problem.model.discount * problem.discounted_sum(problem.constants, stage + 1)
+        self._count = max(len(cuts.serials) for cuts in policy.cuts[stage])
+        rows = np.zeros((len(policy.cuts[stage]), state_size + 2, self._count))
+        for group, cuts in enumerate(policy.cuts[stage] if self._count else []):
+            limits = -cuts.intercepts - constant * cuts.of_cost
+            own = np.vstack([cuts.slopes.T, -1.0 * cuts.of_cost, limits])
+            rows[group] = own[:, np.arange(self._count) % len(limits)]  # repeats pad them
+        self._by_group = rows.reshape(len(rows), -1)
+
+    def priced(self, stage: StageData) -> StageData:
+        """After the policy's last stage there are no cuts, and nothing to pay."""
+        return _with_cuts(stage, self._count) if self._count else stage
+
+    def features(self, values: Floats) -> Floats:
+        if len(self._by_group) == 1:
+            return self._by_group.repeat(len(values), 0)
+        return self._by_group[
+            self._graph.groups[self._stage][self._graph.nearest(self._stage, values)]
+        ]
+
+    def traced_features(self, values: Array) -> Array:
+        if len(self._by_group) == 1:
+            return jnp.repeat(self._by_group, len(values), 0)
+        graph, t = self._graph, self._stage
+        gaps = ((values[:, None] - graph.possible_values[t]) ** 2 * graph.metric(t)).sum(2)
+        # In a float32 program, JAX cannot lower an argmin of 64 bits.
+        nearest = lax.argmin(gaps.astype(np.float32), 1, np.int32)
+        return take(self._by_group, take(graph.groups[t][graph.possible[t]], nearest))
 
 
 def _with_cuts(stage: StageData, count: int) -> StageData:

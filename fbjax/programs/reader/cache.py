@@ -4,7 +4,7 @@ import functools
 import hashlib
 import numbers
 import types
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,16 +12,25 @@ import numpy as np
 from fbjax.basics.types import Floats
 from fbjax.programs.reader.stages import Shape, Stage, read_stage
 
+_MOST_KEPT = 32
 _DEPTH = 6  # of objects within objects that the stage function refers to
 
 
 class StageCache:
     def __init__(self) -> None:
         self._stages: dict[tuple[object, ...], Stage] = {}
+        self._kept: dict[Hashable, Any] = {}
         self._read_from: tuple[object, bytes] | None = None
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return StageCache, ()
+
+    def kept(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        """One of the last few things that were made from the stages, such as a compiled solver."""
+        self._kept[key] = self._kept.pop(key) if key in self._kept else make()
+        if len(self._kept) > _MOST_KEPT:
+            del self._kept[next(iter(self._kept))]
+        return self._kept[key]
 
     def stages(
         self,

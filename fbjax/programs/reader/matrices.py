@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from fbjax.basics.types import Rows
-from fbjax.linear.stage import Coefficients, StageData, stacked
+from fbjax.linear.stage import Coefficients, Quadratic, StageData, stacked
 from fbjax.programs.reader.rewriting import is_packed
 
 
@@ -26,11 +26,11 @@ def data_of(
     variables: Sequence[tuple[Any, Any]],
     named: Mapping[str, Sequence[Any]],
 ) -> StageData | None:
-    """None if the problem is not linear. `variables` pairs the user's with their stand-ins."""
+    """None unless only the cost is curved. `variables` pairs the user's with their stand-ins."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "Your problem has too many parameters")
         warnings.filterwarnings("ignore", ".*Defaulting to the .* backend")
-        options = {"use_quad_obj": False}
+        options = {"use_quad_obj": not problem.objective.expr.is_pwl()}
         found, chain, _ = problem.get_problem_data(
             cp.CLARABEL, enforce_dpp=True, solver_opts=options
         )
@@ -69,6 +69,7 @@ def data_of(
         columns_of(state[1]).ravel("F"),
         dict(zip(_names([mine for mine, _ in own]), (columns_of(x) for _, x in own), strict=True)),
         _named_rows(tensors.constraints, named),
+        _quadratic(tensors.P, by_feature, width),
     )
     return _with_bounds(stage, lower, upper)
 
@@ -89,6 +90,16 @@ def _feature_order(places: Mapping[int, int], count: int, parameters: Sequence[A
             ours += range(first, first + parameter.size)
         first += parameter.size
     return sparse.csr_array((np.ones(len(ours)), (theirs, ours)), (count, first))
+
+
+def _quadratic(tensor: Any, by_feature: Any, width: int) -> Quadratic | None:
+    if tensor is None or not (slopes := sparse.csr_array(tensor) @ by_feature).count_nonzero():
+        return None
+    entries = np.flatnonzero(np.diff(slopes.indptr))
+    rows, columns = np.divmod(entries, width)
+    # A quadratic form need not be given symmetric.
+    halves = stacked([slopes[entries] / 2] * 2)
+    return Quadratic(np.append(rows, columns), np.append(columns, rows), halves)
 
 
 def _in_shape(first: int, shape: tuple[int, ...]) -> Rows:

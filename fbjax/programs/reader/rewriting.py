@@ -48,9 +48,8 @@ class Rewriter:
             return self._product(part, wanted)
         signs = [1 if part.is_incr(i) else -int(part.is_decr(i)) for i in range(len(part.args))]
         new = [self.expression(x, sign * wanted) for x, sign in zip(part.args, signs, strict=True)]
-        new = (
-            list(map(self._without_parameters, new)) if isinstance(part, _SPECIAL_PRODUCTS) else new
-        )
+        if isinstance(part, (*_SPECIAL_PRODUCTS, cp.QuadForm)):
+            new = [self._without_parameters(x) if x.variables() else x for x in new]
         return part if all(a is b for a, b in zip(new, part.args, strict=True)) else part.copy(new)
 
     def _product(self, part: Any, wanted: int) -> Any:

@@ -142,5 +142,6 @@ def _not_linear(t: int, written: Written, objective: Any, constraints: list[Any]
     return ValueError(
         f"Stage {t} is not linear: see {next(faults, 'its variables')[:200]}. Variables and "
         "`before` may be multiplied by numbers and by functions of `value`, but not by each other. "
-        "cp.pos, cp.abs and cp.maximum may be added to a cost, and cp.minimum taken off it."
+        "cp.pos, cp.abs and cp.maximum may be added to a cost, and cp.minimum taken off it. "
+        'With solver="jax", so may squares.'
     )

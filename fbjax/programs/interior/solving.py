@@ -1,0 +1,146 @@
+"""`solver="jax"`: from a model and a tree to a `Solution`."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fbjax.basics.numerics import constant
+from fbjax.basics.types import Rows
+from fbjax.kernels import take
+from fbjax.kernels.meshes import on_any_mesh
+from fbjax.kernels.precision import in_float64
+from fbjax.programs.cuts.problem import Decider
+from fbjax.programs.interior.assembly import Solved, Tables, solved
+from fbjax.programs.interior.layout import Roles, sizes_of, stacked_terms, terms_of, tiles_of
+from fbjax.programs.interior.scales import units_of
+from fbjax.programs.interior.stopping import OPTIMAL
+from fbjax.programs.model import Model
+from fbjax.programs.outcomes import by_node
+from fbjax.programs.policies.ends import End
+from fbjax.programs.results import Solution
+from fbjax.trees.nodes import flat_parents, node_stages
+from fbjax.trees.topology import Topology
+from fbjax.trees.tree import Tree, flat_nodes
+
+
+class TreeSolver:
+    """What is static about a model on trees of one shape, and a compiled function of the rest."""
+
+    def __init__(self, model: Model, topology: Topology, dim: int, end: Decider | None) -> None:
+        _check_suitable(model)
+        self._model, self._counts = model, [1, *topology.widths]
+        stages, self._end = list(model.without_constants), None
+        if end:
+            self._end = End(end, topology.stages, len(stages[-1].after), dim)
+            stages[-1] = self._end.priced(stages[-1])
+        self._roles = [Roles.of(stage) for stage in model.under_total_risk(stages)]
+        self._sizes = sizes = sizes_of(self._roles)
+        self.places = [x.columns(sizes) for x in self._roles]  # of each stage's own columns
+        pairs = zip(self._roles, model.constant_slopes, strict=True)
+        terms = stacked_terms([terms_of(roles, constant, sizes) for roles, constant in pairs])
+        tiles = tiles_of(flat_parents(topology), node_stages(topology), sizes)
+        self._tables = Tables(tiles, terms, units_of(terms, sizes), np.float64(model.discount))
+        self._compiled = jax.jit(in_float64(self._results))
+
+    def __call__(
+        self, model: Model, tree: Tree, start: Any, args: tuple, smoothing: float
+    ) -> tuple[Solution, Array, Array]:
+        """With the nodes' features and columns. `model` has the values of the user's parameters."""
+        own = {
+            key: np.asarray(x, float)
+            for stage in model.stages
+            for key, x in stage.features.own.items()
+        }
+        inputs = (tree, start, args, own, np.float64(smoothing) if smoothing else None)
+        # JAX may remember one of the user's NumPy arrays in float32, and then misread it here.
+        inputs = jax.tree.map(lambda x: x.copy() if type(x) is np.ndarray else x, inputs)
+        like = np.zeros((), jax.dtypes.canonicalize_dtype(tree.values.dtype))
+        with jax.enable_x64(True):
+            found = on_any_mesh(self._compiled)(self._tables, *inputs, like)
+        (value, lower, gap, nodes), converged, (status, features, columns) = found
+        named = {"gap": gap, "status": status, "_nodes": nodes, "_averse": model.is_averse}
+        return Solution(value, lower, value, converged=converged, **named), features, columns
+
+    def _results(
+        self,
+        tables: Tables,
+        tree: Tree,
+        start: Any,
+        args: tuple,
+        own: dict,
+        smoothing: Array | None,
+        like: Array,
+    ) -> tuple[Any, Array, Any]:
+        (prob, values), start, args, own = jax.tree.map(
+            lambda x: jnp.asarray(x, float), (flat_nodes(tree), start, args, own)
+        )
+        features = self._features(values, args, own)
+        found, status = solved(tables, prob, features, start.ravel("F"), smoothing, self._sizes)
+        results = (found.value, found.value - found.gap, found.gap, self._by_name(found))
+        results = jax.tree.map(lambda x: x.astype(like.dtype), results)
+        return results, status == OPTIMAL, (status, features, found.columns)
+
+    def _features(self, values: Array, args: tuple, own: dict) -> Array:
+        """(nodes, F). Consecutive stages whose features have one form are traced once."""
+        from fbjax.programs.reader.traced import form_of, traced_features
+
+        stages, parts, first = self._model.stages, [], 0
+        for _, run in itertools.groupby(stages, lambda stage: form_of(stage.features)):
+            features, *others = (stage.features for stage in run)
+            last = first + sum(self._counts[features.t : features.t + 1 + len(others)])
+            known = own | {
+                parameter.id: x for parameter, x in zip(features.args, args, strict=True)
+            }
+            parts.append(traced_features(features, values[first:last], known))
+            first = last
+        if self._end:
+            leaves = self._counts[-1]
+            priced = jnp.hstack([parts[-1][-leaves:], self._end.traced_features(values[-leaves:])])
+            parts = [*parts[:-1], parts[-1][:-leaves], priced]
+        count = max(x.shape[1] for x in parts)
+        return jnp.vstack([jnp.pad(x, [(0, 0), (0, count - x.shape[1])]) for x in parts])
+
+    def _by_name(self, found: Solved) -> dict[str, Any]:
+        stages, sizes = self._model.stages, self._sizes
+        variables, duals, slopes = [], [], []
+        for stage, roles, columns in zip(stages, self._roles, self.places, strict=True):
+            rows, data = roles.row_places(sizes), stage.data
+            variables.append({name: columns[own] for name, own in data.variables.items()})
+            # An inequality's dual is the cost of tightening it, which is in the second half.
+            rows = rows[: data.height] + ~data.equal * found.duals.shape[1]
+            duals.append({name: rows[own] for name, own in data.constraints.items()})
+            slopes.append({"slope": columns[data.before].reshape(stage.before_shape, order="F")})
+        return {
+            "variables": self._gathered(found.columns, variables),
+            "duals": self._gathered(jnp.hstack([found.duals, -found.duals]), duals),
+            **self._gathered(found.slopes, slopes),
+        }
+
+    def _gathered(self, table: Array, places: Sequence[dict[str, Rows]]) -> dict[str, Array]:
+        """Named arrays from each node's row of a table. What a stage lacks is 0."""
+        counted = [{name: 1.0 + np.asarray(x)[None] for name, x in own.items()} for own in places]
+        by_stage = by_node(counted, list(np.arange(len(places))[:, None]), len(places))
+        stage = np.repeat(np.arange(len(places), dtype=np.int32), self._counts)
+        table = jnp.hstack([constant(0 * table[:, :1]), table])
+        return {
+            name: jax.vmap(take)(table, take(x.astype(np.int32), stage))
+            for name, x in by_stage.items()
+        }
+
+
+def _check_suitable(model: Model) -> None:
+    for stage in model.stages:
+        if stage.data.integer.any():
+            name = stage.data.column_name(int(stage.data.integer.argmax()))
+            raise ValueError(f'In stage {stage.t}, {name} is integer. That needs solver="highs".')
+    if any(model.nested[:-1]):
+        raise ValueError(
+            'Nested risk needs solver="highs". This solver takes AVaR with nested=False.'
+        )
+    if model.total and model.is_quadratic:
+        raise ValueError("The risk of a total needs linear costs. Leave out one of the two.")
