@@ -1,5 +1,8 @@
 """Checks that need two devices. `test_plain_jax` runs them in a process of their own."""
 
+import tempfile
+
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,6 +58,42 @@ def between_trees(size):
 
 def own_step(size):
     return moment(fb.quantize(fb.StateSpace(step, 2, 0.0, args=(size,)), [3, 2], "monte-carlo"))
+
+
+def newsvendor(t, demand, order, price):
+    if t == 0:
+        return 0, [], cp.Variable(name="order")
+    return cp.square(order - demand[0]) + price * order, [], None
+
+
+def programs():
+    """The best order is the mean demand less half the price."""
+    program = fb.Program(newsvendor, 0, args=(1,))
+    tree = fb.Tree.from_nodes([-1, 0, 0], [1, 0.25, 0.75], [0, 1, 5])
+    mesh, cases = jax.make_mesh((2,), ("cases",)), PartitionSpec("cases")
+
+    def order(price):
+        return program.solve(tree, solver="jax", args=(price,), smoothing=0.01).variables["order"][
+            0
+        ]
+
+    def total(factor, prices):
+        own = jax.vmap(lambda factor, price: order(factor * price), (None, 0))
+        return jax.shard_map(own, in_specs=(PartitionSpec(), cases), out_specs=cases)(
+            factor, prices
+        ).sum()
+
+    with jax.set_mesh(mesh):
+        found = jax.jit(jax.value_and_grad(total))(1.0, jax.device_put(jnp.arange(4.0), cases))
+    assert_allclose(found, (13, -3), rtol=1e-5)
+
+    def case(key, price):
+        assert isinstance(price, jax.core.Tracer), "the sweep runs case by case"
+        return {"order": order(price)}
+
+    with tempfile.TemporaryDirectory() as folder:
+        table = fb.sweep({"grid": {"price": [0.0, 1, 2]}, "batch": 2}, f"{folder}/x", function=case)
+    assert_allclose(table["order"], 4 - table["price"] / 2, rtol=1e-5)
 
 
 def quick():

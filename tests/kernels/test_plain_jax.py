@@ -22,7 +22,9 @@ def in_a_new_process(code, **variables):
     subprocess.run([sys.executable, "-c", code], cwd=root, env=os.environ | variables, check=True)
 
 
-@pytest.mark.parametrize("checks", ["quick", pytest.param("thorough", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "checks", ["quick", "programs", pytest.param("thorough", marks=pytest.mark.slow)]
+)
 def test_devices_and_shard_map(checks):
     in_a_new_process(f"from tests.kernels.placement import *; {checks}()", JAX_NUM_CPU_DEVICES="2")
 

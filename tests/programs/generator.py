@@ -8,8 +8,10 @@ the values, in units of 1 and without CVXPY.
 import dataclasses
 import itertools
 import warnings
+from functools import partial
 
 import cvxpy as cp
+import jax
 import numpy as np
 
 import fbjax as fb
@@ -284,3 +286,17 @@ def verdicts(case, tolerance=0.01):
         )
         verdict = "wrong" if not sound else "right" if solution.converged else "open"
         yield verdict, f"from {lower} to {solution.upper / case.money}, truly {cost}, for {best}"
+
+
+def verdict_in_jax(case):
+    """As `verdicts`, for the tree under solver="jax". It must be right to a millionth."""
+    best, solve = case.reference(case.tree), partial(case.program().solve, solver="jax")
+    solution = jax.jit(solve)(case.tree)
+    found = float(solution.value) / case.money
+    if solution.status == 3:
+        return "open", f"for {best}"
+    if best is None or solution.status:
+        right = best is None and solution.status == 1
+    else:
+        right = abs(found - best) <= 1e-6 * abs(best - case.constants) + 1e-9
+    return ("right" if right else "wrong"), f"{found} with the status {solution.status} for {best}"
