@@ -58,10 +58,21 @@ def distance(r: jax.Array) -> object:
     return fb.nested_distance(a, b).value
 
 
+def battery(r: jax.Array) -> object:
+    import interior
+
+    import fbjax as fb
+
+    with jax.ensure_compile_time_eval():
+        tree = interior.battery_tree([4, 4, 3, 3, 2, 2], "monte-carlo")
+    return fb.Program(interior.hour, 5).solve(tree, solver="jax", start=r).variables["level"]
+
+
 JOBS = {
     "forward-backward, Gaussian, 5,5,5": forward_backward,
     "nested, lognormal, D = 2, 10,10,10": nested,
     "exact distance, D = 2, 10,10,10": distance,
+    "a program, battery, 1,093 nodes": battery,
 }
 
 
@@ -86,7 +97,9 @@ def labelled_loops(trips: dict[str, list[int]] | None = None) -> Iterator[None]:
             trips[label].append(int(np.max(counts)))  # a batch runs as long as its slowest member
             return counts
 
-        count, end = plain(lambda s: go_on(s[1]), lambda s: (s[0] + 1, step(s[1])), (0, start))
+        count, end = plain(
+            lambda s: go_on(s[1]), lambda s: (s[0] + 1, step(s[1])), (np.int32(0), start)
+        )
         count = jax.pure_callback(record, count, count, vmap_method="expand_dims")
         return jax.tree.map(lambda x: jnp.where(count >= 0, x, jnp.zeros_like(x)), end)
 
@@ -148,6 +161,8 @@ def main(*versions: str) -> None:
     with release() as old:
         for name in JOBS:
             for version in versions or ("release", "now"):
+                if version == "release" and JOBS[name] is battery:
+                    continue
                 path = {
                     "PYTHONPATH": str(old if version == "release" else ROOT),
                     "TF_CPP_MIN_LOG_LEVEL": "1",
