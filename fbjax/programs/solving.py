@@ -37,7 +37,8 @@ from fbjax.trees.tree import Tree, check_tree, checked_on_host
 
 _FAILURES = {
     INFEASIBLE: "The program is infeasible, or too nearly so. Loosen its constraints.",
-    UNBOUNDED: "The program is unbounded: its cost falls without end. Bound its variables.",
+    UNBOUNDED: "The program is unbounded: its cost falls without end. Bound the variables "
+    "that have no square in the cost.",
     UNCONVERGED: 'solver="jax" did not converge. Look for constraints that leave no room, or for '
     'numbers of very different sizes. With linear costs, use solver="highs".',
 }

@@ -17,6 +17,7 @@ from fbjax.programs.interior.stopping import OPTIMAL, errors_of
 
 _HAIR = 1e-11  # by which bounds that meet are moved apart
 _FURTHEST = 1e3  # units, from its bound, to which smoothing pushes a column
+_DEAREST = 1e4  # a dual beyond which smoothing breaks its bound
 _ROUNDING = 1e-6  # by so much may bounds in float32 cross
 
 
@@ -55,10 +56,15 @@ def solved(
         jnp.pad(start, (0, sizes.state - len(start))),
     )
 
-    sums, counts = (
-        segment_sum(x.sum(-1), tiles.stage, len(terms.place)) for x in (abs(numbers), 1.0 * live)
+    stage_of = (tiles.stage, len(terms.place))
+    sums, magnitudes, counts = (
+        segment_sum(x.sum(-1), *stage_of) for x in (numbers, abs(numbers), 1.0 * live)
     )
-    typical = (ratio(sums, counts[:, None]), start, terms.simple)
+    typical = (
+        ratio(jnp.where(sums < 0, -magnitudes, magnitudes), counts[:, None]),
+        start,
+        terms.simple,
+    )
     # The optimum does not depend on the units. Only the barrier does, through that of money.
     unit = fitted(units, sizes, *(constant(typical) if smoothing is None else typical))
     barrier = jnp.zeros(()) if smoothing is None else smoothing * (unit / constant(unit))[MONEY]
@@ -79,6 +85,7 @@ def solved(
         limits=blocks["limits"],
         room=_with_an_interior(blocks["room"], bounded),
         bounded=bounded,
+        is_slack=take(terms.is_slack, tiles.stage)[..., None],
         start=start / columns[0, : sizes.state],
         parent=tiles.parent,
         prob=prob,
@@ -139,15 +146,20 @@ def _blocks(numbers: Array, sizes: Sizes) -> dict[str, Array]:
 
 def _with_an_interior(room: Array, bounded: Array) -> Array:
     """Bounds that meet, or cross by a rounding, are moved a hair apart."""
-    width, size = constant(room.sum(1)), 1 + constant(abs(room[:, 0]))
-    meet = bounded.all(1) & (width < _HAIR * size) & (width > -_ROUNDING * size)
-    return room + (meet * (_HAIR * size - width / 2))[:, None]
+    width, size = constant(room.sum(1)), constant(abs(room[:, 0]))
+    meet = bounded.all(1) & (width <= _HAIR * size) & (width >= -_ROUNDING * size)
+    return room + (meet * (_HAIR * (1 + size) - width / 2))[:, None]
 
 
 def with_a_centre(problem: Problem) -> Problem:
-    """A small cost stops the barrier from pushing a costless column away without end."""
-    one_sided = net(1.0 * problem.bounded)
-    return problem._replace(cost=problem.cost + problem.barrier / _FURTHEST * one_sided)
+    """A barrier needs room between the constraints, and would push a costless column off for ever.
+
+    So each bound gives way a little, and a column with only one has a small cost for leaving it.
+    """
+    cost = (
+        problem.cost + problem.barrier / _FURTHEST * net(1.0 * problem.bounded) * ~problem.is_slack
+    )
+    return problem._replace(cost=cost, room=problem.room + problem.barrier / _DEAREST)
 
 
 def _lagrangian(problem: Problem, point: Point) -> Array:

@@ -26,7 +26,9 @@ from fbjax.programs.interior.stopping import (
 _MOST_ITERATIONS = 200
 _TO_THE_BOUNDARY = 0.9995
 _FIRST_MARGIN = 10.0  # from a bound, in the column's unit
-_LEAST_BARRIER = 1e-11  # below it, rounding would spoil nodes that wait for others
+_LEAST_BARRIER = (
+    1e-11  # less for a small cost; below it, rounding would spoil nodes that wait for others
+)
 _LARGEST_LAG = 1e3
 _RESTRAINT = 1e-5  # times s × w: a free column has the curvature of bounds 300 units away
 _DIVERGED = 1e10  # times a node's first gap
@@ -50,12 +52,12 @@ def minimise(problem: Problem) -> Result:
         return hopeful & (state.errors.largest > TOLERANCE)
 
     def iterate(state: _State) -> _State:
-        point = _mehrotra_step(problem, state.point, state.residuals, state.errors.off_the_barrier)
+        point = _mehrotra_step(problem, state.point, state.residuals, state.errors)
         residuals = residuals_of(problem, point)
         return _State(point, residuals, errors_of(problem, point, residuals), state.iterations + 1)
 
     start = _first_point(problem)
-    unknown = Errors._make((off_the_barrier(problem, start), 0.0, 0.0, 0.0, np.inf))
+    unknown = Errors._make((off_the_barrier(problem, start), 0.0, 0.0, 1.0, 0.0, np.inf))
     first = _State(start, residuals_of(problem, start), unknown, jnp.int32(0))
     first_gap = 1 + unknown.off_the_barrier.max()
     last = repeat_while(go_on, iterate, first)
@@ -76,11 +78,9 @@ def _first_point(problem: Problem) -> Point:
 
 def _taken_up(problem: Problem) -> Array:
     """Each inequality's limit in its slack, since it may be huge; 0 in other columns."""
-    u, cost, _ = problem.split_columns(problem.cost)
     wide, dense = problem.split_rows(problem.limits)
-    is_slack = ((problem.simple != 0).sum(1) == 1)[..., None] & (cost == 0)
-    slacks = is_slack * product(problem.simple.mT, wide)
-    return jnp.hstack([jnp.zeros_like(u), slacks, dense]).clip(0)
+    none = jnp.zeros_like(problem.cost[:, : problem.dense_size])
+    return problem.is_slack * jnp.hstack([none, product(problem.simple.mT, wide), dense])
 
 
 def _lag(problem: Problem) -> Array:
@@ -88,9 +88,9 @@ def _lag(problem: Problem) -> Array:
     return jnp.minimum(problem.reach**-0.5, _LARGEST_LAG)
 
 
-def _mehrotra_step(problem: Problem, point: Point, residuals: Residuals, off: Array) -> Point:
-    """`off` is how far each node is from the barrier."""
-    lag, barrier = _lag(problem), jnp.maximum(problem.barrier, _LEAST_BARRIER)
+def _mehrotra_step(problem: Problem, point: Point, residuals: Residuals, errors: Errors) -> Point:
+    barrier = jnp.maximum(problem.barrier, _LEAST_BARRIER * jnp.minimum(errors.size, 1))
+    lag, off = _lag(problem), errors.off_the_barrier
     count = jnp.maximum(problem.bounded.sum(), 1)
     mu = (off / lag).sum() / count
     factors = factorise(problem, point, _RESTRAINT * (barrier + mu * lag)[:, None])

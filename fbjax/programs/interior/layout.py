@@ -148,6 +148,8 @@ class Terms(NamedTuple):
     factor: Any
     simple: Any  # A_v
     bounded: Any  # which bounds it has
+    is_slack: Any  # for each column
+    is_inequality: Any  # for each row
 
 
 def terms_of(roles: Roles, constant: Any, sizes: Sizes) -> Terms:
@@ -190,7 +192,11 @@ def terms_of(roles: Roles, constant: Any, sizes: Sizes) -> Terms:
         np.append(roles.slacks, sizes.rows + dense),
     )
     bounded[0, sizes.dense + slacks] = ~np.isin(at["limits"][limits], endless)
-    return Terms(place[kept], feature[kept], factor[kept], simple, bounded)
+    kinds = (
+        np.isin(range(sizes.width), sizes.dense + slacks),
+        np.isin(range(len(at["limits"])), limits),
+    )
+    return Terms(place[kept], feature[kept], factor[kept], simple, bounded, *kinds)
 
 
 def stacked_terms(terms: Sequence[Terms]) -> Terms:

@@ -44,6 +44,7 @@ class Problem(NamedTuple):
     limits: Array  # (b, d)
     room: Array  # the distances of x = 0 from the bounds
     bounded: Array  # which bounds there are; padding has none
+    is_slack: Array  # (tiles, columns, 1): which columns make an inequality an equation
     start: Array  # the root's z
     parent: Array  # each node's, as tile × width + place
     prob: Array  # given the parent, and discounted; 0 for the root and for padding

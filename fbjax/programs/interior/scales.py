@@ -7,6 +7,7 @@ Their logarithms bring those of the stage's numbers as near to 0 as they can, in
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,7 +19,8 @@ from fbjax.programs.interior.layout import Sizes, Terms
 
 _ONE, MONEY = 0, 1  # the first units; `_ONE` is held at 1
 _SIGNS = np.array([[1.0], [1], [-1]])  # a number is scaled by two units, over a third
-_ROUNDS = 5
+_ROUNDS = 8
+_IDLE_TRUST = 1e-3
 
 
 class Units(NamedTuple):
@@ -31,6 +33,7 @@ class Units(NamedTuple):
     places: Any  # in all stages' vectors, then the start, then the simple entries
     equations: Any  # (3, places)
     trust: Any
+    is_inequality: Any
 
 
 def units_of(terms: Terms, sizes: Sizes) -> Units:
@@ -59,7 +62,10 @@ def units_of(terms: Terms, sizes: Sizes) -> Units:
     used[np.arange(stages)[:, None], terms.place] = True
     places = np.flatnonzero(np.concatenate([used, np.ones(sizes.state), terms.simple], axis=None))
     tables = (columns, rows, vectors[:3], places, every[:3, places])
-    return Units._make((*(x.astype(np.int32) for x in tables), every[3, places]))
+    at, inequalities = sizes.places(), np.zeros(used.shape, bool)
+    inequalities[:, at["room"]], inequalities[:, at["limits"]] = True, terms.is_inequality
+    is_inequality = np.isin(places, np.flatnonzero(inequalities))
+    return Units._make((*(x.astype(np.int32) for x in tables), every[3, places], is_inequality))
 
 
 def _flat(block: tuple, count: int) -> np.ndarray:
@@ -68,9 +74,10 @@ def _flat(block: tuple, count: int) -> np.ndarray:
 
 
 def fitted(units: Units, sizes: Sizes, typical: Array, start: Array, simple: Array) -> Array:
-    """The size of each unit, given the typical sizes (stages, vector) of the numbers."""
+    """The size of each unit, given the numbers' typical values (stages, vector)."""
     count = 2 + sizes.state + len(typical) * (sizes.width + sizes.rows)
-    found = abs(take(jnp.concatenate([typical, start, simple], axis=None), units.places))
+    found = take(jnp.concatenate([typical, start, simple], axis=None), units.places)
+    is_cap, found = units.is_inequality & (found > 0), abs(found)
     logs, trust = jnp.log2(jnp.where(found > 0, found, 1)), units.trust * (found > 0)
     signs = _SIGNS * (units.equations != _ONE)
     logs, trust, signs, equations = varying((logs, trust, signs, units.equations))
@@ -81,6 +88,10 @@ def fitted(units: Units, sizes: Sizes, typical: Array, start: Array, simple: Arr
     def by_unit(terms: Array) -> Array:
         return segment_sum(terms.ravel(), equations.ravel(), count)
 
+    def weighed(binding: Array | float) -> Array:
+        """A cap, which 0 obeys, may be idle. Its number says only that the unit is no larger."""
+        return trust * jnp.where(is_cap, binding + _IDLE_TRUST, 1)
+
     def refit(weights: Array, _: None) -> tuple[Array, Array]:
         """Weighted least squares, after which numbers that stay far from 1 lose weight."""
         diagonal = by_unit(signs**2 * weights) + 1e-9
@@ -89,9 +100,10 @@ def fitted(units: Units, sizes: Sizes, typical: Array, start: Array, simple: Arr
             -by_unit(signs * weights * logs),
             diagonal,
         )
-        return trust / jnp.sqrt(1 + (of_numbers(log_units) + logs) ** 2), log_units
+        left = of_numbers(log_units) + logs
+        return weighed(jax.nn.sigmoid(-2 * left)) / jnp.sqrt(1 + left**2), log_units
 
-    return 2 ** scan(refit, trust, length=_ROUNDS)[1][-1]
+    return 2 ** scan(refit, weighed(0.0), length=_ROUNDS)[1][-1]
 
 
 def _by_conjugate_gradients(

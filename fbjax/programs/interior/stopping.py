@@ -11,13 +11,15 @@ from fbjax.programs.interior.problem import Point, Problem, Residuals
 OPTIMAL, INFEASIBLE, UNBOUNDED, UNCONVERGED = range(4)
 TOLERANCE = 1e-7
 _ENDLESS = 1e4  # times a node's first gap
-_LEAST_COST = 0.01  # in scaled money, for a least cost near 0
+_CANCELLED = 0.01  # of its terms, for a cost near 0
+_ROUNDING = 1e-6  # of the duals, for a cost with no terms
 
 
 class Errors(NamedTuple):
     off_the_barrier: Array  # for each node
     cost: Array
     dual_cost: Array  # the Lagrangian, less what the columns' residuals may hide
+    size: Array  # of the cost, to which the gap is compared
     gap: Array  # how far the expected cost can be from that at the barrier
     largest: Array  # of all relative errors
 
@@ -37,14 +39,16 @@ def errors_of(problem: Problem, point: Point, residuals: Residuals) -> Errors:
     charges = total(point.y * residuals.rows, 1)
     cost, doubt = expected(costs), expected(off + total(abs(point.x * residuals.columns), 1))
     gap, price = doubt + expected(abs(charges)), 1 + abs(point.y).max(1)
+    terms, duals = abs(problem.cost * point.x), abs(point.y).clip(max=1)
+    size = abs(cost) + expected(_CANCELLED * total(terms, 1) + _ROUNDING * total(duals, 1)) + 1e-15
     relative = (
         abs(residuals.rows) / (1 + abs(problem.limits)),
         abs(residuals.columns) / (price[:, None] + abs(problem.cost)),
         off / (price + abs(costs)),
-        gap / (abs(cost) + _LEAST_COST),
+        gap / (size + problem.barrier),
     )
     largest = jnp.stack([x.max() for x in relative]).max()
-    return Errors(off, cost, cost + expected(charges) - doubt, gap, largest)
+    return Errors(off, cost, cost + expected(charges) - doubt, size, gap, largest)
 
 
 def status_of(problem: Problem, errors: Errors, first_gap: Array) -> Array:

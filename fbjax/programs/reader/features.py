@@ -98,8 +98,9 @@ class Features:
         if (part.needed_sign * found < 0).any():
             raise ValueError(
                 f"{place()} {'negative' if part.needed_sign > 0 else 'positive'} at the value "
-                f"{value}. It multiplies cp.pos, cp.abs or the like, so the stage is not linear "
-                "there. Give that part a variable of its own."
+                f"{value}. It multiplies cp.pos, cp.abs, a square or the like, so the stage is not "
+                "convex, and not linear there. Keep its sign, or give that part a variable of "
+                "its own."
             )
         return found
 
