@@ -1,6 +1,7 @@
 """`solver="jax"` against HiGHS, CVXPY, closed forms and finite differences."""
 
 import dataclasses
+import itertools
 import pickle
 import warnings
 from functools import partial
@@ -278,3 +279,42 @@ def test_no_transformation_rounds_it_to_float32(order):
     }[order]
     with jax.enable_x64(False), warnings.catch_warnings(action="error"):
         assert "f64" in jax.jit(transformed).lower(jnp.ones((3, 2))).as_text()
+
+
+def capped_store(t, value, level, room, offset, penalty):
+    bought, sold = (cp.Variable(name=name, bounds=[0, 1]) for name in ("bought", "sold"))
+    light, lent = cp.Variable(name="light", nonneg=True), cp.Variable(nonneg=True)
+    after = level + 0.9 * bought - sold + light + lent
+    cost = (4 + value[0]) * (bought - sold) + penalty * lent
+    return cost, [after >= offset, after <= offset + room, light <= cp.pos(value[1])], after
+
+
+def test_idle_limits_offsets_and_penalties_do_not_blunt_the_answer():
+    program = fb.Program(capped_store, 0, args=(4, 0, 9))
+    solve = jax.jit(partial(program.solve, solver="jax"))
+    for args in itertools.product((0, 4, 1e3, 1e6, 1e9, 1e12), (0, 1e3, 1e6), (9, 1e6, 1e12)):
+        options = {"start": float(args[1]), "args": tuple(map(float, args))}
+        ours = solve(TREE, **options)
+        assert ours.converged or max(args[1:]) >= 1e6, args
+        if ours.converged:
+            best = program.solve(TREE, start=0, args=(min(args[0], 99), 0, 9)).value
+            # Bounds that meet are moved apart by 10⁻¹¹ of their size.
+            assert ours.value == pytest.approx(best, rel=1e-6, abs=1e-10 * args[1]), args
+
+
+def test_smoothing_ignores_an_idle_limit_and_needs_no_room():
+    program = fb.Program(capped_store, 0, args=(4, 0, 9))
+    none, ample, huge = (
+        program.solve(TREE, solver="jax", smoothing=0.03, args=(room, 0, 9))
+        for room in (0, 1e2, 1e9)
+    )
+    assert 0.5 < huge.gap / ample.gap < 2 and abs(none.variables["light"]).min() < 1e-4
+
+
+def test_a_symmetric_variable_has_its_entries():
+    def stage(t, value, before):
+        matrix = cp.Variable((2, 2), name="matrix", symmetric=True)
+        return cp.sum(matrix), [matrix >= np.array([[1, 2], [0, 3]])], None
+
+    found = fb.Program(stage, 0).solve(TREE).variables["matrix"][0]
+    np.testing.assert_allclose(found, [[1, 2], [2, 3]])

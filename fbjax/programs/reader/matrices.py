@@ -16,7 +16,6 @@ from scipy import sparse
 
 from fbjax.basics.types import Rows
 from fbjax.linear.stage import Coefficients, Quadratic, StageData, stacked
-from fbjax.programs.reader.rewriting import is_packed
 
 
 def data_of(
@@ -51,8 +50,7 @@ def data_of(
         return _in_shape(first_column[variable.id], variable.shape)
 
     integer, lower, upper = np.zeros(width, bool), np.full(width, -np.inf), np.full(width, np.inf)
-    own = [(mine, plain) for mine, plain in variables if not is_packed(mine)]
-    for mine, plain in own:
+    for mine, plain in variables:
         binary = columns_of(plain)[_marked(mine, "boolean")]
         integer[binary] = integer[columns_of(plain)[_marked(mine, "integer")]] = True
         lower[binary], upper[binary] = 0, 1
@@ -67,7 +65,13 @@ def data_of(
         integer,
         columns_of(state[0]).ravel("F"),
         columns_of(state[1]).ravel("F"),
-        dict(zip(_names([mine for mine, _ in own]), (columns_of(x) for _, x in own), strict=True)),
+        dict(
+            zip(
+                _names([mine for mine, _ in variables]),
+                (columns_of(x) for _, x in variables),
+                strict=True,
+            )
+        ),
         _named_rows(tensors.constraints, named),
         _quadratic(tensors.P, by_feature, width),
     )

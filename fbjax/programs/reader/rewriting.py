@@ -97,7 +97,11 @@ class Rewriter:
         if variable.id in self.variables:
             return self.variables[variable.id]
         kinds = variable.attributes
-        if is_packed(variable) or not (kinds["bounds"] or kinds["integer"] or kinds["boolean"]):
+        if _is_packed(variable):  # a whole copy gives its entries to the results
+            self.variables[variable.id] = cp.Variable(variable.shape)
+            self.rules.append(self.variables[variable.id] == variable)
+            return self.variables[variable.id]
+        if not (kinds["bounds"] or kinds["integer"] or kinds["boolean"]):
             return self.variables.setdefault(variable.id, variable)
         signs = {sign: kinds[sign] for sign in ("nonneg", "nonpos", "pos", "neg")}
         signs["nonneg"] |= kinds["boolean"] is True
@@ -120,6 +124,6 @@ def _is_a_factor(part: Any) -> bool:
     return bool(part.parameters()) and not part.variables()
 
 
-def is_packed(variable: Any) -> bool:
+def _is_packed(variable: Any) -> bool:
     """Whether CVXPY stores only part of this matrix."""
     return any(variable.attributes[kind] for kind in ("diag", "symmetric", "sparsity"))
