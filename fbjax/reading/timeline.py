@@ -1,18 +1,25 @@
 """The regular times that a series' stamps stand for: its gaps, its future and its cycles."""
 
+from datetime import tzinfo
+from typing import Any
+
 import numpy as np
 import pandas as pd
+from pandas import offsets
 
+from fbjax.reading.clocks import HOUR, odd_days
 from fbjax.reading.dates import DAY, usual_step
 
 _YEAR = 365.2425 * DAY
 _MOST_SLOTS = 50  # for each row
+_MONTH_END = 3  # days, which are counted from the end of their month
 
 
 class Timeline:
-    """Weekdays and times of day that the stamps never use, such as weekends, are no part of it."""
+    """Local times. Weekdays and times of day that the stamps never use are no part of it."""
 
-    def __init__(self, name: str, dates: pd.DatetimeIndex) -> None:
+    def __init__(self, name: str, dates: pd.DatetimeIndex, end: pd.Timestamp | None = None) -> None:
+        """`end` is the latest stamp with its time zone, if that is known."""
         self.name, self.step, self._last = name, usual_step(dates), dates.max()
         span = dates.max() - dates.min()
         if span / self.step > _MOST_SLOTS * len(dates):
@@ -20,23 +27,31 @@ class Timeline:
                 f"{name} has a row every {self.step}, but only {len(dates):,} from {dates.min()} "
                 f"to {dates.max()}. Correct the stray dates, or leave them out with --skip."
             )
-        self.months = round(12 * (self.step / _YEAR)) if self.step >= 28 * DAY else 0
-        self._month_ends = dates.is_month_end.all()
-        self._weekdays, self._times = np.arange(7), None
-        on_the_clock = not (DAY % self.step or ((dates - self._last) % self.step).to_numpy().any())
+        self._dates, self._end, self._weekdays, self._times = dates, end, np.arange(7), None
+        used, whole_days = np.unique(dates.day_of_week), _all_multiples(dates, DAY)
+        if (
+            DAY < self.step < 7 * DAY
+            and whole_days
+            and len(dates) >= 3 * len(used)
+            and len(used) < 7
+        ):
+            self.step = DAY  # on chosen weekdays
         if self.step <= DAY and span >= 14 * DAY:
-            self._weekdays = np.unique(dates.day_of_week)
+            self._weekdays = used
+        on_the_clock = not DAY % self.step and _all_multiples(dates, self.step)
         if self.step < DAY and span >= 3 * DAY and on_the_clock:
             self._times = (dates - dates.normalize()).unique()
+        self._offset = _calendar_offset(dates, self.step)
 
     def between(self, start: pd.Timestamp, end: pd.Timestamp) -> pd.DatetimeIndex:
         first, last = ((moment - self._last) // self.step for moment in (start, end))
-        if self.months:
-            reach = range(first - 2 - abs(first) // 8, last + 2 + abs(last) // 8)
+        if self._offset:
+            reach = range(first - 2 - abs(first) // 4, last + 2 + abs(last) // 4)
+            around = (self._offset.rollback(self._last), self._offset.rollforward(self._last))
+            anchor = min(around, key=lambda time: abs(time - self._last))
             times = pd.DatetimeIndex(
-                [self._last + pd.DateOffset(months=k * self.months) for k in reach]
+                [anchor + k * self._offset if k else self._last for k in reach]
             )
-            times = times + pd.offsets.MonthEnd(0) if self._month_ends else times
         else:
             times = pd.date_range(self._last + first * self.step, end, freq=self.step)
         kept = (times >= start) & (times <= end) & times.day_of_week.isin(self._weekdays)
@@ -45,11 +60,53 @@ class Timeline:
         return times[kept]
 
     def following(self, count: int) -> pd.DatetimeIndex:
-        """The times after the last stamp."""
+        """The times after the last stamp, in its time zone if the clocks can change among them."""
+        if zone := self._zone:
+            in_summer = bool(self._end.dst())  # type: ignore[union-attr]
+            last = self._last.tz_localize(zone, ambiguous=in_summer, nonexistent="shift_forward")
+            times = pd.date_range(last, periods=count + 1, freq=self.step)[1:]
+            if times.day_of_week.isin(self._weekdays).all():
+                return times
         reach = self.step * (count + 1)
         while len(times := self.between(self._last, self._last + reach)) <= count:
             reach *= 2
         return times[1 : count + 1]
+
+    @property
+    def _follows_the_clock(self) -> bool:
+        """Whether a change of the clocks skips or repeats rows."""
+        return not HOUR % self.step and (self._times is None or len(self._times) == DAY / self.step)
+
+    @property
+    def _zone(self) -> tzinfo | None:
+        return self._end.tz if self._end is not None and self._follows_the_clock else None
+
+    def clock_shifts(self, times: pd.DatetimeIndex) -> np.ndarray:
+        """By how many rows the local clock is ahead of UTC, up to a constant.
+
+        Without a time zone, the stamps' skipped and repeated hours show it.
+        """
+        if not self._follows_the_clock:
+            return np.zeros(len(times), int)
+        if self._zone:
+            if times.tz is None:
+                late = np.zeros(len(times), bool)
+                times = times.tz_localize(self._zone, ambiguous=late, nonexistent="shift_forward")
+            return np.asarray((times.tz_localize(None) - times.tz_convert(None)) // self.step)
+        odd = self._dates[odd_days(self._dates)]
+        repeats = pd.Series(odd.duplicated(), odd.normalize()).groupby(level=0).any()
+        hours = np.append(0, np.where(repeats, -1, 1).cumsum())
+        return hours[(repeats.index + 2 * HOUR).searchsorted(times)] * (HOUR // self.step)
+
+    def days_of_the_month(self, times: pd.DatetimeIndex) -> np.ndarray | None:
+        """Each day's rank among its month's days in use. The last few count from the end."""
+        if DAY % self.step:
+            return None
+        days, week = times.tz_localize(None).to_numpy("M8[D]"), np.isin(range(7), self._weekdays)
+        month = days.astype("M8[M]")
+        before = np.busday_count(month.astype("M8[D]"), days, week)
+        after = np.busday_count(days + 1, (month + 1).astype("M8[D]"), week)
+        return np.where(after < _MONTH_END, 30 - after, before)
 
     def places(self, dates: pd.DatetimeIndex) -> tuple[pd.DatetimeIndex, np.ndarray]:
         """The times that these stamps span, and the nearest one to each."""
@@ -59,9 +116,10 @@ class Timeline:
 
     @property
     def cycles(self) -> dict[str, float]:
-        """The rows in a day, a week and a year, where those are more than one."""
-        if self.months:
-            rows = {"year": 12 / self.months}
+        """The rows in a day, a week, a month and a year, where those are fixed and several."""
+        if self._offset:
+            year = 12 / round(12 * self.step / _YEAR) if self.step >= 20 * DAY else 24
+            rows = {"month": year // 12, "year": year}
         elif DAY % self.step:
             rows = {"year": _YEAR / self.step}
         else:
@@ -71,8 +129,39 @@ class Timeline:
         return {name: count for name, count in rows.items() if count > 1}
 
 
+def _all_multiples(dates: pd.DatetimeIndex, step: pd.Timedelta) -> bool:
+    return not ((dates - dates.max()) % step).to_numpy().any()
+
+
+def _calendar_offset(dates: pd.DatetimeIndex, step: pd.Timedelta) -> Any:
+    """Pandas' offset for steps of half a month or more. None if they have a fixed length."""
+    if step < 12 * DAY:
+        return None
+    months, last = round(12 * step / _YEAR), dates.max()
+    if step < 20 * DAY:
+        kinds = [offsets.SemiMonthBegin(day_of_month=day) for day in (15, 16)]
+        kinds += [offsets.SemiMonthEnd()]
+    else:
+        ends = (offsets.MonthEnd, offsets.MonthBegin, offsets.BMonthEnd, offsets.BMonthBegin)
+        kinds = [kind(max(months, 1)) for kind in ends]
+        kinds += [
+            offsets.WeekOfMonth(max(months, 1), week=k, weekday=last.weekday()) for k in range(4)
+        ]
+        kinds += [offsets.LastWeekOfMonth(max(months, 1), weekday=last.weekday())]
+    shares = [np.mean([kind.is_on_offset(date) for date in dates[-200:]]) for kind in kinds]
+    same_day = dates.day.nunique() == 1
+    if _all_multiples(dates, step) and max(shares) < 1 and not same_day:
+        return None
+    if max(shares) >= 0.8:  # holidays may move a few
+        return kinds[np.argmax(shares)]
+    return pd.DateOffset(months=months) if step >= 28 * DAY else None
+
+
 def stamp_names(times: pd.DatetimeIndex, step: pd.Timedelta) -> list[str]:
-    """With no more digits than the stamps need."""
-    if times.microsecond.any() or times.second.any():
-        return [str(time) for time in times]
-    return times.strftime("%Y-%m-%d" if step >= DAY else "%Y-%m-%d %H:%M").tolist()
+    """With no more digits than the stamps need. A repeated hour also has its offset from UTC."""
+    local = times.tz_localize(None)
+    if local.microsecond.any() or local.second.any():
+        names = pd.Index([str(time) for time in local])
+    else:
+        names = local.strftime("%Y-%m-%d" if step >= DAY else "%Y-%m-%d %H:%M")
+    return names.where(~local.duplicated(keep=False), names + times.strftime("%z")).tolist()
