@@ -29,6 +29,8 @@ def coarser_rows(
     periods = pd.period_range(dates.min(), dates.max(), freq=frequency)
     if 0.9 * timeline.step > periods[0].end_time - periods[0].start_time + timeline.step / 10:
         raise ValueError(f"{name} has less than one row a {unit}. Give --every a longer unit.")
+    if unit == "hour":  # a day may have 25 hours, but an hour that the clocks repeat is still one
+        values, dates = without_repeats(values, dates)
     frame = pd.DataFrame(values, dates)
     times = timeline.between(periods[0].start_time, periods[-1].end_time.floor("us"))
     times = times[~_excused(times, frame)].to_period(frequency)
@@ -46,6 +48,12 @@ def coarser_rows(
         f"Each stage of {name} is one {unit}'s {layout.aggregate or 'mean'} (--aggregate)."
     )
     return coarse[inside], periods[inside].start_time
+
+
+def without_repeats(values: Floats, dates: pd.DatetimeIndex) -> tuple[Floats, pd.DatetimeIndex]:
+    """In order. The rows of a repeated time become their mean."""
+    means = pd.DataFrame(values, dates).groupby(level=0).mean()
+    return means.to_numpy(copy=True), means.index
 
 
 def _excused(times: pd.DatetimeIndex, frame: pd.DataFrame) -> np.ndarray:

@@ -1,15 +1,16 @@
 """A series: a row a time, and a column a variable."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 
+from fbjax.basics.arguments import check_choice
 from fbjax.basics.types import Floats
 from fbjax.reading import titles
 from fbjax.reading.clocks import odd_days
-from fbjax.reading.coarsening import coarser_rows, coarser_stages
+from fbjax.reading.coarsening import coarser_rows, coarser_stages, without_repeats
 from fbjax.reading.columns import value_columns
 from fbjax.reading.dates import look_like_dates, read_dates
 from fbjax.reading.layouts import wide_or_long
@@ -35,13 +36,18 @@ class Series:
         return dataclasses.replace(self, values=self.values[kept], dates=dates)
 
 
-def series_of(table: Table, layout: Layout) -> Series:
+Reader = Callable[[Table, Layout], Series]
+
+
+def series_of(table: Table, layout: Layout, read: Reader | None = None) -> Series:
+    """`read` takes one series from a table, as it is written there."""
+    read = read or _as_written
     if layout.weight is not None:
         raise ValueError("A series has no path weights. Leave out --weight.")
     if layout.by is None:
-        return _one_series(table, layout)
+        return _coarser(table, read(table, layout), layout)
     groups, layout = stacks(table, layout)
-    parts = [_one_series(rows, layout) for rows in groups.values()]
+    parts = [_coarser(rows, read(rows, layout), layout) for rows in groups.values()]
     names = stacked_names(groups, [part.variable_names or part.values.shape[1] for part in parts])
     return dataclasses.replace(side_by_side(parts), name=table.name, variable_names=names)
 
@@ -67,8 +73,11 @@ def side_by_side(parts: Sequence[Series]) -> Series:
     return dataclasses.replace(first, values=values, dates=dates, notes=notes)
 
 
-def _one_series(table: Table, layout: Layout) -> Series:
-    series = (_along_rows if _runs_along_rows(table, layout) else _down_columns)(table, layout)
+def _as_written(table: Table, layout: Layout) -> Series:
+    return (along_rows if runs_along_rows(table, layout) else down_columns)(table, layout)
+
+
+def _coarser(table: Table, series: Series, layout: Layout) -> Series:
     if isinstance(layout.every, str):
         if series.dates is None:
             raise ValueError(
@@ -78,14 +87,15 @@ def _one_series(table: Table, layout: Layout) -> Series:
         coarse = coarser_rows(table.name, series.values, series.dates, layout, series.notes)
         series.values, series.dates = coarse
     elif layout.every:
-        series = series if series.dates is None else series.rows(series.dates.argsort())
+        if series.dates is not None:
+            series.values, series.dates = without_repeats(series.values, series.dates)
         values = coarser_stages(table.name, series.values[None], layout, series.notes)[0]
         series = series.rows(layout.every * np.arange(len(values)))
         series.values = values
     return series
 
 
-def _down_columns(table: Table, layout: Layout) -> Series:
+def down_columns(table: Table, layout: Layout) -> Series:
     stamps, lines = read_stamps(table, layout), table.cells.index
     timing: set[int | None] = {*stamps.columns} if stamps else {None}
     if stamps:
@@ -114,7 +124,7 @@ def _check_dates(table: Table, dates: pd.DatetimeIndex, timing: list[int]) -> No
         )
 
 
-def _runs_along_rows(table: Table, layout: Layout) -> bool:
+def runs_along_rows(table: Table, layout: Layout) -> bool:
     """Whether there is a row a series: the titles count times, and no column holds dates."""
     if not table.header or table.width <= max(8, layout.window or 0):
         return False
@@ -126,12 +136,17 @@ def _runs_along_rows(table: Table, layout: Layout) -> bool:
     return {titles.fold(str(x)) for x in layout.columns or []} <= {*table.text(0).map(titles.fold)}
 
 
-def _along_rows(table: Table, layout: Layout) -> Series:
+def along_rows(table: Table, layout: Layout) -> Series:
     if layout.columns:
-        row_of = {titles.fold(label): row for row, label in enumerate(table.text(0))}
+        labels = table.text(0 if layout.label is None else table.find(layout.label))
+        row_of = {titles.fold(label): row for row, label in enumerate(labels)}
+        for name in layout.columns:
+            check_choice("series", titles.fold(str(name)), row_of)
         table = table.part(np.array([row_of[titles.fold(str(x))] for x in layout.columns]), [])
     block = wide_or_long(table, Layout(label=layout.label))
     times = pd.Series(block.stage_names, [1] * block.values.shape[1])
+    if (months := pd.to_datetime(times, format="%b-%y", errors="coerce")).notna().all():
+        times = months.dt.strftime("%Y-%m")
     dates = (
         read_dates(table.name, times, table.dialect.day_first) if look_like_dates(times) else None
     )
