@@ -12,6 +12,7 @@ from fbjax.reading.advice import with_advice
 from fbjax.reading.clocks import odd_days
 from fbjax.reading.coarsening import coarser_stages
 from fbjax.reading.codes import warn_of_code
+from fbjax.reading.for_forecasts import series_to_forecast
 from fbjax.reading.grids import is_array_file, read_array
 from fbjax.reading.options import Dialect, Layout, read_options
 from fbjax.reading.paths import variable_names
@@ -23,8 +24,8 @@ from fbjax.reading.titles import some
 
 def read_series(series: Any, options: Mapping[str, Any]) -> tuple[Series, Timeline | None]:
     layout, dialect = read_options(options, Layout, Dialect)
-    if layout.period or layout.window or layout.stage:
-        raise ValueError("A forecast takes the whole series. Leave out period, window and stage.")
+    if layout.window or layout.stage:
+        raise ValueError("A forecast takes the whole series. Leave out window and stage.")
     sources = list(series) if isinstance(series, list | tuple) else [series]
     if sources and all(
         isinstance(x, str | os.PathLike | pd.DataFrame | pd.Series) for x in sources
@@ -38,16 +39,29 @@ def read_series(series: Any, options: Mapping[str, Any]) -> tuple[Series, Timeli
         whole = dataclasses.replace(side_by_side(parts), variable_names=names)
     else:
         whole = _of_array("The series", series, layout, dialect)
-    timeline = None if whole.dates is None else Timeline(whole.name, whole.dates)
+    timeline = (
+        None if whole.dates is None else Timeline(whole.name, whole.dates, _zoned_end(sources))
+    )
     whole = _with_gaps(whole, timeline) if timeline else whole
     warn_of_code(whole.values)
     return _checked(whole, timeline), timeline
 
 
+def _zoned_end(sources: list[Any]) -> pd.Timestamp | None:
+    """The latest stamp of the first frame that has a time zone."""
+    for frame in (pd.DataFrame(x) for x in sources if isinstance(x, pd.DataFrame | pd.Series)):
+        for times in (frame.index, *(column for _, column in frame.items())):
+            if isinstance(times.dtype, pd.DatetimeTZDtype):
+                return times.max()
+    return None
+
+
 def _read(source: Source, layout: Layout, dialect: Dialect) -> Series:
     if is_array_file(source):
         return _of_array(str(source), read_array(source, (1, 2)), layout, dialect)
-    return with_advice(lambda own: series_of(read_table(source, own), layout), source, dialect)
+    return with_advice(
+        lambda own: series_of(read_table(source, own), layout, series_to_forecast), source, dialect
+    )
 
 
 def _of_array(name: str, array: Any, layout: Layout, dialect: Dialect) -> Series:
@@ -57,7 +71,13 @@ def _of_array(name: str, array: Any, layout: Layout, dialect: Dialect) -> Series
             "A series is a file, a DataFrame, or numbers shaped (N,) or (N, D), not "
             f"{type(array).__name__} {values.shape}."
         )
-    if isinstance(layout.every, str) or layout.columns or layout.by or layout.label:
+    if (
+        isinstance(layout.every, str)
+        or layout.columns
+        or layout.by
+        or layout.label
+        or layout.period
+    ):
         raise ValueError(
             f"{name} holds bare numbers, so options for columns and dates do not apply."
         )

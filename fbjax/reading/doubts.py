@@ -25,11 +25,13 @@ def check_stages(table: Table, layout: Layout, label: int | None, values: list[i
             _check_first_stage(table, label, values, forms)
 
 
-def _span(table: Table, columns: list[int]) -> str:
-    """For --columns."""
-    if columns == list(range(columns[0], columns[-1] + 1)):
-        return f"{table.position(columns[0])}-{table.position(columns[-1])}"
-    return ",".join(str(table.position(i)) for i in columns)
+def span_of(table: Table, columns: list[int]) -> str:
+    """For --columns. Where titles are numbers, they go before positions, and so must be used."""
+    names = [str(table.position(i)) for i in columns]
+    names = list(map(table.title, columns)) if table.named(*names) else names
+    if len(columns) > 1 and columns == list(range(columns[0], columns[-1] + 1)):
+        return f"{names[0]}-{names[-1]}"
+    return ",".join(names)
 
 
 def _check_one_block(table: Table, values: list[int], forms: list[str]) -> None:
@@ -46,7 +48,7 @@ def _check_one_block(table: Table, values: list[int], forms: list[str]) -> None:
             raise ValueError(
                 f"{table.name}: the columns {some(map(table.title, theirs))} count the same times "
                 f"as {some(map(table.title, ours))}, so they are not later stages. Pick the "
-                f"stages, as with --columns {_span(table, ours)}."
+                f"stages, as with --columns {span_of(table, ours)}."
             )
 
 
@@ -67,13 +69,13 @@ def _check_first_stage(
         return (odd and not _PRESENT.fullmatch(forms[place])) or numbers.min() > 100 * typical
 
     if count := next((place for place in range(len(values) - 1) if not names_rows(place)), 0):
-        first, rest = values[0], f"--columns {_span(table, values[count:])}"
+        first, rest = values[0], f"--columns {span_of(table, values[count:])}"
         rest = f"--label {table.position(first)} {rest}" if label is None else rest
         advice = two_keys(table, first) or f"If it is, pass {rest}."
         raise ValueError(
             f"{table.name}: column {table.title(first)} ({some(table.text(first, 3))}, ...) looks "
             f"like identifiers, and not like a stage. {advice} "
-            f"If it is a stage, pass --columns {_span(table, values)}."
+            f"If it is a stage, pass --columns {span_of(table, values)}."
         )
 
 

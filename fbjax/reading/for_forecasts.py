@@ -1,0 +1,179 @@
+"""The series that `forecast` reads. It asks before it takes times or identifiers for variables."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from fbjax.reading import titles
+from fbjax.reading.clocks import HOUR
+from fbjax.reading.columns import value_columns
+from fbjax.reading.dates import DAY, look_like_dates
+from fbjax.reading.doubts import span_of
+from fbjax.reading.options import FREQUENCIES, Layout
+from fbjax.reading.series import Series, along_rows, down_columns, runs_along_rows
+from fbjax.reading.stamps import Stamps, read_stamps
+from fbjax.reading.table import Table
+from fbjax.reading.titles import some
+
+_HOUR_WORDS = "he|hr|hour|hour ending|stunde|hora|heure"
+_TIME_TITLE = re.compile(
+    rf"(?:{_HOUR_WORDS}|hh|period|month|week)[ .-]?\d+[a-z*]?|\d\d?:\d\d.*|(?:19|20)\d\d"
+    rf"|(?:{'|'.join(titles.CALENDAR)})(?:\W?\d\d(?:\d\d)?)?"
+)
+_MANY = 12  # columns, from which on titles such as T1, T2, ... are times too
+_LEADING = 4
+
+
+def series_to_forecast(table: Table, layout: Layout) -> Series:
+    if layout.period:
+        return _row_after_row(table, layout)
+    named_rows = layout.label not in (None, "none") and not _holds_dates(
+        table, table.find(layout.label)
+    )
+    if runs_along_rows(table, layout) or (named_rows and _timed_columns(table)):
+        return along_rows(table, layout)
+    if layout.columns is not None:
+        return down_columns(table, layout)
+    _check_titles(table, layout)
+    series = down_columns(table, layout)
+    _check_counters(table, layout)
+    return series
+
+
+def _holds_dates(table: Table, column: int) -> bool:
+    return look_like_dates(table.text(column, 50), compact=True)
+
+
+def _timed_columns(table: Table) -> list[int]:
+    """Those whose titles are times, if most are."""
+    folded = table.folded
+    timed = [
+        i
+        for i, x in enumerate(folded)
+        if _TIME_TITLE.fullmatch(x) or look_like_dates(pd.Series([x]))
+    ]
+    counted = [i for i, x in enumerate(folded) if titles.STAGE_TITLE.fullmatch(x)]
+    unnamed = [folded[i] for i in counted] == list(map(str, range(len(counted)))) and len(
+        counted
+    ) != 24
+    if len(counted) >= _MANY and not unnamed:
+        timed = sorted({*timed, *counted})
+    return timed if len(timed) >= 2 and 2 * len(timed) >= len(folded) - 2 else []
+
+
+def _check_titles(table: Table, layout: Layout) -> None:
+    if not (timed := _timed_columns(table)):
+        return
+    if stamps := read_stamps(table, layout):
+        step = pd.Series(stamps.dates).diff().abs().median()
+        if step < DAY:
+            return
+        units = {"day": 1, "week": 7, "month": 31, "quarter": 92}
+        period = next((name for name, days in units.items() if step <= days * DAY), "year")
+        remedy = f"If each row is one {period} of a single series, pass --period {period}."
+    elif timed[0]:
+        remedy = (
+            "If each row is a series, pass --label 1. If the rows follow each other in one series, "
+            f"pass --period year --columns {span_of(table, timed)}."
+        )
+    else:
+        remedy = "If the rows follow each other in one series, pass --period year."
+    raise ValueError(
+        f"{table.name}: the columns {some(map(table.title, timed))} look like times, and not like "
+        f"variables. {remedy} If they are variables, pass --columns {span_of(table, timed)}."
+    )
+
+
+def _check_counters(table: Table, layout: Layout) -> None:
+    stamps = read_stamps(table, layout)
+    columns = _values(table, layout, stamps, rows_are_stages=True)
+    counting = [i for i in columns[:-1][:_LEADING] if _counts_time(table.numbers([i])[:, 0])]
+    if counting and not stamps:
+        others = span_of(table, [i for i in columns if i not in counting])
+        shown = (
+            f"{table.title(i)} ({some(f'{x:.0f}' for x in table.numbers([i])[:3, 0])}, ...)"
+            for i in counting
+        )
+        raise ValueError(
+            f"{table.name}: column {' and '.join(shown)} seems to count time. To take "
+            f"only the others in the order of their rows, pass --columns {others}. If all are "
+            f"variables, pass --columns {span_of(table, columns)}."
+        )
+
+
+def _values(
+    table: Table, layout: Layout, stamps: Stamps | None, rows_are_stages: bool
+) -> list[int]:
+    """Without adding to the table's notes."""
+    notes = list(table.notes)
+    taken: set[int | None] = {*stamps.columns} if stamps else {None}
+    columns = value_columns(table, layout, taken, rows_are_stages)
+    table.notes[:] = notes
+    return columns
+
+
+def _counts_time(numbers: np.ndarray) -> bool:
+    """Whether these are years, dates such as 20250131, or equal steps that may restart."""
+    if len(numbers) < 4 or not np.isfinite(numbers).all() or not np.ptp(numbers):
+        return False
+    steps, whole = np.diff(numbers), not (numbers % 1).any()
+    years = numbers // 10.0 ** (np.floor(np.log10(abs(numbers) + 0.5)) - 3)
+    dated = whole and (steps >= 0).all() and ((years >= 1900) & (years <= 2100)).all()
+    if dated and (np.median(steps) <= 1 or (steps == 0).any()):
+        return True
+    usual = np.isclose(steps, np.median(steps), rtol=1e-3) & (steps > 0)
+    return bool(usual.mean() > 0.6 and (usual.all() or (whole and (steps[~usual] < 0).all())))
+
+
+def _row_after_row(table: Table, layout: Layout) -> Series:
+    """One variable, of which each row holds one `period`."""
+    stamps = read_stamps(table, layout)
+    columns = _values(table, layout, stamps, rows_are_stages=False)
+    values, period = table.numbers(columns), str(layout.period)
+    if len(columns) < 2 or (stamps and stamps.dates.has_duplicates):
+        raise ValueError(
+            f"With --period {period}, {table.name} needs one row for each {period}, with its times "
+            "across the row. For a row a time, leave out --period; for several series, add --by."
+        )
+    table.notes.append(
+        f"The rows of {table.name} were joined into one series, {len(columns)} values each."
+    )
+    dates = None
+    if stamps and (
+        offsets := _offsets(
+            period, [table.folded[i] for i in columns] if table.header else [""] * len(columns)
+        )
+    ):
+        values, starts = values[stamps.dates.argsort()], stamps.dates.sort_values()
+        times = np.stack([starts + offset for offset in offsets], axis=1)
+        ends = (
+            starts + 7 * DAY if period == "week" else starts.to_period(FREQUENCIES[period]).end_time
+        )
+        inside = times < ends.to_numpy()[:, None]  # a short month has no 31st
+        values, dates = values[inside], pd.DatetimeIndex(times[inside])
+    series = Series(table.name, values.reshape(-1, 1), dates, notes=table.notes)
+    return series.rows(np.arange(np.flatnonzero(np.isfinite(values)).max(initial=0) + 1))
+
+
+def _offsets(period: str, names: list[str]) -> list:
+    """Of the columns from the start of their row's period. It is empty if they are not known."""
+    count, first = len(names), re.search(r"\d+", names[0])
+    if (
+        period == "day"
+        and first
+        and count <= 25
+        and re.match(rf"h|{_HOUR_WORDS}|\d+(?::00)?$", names[0])
+    ):
+        hours = [int(found[0]) for name in names if (found := re.search(r"\d+", name))]
+        if len(set(hours)) == count:
+            ending = hours[0] == 1 or bool(re.match("he(?!u)|hour ending", names[0]))
+            return [(hour - ending) * HOUR for hour in hours]
+    if period == "day":
+        return [] if 1440 % count else [k * DAY / count for k in range(count)]
+    if (period, True) in (("week", count <= 7), ("month", 28 <= count <= 31)):
+        return [k * DAY for k in range(count)]
+    months = {"year": 12, "quarter": 3}.get(period, 1)
+    return (
+        [] if months % count else [pd.DateOffset(months=k * months // count) for k in range(count)]
+    )
