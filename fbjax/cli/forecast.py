@@ -35,12 +35,17 @@ def forecast(
     reading: Columns,
     stages: Annotated[int | None, text_option("How many rows to look ahead.")] = None,
     season: Annotated[
-        str | None, text_option("A number of rows, or day, week or year. Default: by the stamps.")
+        str | None,
+        text_option("A number of rows, or day, week, month or year. Default: by the stamps."),
     ] = None,
     model: Annotated[
-        Literal["auto", "gaussian", "lognormal", "copula", "returns"],
+        Literal["auto", "gaussian", "lognormal", "copula", "returns", "changes", "level"],
         Option(help="auto takes the one that best forecasts the later part of the series."),
     ] = "auto",
+    period: Annotated[
+        str | None,
+        text_option("If times run across the rows: day, week, month or year, for one row."),
+    ] = None,
     lattice: Annotated[
         int | None, text_option("Instead of a tree, build a lattice of this many nodes a stage.")
     ] = None,
@@ -73,7 +78,9 @@ def forecast(
         process: fb.Process | None = quantiles.process(files, reading)
         past = None
         if process is None:
-            process, past = _fitted(files, reading, stages, season, model)
+            process, past = _fitted(
+                files, reading.options() | {"period": period}, stages, season, model
+            )
         elif stages not in (None, process.stages):
             raise ValueError(
                 f"The table has {process.stages} stages. Leave out --stages, or cut it with --skip."
@@ -98,7 +105,7 @@ def forecast(
 
 
 def _fitted(
-    files: list[Path], reading: Columns, stages: int | None, season: str | None, model: str
+    files: list[Path], options: dict, stages: int | None, season: str | None, model: str
 ) -> "tuple[fb.Process, tuple[Any, list[str] | None]]":
     """With the last rows of the series, and their names."""
     from fbjax.forecasting.forecast import forecast_of
@@ -107,7 +114,7 @@ def _fitted(
 
     if stages is None:
         raise ValueError("Say how many rows to look ahead, such as --stages 24.")
-    series, timeline = read_series(files, reading.options())
+    series, timeline = read_series(files, options)
     rows = int(season) if season and season.isdecimal() else season
     process = forecast_of(series, timeline, stages, rows, model)
     print("\n".join(process.notes))

@@ -9,13 +9,15 @@ from scipy.special import ndtri
 from fbjax.basics.types import Floats
 from fbjax.forecasting.conditioning import given
 from fbjax.forecasting.dependence import window_covariance
-from fbjax.forecasting.margins import margin_for
+from fbjax.forecasting.margins import margin_for, natural_bounds
 from fbjax.forecasting.model import LEAST_WINDOWS, Design, Fit, Outlook
 from fbjax.processes.paths import Paths
 
-MODELS = ("gaussian", "lognormal", "copula", "returns")
+MODELS = ("gaussian", "lognormal", "copula", "returns", "changes", "level")
+# By so much must a model win. A copula never sets a record, and the last two have more to overfit.
+_HANDICAPS = {"copula": 1.01, "changes": 1.02, "level": 1.02}
 LEVELS = (np.arange(50) + 0.5) / 50  # among them 5% and 95%
-_REACH = np.array([-6.0, 6.0])  # deviations, as far as any tree's samples go
+REACH = 6.0  # deviations, as far as any tree's samples go
 _FOLDS = 3
 _MOST_TESTS = 60  # in each fold
 
@@ -34,19 +36,9 @@ def crps(quantiles: Floats, outcomes: Floats) -> Floats:
     return 2 * np.maximum(LEVELS * errors, (LEVELS - 1) * errors).mean(-1)
 
 
-def natural_bounds(values: Floats) -> tuple[float, float]:
-    """The sign that the values keep, 1 for shares, or an extreme at which they pile up."""
-    values = values[np.isfinite(values)]
-    least, most = float(values.min()), float(values.max())
-    lower = 0.0 if least >= 0 else -np.inf
-    upper = 0.0 if most <= 0 else 1.0 if 0 <= least < 0.5 < most <= 1 else np.inf
-    piled = [(values == end).sum() >= max(3, len(values) / 100) for end in (least, most)]
-    return least if piled[0] else lower, most if piled[1] else upper
-
-
 def crossed_bound(outlook: Outlook, values: Floats) -> str:
     """For one variable. It is empty if the forecast stays within the values' bounds."""
-    (lower, upper), reach = natural_bounds(values), outlook.quantiles(_REACH)
+    (lower, upper), reach = natural_bounds(values), outlook.quantiles(np.array([-REACH, REACH]))
     if reach.min() < lower:
         return f"can fall below {lower:g}"
     return f"can rise above {upper:g}" if reach.max() > upper else ""
@@ -80,11 +72,17 @@ def series_trial(model: str, values: Floats, design: Design, origins: np.ndarray
     def tests() -> Tests:
         for part in np.array_split(origins, min(_FOLDS, len(origins))):
             tested = part[:: -(-len(part) // _MOST_TESTS)]
-            outlook = Fit(values, part[0], [model], design).outlook(tested)
+            outlook = Fit.of(values, part[0], [model], design).outlook(values, tested)
             yield outlook.quantiles(ndtri(LEVELS)), values[tested[:, None] + range(design.stages)]
 
+    if np.nanmin(values) <= 0 and model in ("returns", "changes"):
+        # Both then take plain changes, and differ only in keeping to bounds.
+        bounded = np.isfinite(natural_bounds(values)).any()
+        if bounded == (model == "returns"):
+            return Trial(fault="can cross a bound" if bounded else "is the same as returns")
+
     def final() -> Outlook:
-        return Fit(values, len(values), [model], design).outlook(np.array([len(values)]))
+        return Fit.of(values, len(values), [model], design).outlook(values, np.array([len(values)]))
 
     return _trial(model, values, final, tests)
 
@@ -108,7 +106,10 @@ def paths_trial(model: str, paths: Paths, variable: int) -> Trial:
             ends = ((end - mean)[:, :known] for end in margin.scores(unseen, phases)[1:])
             shift, rest = given(cov, *ends)
             law = (mean[known:] + shift)[..., None], rest[:, :, None, :, None]
-            yield Outlook(*law, [margin], np.broadcast_to(phases[known:], shift.shape)), known
+            yield (
+                Outlook(*law, [margin], np.broadcast_to(phases[known:], shift.shape)[..., None]),
+                known,
+            )
 
     def tests() -> Tests:
         for fold in np.unique(folds):
@@ -132,10 +133,10 @@ def model_for_paths(paths: Paths) -> tuple[str, list[str]]:
 
 
 def best_model(trials: list[dict[str, Trial]]) -> str:
-    """For these variables together. A copula must win clearly, since it never sets a record."""
+    """For these variables together."""
     models = list(trials[0])
     scores = np.array([[own[model].crps for model in models] for own in trials]) + 1e-300
-    scores[:, models.index("copula")] *= 1.01
+    scores *= [_HANDICAPS.get(model, 1) for model in models]
     return models[(scores / scores.min(1, keepdims=True)).sum(0).argmin()]
 
 

@@ -21,12 +21,17 @@ class Scores(NamedTuple):
     highest: Floats
 
 
-class Plain:
+class Plain(NamedTuple):
+    """What lies beyond a bound falls on it."""
+
+    lower: float = -np.inf
+    upper: float = np.inf
+
     def scores(self, values: Floats, phases: np.ndarray) -> Scores:
         return Scores(values, values, values)
 
     def values(self, scores: Floats, phases: np.ndarray) -> Floats:
-        return scores
+        return scores.clip(self.lower, self.upper)
 
 
 class Logarithm:
@@ -73,6 +78,16 @@ def margin_for(model: str, values: Floats, phases: np.ndarray, positive: bool) -
     if model == "copula":
         return Ranks(values, phases)
     return Logarithm() if model == "lognormal" or (model == "returns" and positive) else Plain()
+
+
+def natural_bounds(values: Floats) -> tuple[float, float]:
+    """The sign that the values keep, 1 for shares, or an extreme at which they pile up."""
+    values = values[np.isfinite(values)]
+    least, most = float(values.min()), float(values.max())
+    lower = 0.0 if least >= 0 else -np.inf
+    upper = 0.0 if most <= 0 else 1.0 if 0 <= least < 0.5 < most <= 1 else np.inf
+    piled = [(values == end).sum() >= max(3, len(values) / 100) for end in (least, most)]
+    return least if piled[0] else lower, most if piled[1] else upper
 
 
 def _ranked(values: Floats, table: Floats) -> Scores:

@@ -1,0 +1,149 @@
+"""Shifts, trends, spikes, calendars and clocks. `scripts/benchmark backtests odd` runs more."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from pandas import offsets
+from statsmodels.tsa.holtwinters import Holt
+
+import fbjax as fb
+from fbjax.forecasting.courses import Level
+from fbjax.forecasting.seasons import Season
+from fbjax.forecasting.source import read_series
+from tests.forecasting.odd_series import EVENTS, judged
+
+
+def noise(count, seed=0):
+    return np.random.default_rng(seed).normal(size=count)
+
+
+def quantiles(series, stages, **options):
+    """The 5%, 50% and 95% quantile of each stage of the first variable."""
+    draws = np.asarray(fb.forecast(series, stages, **options).sample(0, 4000))
+    return np.quantile(draws[..., 0], [0.05, 0.5, 0.95], axis=0).T
+
+
+@pytest.mark.parametrize("event", EVENTS)
+def test_a_forecast_is_near_the_naive_one_or_warns(event):
+    ratio, warned = judged(event, 100, 0, 0)
+    assert ratio <= 1.3 or warned
+    assert not (warned and event in ("nothing", "trend of 1 for 1000"))
+
+
+@pytest.mark.parametrize(("new", "rows"), [(150, 7), (20, 7), (0, 10), (1000, 4)])
+def test_a_new_level_is_followed(new, rows):
+    series = np.append(100 + 5 * noise(400), new + 5 * noise(rows, 1) * (new > 0))
+    with pytest.warns(UserWarning, match="rows of the series are implausible"):
+        low, median, high = quantiles(series, 7)[0]
+    assert low <= new <= high and abs(median - new) < 10
+
+
+@pytest.mark.parametrize(("first", "slope"), [(10, 1), (500, -1), (-50, 0.5)])
+def test_a_trend_goes_on(first, slope):
+    low, median, high = quantiles(first + slope * np.arange(200) + 2 * noise(200), 14)[-1]
+    assert median == pytest.approx(first + slope * 213, abs=1.5) and high - low < 10
+
+
+@pytest.mark.parametrize("model", ["auto", "gaussian", "lognormal", "level"])
+def test_one_wild_row_does_not_swing_the_forecast(model):
+    series = 100 + 5 * np.asarray(fb.autoregression(300, 0.5).sample(0, 1), float).ravel()
+    with warnings.catch_warnings(action="ignore"):
+        for row in (-1, -2, -50):
+            spiked = np.where(np.arange(300) == 300 + row, 1e4, series)
+            low, median, high = quantiles(spiked, 3, model=model)[0]
+            assert 85 < median < 120 and high - low < 30
+
+
+def test_one_sale_leaves_the_forecast_mostly_zero():
+    with pytest.warns(UserWarning, match="implausible"):
+        assert not quantiles(np.append(np.zeros(59), 3), 3)[:, 1].any()
+
+
+def test_the_level_is_holts():
+    series = np.cumsum(np.cumsum(0.05 * noise(300)) + 0.3 * noise(300, 1)) + noise(300, 2)
+    level = Level(series, Season([], np.arange(305)))
+    gain, slope_gain, (first, slope, _) = level._gain, level._slope_gain, level._line
+    start = {"initial_level": first + level._season.mean[0] - slope, "initial_trend": slope}
+    theirs = Holt(series, initialization_method="known", **start).fit(
+        gain, slope_gain / gain, optimized=False
+    )
+    assert 0 < slope_gain < gain < 1
+    np.testing.assert_allclose(
+        level.expected(series, np.arange(300, 305)[None])[0], theirs.forecast(5)
+    )
+
+
+@pytest.mark.parametrize("season", [None, "month"])
+@pytest.mark.parametrize(("step", "day"), [("D", "first"), ("D", "last"), ("B", "first")])
+def test_a_day_of_the_month(step, day, season):
+    days = pd.date_range("2023-01-01", "2024-07-31", freq=step)
+    special = ~days.to_period("M").duplicated(keep=day)
+    ahead = np.flatnonzero(special)[-1]
+    series = pd.Series(100 + 200 * special + 5 * noise(len(days)), days)[: ahead - 1]
+    np.testing.assert_allclose(quantiles(series, 2, season=season)[:, 1], [100, 300], atol=12)
+
+
+STEPS = ["SMS", "SME", "BME", "BMS", "BQE", "WOM-3FRI", "2W", "4W", "28D", "30D", "QS", "YE"]
+STEPS += [
+    offsets.CustomBusinessDay(weekmask=days)
+    for days in ("Mon Wed Fri", "Tue Sat", "Sun Mon Tue Wed Thu")
+]
+
+
+@pytest.mark.parametrize("step", STEPS, ids=str)
+@pytest.mark.parametrize("gaps", [False, True])
+def test_calendars(step, gaps):
+    times = pd.date_range("1965-01-01" if step == "YE" else "2015-01-01", periods=80, freq=step)
+    series = pd.Series(noise(73), times[:73]).drop(times[[9, 40] * gaps])
+    with warnings.catch_warnings(action="ignore"):
+        names = fb.forecast(series, 7, model="gaussian").stage_names
+    assert list(names) == times[73:].strftime("%Y-%m-%d").tolist()
+
+
+@pytest.mark.parametrize("known", [True, False])
+@pytest.mark.parametrize("end", ["2025-04-02 21:00", "2025-10-29 22:00"])
+def test_the_sun_keeps_to_utc_and_a_load_to_the_clock(end, known):
+    hours = pd.date_range(end=end, periods=1500, freq="h", tz="UTC")
+    local = hours.tz_convert("Europe/Berlin")
+    peaks = {"sun": hours.hour - 11, "load": local.hour - 18}
+    frame = pd.DataFrame(
+        {name: np.exp(-(x.to_numpy() ** 2) / 8) + 0.02 * noise(1500) for name, x in peaks.items()}
+    )
+    process = fb.forecast(
+        frame.set_axis(local if known else local.tz_localize(None)), 24, model="gaussian"
+    )
+    found = [process.stage_names[t][-5:] for t in np.asarray(process.mean).argmax(0)]
+    assert found == ["13:00" if "-04-" in end else "12:00", "18:00"]
+
+
+@pytest.mark.parametrize(
+    "end",
+    [
+        "2025-03-29 22:00",
+        "2025-03-30 00:00",
+        "2025-10-25 22:00",
+        "2025-10-26 00:00",
+        "2025-10-26 01:00",
+    ],
+)
+def test_stages_follow_a_known_zone_across_a_change(end):
+    hours = pd.date_range(
+        pd.Timestamp(end) - pd.Timedelta(hours=699), periods=724, freq="h", tz="UTC"
+    )
+    local = hours.tz_convert("Europe/Berlin")
+    load = pd.Series(5.0 * (local.hour == 18) + 0.1 * noise(724), local)
+    process = fb.forecast(load[:700], 24, model="gaussian", season="day")
+    assert [name[:16] for name in process.stage_names] == local[700:].strftime(
+        "%Y-%m-%d %H:%M"
+    ).tolist()
+    assert len(set(process.stage_names)) == 24 and np.argmax(process.mean) == load[700:].argmax()
+
+
+@pytest.mark.parametrize("every", ["hour", 4])
+def test_a_repeated_hour_is_not_summed_twice(every):
+    quarters = pd.date_range("2025-10-20", "2025-10-26 05:45", freq="15min", tz="Europe/Berlin")
+    energy = pd.Series(1 + 0.001 * noise(len(quarters)), quarters)
+    series, _ = read_series(energy, {"every": every, "aggregate": "sum"})
+    np.testing.assert_allclose(series.values, 4, atol=0.02)
