@@ -16,6 +16,9 @@ class QuantileInput:
     bounds: Annotated[
         str | None, text_option("For a table of quantiles: the limits of a value, as 0,1 or 0,inf.")
     ] = None
+    interval: Annotated[
+        float | None, text_option("For columns titled lower and upper: the percent between them.")
+    ] = None
 
     def source(
         self, files: list[Path], reading: Reading, modelling: Modelling, cycle: int | None = None
@@ -41,20 +44,28 @@ class QuantileInput:
 
         layout, dialect = read_options(reading.options(), Layout, Dialect)
         if self.correlation is None:
-            if self.bounds is not None or _holds_quantiles(files[0], reading):
+            if (
+                self.bounds is not None
+                or self.interval is not None
+                or _holds_quantiles(files[0], reading)
+            ):
                 raise ValueError(
                     "A table of quantiles does not say how one stage's error carries over to the "
                     "next. Pass --correlation, such as 0.8, or 0 for none. If its columns are "
                     "ordinary values, pick them with --columns."
                 )
             return None
-        variables = []
+        if self.interval is not None and not 0 < self.interval < 100:
+            raise ValueError(f"--interval is a percentage, such as 80, not {self.interval:g}.")
+        # Prophet's own setting is a share.
+        variables, share = [], self.interval and self.interval / (100 if self.interval >= 1 else 1)
         for file in files:
             table = read_table(file, dialect)
             variables += [
-                (name or file.stem, own) for name, own in read_quantiles(table, layout).items()
+                (name or file.stem, own)
+                for name, own in read_quantiles(table, layout, share).items()
             ]
-            for note in table.notes:
+            for note in dict.fromkeys(table.notes):
                 print(note)
         names, (first, *others) = zip(*variables, strict=True)
         for name, other in zip(names[1:], others, strict=True):
@@ -82,7 +93,7 @@ class QuantileInput:
 def _holds_quantiles(file: Path, reading: Columns) -> bool:
     """A pipe or a large file is no forecast, and is not read twice to find that out."""
     from fbjax.reading.options import Dialect, Layout, read_options
-    from fbjax.reading.quantile_tables import quantile_columns
+    from fbjax.reading.quantile_titles import quantile_columns
     from fbjax.reading.table import read_table
 
     layout, dialect = read_options(reading.options(), Layout, Dialect)

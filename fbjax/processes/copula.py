@@ -104,6 +104,12 @@ class GaussianCopula(Process):
                 f"For {len(levels)} levels, quantiles must be shaped (T, {len(levels)}) or "
                 f"(T, D, {len(levels)}), not {table.shape}."
             )
+        if table.ndim == 3 and len(table) == 1 < table.shape[1]:
+            warn(
+                f"quantiles is shaped {table.shape}, so it was read as one stage of "
+                f"{table.shape[1]} variables. If its first axis is a batch, as from Chronos, "
+                "pass quantiles[0]."
+            )
         table = table.reshape(len(table), -1, len(levels))[..., levels.argsort()]
         ends = forecasts.limits_of(bounds, table.shape[:2], table.dtype)
         notes = (

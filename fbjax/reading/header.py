@@ -3,9 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from fbjax.reading.dates import look_like_dates
 from fbjax.reading.grids import Grid
 from fbjax.reading.numbers import common_step, flattened, is_missing, is_number, is_prose
 from fbjax.reading.titles import LABELS, STAGES, fold, some
+
+_JUDGED_COLUMNS = 16
 
 
 def has_header(grid: Grid, cells: pd.DataFrame) -> bool:
@@ -14,6 +17,8 @@ def has_header(grid: Grid, cells: pd.DataFrame) -> bool:
     words = ~is_number(top) & ~is_missing(top)
     if not len(body):
         return bool(words[1:].any())
+    if _titles_dates(top, body) or (words.any() and _are_levels(top[~words], body)):
+        return True
     if words[numeric_below].any():
         # One word among numbers that do not count stages is more likely a typing error.
         first_is_a_title = bool(words[0] and numeric_below[0])
@@ -43,6 +48,24 @@ def is_second_header(row: pd.Series, below: pd.Series) -> bool:
     units = is_prose(above_numbers) | above_numbers.isin(("-", "–")).to_numpy(bool)
     named_path = row.iloc[0] not in ("", "-", "–") and not is_prose(above_numbers).any()
     return bool(units.any() and (units | (above_numbers == "")).all() and not named_path)
+
+
+def _titles_dates(top: pd.Series, body: pd.DataFrame) -> bool:
+    """Whether a word with no digit stands over dates."""
+    over = np.flatnonzero(
+        top.iloc[:_JUDGED_COLUMNS].str.fullmatch(r"\D*[^\W\d]\D*")
+        & ~is_missing(top)[:_JUDGED_COLUMNS]
+    )
+    return any(look_like_dates(body.iloc[:, i]) for i in over)
+
+
+def _are_levels(cells: pd.Series, body: pd.DataFrame) -> bool:
+    """Whether the cells are quantiles' levels around 0.5, over numbers that are not such."""
+    if len(cells) < 2 or not cells.str.fullmatch(r"0\.\d{1,3}").all():
+        return False
+    levels = cells.astype(float).to_numpy()
+    mirrored = (np.diff(levels) > 0).all() and np.allclose(levels + levels[::-1], 1)
+    return bool(mirrored and not (body[cells.index].iloc[0] == cells).all())
 
 
 def _counts(cells: pd.Series) -> bool:

@@ -1,25 +1,25 @@
 """Tables of a forecast's quantiles: a row a stage, and columns such as P10, P50 and P90."""
 
 import contextlib
-import re
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from fbjax.basics.types import Floats
-from fbjax.reading.dates import usual_step
+from fbjax.reading.dates import look_like_dates, read_dates, usual_step
+from fbjax.reading.doubts import span_of
 from fbjax.reading.options import Layout
-from fbjax.reading.stacks import stacked_names, stacks
+from fbjax.reading.quantile_titles import Columns, quantile_columns
+from fbjax.reading.stacks import stacked_names, stacking_advice, stacks
 from fbjax.reading.stamps import read_stamps
 from fbjax.reading.table import Table
 from fbjax.reading.timeline import stamp_names
 from fbjax.reading.titles import STAGES, some
 
-_NUMBER = r"(\d+(?:[.,]\d+)?)"
-_LEVEL = re.compile(
-    rf"(?<![a-z\d])(?:(lo|lower|hi|upper)[ -]?{_NUMBER} ?%?"
-    rf"|(?:p|q|quantile|percentile)[ -]?{_NUMBER} ?%?|{_NUMBER} ?%|(0[.,]\d+)|median)(?![a-z\d])"
-)
+_LEADS = ("horizon", "lead", "lead time", "h", "step", "ds")
+_ITEMS = ("unique id", "item id", "item", "series", "series id", "id", "target name")
 
 
 class Quantiles(NamedTuple):
@@ -28,36 +28,13 @@ class Quantiles(NamedTuple):
     stage_names: list[str] | None
 
 
-def _level(title: str) -> tuple[str, float] | None:
-    """What the title says besides its level, and that level."""
-    if not (found := _LEVEL.search(title)):
-        return None
-    side, *written = found.groups()
-    text = next((part for part in written if part), "50").replace(",", ".")
-    share = float(text) / (1 if text.startswith("0.") and "%" not in found[0] else 100)
-    level = share if side is None else 0.5 + share / 2 * (-1 if side.startswith("lo") else 1)
-    rest = (title[: found.start()] + title[found.end() :]).strip(" -.()[]")
-    return (rest, round(level, 9)) if 0 < level < 1 else None
-
-
-def quantile_columns(table: Table, layout: Layout) -> dict[str, dict[float, int]]:
-    """For each variable, the column of each level. It is empty for any other table."""
-    found: dict[str, dict[float, int]] = {}
-    columns = table.find_all(layout.columns) or range(len(table.folded))
-    for i in columns if table.header else []:
-        if named := _level(table.folded[i]):
-            found.setdefault(named[0], {}).setdefault(named[1], i)
-    # Periods may be titled P1, P2, ... too, but they count up from the start.
-    counted = {0.01, 0.02, 0.03, 0.04}
-    found = {name: own for name, own in found.items() if min(own) < 0.5 < max(own)}
-    return {name: own for name, own in found.items() if not counted <= set(own)}
-
-
-def read_quantiles(table: Table, layout: Layout) -> dict[str, Quantiles]:
-    """By variable."""
+def read_quantiles(
+    table: Table, layout: Layout, interval: float | None = None
+) -> dict[str, Quantiles]:
+    """By variable. `interval` is the share between columns titled lower and upper."""
     if layout.by is not None:
         groups, layout = stacks(table, layout)
-        parts = [read_quantiles(rows, layout) for rows in groups.values()]
+        parts = [read_quantiles(rows, layout, interval) for rows in groups.values()]
         names = stacked_names(groups, [list(part) for part in parts])
         return dict(zip(names, (own for part in parts for own in part.values()), strict=True))
     if not (variables := quantile_columns(table, layout)):
@@ -65,9 +42,17 @@ def read_quantiles(table: Table, layout: Layout) -> dict[str, Quantiles]:
             f"{table.name} has no quantiles below and above the median. Title their columns like "
             f"P10 and P90, 0.1 and 0.9, or lo-80 and hi-80. It has: {some(table.header or [])}."
         )
+    if len(variables) > 1 and table.named("unique id") and layout.columns is None:
+        first = next(iter(variables.values()))
+        own = sorted({*first.by_level.values(), *(first.ends or ()), first.point} - {None})  # type: ignore[type-var]
+        raise ValueError(
+            f"{table.name} seems to hold the forecasts of several models: {some(variables)}. Pick "
+            f"one, as with --columns {span_of(table, own)}."  # type: ignore[arg-type]
+        )
     order, stage_names = _stages(table, layout)
     found = {}
-    for name, columns in variables.items():
+    for name, titled in variables.items():
+        columns = _by_level(table, titled, interval)
         levels = sorted(columns)
         values = table.numbers([columns[level] for level in levels])
         if np.isnan(values).any():
@@ -86,19 +71,70 @@ def read_quantiles(table: Table, layout: Layout) -> dict[str, Quantiles]:
     return found
 
 
+def _by_level(table: Table, columns: Columns, interval: float | None) -> dict[float, int]:
+    found = dict(columns.by_level)
+    if columns.ends:
+        if interval is None:
+            raise ValueError(
+                f"{table.name} does not say how much lies between "
+                f"{' and '.join(map(table.title, columns.ends))}. Pass --interval, such as 80 for "
+                "Prophet's default."
+            )
+        found = dict(zip((0.5 - interval / 2, 0.5 + interval / 2), columns.ends, strict=True))
+    if columns.point is not None and 0.5 not in found:
+        found[0.5] = columns.point
+        table.notes.append(f"The point forecast {table.title(columns.point)} serves as the median.")
+    return found
+
+
 def _stages(table: Table, layout: Layout) -> tuple[np.ndarray, list[str] | None]:
-    """The rows' order in time, and their names."""
-    stamps, order, names = None, np.arange(len(table.cells)), None
-    with contextlib.suppress(ValueError):  # the column may count hours instead
-        stamps = read_stamps(table, layout)
-    if stamps:
-        order = stamps.dates.argsort()
-        names = stamp_names(stamps.dates[order], usual_step(stamps.dates))
-    elif titled := table.named(*STAGES, "date", "lead", "horizon"):
-        names = table.text(titled[0]).tolist()
-    if names and len(set(names)) < len(names):
-        raise ValueError(
-            f"{table.name} lists a stage twice. Keep one forecast, or name the column that tells "
-            "its series apart with --by."
+    """The rows' order in time, and their names. They come from the column that differs most."""
+    order, names = max(
+        _orders(table, layout),
+        key=lambda own: len(set(own[1])),
+        default=(np.arange(len(table.cells)), []),
+    )
+    items = [i for i in table.named(*_ITEMS) if 1 < table.text(i).nunique() < len(table.cells)]
+    if len(set(names)) < len(names) or items:
+        times = pd.Series(
+            names or table.text(items[0]).groupby(table.text(items[0])).cumcount().tolist()
         )
-    return order, names
+        times = times.iloc[order.argsort()].set_axis(table.cells.index)
+        advice = stacking_advice(
+            table, times, [i for i in range(table.width) if not _names_rows(table, i)]
+        )
+        raise ValueError(
+            f"{table.name} lists a stage twice, or several items. "
+            + (
+                f"{advice} To keep only one, name it with --columns too."
+                if advice
+                else "Keep one forecast, or name the column that tells its series apart with --by."
+            )
+        )
+    return order, names or None
+
+
+def _names_rows(table: Table, column: int) -> bool:
+    return (
+        table.holds_text(column)
+        or column in table.named(*_ITEMS)
+        or look_like_dates(table.text(column))
+    )
+
+
+def _orders(table: Table, layout: Layout) -> Iterator[tuple[np.ndarray, list[str]]]:
+    """By each column that may tell the stages apart."""
+    dated = []
+    with contextlib.suppress(ValueError):  # the column may count hours instead
+        if stamps := read_stamps(table, layout):
+            dated.append(stamps.dates)
+            for i in stamps.columns[1:]:
+                if look_like_dates(table.text(i)):
+                    dated.append(read_dates(table.name, table.text(i), table.dialect.day_first))
+    for dates in dated:
+        yield dates.argsort(), stamp_names(dates.sort_values(), usual_step(dates))
+    for i in table.named(*_LEADS, *STAGES, "date"):
+        leads = pd.to_numeric(table.text(i), errors="coerce").to_numpy(float)
+        counts = i in table.named(*_LEADS) and np.isfinite(leads).all()
+        order = leads.argsort(kind="stable") if counts else np.arange(len(leads))
+        yield order, table.text(i).iloc[order].tolist()
