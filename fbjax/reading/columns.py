@@ -206,6 +206,14 @@ def _beside_the_months(table: Table) -> set[int]:
     return {i for i in after if not re.search(r"\d", table.title(i))}
 
 
+def _beside_the_members(table: Table) -> set[int]:
+    """Beside an ensemble's numbered members, titles such as flow_max or flow_75% sum them up."""
+    others = {i: title for i, title in enumerate(table.folded) if not titles.MEMBER.search(title)}
+    if len(table.folded) - len(others) < 2:
+        return set()
+    return {i for i, title in others.items() if titles.SUMMARY_WORD.search(title)}
+
+
 def _identifiers(table: Table) -> list[int]:
     """By a title such as site_no, or one such as StationID over whole numbers."""
 
@@ -232,6 +240,7 @@ def value_columns(
         rest = [i for i in range(table.width) if i not in taken]
         skipped = set(table.named(*(titles.SUMMARIES if variables else titles.PATH_SUMMARIES)))
         skipped = skipped if set(rest) - skipped else set()
+        skipped |= set() if variables else _beside_the_members(table)
         skipped |= _date_parts(table) | (set() if rows_are_stages else _beside_the_months(table))
         if layout.label != "none":
             skipped |= {*index_columns(table), *table.named(*titles.LABELS), *_identifiers(table)}

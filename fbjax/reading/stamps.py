@@ -43,6 +43,10 @@ def read_stamps(table: Table, layout: Layout) -> Stamps | None:
     clocks = _written_like(table, leading, f"{_CLOCK}|{_HOURS}")
     counters = _written_like(table, table.named(*titles.TIMES_OF_DAY), r"\d{1,4}[A-Za-z*]?")
     only_days = (dates == dates.normalize()).all() and dates.has_duplicates
+    if only_days and not counters and layout.period == "day" and layout.by is None:
+        counters = [
+            i for i in _written_like(table, leading, r"\d{1,3}") if _counts_within(table, i, dates)
+        ]
     if only_days and clocks:
         offsets, ending = _clock(table, clocks[0])
         dates, ending = dates + offsets, ending or _names_an_end(table.title(clocks[0]))
@@ -71,6 +75,12 @@ def read_stamps(table: Table, layout: Layout) -> Stamps | None:
 def _written_like(table: Table, columns: Iterable[int], pattern: str) -> list[int]:
     # Without the group, pandas 2.2 anchors only the first and the last of several alternatives.
     return [i for i in columns if table.text(i, 50).str.fullmatch(f"(?:{pattern})").all()]
+
+
+def _counts_within(table: Table, index: int, days: pd.DatetimeIndex) -> bool:
+    """Whether a column numbers the rows of each day, whatever its title."""
+    numbers = pd.to_numeric(table.text(index), errors="coerce").astype(float)
+    return bool((numbers.groupby(days).diff().dropna() == 1).mean() > 0.95)
 
 
 def _names_an_end(title: str) -> bool:

@@ -18,7 +18,18 @@ INDEXES = ("", "index", "unnamed: 0", "#", "no", "no.", "row")
 _STAGES = ("stage", "step", "t", "period", "time", "hour", "month", "quarter", "week", "day")
 TIMES_OF_DAY = (
     *("hour", "hour ending", "hourending", "he", "hr", "period", "settlement period"),
-    *("interval", "time", "uhrzeit", "stunde", "hora", "heure"),
+    *(
+        "interval",
+        "slot",
+        "time slot",
+        "time code",
+        "half hour",
+        "time",
+        "uhrzeit",
+        "stunde",
+        "hora",
+        "heure",
+    ),
 )
 STAGES = (*_STAGES, *(name for name in TIMES_OF_DAY if name not in _STAGES))
 DATES = (
@@ -44,9 +55,13 @@ _TIME_WORDS = (
     "|d|day"
 )
 STAGE_TITLE = re.compile(rf"(?:(?:{_TIME_WORDS})[ .+-]?)?\d[\d:. –+-]*(?:[a-z]{{1,5}}|\*)?|t")
-PATH_TITLE = re.compile(
-    r".*\b(?:members?|ens|ensemble|scenario|scen|run|sample|path|sim|simulation"
+MEMBER = re.compile(
+    r"\b(?:members?|ens|ensemble|scenario|scen|run|sample|path|sim|simulation"
     r"|reali[sz]ation|trace)[ .-]?\d+"
+)
+PATH_TITLE = re.compile(f".*{MEMBER.pattern}")
+SUMMARY_WORD = re.compile(
+    rf"\b(?:{'|'.join(ROW_SUMMARIES)}|sd|spread|[pq]\d+|(?:percentile|quantile)\S*)\b|\d ?%"
 )
 WEIGHTS = ("weight", "weights", "probability", "prob")
 LONGEST_FIRST = ("quarter", "month", "week", "day")
