@@ -7,6 +7,7 @@ import numpy as np
 
 from fbjax.basics.arguments import check_kind
 from fbjax.basics.checks import check_variable_order, is_concrete
+from fbjax.distances import foresight
 from fbjax.distances.risk import (
     TAIL,
     Kept,
@@ -19,6 +20,7 @@ from fbjax.distances.risk import (
 from fbjax.kernels import tracing
 from fbjax.lattices.lattice import Lattice, checked_lattice
 from fbjax.processes.base import Process, dynamics_of
+from fbjax.processes.moments import Moments
 from fbjax.processes.paths import Paths, shape_of
 from fbjax.trees.tree import Tree, checked_on_host
 
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _MUCH_LOST = 0.8  # of the variance
+_MUCH_FORESEEN = 0.25
 _MOST_LINES = 12
 
 
@@ -37,6 +40,7 @@ class Fidelity:
     _kept: Kept
     _stages: list[str]
     _variables: list[str]
+    _foreseen: np.ndarray
     _options: tuple[str | None, str | None] = ('method="matched"', 'scale="std"')
 
     def to_frame(self) -> "DataFrame":
@@ -48,13 +52,15 @@ class Fidelity:
         - `stage_correlation_error`: the largest with any variable of the 24 stages before.
         - `variable_correlation_error`: the largest with another variable of this stage.
         - `lower_tail`, `upper_tail`: the tree's probability of the source's outer 5%.
+        - `foreseen`: the share of the stage's new variance that the tree reveals at earlier stages.
+          It is NaN for reduced paths.
         """
         import pandas as pd
 
         names = [[*self._stages, "total"], self._variables]
         index = pd.MultiIndex.from_product(names, names=["stage", "variable"])
         columns = {name: field.ravel() for name, field in self._kept._asdict().items()}
-        return pd.DataFrame(columns, index)
+        return pd.DataFrame(columns | {"foreseen": self._foreseen.ravel()}, index)
 
     def plot(self) -> "Figure":
         """A matplotlib figure with a panel a measure, and a line a variable."""
@@ -94,7 +100,8 @@ def fidelity(source: Process | Paths | Tree | Lattice, tree: Tree | Lattice | Pa
     stages = tree.stage_names or source.stage_names or range(1, length + 1)
     numbered = [f"variable {d + 1}" for d in range(dim)] if dim > 1 else ["value"]
     variables = tree.variable_names or source.variable_names or numbered
-    report = Fidelity(compared(theirs, ours), list(map(str, stages)), list(variables))
+    foreseen = _foreseen(source, theirs.moments, tree, ours.moments)
+    report = Fidelity(compared(theirs, ours), list(map(str, stages)), list(variables), foreseen)
     reduced = isinstance(tree, Paths)  # `reduce_paths` has no matched method
     return dataclasses.replace(report, _options=(None, 'scale="std"')) if reduced else report
 
@@ -110,6 +117,22 @@ def _profile(law: Process | Paths | Tree | Lattice) -> Profile:
     return profile_of_paths(values, probs)
 
 
+def _foreseen(
+    source: object, theirs: Moments, tree: Tree | Lattice | Paths, ours: Moments
+) -> np.ndarray:
+    errors = foresight.forecast_errors(
+        theirs, ours, len(source) if isinstance(source, Paths) else np.inf
+    )
+
+    def surprise(law: object, otherwise: np.ndarray) -> np.ndarray:
+        if isinstance(law, Tree):
+            return foresight.surprise_of_tree(checked_on_host(law))
+        return foresight.surprise_of_lattice(law) if isinstance(law, Lattice) else otherwise
+
+    both = surprise(source, errors[0]), surprise(tree, np.nan * errors[0])
+    return foresight.foreseen(errors, *both, np.asarray(theirs.variance))
+
+
 def _average_variance_kept(kept: Kept) -> np.ndarray:
     """For each variable, over the stages at which it varies."""
     varies = kept.deviation[:-1] > 0
@@ -122,7 +145,9 @@ def summary(report: Fidelity) -> list[str]:
     deviation = np.where(kept.deviation > 0, kept.deviation, np.inf)
     mean = abs(kept.mean_error / deviation)[:-1].max(0)
     correlation = np.abs([kept.stage_correlation_error, kept.variable_correlation_error]).max(0)
-    rows = [["", "variance kept", "mean off by", "correlations off by", "total's 5% tails"]]
+    rows = [
+        ["", "variance kept", "mean off by", "correlations off by", "total's 5% tails", "foreseen"]
+    ]
     shown = np.sort(np.argsort(variance, kind="stable")[:_MOST_LINES])
     rows += [
         [
@@ -131,9 +156,11 @@ def summary(report: Fidelity) -> list[str]:
             f"{mean[d]:.3f} deviations",
             f"{correlation[:-1, d].max():.2f}",
             f"{kept.lower_tail[-1, d]:.1%} low, {kept.upper_tail[-1, d]:.1%} high",
+            f"{report._foreseen[-1, d]:.0%}",
         ]
         for d in shown
     ]
+    rows = [row[:-1] for row in rows] if np.isnan(report._foreseen).all() else rows
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     which = f", for the worst {len(shown)} variables" * (len(shown) < len(variance))
@@ -150,6 +177,12 @@ def remedies(report: Fidelity, matched: str | None, scale: str | None) -> list[s
         lost = "variance" if variance.min() < _MUCH_LOST else "tails"
         option = matched if matched and variance.min() < 0.99 else "more nodes or scenarios"
         lines.append(f"Much of the {lost} is lost, so a plan will hedge too little. Use {option}.")
+    if (foreseen := report._foreseen[-1].max()) > _MUCH_FORESEEN:
+        lines.append(
+            f"The tree reveals {foreseen:.0%} of the variance before its time, so a plan on it "
+            "promises too little cost. Carry out only its first decision and plan afresh, as "
+            "`Program.backtest` does, or use a lattice."
+        )
     sizes = np.sqrt((kept.deviation[:-1] ** 2).mean(0))
     worst, largest = variance.argmin(), sizes.argmax()
     if scale and sizes[largest] > 3 * sizes[worst] and variance[worst] < variance[largest] / 2:
