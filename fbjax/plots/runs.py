@@ -1,6 +1,7 @@
 """Drawing what a policy did on many paths."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,22 +10,39 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from fbjax.basics.arguments import check_choice, check_kind
+from fbjax.plots.backtest import plot_backtest
 from fbjax.plots.style import BLUE, literal, panels
 from fbjax.programs.results import Realised
 
 _BANDS = {"90% of the paths": (0.05, 0.95, 0.18), "50%": (0.25, 0.75, 0.35)}  # levels, and a shade
-_MOST_PANELS = 16
+_MOST_PANELS, _MOST_SERIES = 16, 6
 
 
-def plot_runs(realised: Realised, columns: str | Sequence[str] | None = None) -> Figure:
+def plot_runs(
+    realised: Realised | Mapping[str, Realised], columns: str | Sequence[str] | None = None
+) -> Figure:
     """A matplotlib figure of `Program.evaluate`'s table, with a fan over the stages in each panel.
+
+    The result of `Program.backtest`, or one run of it, is drawn as lines over time.
 
     Args:
         columns: those of the table to draw. A name such as "storage" stands for all its entries.
-            By default they are the first 16, from the values on.
+            By default they are the first 16; of a backtest, the values and the state.
     """
-    check_kind("The first argument", realised, Realised, "the result of `Program.evaluate`")
-    table, titles = realised.table, list(realised.table.columns[3:])
+    named: Any = realised if isinstance(realised, Mapping) and realised else {"": realised}
+    for run in named.values():
+        check_kind(
+            "The first argument", run, Realised, "the result of `Program.evaluate` or `backtest`"
+        )
+    if run._of_steps:
+        titles = list(run.table.columns[1:])
+        usual = titles[: titles.index("cost")][:_MOST_SERIES]
+        return plot_backtest(named, usual if columns is None else _chosen(columns, titles))
+    if len(named) > 1:
+        raise ValueError(
+            "Several runs can be drawn only if they are a backtest's. Pass one of them."
+        )
+    table, titles = run.table, list(run.table.columns[3:])
     stages, weights = table.iloc[:, 1].unique(), table.iloc[:, 2].to_numpy()
     shown = titles[:_MOST_PANELS] if columns is None else _chosen(columns, titles)
     figure, axes = panels(
@@ -61,7 +79,7 @@ def plot_runs(realised: Realised, columns: str | Sequence[str] | None = None) ->
     left_out = f"; {len(shown)} of {len(titles)} columns" * (
         columns is None and len(titles) > len(shown)
     )
-    figure.suptitle(f"The policy on {len(realised.costs):,} paths{left_out}")
+    figure.suptitle(f"The policy on {len(run.costs):,} paths{left_out}")
     return figure
 
 

@@ -1,5 +1,6 @@
 """A program's stages as its solvers take them."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -79,7 +80,9 @@ class Model:
         return self.total is not None or any(self.nested)
 
     def starting_from(self, start: Floats) -> "Model":
-        return dataclasses.replace(self, start=start.ravel("F"))
+        model = copy.copy(self)  # with its cached stages
+        vars(model)["start"] = start.ravel("F")
+        return model
 
     @property
     def settings(self) -> dict[str, Any]:

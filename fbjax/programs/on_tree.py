@@ -92,12 +92,12 @@ class TreeProgram:
 
     def outcomes(self) -> Iterator[Outcomes]:
         """For each stage, those of its possible nodes."""
-        parts = zip(self.model.stages, self.features, self.form.copies, self._columns, strict=True)
-        for stage, features, copies, x in parts:
+        parts = (self.model.stages, self.features, self._features, self.form.copies, self._columns)
+        for stage, features, solved_features, copies, x in zip(*parts, strict=True):
             weights = self._weights[copies.nodes, None]
             duals = self._answer.duals[copies.rows] / np.where(weights > 0, weights, np.inf)
             duals *= copies.scales.money / copies.scales.rows
-            solved = copies.stage.at(self._features[stage.t - self.model.stages[0].t])
+            solved = copies.stage.at(solved_features)
             yield outcomes_of(stage, features, copies.stage, solved, x, duals)
 
     def derivatives(self) -> tuple[Floats, Floats, Floats]:

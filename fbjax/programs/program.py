@@ -21,6 +21,7 @@ from fbjax.basics.types import Floats
 from fbjax.lattices.lattice import Lattice, checked_lattice
 from fbjax.processes import seeds
 from fbjax.processes.paths import Paths, as_paths
+from fbjax.programs.backtests.results import Backtest
 from fbjax.programs.cuts.graph import Graph
 from fbjax.programs.cuts.problem import Decider, LatticeProblem
 from fbjax.programs.cuts.training import Limits
@@ -254,6 +255,42 @@ class Program:
         paths, worst = as_paths(paths, impossible=True), None if tail is None else AVaR(tail)
         results = [self.evaluate(policy, paths) for policy in policies.values()]
         return runs.comparison(dict(zip(policies, results, strict=True)), paths.weights, worst)
+
+    def backtest(
+        self,
+        series: Any,
+        steps: int,
+        branching: Sequence[int],
+        *,
+        key: Array | int | None = None,
+        **options: Any,
+    ) -> Backtest:
+        """What planning on a tree would have cost on a series' last rows, beside two baselines.
+
+        At each row it forecasts from the rows so far, solves a tree whose root is that row, carries
+        out stage 0, and keeps the state. So stage 0 must pay for its own value. The result maps
+        "tree", "mean" (the same on the mean forecast) and "foresight" (of all those rows) to a
+        `Realised`. It prints as a table, and `plot_runs` draws it.
+
+        Args:
+            series: as for `forecast`.
+            steps: how many of its last rows to walk.
+            branching: a factor for each stage to look ahead, such as [5, 2, 2, 1, 1].
+            options: those of `forecast`. `model` may also be a function from the rows so far to a
+                process. It gets a DataFrame, or an array if the series is one.
+        """
+        from fbjax.programs.backtests.walk import backtest
+
+        check_kind(
+            "branching", branching, Sequence | np.ndarray, "a list of factors, such as [5, 2, 2, 1]"
+        )
+        check_count("The length of branching", len(branching))
+        for factor in branching:
+            check_count("Each factor of branching", factor)
+        model_of = partial(self._model, len(branching), start=self.start, args=self._args())
+        return backtest(
+            model_of, series, steps, list(map(int, branching)), checked_key(key), options
+        )
 
     def _args(self, args: Sequence[Numbers] | None = None) -> tuple[Any, ...]:
         own = _checked_args(self.args if args is None else args)

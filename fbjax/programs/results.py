@@ -117,7 +117,7 @@ _ONLY_THE_VALUE = (
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Realised:
-    """The result of `Program.evaluate`.
+    """The result of `Program.evaluate`, or one run of a backtest, which has steps for paths.
 
     Attributes:
         costs: each path's discounted cost.
@@ -136,8 +136,12 @@ class Realised:
     size: int
     table: pd.DataFrame
     _averse: bool = False
+    _of_steps: bool = False
 
     def __repr__(self) -> str:
+        if self._of_steps:
+            cost = with_error(self.value, self.stderr)
+            return f"Realised cost {cost} a step, over {len(self.costs):,} steps"
         realised = (
             f"Realised cost {with_error(self.value, self.stderr)} on {len(self.costs):,} paths"
         )

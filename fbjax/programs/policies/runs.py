@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fbjax.basics.arguments import check_kind
-from fbjax.basics.types import Floats
+from fbjax.basics.types import Floats, Rows
 from fbjax.handover.node_tables import variable_titles
 from fbjax.linear.extensive import Nodes
 from fbjax.processes.paths import Paths
@@ -131,6 +131,16 @@ def _realised(
         "weight": paths.weights.repeat(stages),
     }
     seen = pd.DataFrame(values.reshape(-1, dim), columns=list(titles))
+    table = table_of_runs(pd.concat([pd.DataFrame(described), seen], axis=1), outcomes, rows)
+    return Realised(
+        costs, *mean_and_error(costs, paths.weights), promised, size, table, model.is_averse
+    )
+
+
+def table_of_runs(
+    described: pd.DataFrame, outcomes: Sequence[Outcomes], rows: Sequence[Rows]
+) -> pd.DataFrame:
+    """With the columns of the outcomes, each of which fills its own rows."""
     ours = [
         {
             "state": x.after,
@@ -141,15 +151,8 @@ def _realised(
         }
         for x in outcomes
     ]
-    variables = as_columns([x.variables for x in outcomes], rows, count * stages)
-    table = beside(
-        pd.concat([pd.DataFrame(described), seen], axis=1),
-        as_columns(ours, rows, count * stages),
-        variables,
-    )
-    return Realised(
-        costs, *mean_and_error(costs, paths.weights), promised, size, table, model.is_averse
-    )
+    parts = (ours, [x.variables for x in outcomes])
+    return beside(described, *(as_columns(part, rows, len(described)) for part in parts))
 
 
 def comparison(

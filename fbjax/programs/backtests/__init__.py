@@ -1,0 +1,1 @@
+"""Walking a plan along the last rows of a series."""

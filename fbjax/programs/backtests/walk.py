@@ -1,0 +1,160 @@
+"""Plan afresh at each row, carry out the root's decision, and keep the state."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from fbjax.basics.arguments import check_count, warn
+from fbjax.basics.types import Floats
+from fbjax.forecasting.source import names_in, read_series
+from fbjax.programs.backtests import plans
+from fbjax.programs.backtests.forecasts import OwnForecasts, UsersForecasts
+from fbjax.programs.backtests.results import Backtest, dependent_error
+from fbjax.programs.model import Model
+from fbjax.programs.on_tree import TreeProgram
+from fbjax.programs.outcomes import Outcomes
+from fbjax.programs.policies.runs import table_of_runs
+from fbjax.programs.progress import progress
+from fbjax.programs.results import Realised
+from fbjax.reading.series import Series
+
+_FORESIGHT_GAP = 1e-4  # with integers, over all the steps at once
+
+
+def backtest(
+    model_of: Callable[[int], Model],
+    source: Any,
+    steps: int,
+    branching: Sequence[int],
+    key: Array,
+    options: Mapping[str, Any],
+) -> Backtest:
+    """`model_of` takes the number of variables."""
+    options, stages = dict(options), len(branching)
+    season, forecaster = options.pop("season", None), options.pop("model", "auto")
+    series, timeline = read_series(source, options)
+    rows, model = _walked_rows(series, steps), model_of(series.values.shape[1])
+    _check_repeatable(model)
+    forecasts: Any
+    if not callable(forecaster):
+        forecasts = OwnForecasts(series, timeline, stages, season, forecaster)
+    elif season is None:
+        bare = series.variable_names is None
+        forecasts = UsersForecasts(series, np.shape(source) if bare else None, stages, forecaster)
+    else:
+        raise ValueError(
+            "season is for fbjax's own forecast. With a function as model, leave it out."
+        )
+
+    runs: dict[str, list[Outcomes]] = {"tree": [], "mean": []}
+    scenarios = 1
+    with progress("Backtesting", len(rows)) as show:
+        for done, row in enumerate(rows):
+            show(done)
+            try:
+                today, paths = series.values[row], plans.paths_of(forecasts(row), branching, key)
+                tree = plans.tree_nodes(today, paths, branching, key)
+                mean = plans.chain(np.vstack([today, paths.mean(0)]))
+                for run, nodes in zip(runs.values(), (tree, mean), strict=True):
+                    program = TreeProgram(
+                        model.starting_from(run[-1].after[0]) if run else model, nodes
+                    )
+                    program.solve()
+                    run.append(next(program.outcomes()))
+            except ValueError as error:
+                raise ValueError(f"In the backtest at {_name(series, row)}: {error}") from error
+            scenarios = max(scenarios, int((tree.stage == stages).sum()))
+    runs["foresight"] = _with_foresight(model, series.values[rows])
+    for row, doubt in list(forecasts.doubts.items())[:1]:
+        warn(
+            f"The forecast was in doubt at {len(forecasts.doubts):,} of {len(rows):,} steps, first "
+            f"at {_name(series, row)}. {doubt}"
+        )
+    sizes = {"tree": scenarios, "mean": 1, "foresight": 1}
+    return Backtest(
+        {name: _realised(series, rows, run, sizes[name], stages) for name, run in runs.items()},
+        stages,
+    )
+
+
+def _name(series: Series, row: int) -> str:
+    return (
+        f"row {row + 1:,}"
+        if series.dates is None
+        else str(series.dates[row]).removesuffix(" 00:00:00")
+    )
+
+
+def _walked_rows(series: Series, steps: int) -> np.ndarray:
+    check_count("steps", steps)
+    if steps >= (count := len(series.values)):
+        raise ValueError(
+            f"The series has {count:,} rows, and the first forecast needs some before the "
+            f"{steps:,} steps. Take fewer, such as steps={max(count // 4, 1)}."
+        )
+    rows = np.arange(count - steps, count)
+    if (gaps := np.isnan(series.values[rows]).any(1)).any():
+        warn(
+            f"{gaps.sum():,} of the steps lack a value, first {_name(series, rows[gaps][0])}. "
+            "All plans pass over them with their state unchanged. Fill them in to have them count."
+        )
+    return rows[~gaps]
+
+
+def _check_repeatable(model: Model) -> None:
+    root = model.stages[0]
+    if model.is_quadratic:
+        raise ValueError(
+            "A backtest takes linear stages. Write each square as a cp.maximum of its tangents."
+        )
+    if not root.uses_value:
+        raise ValueError(
+            "A backtest carries out only stage 0, at every row, and this stage 0 does not use its "
+            "value. Let it serve that value as the later stages do."
+        )
+    if len(root.data.after) != len(root.data.before):
+        raise ValueError(
+            f"A backtest repeats stage 0, which takes a state shaped {root.before_shape} but "
+            f"leaves one shaped {root.after_shape}. Give start that shape."
+        )
+
+
+def _with_foresight(model: Model, values: Floats) -> list[Outcomes]:
+    """The least sum of stage 0's costs, which no plan that carries out that stage can beat."""
+    count = len(values)
+    repeated = dataclasses.replace(
+        model, stages=[model.stages[0]] * count, discount=1.0, nested=[None] * count, total=None
+    )
+    program = TreeProgram(repeated, plans.chain(values))
+    try:
+        program.solve(_FORESIGHT_GAP)
+    except ValueError as error:
+        raise ValueError(f"With foresight, which repeats stage 0 for each row: {error}") from error
+    return list(program.outcomes())
+
+
+def _realised(
+    series: Series, rows: np.ndarray, run: list[Outcomes], size: int, horizon: int
+) -> Realised:
+    times = {"row": rows} if series.dates is None else {"time": series.dates[rows]}
+    names = series.variable_names or (
+        ["value"] if series.values.shape[1] == 1 else names_in(series)
+    )
+    described = pd.concat(
+        [pd.DataFrame(times), pd.DataFrame(series.values[rows], columns=names)], axis=1
+    )
+    costs = np.concatenate([x.cost for x in run])
+    table = table_of_runs(described, run, list(np.arange(len(rows))[:, None]))
+    return Realised(
+        costs,
+        float(costs.mean()),
+        dependent_error(costs, horizon),
+        np.nan,
+        size,
+        table,
+        _of_steps=True,
+    )
