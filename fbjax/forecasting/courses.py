@@ -84,17 +84,29 @@ class Level:
 
     def __init__(self, scores: Floats, season: Season, jump: int = 0) -> None:
         """`jump` is a row at which the level may have jumped, or 0."""
-        self._jump = jump
         time, known = np.arange(len(scores)), np.isfinite(scores)
-        line = np.polynomial.Polynomial.fit(time[known], scores[known], 1)(time)
-        self._season = Steady(scores - line, season)
+        before = known & (time < (jump or len(time)))
+        line = np.polynomial.Polynomial.fit(time[before], scores[before], 1)(
+            np.arange(len(season.time))
+        )
+        self._season = Steady(np.where(before, scores - line[time], np.nan), season)
         rest = without_gaps(scores - self._season.mean[time])
         self._widest = np.ptp(fences(np.diff(rest))) / 2
         rest = self._without_spikes(rest)
         options = [(gain, None) for gain in _GAINS]
         options += [(gain, gain * share) for gain in _GAINS for share in _SLOPE_GAINS]  # type: ignore[misc]
-        best = min(
-            (_smoothing(rest, jump, *option) for option in options), key=lambda x: x.criterion
+        # A jump adds a constant, or for data of one sign may scale the season too, as a stop does.
+        after = (np.arange(len(line)) >= jump) * float(jump > 0)
+        shapes = (
+            [after * (line[jump] + self._season.mean)] if jump and np.nanmin(scores) >= 0 else []
+        )
+        fits = [
+            (_smoothing(rest, x[time], *option), x, x is after)
+            for x in (*shapes, after)
+            for option in options
+        ]
+        best, self._jump, _ = min(
+            fits, key=lambda fit: fit[0].criterion + fit[2] * np.log(len(time))
         )
         self.criterion, self._gain, self._slope_gain, self._line = best
         self.fitted = self._season.fitted + np.count_nonzero(self._line[1])
@@ -103,7 +115,7 @@ class Level:
     def _first_course(self, rows: np.ndarray) -> Floats:
         """That before any surprise."""
         level, slope, jump = self._line
-        return self._season.mean[rows] + level + slope * rows + jump * (rows >= self._jump)
+        return self._season.mean[rows] + level + slope * rows + jump * self._jump[rows]
 
     def _without_spikes(self, values: Floats) -> Floats:
         padded = np.pad(values, 1, "reflect")
@@ -145,16 +157,18 @@ def _filtered(values: Floats, gain: float, slope_gain: float) -> Floats:
     return solve_banded((2, 0), bands, np.diff(padded, 2, axis=0)) if gain else values
 
 
-def _smoothing(values: Floats, jump: int, gain: float, slope_gain: float | None) -> _Smoothing:
+def _smoothing(values: Floats, jump: Floats, gain: float, slope_gain: float | None) -> _Smoothing:
     """With the start that gives the least squares. A slope gain of None means no trend."""
     count, trend = len(values), slope_gain is not None
-    time, used = np.arange(count), np.array([True, trend, jump > 0])
+    used, size = np.array([True, trend, jump.any()]), abs(jump).max() or 1
     columns = np.column_stack(
-        [values - values[0], np.transpose([time >= 0, time, time >= jump]) * used]
+        [values - values[0], np.ones(count), trend * np.arange(count), jump / size]
     )
     surprises, effects = np.split(_filtered(columns, gain, slope_gain or 0), [1], axis=1)
     line = np.linalg.lstsq(effects, surprises[:, 0])[0] * used
     squares = ((surprises[:, 0] - effects @ line) ** 2).mean() + 1e-20 * values.var() + 1e-300
     numbers = bool(gain) + trend + bool(slope_gain)
     criterion = count * np.log(squares) + numbers * np.log(count)
-    return _Smoothing(criterion, gain, slope_gain or 0, np.add(line, [values[0], 0, 0]))
+    return _Smoothing(
+        criterion, gain, slope_gain or 0, np.add(line, [values[0], 0, 0]) / [1, 1, size]
+    )

@@ -111,7 +111,7 @@ class Forecaster:
             f"{rows} implausible under the {variable.model} model",
             self.design.of_variable(d),
         )
-        if self._model in ("auto", "level") and check.is_beaten(own, count, "level", design):
+        if self._model in ("auto", "level") and check.is_beaten(own, count, design):
             self.doubts.append(
                 f"{fault} of the rows before, so the forecast follows them as a new level. If the "
                 "change will not last, name a steady model, such as 'gaussian' or 'copula'."
@@ -119,9 +119,13 @@ class Forecaster:
             return Variable(
                 own[:, 0], len(own), "level", variable.season, design.phases, len(own) - count
             )
+        remedy = (
+            "It goes on from them; if the change will not last, name a steady model."
+            if variable.model in ("returns", "changes", "level")
+            else "For a change that will last, use the model 'level' or 'changes'."
+        )
         self.doubts.append(
-            f"{fault}, so the forecast may be far off. Correct any wrong value, or for a change "
-            "that will last, use the model 'level' or 'changes'."
+            f"{fault}, so the forecast may be far off. Correct any wrong value. {remedy}"
         )
         return variable
 

@@ -125,7 +125,9 @@ class Fit:
 
     def __init__(self, variables: list[Variable], design: Design) -> None:
         self.variables, self.design = variables, design
-        self._residuals = np.stack([own.past_residuals for own in variables], axis=1)
+        # A level that has just jumped was fitted to more rows than the others.
+        self._seen = seen = min(len(own.past_scores) for own in variables)
+        self._residuals = np.stack([own.past_residuals[:seen] for own in variables], axis=1)
         self._covariances: dict[int, Floats] = {}  # by the phase at which the known rows end
 
     @classmethod
@@ -137,7 +139,7 @@ class Fit:
 
     def origins(self, end: int) -> np.ndarray:
         """Those of the windows for a forecast that starts at the row `end`."""
-        seen = np.stack([own.past_scores for own in self.variables], axis=1)
+        seen = np.stack([own.past_scores[: self._seen] for own in self.variables], axis=1)
         return self.design.origins(seen, end)[-_MOST_WINDOWS:]
 
     def outlook(self, values: Floats, origins: np.ndarray) -> Outlook:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fbjax.basics.types import Floats
 from fbjax.forecasting.courses import fences
-from fbjax.forecasting.model import LEAST_WINDOWS, Design, Fit
+from fbjax.forecasting.model import LEAST_WINDOWS, Design, Fit, Variable
 
 _MOST_ROWS = 60
 _OWN_RANKS = 40  # repeats of a season; with fewer, ordinary rows would often set a record
@@ -21,11 +21,13 @@ _SHOWN = 0.998  # the quantile of earlier runs
 class OneStep:
     """Forecasts of one row, by a model of the first `seen` rows of one variable (N, 1)."""
 
-    def __init__(self, values: Floats, seen: int, model: str, design: Design) -> None:
+    def __init__(
+        self, values: Floats, seen: int, model: str, design: Design, jump: int = 0
+    ) -> None:
         phases = design.phases if seen >= _OWN_RANKS * design.phases else 1
         self._design = Design(1, min(design.known, 3), 1, phases, design.seasons)
-        self._fit = Fit.of(values, seen, [model], self._design)
-        self.fitted = self._fit.variables[0].course.fitted
+        variable = Variable(values[:, 0], seen, model, design.seasons[0], phases, jump)
+        self._fit, self.fitted = Fit([variable], self._design), variable.course.fitted
 
     def errors(self, values: Floats, count: int) -> tuple[Floats, Floats]:
         """Of the last `count` rows, and the forecasts' deviations. A missing row has none."""
@@ -73,18 +75,20 @@ class Check:
         errors, deviations = self._forecasts.errors(values, len(self._limits))
         scores = (errors / deviations.clip(self._least_deviation) - self._centre) / self._unit
         runs = np.array([_runs(scores, length)[-1] for length in range(1, len(scores) + 1)])
-        if (runs > self._limits).any():
-            return int((runs / self._limits).argmax()) + 1
+        count = int((runs / self._limits).argmax()) + 1
+        others = np.delete(scores[-count:], abs(scores[-count:]).argmax())  # one row makes no run
+        if runs[count - 1] > self._limits[count - 1] and _runs(others, count - 1)[0] > _CHANCE - 1:
+            return count
         # A wild row matters while it is among the last few, or while the series stays far off.
         outside = (values[-3:, 0] < self._fences[0]) | (values[-3:, 0] > self._fences[1])
         wild = abs(scores[0 if outside.all() else -3 :]) > self._wildest
         return int(len(wild) - wild.argmax()) if wild.any() else 0
 
-    def is_beaten(self, values: Floats, count: int, model: str, design: Design) -> bool:
-        """Whether that model follows the last `count` rows clearly better, from their third on."""
+    def is_beaten(self, values: Floats, count: int, design: Design) -> bool:
+        """Whether a level that jumps to the last `count` rows follows them clearly better."""
         if count < 3:
             return False
-        both = (self._forecasts, OneStep(values, len(values), model, design))
+        both = (self._forecasts, OneStep(values, len(values), "level", design, len(values) - count))
         ours, theirs = (abs(forecasts.errors(values, count - 2)[0]).sum() for forecasts in both)
         return bool(theirs < 0.8 * ours)
 

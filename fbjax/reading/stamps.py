@@ -40,6 +40,8 @@ def read_stamps(table: Table, layout: Layout) -> Stamps | None:
     else:
         return None
 
+    if columns == parts and len(parts) == 1 and dates.has_duplicates:
+        dates, columns = _within_years(table, dates, columns)
     clocks = _written_like(table, leading, f"{_CLOCK}|{_HOURS}")
     counters = _written_like(table, table.named(*titles.TIMES_OF_DAY), r"\d{1,4}[A-Za-z*]?")
     only_days = (dates == dates.normalize()).all() and dates.has_duplicates
@@ -70,6 +72,24 @@ def read_stamps(table: Table, layout: Layout) -> Stamps | None:
             f"The times of {table.name} end their intervals; stages bear their starts (--stamps)."
         )
     return Stamps(dates, list(dict.fromkeys([*columns, *dated, *clocks, *counters])))
+
+
+def _within_years(
+    table: Table, years: pd.DatetimeIndex, columns: list[int]
+) -> tuple[pd.DatetimeIndex, list[int]]:
+    """With a numbered week or quarter, if there is one."""
+    if weeks := _written_like(table, table.named("week"), r"\d\d?"):
+        monday = years + pd.to_timedelta(3 - (years + 3 * DAY).day_of_week, "D")
+        table.notes.append(
+            f"The weeks of {table.name} were dated by their Mondays, as in ISO 8601."
+        )
+        return monday + pd.to_timedelta(
+            7 * (table.numbers(weeks[:1])[:, 0] - 1), "D"
+        ), columns + weeks
+    if quarters := _written_like(table, table.named("quarter"), "[Qq]?[1-4]"):
+        names = years.strftime("%YQ") + table.text(quarters[0]).str[-1].to_numpy(str)
+        return pd.PeriodIndex(names, freq="Q").start_time, columns + quarters
+    return years, columns
 
 
 def _written_like(table: Table, columns: Iterable[int], pattern: str) -> list[int]:

@@ -147,3 +147,21 @@ def test_a_repeated_hour_is_not_summed_twice(every):
     energy = pd.Series(1 + 0.001 * noise(len(quarters)), quarters)
     series, _ = read_series(energy, {"every": every, "aggregate": "sum"})
     np.testing.assert_allclose(series.values, 4, atol=0.02)
+
+
+@pytest.mark.parametrize("rows", [4, 14, 28, 50])
+def test_a_stop_ends_the_season_too(rows):
+    days = pd.date_range("2020-01-01", periods=200)
+    sales = (100 + 40 * (days.day_of_week > 4) + 5 * noise(200)) * (np.arange(200) < 200 - rows)
+    with warnings.catch_warnings(action="ignore"):
+        assert quantiles(pd.Series(sales, days), 7)[:, 1].max() < 3
+
+
+@pytest.mark.parametrize(("unit", "count"), [("week", 52), ("quarter", 4)])
+def test_a_year_and_its_numbered_parts(unit, count):
+    years = np.repeat(range(2021 if unit == "week" else 2001, 2024), count)
+    frame = pd.DataFrame(
+        {"year": years, unit: np.arange(len(years)) % count + 1, "sales": noise(len(years))}
+    )
+    process = fb.forecast(frame, 1, model="gaussian")
+    assert process.stage_names == ("2024-01-01",) and process.variable_names == ("sales",)
