@@ -9,14 +9,13 @@ import pandas as pd
 
 from fbjax.basics.types import Floats
 from fbjax.reading.dates import look_like_dates, read_dates, usual_step
-from fbjax.reading.doubts import span_of
 from fbjax.reading.options import Layout
 from fbjax.reading.quantile_titles import Columns, quantile_columns
 from fbjax.reading.stacks import stacked_names, stacking_advice, stacks
 from fbjax.reading.stamps import read_stamps
 from fbjax.reading.table import Table
 from fbjax.reading.timeline import stamp_names
-from fbjax.reading.titles import STAGES, some
+from fbjax.reading.titles import DATES, STAGES, some
 
 _LEADS = ("horizon", "lead", "lead time", "h", "step", "ds")
 _ITEMS = ("unique id", "item id", "item", "series", "series id", "id", "target name")
@@ -32,6 +31,16 @@ def read_quantiles(
     table: Table, layout: Layout, interval: float | None = None
 ) -> dict[str, Quantiles]:
     """By variable. `interval` is the share between columns titled lower and upper."""
+    if table.named("unique id"):  # Nixtla's further columns are other models, not variables
+        wanted = [x for x in layout.columns or [] if table.named(str(x))]
+        models = quantile_columns(table, Layout(columns=wanted or None))
+        if len(models) > 1 and not wanted and (layout.by or not layout.columns):
+            own = next(iter(models.values()))
+            columns = sorted(own.by_level.values()) if own.point is None else [own.point]
+            raise ValueError(
+                f"{table.name} seems to hold the forecasts of several models: {some(models)}. Pick "
+                f"one, as with --columns {','.join(map(table.title, columns))}."
+            )
     if layout.by is not None:
         groups, layout = stacks(table, layout)
         parts = [read_quantiles(rows, layout, interval) for rows in groups.values()]
@@ -41,13 +50,6 @@ def read_quantiles(
         raise ValueError(
             f"{table.name} has no quantiles below and above the median. Title their columns like "
             f"P10 and P90, 0.1 and 0.9, or lo-80 and hi-80. It has: {some(table.header or [])}."
-        )
-    if len(variables) > 1 and table.named("unique id") and layout.columns is None:
-        first = next(iter(variables.values()))
-        own = sorted({*first.by_level.values(), *(first.ends or ()), first.point} - {None})  # type: ignore[type-var]
-        raise ValueError(
-            f"{table.name} seems to hold the forecasts of several models: {some(variables)}. Pick "
-            f"one, as with --columns {span_of(table, own)}."  # type: ignore[arg-type]
         )
     order, stage_names = _stages(table, layout)
     found = {}
@@ -133,7 +135,7 @@ def _orders(table: Table, layout: Layout) -> Iterator[tuple[np.ndarray, list[str
                     dated.append(read_dates(table.name, table.text(i), table.dialect.day_first))
     for dates in dated:
         yield dates.argsort(), stamp_names(dates.sort_values(), usual_step(dates))
-    for i in table.named(*_LEADS, *STAGES, "date"):
+    for i in table.named(*_LEADS, *STAGES, *DATES):
         leads = pd.to_numeric(table.text(i), errors="coerce").to_numpy(float)
         counts = i in table.named(*_LEADS) and np.isfinite(leads).all()
         order = leads.argsort(kind="stable") if counts else np.arange(len(leads))

@@ -1,6 +1,7 @@
 """Which columns of a table hold a forecast's quantiles, by titles such as P10, q0.9 or lo-80."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from fbjax.reading.options import Layout
@@ -37,6 +38,17 @@ class Columns(NamedTuple):
 def quantile_columns(table: Table, layout: Layout) -> dict[str, Columns]:
     """By variable. It is empty for any other table."""
     chosen = (table.find_all(layout.columns) or range(table.width)) if table.header else []
+    if (found := _among(table, chosen)) or not layout.columns:
+        return found
+    # A point forecast's column stands for its quantiles too.
+    return {
+        name: own
+        for name, own in _among(table, range(len(table.folded))).items()
+        if own.point in chosen
+    }
+
+
+def _among(table: Table, chosen: Sequence[int]) -> dict[str, Columns]:
     titles = {table.folded[i]: i for i in reversed(chosen)}
     levels, sides = _levels(table, titles), _sides(titles)
     names = sorted(

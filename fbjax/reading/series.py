@@ -145,7 +145,10 @@ def along_rows(table: Table, layout: Layout) -> Series:
         table = table.part(np.array([row_of[titles.fold(str(x))] for x in layout.columns]), [])
     block = wide_or_long(table, Layout(label=layout.label))
     times = pd.Series(block.stage_names, [1] * block.values.shape[1])
-    if (months := pd.to_datetime(times, format="%b-%y", errors="coerce")).notna().all():
+    short = times.str.replace(
+        r"^([A-Za-z]{3})[a-z]*[\W_]*(\d\d)$", r"\1-\2", regex=True
+    )  # as Jan-21
+    if (months := pd.to_datetime(short, format="%b-%y", errors="coerce")).notna().all():
         times = months.dt.strftime("%Y-%m")
     dates = (
         read_dates(table.name, times, table.dialect.day_first) if look_like_dates(times) else None

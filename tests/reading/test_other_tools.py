@@ -169,7 +169,7 @@ def test_forecasts_are_read(tmp_path, name):
 def test_forecasts_are_read_as_advised(tmp_path, name):
     with pytest.raises(ValueError) as caught:
         quantiles_in(QUESTIONS[name], tmp_path)
-    advice = re.search(r"--(?:by \w+|columns [\d,-]+|interval, such as \d+)", str(caught.value))[0]
+    advice = re.search(r"--(?:by \w+|columns [\w,-]+|interval, such as \d+)", str(caught.value))[0]
     flags = shlex.split(advice.replace(", such as", "")) + ["--columns", "A"] * (
         "other times" in name
     )
