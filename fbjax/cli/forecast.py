@@ -126,7 +126,10 @@ def _fitted(
 def _print_outlook(process: "fb.Process") -> None:
     import numpy as np
 
-    ends = np.quantile(np.asarray(process.sample(0, 2**13)), [0.5, 0.05, 0.95], axis=0)
+    from fbjax.processes.base import dynamics_of
+    from fbjax.processes.simulation import Law
+
+    ends = np.quantile(np.asarray(Law(dynamics_of(process)).samples[1]), [0.5, 0.05, 0.95], axis=0)
     shown = np.unique(np.linspace(0, process.stages - 1, _SHOWN_STAGES).round().astype(int))
     rows = [
         [

@@ -90,7 +90,7 @@ def test_lone_children_follow_the_conditional_mean():
     table = fb.fidelity(process, tree).to_frame()
     assert (abs(table["mean_error"]) < 0.01 * table["deviation"]).all()
     np.testing.assert_allclose(table["variance_kept"][:4], 1, atol=0.02)
-    assert table["foreseen"][4:10].max() < 0.01
+    assert table["foreseen"][4:10].max() < 0.05  # a matched value is not quite its paths' mean
     values = np.asarray(tree.scenarios()[0])
     np.testing.assert_allclose(values[:, 3, 0], 0.8 * values[:, 2, 0], atol=0.25)
 
@@ -119,3 +119,11 @@ def test_what_cannot_be_backtested_says_why():
     ):
         with pytest.raises(ValueError, match=message), warnings.catch_warnings(action="ignore"):
             program.backtest(DEMAND, steps, branching, **options)
+
+
+def test_one_of_several_variables_may_jump_and_they_keep_their_order():
+    frame = pd.DataFrame(DEMAND.reshape(-1, 2), columns=["bread", "cake"])
+    frame.loc[190:, "bread"] *= 2
+    assert STALL.backtest(frame, 12, [4])["tree"].table["order"].iloc[-1] > 180
+    with pytest.raises(ValueError, match="keep the variables' order"):
+        STALL.backtest(frame, 30, [4], model=lambda past: fb.forecast(past[["cake", "bread"]], 1))

@@ -76,4 +76,9 @@ class UsersForecasts:
                 f"the branching, and {past.shape[1]} variables; not {process.stages} "
                 f"and {process.dim}."
             )
+        ours, theirs = series.variable_names or [], list(process.variable_names or [])
+        if ours != theirs and sorted(ours) == sorted(theirs):
+            raise ValueError(
+                f"`model` must keep the variables' order {ours}, but returned {theirs}."
+            )
         return process

@@ -38,7 +38,7 @@ def chain(values: Floats) -> Nodes:
 def tree_nodes(today: Floats, paths: Floats, branching: Sequence[int], key: Array) -> Nodes:
     """A `matched` tree as far as it branches. From there on each scenario is the mean of its paths.
 
-    Lone children that were drawn would reveal their future, and did worse in backtests.
+    Lone children that were drawn would reveal their future.
     """
     head = 1 + max((t for t, factor in enumerate(branching) if factor > 1), default=0)
     first, centre, deviation = (

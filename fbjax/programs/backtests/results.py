@@ -54,6 +54,8 @@ class Backtest(Mapping[str, Realised]):
 
     def _verdict(self) -> str:
         difference, error = self._above_the_mean("tree")
+        if np.isinf(error):
+            return "These are too few steps for a standard error."
         if abs(difference) <= 2 * error + 1e-9 * abs(self["mean"].costs).mean():
             return "These steps show no clear difference between the tree and the mean forecast."
         which = "cheaper" if difference < 0 else "dearer"

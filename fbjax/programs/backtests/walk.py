@@ -35,6 +35,8 @@ def backtest(
 ) -> Backtest:
     """`model_of` takes the number of variables."""
     options, stages = dict(options), len(branching)
+    if "stages" in options:
+        raise ValueError("The branching has a factor for each stage. Leave out stages.")
     season, forecaster = options.pop("season", None), options.pop("model", "auto")
     series, timeline = read_series(source, options)
     rows, model = _walked_rows(series, steps), model_of(series.values.shape[1])
