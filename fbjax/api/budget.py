@@ -10,11 +10,11 @@ from fbjax.basics.arguments import check_count
 from fbjax.basics.checks import check_order, checked_key, is_concrete
 from fbjax.distances.process_to_tree import process_to_tree
 from fbjax.kernels import tracing
-from fbjax.processes import seeds
 from fbjax.processes.base import Process, dynamics_of, require_source
-from fbjax.processes.fitting import estimate
-from fbjax.processes.gaussian import Gaussian, linear_dynamics
+from fbjax.processes.estimation.fitting import estimate
+from fbjax.processes.gaussians.gaussian import Gaussian, linear_dynamics
 from fbjax.processes.paths import Paths, as_paths, paths_of_tree
+from fbjax.processes.sampling import seeds
 from fbjax.quantizers.budgets.error_model import ErrorModel, Limit, uneven_candidate
 from fbjax.quantizers.budgets.of_paths import observed_candidate
 from fbjax.quantizers.budgets.regular import regular_candidates

@@ -9,8 +9,8 @@ from fbjax.basics.checks import Numbers, is_concrete, real_arrays
 from fbjax.kernels import to_device
 from fbjax.lattices.lattice import Lattice
 from fbjax.processes.base import Process
+from fbjax.processes.custom.state_space import StateSpace
 from fbjax.processes.paths import names_of
-from fbjax.processes.state_space import StateSpace
 from fbjax.trees.roots import has_default_root, unused_start, with_default_root
 from fbjax.trees.tree import Tree
 

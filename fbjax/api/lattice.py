@@ -16,12 +16,12 @@ from fbjax.lattices.build import METHODS, lattice_of_paths, lattice_of_process
 from fbjax.lattices.cycles import closed, into_the_next_round, warn_if_unsettled
 from fbjax.lattices.lattice import Lattice, check_counts, check_cycle, checked_lattice
 from fbjax.lattices.states import WithState
-from fbjax.processes.adequacy import warn_of_drift
 from fbjax.processes.base import Process, dynamics_of, require_source
+from fbjax.processes.custom.state_space import StateSpace
+from fbjax.processes.estimation.adequacy import warn_of_drift
 from fbjax.processes.moments import observed_moments
 from fbjax.processes.paths import Paths, as_paths, shape_of
-from fbjax.processes.simulation import Law
-from fbjax.processes.state_space import StateSpace
+from fbjax.processes.sampling.simulation import Law
 from fbjax.trees.tree import held_within
 
 

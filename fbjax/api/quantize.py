@@ -10,9 +10,9 @@ from fbjax.api.units import Scale
 from fbjax.basics.checks import Numbers, check_order, checked_key, is_concrete
 from fbjax.kernels import tracing
 from fbjax.kernels.meshes import on_any_mesh
-from fbjax.processes.adequacy import warn_of_drift
 from fbjax.processes.base import Process, require_source
-from fbjax.processes.gaussian import log_process
+from fbjax.processes.estimation.adequacy import warn_of_drift
+from fbjax.processes.gaussians.gaussian import log_process
 from fbjax.processes.paths import Paths, as_paths, shape_of
 from fbjax.quantizers.method import Method, Task
 from fbjax.quantizers.methods import Matched, resolve_method

@@ -12,8 +12,8 @@ from fbjax.basics.arguments import check_choice, check_count, warn
 from fbjax.basics.checks import Numbers, check_order, check_variable_order, checked_key
 from fbjax.basics.types import Rows
 from fbjax.distances.result import Distance
-from fbjax.processes import seeds
 from fbjax.processes.paths import Paths, as_paths, names_of
+from fbjax.processes.sampling import seeds
 from fbjax.reduction import decisions
 from fbjax.reduction.choosing import Search, assigned, chosen
 from fbjax.reduction.costs import NORMS, Cloud, Cost

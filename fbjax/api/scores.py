@@ -24,7 +24,7 @@ from fbjax.kernels.meshes import on_any_mesh
 from fbjax.lattices.lattice import Lattice, require_lattice
 from fbjax.processes.base import Process, dynamics_of
 from fbjax.processes.dynamics import Dynamics
-from fbjax.processes.gaussian import Gaussian, log_process
+from fbjax.processes.gaussians.gaussian import Gaussian, log_process
 from fbjax.quantizers.build import tree_of_process
 from fbjax.quantizers.method import Task
 from fbjax.quantizers.methods import Stagewise

@@ -11,11 +11,11 @@ from fbjax.basics.arguments import warn
 from fbjax.basics.checks import is_concrete
 from fbjax.kernels import to_device, tracing
 from fbjax.kernels.resizing import padded_to
-from fbjax.processes import seeds
 from fbjax.processes.base import dynamics_of
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.misses import listed
 from fbjax.processes.paths import Paths, paths_of_tree
+from fbjax.processes.sampling import seeds
 from fbjax.processes.scaled import ended
 from fbjax.quantizers.build import follows_a_rule, tree_of_process
 from fbjax.quantizers.method import Method, Task

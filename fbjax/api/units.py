@@ -14,8 +14,8 @@ from fbjax.lattices.lattice import Lattice, marginals_of
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.moments import observed_moments, sample_moments
 from fbjax.processes.paths import Paths, with_values
+from fbjax.processes.sampling.simulation import Law
 from fbjax.processes.scaled import scaled
-from fbjax.processes.simulation import Law
 from fbjax.trees.roots import has_default_root, with_default_root
 from fbjax.trees.tree import Tree, scenarios_of
 

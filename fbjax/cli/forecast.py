@@ -127,7 +127,7 @@ def _print_outlook(process: "fb.Process") -> None:
     import numpy as np
 
     from fbjax.processes.base import dynamics_of
-    from fbjax.processes.simulation import Law
+    from fbjax.processes.sampling.simulation import Law
 
     ends = np.quantile(np.asarray(Law(dynamics_of(process)).samples[1]), [0.5, 0.05, 0.95], axis=0)
     shown = np.unique(np.linspace(0, process.stages - 1, _SHOWN_STAGES).round().astype(int))

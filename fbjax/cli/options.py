@@ -85,8 +85,8 @@ class Modelling:
 
             self.model, comparison = model_for_paths(paths)  # type: ignore[assignment]
             print("\n".join(comparison))
-        from fbjax.processes.copula import fitted_copula
-        from fbjax.processes.gaussian import fitted
+        from fbjax.processes.copulas.copula import fitted_copula
+        from fbjax.processes.gaussians.gaussian import fitted
 
         model: Any = fb.Gaussian if self.model == "gaussian" else fb.LogNormal
         fit: Any = fitted_copula if self.model == "copula" else functools.partial(fitted, model)

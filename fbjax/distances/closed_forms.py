@@ -18,7 +18,7 @@ from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Distance, exact, 
 from fbjax.kernels import algorithm, blank_tables, kernel
 from fbjax.kernels.batching import in_bounded_memory
 from fbjax.kernels.sizes import finely, power_of_two
-from fbjax.processes.linear import Linear
+from fbjax.processes.gaussians.linear import Linear
 from fbjax.traversal.for_nodes import (
     Node,
     Tables,

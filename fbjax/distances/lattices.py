@@ -28,7 +28,7 @@ from fbjax.kernels.driver import over_rows, run_tiles
 from fbjax.kernels.sizes import finely, power_of_two
 from fbjax.lattices.lattice import Lattice, marginals_of, parent_counts
 from fbjax.lattices.spread import stage_before
-from fbjax.processes.linear import Linear
+from fbjax.processes.gaussians.linear import Linear
 from fbjax.transport.solvers import Solver
 from fbjax.trees.groups import Groups
 from fbjax.trees.tree import Tree

@@ -13,9 +13,9 @@ from fbjax.kernels import kernel, varying
 from fbjax.kernels.batching import each
 from fbjax.kernels.derivatives import differentiated_as
 from fbjax.kernels.devices import device
-from fbjax.processes import seeds
-from fbjax.processes.covariance import cholesky, whitener
-from fbjax.processes.noise import sobol_normals
+from fbjax.processes.gaussians.covariance import cholesky, whitener
+from fbjax.processes.sampling import seeds
+from fbjax.processes.sampling.noise import sobol_normals
 from fbjax.transport.normal_line import max_covariance
 from fbjax.transport.semidiscrete import dual_value, partition
 from fbjax.traversal.tiles import Work

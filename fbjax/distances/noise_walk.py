@@ -20,9 +20,9 @@ from fbjax.kernels.batching import recomputed
 from fbjax.kernels.driver import fold
 from fbjax.kernels.nearest import smallest
 from fbjax.kernels.sizes import power_of_two, table_rows
-from fbjax.processes import seeds
 from fbjax.processes.dynamics import Belief, Dynamics, Outlook
-from fbjax.processes.noise import sobol_normals
+from fbjax.processes.sampling import seeds
+from fbjax.processes.sampling.noise import sobol_normals
 from fbjax.transport.cells import BANDWIDTH, crossing_rate
 from fbjax.transport.semidiscrete import differentiable_partition, two_best
 from fbjax.traversal.beliefs import parent_beliefs

@@ -7,7 +7,7 @@ from fbjax.basics.arguments import check_count, warn
 from fbjax.basics.checks import is_concrete
 from fbjax.distances.result import Distance
 from fbjax.kernels.sizes import power_of_two
-from fbjax.processes.sobol import MAX_POINTS
+from fbjax.processes.sampling.sobol import MAX_POINTS
 
 SAMPLES = 2**17
 _FEWEST, _MOST = 2**13, 2**22

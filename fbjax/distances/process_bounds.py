@@ -24,13 +24,13 @@ from fbjax.kernels import algorithm, blank_tables, kernel, node_kernel, scan, to
 from fbjax.kernels.batching import recomputed
 from fbjax.kernels.meshes import on_any_mesh
 from fbjax.kernels.sizes import finely, power_of_two
-from fbjax.processes import seeds
 from fbjax.processes.base import Process, dynamics_of
-from fbjax.processes.covariance import cholesky, whitener
 from fbjax.processes.dynamics import Belief, Dynamics
-from fbjax.processes.gaussian import Gaussian, LogNormal, underlying_gaussian
-from fbjax.processes.linear import Linear
-from fbjax.processes.noise import balanced_normals
+from fbjax.processes.gaussians.covariance import cholesky, whitener
+from fbjax.processes.gaussians.gaussian import Gaussian, LogNormal, underlying_gaussian
+from fbjax.processes.gaussians.linear import Linear
+from fbjax.processes.sampling import seeds
+from fbjax.processes.sampling.noise import balanced_normals
 from fbjax.transport.normal_line import normal_transport_cost
 from fbjax.transport.semidiscrete import dual_value, partition
 from fbjax.traversal.beliefs import parent_beliefs

@@ -13,8 +13,8 @@ from fbjax.lattices.lattice import Lattice, walked
 from fbjax.lattices.moments import lattice_moments
 from fbjax.processes.dynamics import Dynamics, closed_moments
 from fbjax.processes.moments import Moments, observed_moments
-from fbjax.processes.simulation import Law
-from fbjax.processes.sobol import reverse_bits, sobol_digits
+from fbjax.processes.sampling.simulation import Law
+from fbjax.processes.sampling.sobol import reverse_bits, sobol_digits
 
 TAIL = 0.05
 MOST_LAGS = 24

@@ -12,9 +12,9 @@ from fbjax.kernels import algorithm, kernel, take
 from fbjax.kernels.batching import recomputed
 from fbjax.kernels.driver import in_turn, over_rows
 from fbjax.kernels.nearest import nearest
-from fbjax.processes import seeds
 from fbjax.processes.dynamics import Dynamics
-from fbjax.processes.simulation import path_elements, simulate
+from fbjax.processes.sampling import seeds
+from fbjax.processes.sampling.simulation import path_elements, simulate
 from fbjax.trees.tree import Tree, scenarios_of
 
 

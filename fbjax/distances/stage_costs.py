@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 
 from fbjax.basics.numerics import constant, stage_cost
 from fbjax.kernels import pytree, static, with_tangent_of
-from fbjax.processes.user_step import Recorded, record
+from fbjax.processes.custom.user_step import Recorded, record
 
 CostFunction = Callable[[Array, Array], Array]
 

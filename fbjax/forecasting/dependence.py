@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from fbjax.basics.types import Floats
-from fbjax.processes.fitting import estimate
-from fbjax.processes.marginals import untied_correlation
+from fbjax.processes.copulas.marginals import untied_correlation
+from fbjax.processes.estimation.fitting import estimate
 
 _LONGEST_LEAD = 3  # rows, by which one variable's surprise may come before another's
 

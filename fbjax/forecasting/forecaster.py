@@ -12,9 +12,9 @@ from fbjax.forecasting.model import LEAST_WINDOWS, Design, Fit, Outlook, Variabl
 from fbjax.forecasting.recent import Check
 from fbjax.forecasting.seasons import Calendar, seasons_of
 from fbjax.processes.base import Process
-from fbjax.processes.copula import GaussianCopula
-from fbjax.processes.gaussian import Gaussian, LogNormal
-from fbjax.processes.quantile_forecasts import TABLE_LEVELS
+from fbjax.processes.copulas.copula import GaussianCopula
+from fbjax.processes.copulas.quantile_forecasts import TABLE_LEVELS
+from fbjax.processes.gaussians.gaussian import Gaussian, LogNormal
 
 _MOST_COORDINATES = 4000
 _POOR_COVERAGE = 0.7

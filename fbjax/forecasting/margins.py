@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from fbjax.basics.types import Floats
-from fbjax.processes.marginals import NOTABLE_TIE
+from fbjax.processes.copulas.marginals import NOTABLE_TIE
 
 
 class Scores(NamedTuple):

@@ -15,8 +15,8 @@ from fbjax.kernels import pytree, scan
 from fbjax.kernels.meshes import on_any_mesh
 from fbjax.processes.base import dynamics_of
 from fbjax.processes.dynamics import paths_from_start
-from fbjax.processes.gaussian import Gaussian, LogNormal, linear_dynamics
-from fbjax.processes.noise import sobol_normals
+from fbjax.processes.gaussians.gaussian import Gaussian, LogNormal, linear_dynamics
+from fbjax.processes.sampling.noise import sobol_normals
 from fbjax.trees.observed import Observed, whole_paths_for
 
 # Expected returns up to this share of demand change the value by about as little, and are ignored.

@@ -16,7 +16,7 @@ from fbjax.inventory.solving import solve
 from fbjax.kernels import pytree, scan
 from fbjax.kernels.meshes import on_any_mesh
 from fbjax.processes.base import Process
-from fbjax.processes.gaussian import Gaussian, LogNormal
+from fbjax.processes.gaussians.gaussian import Gaussian, LogNormal
 from fbjax.trees.nodes import first_nodes
 from fbjax.trees.observed import Observed, whole_paths_for
 from fbjax.trees.tree import Tree, require_tree

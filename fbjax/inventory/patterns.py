@@ -3,7 +3,7 @@
 import numpy as np
 
 from fbjax.basics.arguments import check_choice, check_count
-from fbjax.processes.gaussian import Gaussian, LogNormal
+from fbjax.processes.gaussians.gaussian import Gaussian, LogNormal
 
 _SHAPES = {
     "constant": lambda x: 100 + 0 * x,

@@ -20,11 +20,11 @@ from fbjax.lattices.from_moments import matched_gaussian, scalar_gaussian_cells
 from fbjax.lattices.lattice import Lattice, marginals_of, mask_of, parent_mask
 from fbjax.lattices.sampled import Cells, Sample, counted_moves, matched_cells
 from fbjax.lattices.tilting import tilted
-from fbjax.processes import seeds
 from fbjax.processes.dynamics import Dynamics, closed_moments
 from fbjax.processes.moments import Moments, observed_moments, sample_moments
 from fbjax.processes.paths import Paths
-from fbjax.processes.simulation import simulated_paths
+from fbjax.processes.sampling import seeds
+from fbjax.processes.sampling.simulation import simulated_paths
 from fbjax.quantizers.lloyd.iteration import LloydSettings, quantize_cloud
 from fbjax.quantizers.lloyd.line import quantize_line
 from fbjax.quantizers.observed.splitting import FEW_PATHS, by_lloyd, few_values

@@ -14,9 +14,9 @@ from fbjax.kernels.sizes import power_of_two
 from fbjax.lattices.lattice import mask_of, parent_mask
 from fbjax.lattices.spread import factors_of, regression_of, spacing_of, stage_before, whitened
 from fbjax.lattices.tilting import Rows, tilted
-from fbjax.processes.covariance import cholesky, whitener
 from fbjax.processes.dynamics import Dynamics, closed_moments
-from fbjax.processes.linear import Linear
+from fbjax.processes.gaussians.covariance import cholesky, whitener
+from fbjax.processes.gaussians.linear import Linear
 from fbjax.processes.moments import Moments
 from fbjax.quantizers.lloyd.innovations import quantize_innovations
 from fbjax.quantizers.lloyd.iteration import LloydSettings

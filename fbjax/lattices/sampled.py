@@ -11,7 +11,7 @@ from fbjax.kernels import cell_sums, kernel, take, with_tangent_of
 from fbjax.lattices.lattice import mask_of
 from fbjax.lattices.spread import regression_of, spacing_of, stage_before, whitened
 from fbjax.lattices.tilting import Rows
-from fbjax.processes.covariance import whitener
+from fbjax.processes.gaussians.covariance import whitener
 from fbjax.processes.moments import Moments
 
 _EMPTY = 1e-9  # the share of paths that a cell counts as having if it has none

@@ -19,8 +19,8 @@ from fbjax.basics.checks import Numbers, checked_key, is_concrete
 from fbjax.basics.files import PathLike
 from fbjax.basics.types import Floats
 from fbjax.lattices.lattice import Lattice, checked_lattice
-from fbjax.processes import seeds
 from fbjax.processes.paths import Paths, as_paths
+from fbjax.processes.sampling import seeds
 from fbjax.programs.backtests.results import Backtest
 from fbjax.programs.cuts.graph import Graph
 from fbjax.programs.cuts.problem import Decider, LatticeProblem

@@ -8,7 +8,7 @@ from jax import Array
 
 from fbjax.kernels import algorithm, kernel
 from fbjax.processes.dynamics import Dynamics
-from fbjax.processes.linear import Linear
+from fbjax.processes.gaussians.linear import Linear
 from fbjax.quantizers.method import Method, Task
 from fbjax.quantizers.methods import NodeRule
 from fbjax.trees.layout import node_mask

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbjax.processes.covariance import check_covariance
+from fbjax.processes.gaussians.covariance import check_covariance
 from fbjax.sweeps.jobs import key_data
 from fbjax.sweeps.spec import Case
 

@@ -19,7 +19,7 @@ from fbjax import bounds, inventory
 from fbjax.api.quantize import quantize
 from fbjax.api.scores import nested_distance, path_distortion
 from fbjax.kernels.devices import device
-from fbjax.processes.gaussian import Gaussian, LogNormal
+from fbjax.processes.gaussians.gaussian import Gaussian, LogNormal
 from fbjax.quantizers.algorithm1.approximation import StochasticApproximation
 from fbjax.quantizers.method import Method
 from fbjax.quantizers.methods import ForwardBackward

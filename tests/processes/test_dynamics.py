@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import fbjax as fb
 from fbjax.processes.base import dynamics_of
-from fbjax.processes.covariance import cholesky
 from fbjax.processes.dynamics import belief_after
+from fbjax.processes.gaussians.covariance import cholesky
 from tests.support import KEY, pull_back, random_gaussian
 
 RNG = np.random.default_rng(0)

@@ -7,8 +7,8 @@ from scipy import stats
 from scipy.stats import qmc
 
 import fbjax as fb
-from fbjax.processes import sobol
-from fbjax.processes.noise import _normals, sobol_normals
+from fbjax.processes.sampling import sobol
+from fbjax.processes.sampling.noise import _normals, sobol_normals
 from tests.support import KEY, random_gaussian
 
 

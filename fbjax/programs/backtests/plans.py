@@ -8,10 +8,10 @@ from jax import Array
 
 from fbjax.basics.types import Floats
 from fbjax.linear.extensive import Nodes, nodes_of
-from fbjax.processes import seeds
 from fbjax.processes.base import Process, dynamics_of
 from fbjax.processes.paths import Paths
-from fbjax.processes.simulation import simulated_paths
+from fbjax.processes.sampling import seeds
+from fbjax.processes.sampling.simulation import simulated_paths
 from fbjax.quantizers.method import Task
 from fbjax.quantizers.methods import Matched
 from fbjax.trees.nodes import node_stages

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from fbjax.kernels import node_kernel
-from fbjax.processes import seeds
 from fbjax.processes.dynamics import Belief, Dynamics
-from fbjax.processes.noise import sobol_normals
 from fbjax.processes.paths import Paths
+from fbjax.processes.sampling import seeds
+from fbjax.processes.sampling.noise import sobol_normals
 from fbjax.quantizers.algorithm1.backward import Descent, refine_subtree
 from fbjax.quantizers.algorithm1.subtree import Subtree
 from fbjax.quantizers.forward import Phase, children, equal_probs, grow

@@ -17,9 +17,9 @@ from fbjax.kernels.derivatives import differentiated_as
 from fbjax.kernels.devices import device
 from fbjax.kernels.nearest import nearest
 from fbjax.kernels.sizes import finely, power_of_two
-from fbjax.processes import seeds
 from fbjax.processes.dynamics import Belief, Sampler
-from fbjax.processes.noise import SobolNoise
+from fbjax.processes.sampling import seeds
+from fbjax.processes.sampling.noise import SobolNoise
 from fbjax.quantizers.algorithm1.batches import Draw, count_cells
 from fbjax.quantizers.algorithm1.descent import Run, descend
 from fbjax.quantizers.algorithm1.steps import Step

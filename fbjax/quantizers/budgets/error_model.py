@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from fbjax.basics.numerics import indices
 from fbjax.basics.types import Floats
-from fbjax.processes.linear import Linear
+from fbjax.processes.gaussians.linear import Linear
 from fbjax.quantizers.lloyd.innovations import innovation_metric, quantize_innovations
 from fbjax.quantizers.lloyd.iteration import LloydSettings
 from fbjax.quantizers.lloyd.lloyd_max import lloyd_max

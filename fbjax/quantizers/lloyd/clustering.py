@@ -11,9 +11,9 @@ from jax import Array
 from fbjax.basics.checks import is_concrete
 from fbjax.kernels import blank_tables, node_kernel, pytree, take, tracing
 from fbjax.kernels.sizes import power_of_two
-from fbjax.processes import seeds
 from fbjax.processes.dynamics import Belief, Dynamics, size_of
-from fbjax.processes.noise import Cloud, noise_cloud
+from fbjax.processes.sampling import seeds
+from fbjax.processes.sampling.noise import Cloud, noise_cloud
 from fbjax.quantizers.forward import Phase, children, grow
 from fbjax.quantizers.lloyd.iteration import LloydSettings, quantize_cloud
 from fbjax.quantizers.lloyd.neighbours import first_crowded_stage, typical_beliefs, typical_cells

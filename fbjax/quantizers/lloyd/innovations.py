@@ -19,11 +19,11 @@ from fbjax.kernels import kernel, take
 from fbjax.kernels.driver import map_rows
 from fbjax.kernels.sizes import coarsely, power_of_two, shared_shapes
 from fbjax.kernels.tables import merged_axes
-from fbjax.processes import seeds
-from fbjax.processes.covariance import cholesky
 from fbjax.processes.dynamics import Dynamics
-from fbjax.processes.linear import Linear
-from fbjax.processes.noise import Cloud, noise_cloud
+from fbjax.processes.gaussians.covariance import cholesky
+from fbjax.processes.gaussians.linear import Linear
+from fbjax.processes.sampling import seeds
+from fbjax.processes.sampling.noise import Cloud, noise_cloud
 from fbjax.quantizers.forward import tree_from_noise
 from fbjax.quantizers.lloyd.iteration import LloydSettings, quantize_cloud
 from fbjax.quantizers.lloyd.lloyd_max import lloyd_max

@@ -15,8 +15,8 @@ from fbjax.basics.types import Result
 from fbjax.kernels import cell_sums, converge, kernel, repeat, repeat_while, take
 from fbjax.kernels.batching import kept
 from fbjax.kernels.nearest import as_columns, nearest_point
-from fbjax.processes import seeds
-from fbjax.processes.sobol import MAX_POINTS
+from fbjax.processes.sampling import seeds
+from fbjax.processes.sampling.sobol import MAX_POINTS
 from fbjax.quantizers.lloyd.centres import Clusters, centres_and_masses, pull
 
 _MAX_ITERATIONS = 1000

@@ -14,7 +14,7 @@ from fbjax.basics.numerics import constant, indices
 from fbjax.kernels import kernel, scan, take
 from fbjax.kernels.driver import map_rows
 from fbjax.processes.dynamics import Belief, Dynamics, paths_from_start
-from fbjax.processes.noise import sobol_normals
+from fbjax.processes.sampling.noise import sobol_normals
 from fbjax.traversal.for_nodes import Node, Rows
 from fbjax.traversal.tiles import Tile
 from fbjax.trees.layout import branching_stages, parent_widths

@@ -17,8 +17,8 @@ from fbjax.kernels import cell_sums, kernel, scan, take, with_tangent_of
 from fbjax.kernels.batching import in_bounded_memory
 from fbjax.kernels.driver import over_rows
 from fbjax.processes.dynamics import Dynamics, paths_from_start, size_of
-from fbjax.processes.noise import Cloud, noise_cloud
-from fbjax.processes.sobol import reverse_bits, sobol_digits
+from fbjax.processes.sampling.noise import Cloud, noise_cloud
+from fbjax.processes.sampling.sobol import reverse_bits, sobol_digits
 from fbjax.quantizers.lloyd.clustering import NoiseCells
 from fbjax.trees.layout import first_children
 from fbjax.trees.tree import Tree

@@ -11,10 +11,10 @@ from jax import Array
 from fbjax.basics.checks import is_concrete
 from fbjax.kernels import cond, kernel, take
 from fbjax.kernels.compiling import to_host
-from fbjax.processes import seeds
 from fbjax.processes.dynamics import Dynamics, State
 from fbjax.processes.moments import Moments
-from fbjax.processes.simulation import Law
+from fbjax.processes.sampling import seeds
+from fbjax.processes.sampling.simulation import Law
 from fbjax.quantizers.matching.misses import warn_of_misses
 from fbjax.quantizers.matching.own_units import Draft, OwnUnits
 from fbjax.quantizers.matching.stages import Stage, checked_lags, over_stages, remembered, stages_of

@@ -18,7 +18,7 @@ from fbjax.kernels.driver import fold, when
 from fbjax.kernels.sizes import power_of_two
 from fbjax.processes.dynamics import Dynamics, State, closed_moments
 from fbjax.processes.moments import Moments
-from fbjax.processes.simulation import Law
+from fbjax.processes.sampling.simulation import Law
 from fbjax.quantizers.matching.correction import Correction, Nodes
 from fbjax.quantizers.matching.goals import (
     Goal,

@@ -13,8 +13,8 @@ from fbjax.basics import tpu
 from fbjax.basics.numerics import einsum, indices, matmul, ratio, root, segment_sum
 from fbjax.kernels import kernel, take
 from fbjax.kernels.roots import inverse_root
-from fbjax.processes import seeds
-from fbjax.processes.simulation import Law
+from fbjax.processes.sampling import seeds
+from fbjax.processes.sampling.simulation import Law
 from fbjax.quantizers.lloyd.innovations import Problem, quantize_innovations
 from fbjax.quantizers.lloyd.iteration import LloydSettings
 from fbjax.quantizers.matching.stages import Stage, among_siblings

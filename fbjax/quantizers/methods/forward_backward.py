@@ -6,10 +6,10 @@ from jax import Array
 
 from fbjax.basics.arguments import check_choice, check_count
 from fbjax.kernels import to_host
-from fbjax.processes import seeds
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.paths import Paths
-from fbjax.processes.sobol import MAX_POINTS
+from fbjax.processes.sampling import seeds
+from fbjax.processes.sampling.sobol import MAX_POINTS
 from fbjax.quantizers.algorithm1.backward import Descent, Origins, backward_pass
 from fbjax.quantizers.algorithm1.steps import STEP_RULES, Step, holds_tracers, is_optimiser
 from fbjax.quantizers.method import Method, Task

@@ -2,9 +2,9 @@
 
 import dataclasses
 
-from fbjax.processes import seeds
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.paths import Paths
+from fbjax.processes.sampling import seeds
 from fbjax.quantizers.matching.of_paths import matched_partition
 from fbjax.quantizers.matching.of_process import matched_tree
 from fbjax.quantizers.method import Task

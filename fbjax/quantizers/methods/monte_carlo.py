@@ -10,9 +10,9 @@ from jax.typing import DTypeLike
 from fbjax.basics import tpu
 from fbjax.basics.types import Floats
 from fbjax.kernels import kernel
-from fbjax.processes import seeds
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.paths import Paths
+from fbjax.processes.sampling import seeds
 from fbjax.quantizers.forward import tree_from_noise
 from fbjax.quantizers.method import Task
 from fbjax.quantizers.observed.splitting import Partition, split_paths

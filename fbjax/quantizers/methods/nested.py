@@ -11,11 +11,11 @@ from fbjax.basics.arguments import check_count
 from fbjax.basics.types import Floats
 from fbjax.kernels import pytree, take
 from fbjax.kernels.sizes import power_of_two
-from fbjax.processes import seeds
 from fbjax.processes.dynamics import Belief, Dynamics
-from fbjax.processes.fitting import estimate
+from fbjax.processes.estimation.fitting import estimate
 from fbjax.processes.paths import Paths
-from fbjax.processes.sobol import MAX_POINTS
+from fbjax.processes.sampling import seeds
+from fbjax.processes.sampling.sobol import MAX_POINTS
 from fbjax.quantizers.lloyd.clustering import clustered_tree
 from fbjax.quantizers.lloyd.innovations import gaussian_tree
 from fbjax.quantizers.lloyd.iteration import LloydSettings

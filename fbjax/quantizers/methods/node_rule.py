@@ -19,12 +19,12 @@ from fbjax.kernels import kernel, node_kernel, take
 from fbjax.kernels.derivatives import differentiated_as
 from fbjax.kernels.devices import device
 from fbjax.kernels.sizes import power_of_two
-from fbjax.processes import seeds
+from fbjax.processes.custom.user_step import Recorded, record
 from fbjax.processes.dynamics import Belief, Dynamics
-from fbjax.processes.noise import sobol_normals
 from fbjax.processes.paths import Paths
-from fbjax.processes.sobol import MAX_POINTS
-from fbjax.processes.user_step import Recorded, record
+from fbjax.processes.sampling import seeds
+from fbjax.processes.sampling.noise import sobol_normals
+from fbjax.processes.sampling.sobol import MAX_POINTS
 from fbjax.quantizers.forward import Phase, children, grow
 from fbjax.quantizers.method import Task
 from fbjax.quantizers.observed.splitting import Child, Partition, split_nodes

@@ -8,10 +8,10 @@ from jax import Array
 
 from fbjax.basics.types import Floats
 from fbjax.kernels import node_kernel
-from fbjax.processes import seeds
 from fbjax.processes.dynamics import Dynamics, State
-from fbjax.processes.noise import sobol_normals
 from fbjax.processes.paths import Paths
+from fbjax.processes.sampling import seeds
+from fbjax.processes.sampling.noise import sobol_normals
 from fbjax.quantizers.forward import Phase, equal_probs, grow, stepped, stepping_work
 from fbjax.quantizers.method import Task
 from fbjax.quantizers.observed.splitting import Partition, split_paths, systematic_sample

@@ -2,9 +2,9 @@
 
 import dataclasses
 
-from fbjax.processes import seeds
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.paths import Paths
+from fbjax.processes.sampling import seeds
 from fbjax.quantizers.lloyd.clustering import NextValue, clustered_tree
 from fbjax.quantizers.lloyd.innovations import gaussian_tree
 from fbjax.quantizers.lloyd.iteration import LloydSettings

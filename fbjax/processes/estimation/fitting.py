@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fbjax.basics.types import Floats
-from fbjax.processes.targets import INDEPENDENT, TARGETS, Autoregression, Target
+from fbjax.processes.estimation.targets import INDEPENDENT, TARGETS, Autoregression, Target
 
 _FOLDS = 5
 _SHARES = np.concatenate([np.geomspace(1e-4, 0.1, 13), np.linspace(0.15, 1, 18)])

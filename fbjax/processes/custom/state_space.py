@@ -19,12 +19,12 @@ from fbjax.kernels.loops import cond
 from fbjax.kernels.meshes import on_any_mesh
 from fbjax.kernels.resizing import padded_to
 from fbjax.kernels.tables import repeated
-from fbjax.processes import seeds
 from fbjax.processes.base import Process
+from fbjax.processes.custom.filtering import Proposals, propose, resampled
+from fbjax.processes.custom.user_step import UserDynamics, explaining_tracers, record
 from fbjax.processes.dynamics import Belief, State, Traits
-from fbjax.processes.filtering import Proposals, propose, resampled
-from fbjax.processes.noise import sobol_normals
-from fbjax.processes.user_step import UserDynamics, explaining_tracers, record
+from fbjax.processes.sampling import seeds
+from fbjax.processes.sampling.noise import sobol_normals
 
 _NODE_PARTICLES, _NODE_PROPOSALS = 64, 512  # for each node of a tree
 _PARTICLES = 8192  # for one history

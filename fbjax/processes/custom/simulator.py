@@ -13,8 +13,8 @@ from fbjax.basics.arguments import check_count
 from fbjax.basics.checks import Numbers
 from fbjax.kernels import pytree, varying
 from fbjax.processes.base import Process
+from fbjax.processes.custom.user_step import UserDynamics, record
 from fbjax.processes.dynamics import State
-from fbjax.processes.user_step import UserDynamics, record
 
 
 class Simulator(Process):

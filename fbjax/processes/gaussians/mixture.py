@@ -16,10 +16,10 @@ from fbjax.kernels import kernel, pytree, scan, to_device
 from fbjax.kernels.meshes import on_any_mesh
 from fbjax.kernels.resizing import padded_to
 from fbjax.processes.base import Process
-from fbjax.processes.covariance import cholesky
 from fbjax.processes.dynamics import Dynamics, Outlook, belief_after, onward, within
-from fbjax.processes.gaussian import Gaussian
-from fbjax.processes.mixture_quantile import quantile
+from fbjax.processes.gaussians.covariance import cholesky
+from fbjax.processes.gaussians.gaussian import Gaussian
+from fbjax.processes.gaussians.mixture_quantile import quantile
 from fbjax.processes.moments import Moments, band_of
 
 

@@ -8,9 +8,9 @@ from jax import Array
 
 from fbjax.basics.numerics import einsum, matmul
 from fbjax.kernels import kernel, pytree, scan, take
-from fbjax.processes.covariance import cholesky, whitener
 from fbjax.processes.dynamics import State, within
-from fbjax.processes.linear import Linear, apply, lagged_products
+from fbjax.processes.gaussians.covariance import cholesky, whitener
+from fbjax.processes.gaussians.linear import Linear, apply, lagged_products
 from fbjax.processes.moments import Moments
 
 

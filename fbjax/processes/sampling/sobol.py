@@ -9,7 +9,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from fbjax.kernels import take
-from fbjax.processes import seeds
+from fbjax.processes.sampling import seeds
 
 INDEX_BITS = 24
 MAX_POINTS = 2**INDEX_BITS

@@ -12,7 +12,6 @@ from jax.typing import DTypeLike
 
 from fbjax.basics.numerics import einsum, indices, matmul, root, total
 from fbjax.kernels import kernel, pytree, scan, take
-from fbjax.processes.covariance import cholesky, whitener
 from fbjax.processes.dynamics import (
     Dynamics,
     Outlook,
@@ -23,6 +22,7 @@ from fbjax.processes.dynamics import (
     shifted,
     within,
 )
+from fbjax.processes.gaussians.covariance import cholesky, whitener
 from fbjax.processes.moments import Moments, earlier
 from fbjax.processes.wrapped import Wrapped
 

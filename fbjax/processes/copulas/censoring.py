@@ -11,8 +11,8 @@ from jax.scipy.special import ndtr
 from fbjax.basics.numerics import indices, matmul, ratio, root
 from fbjax.basics.tpu import ndtri
 from fbjax.kernels import cond, scan
-from fbjax.processes.covariance import cholesky
-from fbjax.processes.noise import sobol_normals
+from fbjax.processes.gaussians.covariance import cholesky
+from fbjax.processes.sampling.noise import sobol_normals
 
 _DRAWS = 4096
 _GRID = np.linspace(-4, 4, 41)  # in deviations

@@ -13,13 +13,13 @@ from fbjax.basics.numerics import matmul
 from fbjax.kernels import kernel, to_device, to_host
 from fbjax.kernels.meshes import on_any_mesh
 from fbjax.kernels.resizing import padded_to, part_of
-from fbjax.processes.adequacy import warn_of_drift, warn_of_poor_fit
 from fbjax.processes.base import Process, Static
-from fbjax.processes.covariance import check_covariance, cholesky
 from fbjax.processes.dynamics import belief_after, onward
-from fbjax.processes.fitting import estimate
-from fbjax.processes.linear import Exponential, Linear, dense_dynamics
-from fbjax.processes.markov import Recursion, joint_covariance, law_of, markov_dynamics
+from fbjax.processes.estimation.adequacy import warn_of_drift, warn_of_poor_fit
+from fbjax.processes.estimation.fitting import estimate
+from fbjax.processes.gaussians.covariance import check_covariance, cholesky
+from fbjax.processes.gaussians.linear import Exponential, Linear, dense_dynamics
+from fbjax.processes.gaussians.markov import Recursion, joint_covariance, law_of, markov_dynamics
 from fbjax.processes.paths import Paths, as_paths, names_of
 
 Model = TypeVar("Model", "Gaussian", "LogNormal")

@@ -22,7 +22,7 @@ from fbjax.processes.dynamics import (
     within,
 )
 from fbjax.processes.moments import Moments, sample_moments
-from fbjax.processes.noise import SobolNoise
+from fbjax.processes.sampling.noise import SobolNoise
 
 _SEED: Any = np.uint32(0x51ED270B)  # a law's summary does not depend on the user's key
 _SHORT_SEQUENCE = 2**16  # all shorter ones share a kernel

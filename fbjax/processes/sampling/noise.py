@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from fbjax.basics.numerics import matmul
 from fbjax.kernels import kernel
 from fbjax.kernels.fusion import unfused
-from fbjax.processes.sobol import reverse_bits, sobol_digits
+from fbjax.processes.sampling.sobol import reverse_bits, sobol_digits
 
 # The coefficients of M. Giles, "Approximating the erfinv function", highest power first.
 _MIDDLE = (

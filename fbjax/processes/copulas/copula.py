@@ -15,15 +15,15 @@ from fbjax.basics.types import Floats
 from fbjax.kernels import pytree, take, to_device
 from fbjax.kernels.meshes import on_any_mesh
 from fbjax.kernels.resizing import padded_to, part_of
-from fbjax.processes import quantile_forecasts as forecasts
-from fbjax.processes.adequacy import warn_of_drift
 from fbjax.processes.base import Process
-from fbjax.processes.censoring import given_intervals
+from fbjax.processes.copulas import quantile_forecasts as forecasts
+from fbjax.processes.copulas.censoring import given_intervals
+from fbjax.processes.copulas.marginals import normal_scores, quantile_table, untied_correlation
 from fbjax.processes.dynamics import onward
-from fbjax.processes.fitting import estimate
-from fbjax.processes.gaussian import Gaussian, linear_dynamics
-from fbjax.processes.linear import Linear
-from fbjax.processes.marginals import normal_scores, quantile_table, untied_correlation
+from fbjax.processes.estimation.adequacy import warn_of_drift
+from fbjax.processes.estimation.fitting import estimate
+from fbjax.processes.gaussians.gaussian import Gaussian, linear_dynamics
+from fbjax.processes.gaussians.linear import Linear
 from fbjax.processes.paths import Paths, as_paths, names_of
 from fbjax.processes.wrapped import Wrapped
 

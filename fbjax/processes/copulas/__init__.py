@@ -1,0 +1,1 @@
+"""Any distributions, joined by a Gaussian dependence."""

@@ -1,0 +1,1 @@
+"""Processes that the user gives as a function."""

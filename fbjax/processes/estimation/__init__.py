@@ -1,0 +1,1 @@
+"""Fitting a process to observed paths, and checking the fit."""

@@ -1,0 +1,1 @@
+"""Gaussian and lognormal processes, and their mixtures."""

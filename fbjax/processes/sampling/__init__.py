@@ -1,0 +1,1 @@
+"""Seeds, quasi-random noise, and the paths that it drives."""
