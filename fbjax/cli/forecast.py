@@ -110,7 +110,7 @@ def _fitted(
     """With the last rows of the series, and their names."""
     from fbjax.forecasting.forecast import forecast_of
     from fbjax.forecasting.source import read_series
-    from fbjax.reading.timeline import stamp_names
+    from fbjax.reading.times.timeline import stamp_names
 
     if stages is None:
         raise ValueError("Say how many rows to look ahead, such as --stages 24.")

@@ -40,7 +40,7 @@ class QuantileInput:
 
         from fbjax.reading.options import Dialect, Layout, read_options
         from fbjax.reading.quantile_tables import read_quantiles
-        from fbjax.reading.table import read_table
+        from fbjax.reading.tables.table import read_table
 
         layout, dialect = read_options(reading.options(), Layout, Dialect)
         if self.correlation is None:
@@ -94,7 +94,7 @@ def _holds_quantiles(file: Path, reading: Columns) -> bool:
     """A pipe or a large file is no forecast, and is not read twice to find that out."""
     from fbjax.reading.options import Dialect, Layout, read_options
     from fbjax.reading.quantile_titles import quantile_columns
-    from fbjax.reading.table import read_table
+    from fbjax.reading.tables.table import read_table
 
     layout, dialect = read_options(reading.options(), Layout, Dialect)
     if layout.columns or not file.is_file() or file.stat().st_size > 2**20 or file.suffix == ".npy":

@@ -13,7 +13,7 @@ from fbjax.forecasting.source import names_in, read_series
 from fbjax.kernels import to_device
 from fbjax.processes.base import Process
 from fbjax.reading.series import Series
-from fbjax.reading.timeline import Timeline, stamp_names
+from fbjax.reading.times.timeline import Timeline, stamp_names
 
 _MOST_STAGES = 4000
 

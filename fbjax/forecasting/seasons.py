@@ -7,7 +7,7 @@ from scipy.special import fdtrc
 
 from fbjax.basics.arguments import check_choice, check_count
 from fbjax.basics.types import Floats
-from fbjax.reading.timeline import Timeline
+from fbjax.reading.times.timeline import Timeline
 
 _HARMONICS = 4
 _SIGNIFICANCE = 0.002

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fbjax.reading.advice import with_advice
-from fbjax.reading.clocks import odd_days
-from fbjax.reading.coarsening import coarser_stages
 from fbjax.reading.codes import warn_of_code
 from fbjax.reading.for_forecasts import series_to_forecast
-from fbjax.reading.grids import is_array_file, read_array
 from fbjax.reading.options import Dialect, Layout, read_options
 from fbjax.reading.paths import variable_names
 from fbjax.reading.series import Series, series_of, side_by_side
-from fbjax.reading.table import Source, read_table
-from fbjax.reading.timeline import Timeline, stamp_names
+from fbjax.reading.tables.advice import with_advice
+from fbjax.reading.tables.grids import is_array_file, read_array
+from fbjax.reading.tables.table import Source, read_table
+from fbjax.reading.times.clocks import odd_days
+from fbjax.reading.times.coarsening import coarser_stages
+from fbjax.reading.times.timeline import Timeline, stamp_names
 from fbjax.reading.titles import some
 
 

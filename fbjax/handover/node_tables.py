@@ -17,10 +17,10 @@ from fbjax.handover.lattice_tables import lattice_nodes
 from fbjax.handover.scenred import scenred_nodes
 from fbjax.lattices.lattice import Lattice
 from fbjax.processes.paths import Paths
-from fbjax.reading.columns import index_columns
 from fbjax.reading.options import Dialect, read_options
-from fbjax.reading.table import Source, Table, opened, table_of
-from fbjax.reading.text import Text
+from fbjax.reading.shapes.columns import index_columns
+from fbjax.reading.tables.table import Source, Table, opened, table_of
+from fbjax.reading.tables.text import Text
 from fbjax.reading.titles import fold
 from fbjax.trees.nodes import breadth_first, first_nodes, node_names, node_stages
 from fbjax.trees.roots import warn_of_unused_start

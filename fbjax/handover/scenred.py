@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from fbjax.basics.files import PathLike, replacing
-from fbjax.reading.text import Text
+from fbjax.reading.tables.text import Text
 from fbjax.trees.roots import warn_of_unused_start
 from fbjax.trees.tree import Tree, absolute_probs, checked_on_host
 

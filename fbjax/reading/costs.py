@@ -4,10 +4,10 @@ import pandas as pd
 
 from fbjax.basics.types import Floats
 from fbjax.processes.paths import Paths
-from fbjax.reading.columns import index_columns
-from fbjax.reading.numbers import is_number
 from fbjax.reading.options import Dialect
-from fbjax.reading.table import Source, read_table
+from fbjax.reading.shapes.columns import index_columns
+from fbjax.reading.tables.numbers import is_number
+from fbjax.reading.tables.table import Source, read_table
 from fbjax.reading.titles import LABELS, label_key, some
 
 

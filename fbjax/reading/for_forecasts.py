@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from fbjax.reading import titles
-from fbjax.reading.clocks import HOUR
-from fbjax.reading.columns import value_columns
-from fbjax.reading.dates import DAY, look_like_dates
-from fbjax.reading.doubts import span_of
 from fbjax.reading.options import FREQUENCIES, Layout
 from fbjax.reading.series import Series, along_rows, down_columns, runs_along_rows
-from fbjax.reading.stamps import Stamps, read_stamps
-from fbjax.reading.table import Table
+from fbjax.reading.shapes.columns import value_columns
+from fbjax.reading.shapes.doubts import span_of
+from fbjax.reading.tables.table import Table
+from fbjax.reading.times.clocks import HOUR
+from fbjax.reading.times.dates import DAY, look_like_dates
+from fbjax.reading.times.stamps import Stamps, read_stamps
 from fbjax.reading.titles import some
 
 _HOUR_WORDS = "he|hr|hour|hour ending|stunde|hora|heure"

@@ -11,16 +11,16 @@ import numpy as np
 
 from fbjax.basics.arguments import warn
 from fbjax.processes.paths import Paths
-from fbjax.reading.advice import with_advice
-from fbjax.reading.coarsening import coarser_stages
 from fbjax.reading.codes import warn_of_code
-from fbjax.reading.cutting import cut_series
-from fbjax.reading.grids import is_array_file, read_array
-from fbjax.reading.layouts import Block, wide_or_long
 from fbjax.reading.options import Dialect, Layout, read_options
 from fbjax.reading.series import Series, series_of
-from fbjax.reading.stacks import stacked_names, stacks
-from fbjax.reading.table import Source, read_table
+from fbjax.reading.shapes.cutting import cut_series
+from fbjax.reading.shapes.layouts import Block, wide_or_long
+from fbjax.reading.shapes.stacks import stacked_names, stacks
+from fbjax.reading.tables.advice import with_advice
+from fbjax.reading.tables.grids import is_array_file, read_array
+from fbjax.reading.tables.table import Source, read_table
+from fbjax.reading.times.coarsening import coarser_stages
 from fbjax.reading.titles import fold, label_key, some
 
 _USUAL_PERIOD = {"hour": "day", "day": "week"}

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from fbjax.basics.types import Floats
-from fbjax.reading.dates import look_like_dates, read_dates, usual_step
 from fbjax.reading.options import Layout
 from fbjax.reading.quantile_titles import Columns, quantile_columns
-from fbjax.reading.stacks import stacked_names, stacking_advice, stacks
-from fbjax.reading.stamps import read_stamps
-from fbjax.reading.table import Table
-from fbjax.reading.timeline import stamp_names
+from fbjax.reading.shapes.stacks import stacked_names, stacking_advice, stacks
+from fbjax.reading.tables.table import Table
+from fbjax.reading.times.dates import look_like_dates, read_dates, usual_step
+from fbjax.reading.times.stamps import read_stamps
+from fbjax.reading.times.timeline import stamp_names
 from fbjax.reading.titles import DATES, STAGES, some
 
 _LEADS = ("horizon", "lead", "lead time", "h", "step", "ds")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from fbjax.reading.options import Layout
-from fbjax.reading.table import Table
+from fbjax.reading.tables.table import Table
 from fbjax.reading.titles import some
 
 _NUMBER = r"((?:0 \d+|2 5|97 5)$|\d+(?:[.,]\d+)?)"  # an underscore may stand for the point

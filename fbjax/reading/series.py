@@ -9,15 +9,15 @@ import pandas as pd
 from fbjax.basics.arguments import check_choice
 from fbjax.basics.types import Floats
 from fbjax.reading import titles
-from fbjax.reading.clocks import odd_days
-from fbjax.reading.coarsening import coarser_rows, coarser_stages, without_repeats
-from fbjax.reading.columns import value_columns
-from fbjax.reading.dates import look_like_dates, read_dates
-from fbjax.reading.layouts import wide_or_long
 from fbjax.reading.options import Layout
-from fbjax.reading.stacks import stacked_names, stacking_advice, stacks
-from fbjax.reading.stamps import read_stamps
-from fbjax.reading.table import Table
+from fbjax.reading.shapes.columns import value_columns
+from fbjax.reading.shapes.layouts import wide_or_long
+from fbjax.reading.shapes.stacks import stacked_names, stacking_advice, stacks
+from fbjax.reading.tables.table import Table
+from fbjax.reading.times.clocks import odd_days
+from fbjax.reading.times.coarsening import coarser_rows, coarser_stages, without_repeats
+from fbjax.reading.times.dates import look_like_dates, read_dates
+from fbjax.reading.times.stamps import read_stamps
 
 
 @dataclasses.dataclass

@@ -11,7 +11,7 @@ import fbjax as fb
 from fbjax.cli import main
 from fbjax.reading.options import Dialect, Layout
 from fbjax.reading.quantile_tables import read_quantiles
-from fbjax.reading.table import read_table
+from fbjax.reading.tables.table import read_table
 
 LEVELS = [0.1, 0.5, 0.9]
 SKEWED = np.array([[2.0, 5, 9], [1, 5, 11], [0.5, 6, 14]])

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import fbjax as fb
-from fbjax.reading import bulk, table
+from fbjax.reading.tables import bulk, table
 
 FRAME = pd.DataFrame(np.random.default_rng(0).uniform(-9, 2000, (400, 15)).round(3))
 FRAME = FRAME.add_prefix("t").rename_axis("path")

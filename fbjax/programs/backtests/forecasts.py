@@ -12,7 +12,7 @@ from fbjax.forecasting.seasons import calendar_of
 from fbjax.forecasting.source import names_in
 from fbjax.processes.base import Process
 from fbjax.reading.series import Series
-from fbjax.reading.timeline import Timeline
+from fbjax.reading.times.timeline import Timeline
 
 _GROWTH = 1.05  # of the rows, after which the models are chosen and fitted again
 

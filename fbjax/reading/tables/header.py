@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from fbjax.reading.dates import look_like_dates
-from fbjax.reading.grids import Grid
-from fbjax.reading.numbers import common_step, flattened, is_missing, is_number, is_prose
+from fbjax.reading.tables.grids import Grid
+from fbjax.reading.tables.numbers import common_step, flattened, is_missing, is_number, is_prose
+from fbjax.reading.times.dates import look_like_dates
 from fbjax.reading.titles import LABELS, STAGES, fold, some
 
 _JUDGED_COLUMNS = 16

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from pandas import offsets
 
-from fbjax.reading.clocks import HOUR, odd_days
-from fbjax.reading.dates import DAY, usual_step
+from fbjax.reading.times.clocks import HOUR, odd_days
+from fbjax.reading.times.dates import DAY, usual_step
 
 _YEAR = 365.2425 * DAY
 _MOST_SLOTS = 50  # for each row

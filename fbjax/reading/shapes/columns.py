@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from fbjax.reading import titles
-from fbjax.reading.dates import look_like_dates
-from fbjax.reading.doubts import check_stages, two_keys
-from fbjax.reading.numbers import common_step, is_missing, is_number
 from fbjax.reading.options import Layout
-from fbjax.reading.table import Table
+from fbjax.reading.shapes.doubts import check_stages, two_keys
+from fbjax.reading.tables.numbers import common_step, is_missing, is_number
+from fbjax.reading.tables.table import Table
+from fbjax.reading.times.dates import look_like_dates
 from fbjax.reading.titles import fold, label_key, some
 
 _LEADING = 64  # columns, among which identifiers are looked for

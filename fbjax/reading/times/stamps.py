@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from fbjax.reading import titles
-from fbjax.reading.dates import DAY, NUMBERED_DATE, look_like_dates, read_dates, usual_step
 from fbjax.reading.options import Layout
-from fbjax.reading.table import Table
+from fbjax.reading.tables.table import Table
+from fbjax.reading.times.dates import DAY, NUMBERED_DATE, look_like_dates, read_dates, usual_step
 
 _CLOCK = (
     r"(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([AaPp][Mm])?(?:\s*[-–]\s*\d\d?:\d\d.*| ?\D{0,6})"

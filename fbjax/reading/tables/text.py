@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from fbjax.basics.files import decode
-from fbjax.reading.grids import Grid, Row, from_rows
 from fbjax.reading.options import Dialect
+from fbjax.reading.tables.grids import Grid, Row, from_rows
 
 _LEADING_COMMENTS = re.compile(rb"(?:(?:#(?![,;\t|]|N/A)[^\n]*)?\n)*(?=#[^\n]*\n(?!#))")
 

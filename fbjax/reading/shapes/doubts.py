@@ -7,8 +7,8 @@ import pandas as pd
 
 from fbjax.reading import titles
 from fbjax.reading.options import Layout
-from fbjax.reading.stacks import stacking_advice
-from fbjax.reading.table import Table
+from fbjax.reading.shapes.stacks import stacking_advice
+from fbjax.reading.tables.table import Table
 from fbjax.reading.titles import some
 
 _TIME = re.compile(rf"\d+|(?<![a-z])(?:{'|'.join(titles.CALENDAR)})(?![a-z])")

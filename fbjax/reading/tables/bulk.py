@@ -14,11 +14,11 @@ import pyarrow as pa
 from pyarrow import compute
 from pyarrow import csv as arrow_csv
 
-from fbjax.reading.grids import BLANKS, TEXT, check_cells
-from fbjax.reading.numbers import MISSING, decimal_mark_of, flattened
 from fbjax.reading.options import Dialect
-from fbjax.reading.surroundings import header_and_rows, is_summary
-from fbjax.reading.text import Text
+from fbjax.reading.tables.grids import BLANKS, TEXT, check_cells
+from fbjax.reading.tables.numbers import MISSING, decimal_mark_of, flattened
+from fbjax.reading.tables.surroundings import header_and_rows, is_summary
+from fbjax.reading.tables.text import Text
 from fbjax.reading.titles import DATES, LABELS, STAGES, fold, some
 
 SMALLEST_BULK = 2**17  # bytes

@@ -8,9 +8,9 @@ import zipfile
 from typing import Any
 
 from fbjax.basics.files import check_size
-from fbjax.reading.grids import Grid, cell_text, from_rows
-from fbjax.reading.numbers import UNCALCULATED
 from fbjax.reading.options import Dialect
+from fbjax.reading.tables.grids import Grid, cell_text, from_rows
+from fbjax.reading.tables.numbers import UNCALCULATED
 from fbjax.reading.titles import some
 
 

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from fbjax.reading.columns import column_roles, label_keys, repeats
-from fbjax.reading.dates import look_like_dates, read_dates
-from fbjax.reading.grids import TEXT
-from fbjax.reading.numbers import is_number
 from fbjax.reading.options import Layout
-from fbjax.reading.stacks import stacking_advice
-from fbjax.reading.stamps import date_parts, from_parts
-from fbjax.reading.table import Table
+from fbjax.reading.shapes.columns import column_roles, label_keys, repeats
+from fbjax.reading.shapes.stacks import stacking_advice
+from fbjax.reading.tables.grids import TEXT
+from fbjax.reading.tables.numbers import is_number
+from fbjax.reading.tables.table import Table
+from fbjax.reading.times.dates import look_like_dates, read_dates
+from fbjax.reading.times.stamps import date_parts, from_parts
 from fbjax.reading.titles import CALENDAR, fold, label_key
 
 MAX_VALUES = 200_000_000

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from fbjax.reading.grids import Grid
-from fbjax.reading.header import has_header, is_second_header
-from fbjax.reading.numbers import flattened, is_number, is_prose
+from fbjax.reading.tables.grids import Grid
+from fbjax.reading.tables.header import has_header, is_second_header
+from fbjax.reading.tables.numbers import flattened, is_number, is_prose
 from fbjax.reading.titles import DATES, LABELS, ROW_SUMMARIES, fold, some
 
 Mask = NDArray[np.bool_]

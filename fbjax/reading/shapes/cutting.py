@@ -5,11 +5,11 @@ import calendar
 import numpy as np
 import pandas as pd
 
-from fbjax.reading.clocks import LONGEST_CLOSURE, are_trading_days, odd_days
-from fbjax.reading.dates import DAY, usual_step
-from fbjax.reading.layouts import MAX_VALUES, Block, Places, scatter
 from fbjax.reading.options import FREQUENCIES, Layout
 from fbjax.reading.series import Series
+from fbjax.reading.shapes.layouts import MAX_VALUES, Block, Places, scatter
+from fbjax.reading.times.clocks import LONGEST_CLOSURE, are_trading_days, odd_days
+from fbjax.reading.times.dates import DAY, usual_step
 from fbjax.reading.titles import some
 
 _SHORTEST_DAYS = {"year": 365, "quarter": 90, "month": 28, "week": 7, "day": 1}

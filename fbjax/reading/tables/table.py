@@ -14,14 +14,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from fbjax.basics.files import PathLike, read_bytes
-from fbjax.reading.bulk import read_in_bulk
-from fbjax.reading.grids import TEXT, Grid, frame_grid, parquet_grid
-from fbjax.reading.numbers import is_missing, is_prose, is_typed, read_numbers
 from fbjax.reading.options import Dialect
-from fbjax.reading.surroundings import header_and_rows
-from fbjax.reading.text import Text, read_text
+from fbjax.reading.tables.bulk import read_in_bulk
+from fbjax.reading.tables.grids import TEXT, Grid, frame_grid, parquet_grid
+from fbjax.reading.tables.numbers import is_missing, is_prose, is_typed, read_numbers
+from fbjax.reading.tables.surroundings import header_and_rows
+from fbjax.reading.tables.text import Text, read_text
+from fbjax.reading.tables.workbooks import workbook_grid
 from fbjax.reading.titles import fold, some
-from fbjax.reading.workbooks import workbook_grid
 
 Source: TypeAlias = PathLike | pd.DataFrame | pd.Series
 

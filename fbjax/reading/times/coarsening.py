@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from fbjax.basics.types import Floats
-from fbjax.reading.clocks import LONGEST_CLOSURE, are_trading_days, odd_days
 from fbjax.reading.options import FREQUENCIES, Layout
-from fbjax.reading.timeline import Timeline
+from fbjax.reading.times.clocks import LONGEST_CLOSURE, are_trading_days, odd_days
+from fbjax.reading.times.timeline import Timeline
 from fbjax.reading.titles import some
 
 

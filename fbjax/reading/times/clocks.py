@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from fbjax.reading.dates import DAY, usual_step
+from fbjax.reading.times.dates import DAY, usual_step
 
 HOUR = pd.Timedelta(hours=1)
 LONGEST_CLOSURE = 6 * DAY  # from one trading day to the next, over a holiday weekend

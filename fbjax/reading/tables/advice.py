@@ -7,7 +7,7 @@ from pathlib import Path
 
 from fbjax.basics.types import Result
 from fbjax.reading.options import Dialect
-from fbjax.reading.table import Source
+from fbjax.reading.tables.table import Source
 
 _TOP_BYTES = 2**16
 _TOP_LINES = 200

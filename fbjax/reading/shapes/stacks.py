@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import pandas as pd
 
 from fbjax.reading.options import Layout
-from fbjax.reading.table import Table
+from fbjax.reading.tables.table import Table
 from fbjax.reading.titles import fold, some
 
 _JUDGED_COLUMNS = 16
