@@ -18,10 +18,12 @@ class Device(NamedTuple):
     descent_batches: int  # how many updates Algorithm 1 makes of its samples by default
     largest_batch: int  # the most samples in one of them
     counted_at_once: int  # samples, for Algorithm 1's probabilities
+    nodes_per_launch: int  # of a program, which cost as much as one more tile
+    matrix_entries: int  # of a tile of a program's nodes
 
 
-CPU = Device(False, 2**19, 1, 64, 256, 1024)
-ACCELERATOR = Device(True, 2**28, 8, 16, 4096, 8192)
+CPU = Device(False, 2**19, 1, 64, 256, 1024, 8, 20_000)
+ACCELERATOR = Device(True, 2**28, 8, 16, 4096, 8192, 4096, 2**26)
 
 # Up to this many cells, an accelerator sums samples under a mask. Above it, it sorts them.
 MASKED_CELLS = 256

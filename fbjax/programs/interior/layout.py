@@ -7,10 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fbjax.basics.types import Floats, Rows
+from fbjax.kernels.devices import device
 from fbjax.linear.stage import StageData
-
-_TILE_OVERHEAD = 8  # nodes that cost as much as one more tile
-_TILE_ENTRIES = 20_000  # so many of its nodes' matrices stay in a core's cache
 
 
 class Tiles(NamedTuple):
@@ -22,9 +20,11 @@ class Tiles(NamedTuple):
 
 
 def tiles_of(parent: Rows, stage: Rows, sizes: "Sizes") -> Tiles:
-    widest = max(_TILE_ENTRIES // (sizes.state + sizes.dense + sizes.rows) ** 2, 16)
+    widest = max(device().matrix_entries // (sizes.state + sizes.dense + sizes.rows) ** 2, 16)
     counts, widths = np.bincount(stage), 2 ** np.arange(2, widest.bit_length())
-    width = int(min(widths, key=lambda w: (-(-counts // w)).sum() * (w + _TILE_OVERHEAD)))
+    width = int(
+        min(widths, key=lambda w: (-(-counts // w)).sum() * (w + device().nodes_per_launch))
+    )
     tiles, firsts = -(-counts // width), counts.cumsum() - counts
     own = np.repeat(np.arange(len(counts)), tiles)
     ranks = (np.arange(len(own)) - (tiles.cumsum() - tiles)[own])[:, None] * width + np.arange(
