@@ -76,9 +76,11 @@ class Check:
         scores = (errors / deviations.clip(self._least_deviation) - self._centre) / self._unit
         runs = np.array([_runs(scores, length)[-1] for length in range(1, len(scores) + 1)])
         count = int((runs / self._limits).argmax()) + 1
-        others = np.delete(scores[-count:], abs(scores[-count:]).argmax())  # one row makes no run
-        if runs[count - 1] > self._limits[count - 1] and _runs(others, count - 1)[0] > _CHANCE - 1:
-            return count
+        if runs[count - 1] > self._limits[count - 1]:
+            only_the_last = (
+                abs(scores[-1]) > _WILD and _runs(scores[-count:-1], count - 1)[0] < _CHANCE - 1
+            )
+            return 1 if only_the_last else count
         # A wild row matters while it is among the last few, or while the series stays far off.
         outside = (values[-3:, 0] < self._fences[0]) | (values[-3:, 0] > self._fences[1])
         wild = abs(scores[0 if outside.all() else -3 :]) > self._wildest

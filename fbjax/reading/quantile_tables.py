@@ -36,10 +36,10 @@ def read_quantiles(
         models = quantile_columns(table, Layout(columns=wanted or None))
         if len(models) > 1 and not wanted and (layout.by or not layout.columns):
             own = next(iter(models.values()))
-            columns = sorted(own.by_level.values()) if own.point is None else [own.point]
+            picked = sorted(own.by_level.values()) if own.point is None else [own.point]
             raise ValueError(
                 f"{table.name} seems to hold the forecasts of several models: {some(models)}. Pick "
-                f"one, as with --columns {','.join(map(table.title, columns))}."
+                f"one, as with --columns {','.join(map(table.title, picked))}."
             )
     if layout.by is not None:
         groups, layout = stacks(table, layout)
