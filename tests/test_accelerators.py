@@ -161,3 +161,21 @@ def test_float32_agrees_with_float64(method):
     ]
     assert results[1].dtype == np.float32
     assert_allclose(*results, rtol=1e-3)
+
+
+def test_commands_cache_quick_kernels_in_the_users_folder_too(monkeypatch):
+    name, variable = (
+        "jax_persistent_cache_min_compile_time_secs",
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS",
+    )
+    usual = jax.config.values[name]
+    try:
+        jax.config.update(name, 1.0)
+        monkeypatch.setenv(variable, "1")
+        start_jax()
+        assert jax.config.values[name] == 1
+        monkeypatch.delenv(variable)
+        start_jax()
+        assert jax.config.values[name] == 0
+    finally:
+        jax.config.update(name, usual)
