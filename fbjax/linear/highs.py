@@ -18,7 +18,7 @@ _QUICK_ENTRIES = 2000  # a linear program of fewer ends before anybody could int
 
 
 class LinearProgram(NamedTuple):
-    """Minimise cost · x, where matrix x ≤ limits, with equality in the `equal` rows."""
+    """Minimise cost · x, where matrix x ≤ rhs, with equality in the `equal` rows."""
 
     cost: Floats
     matrix: sparse.csc_array
@@ -27,6 +27,9 @@ class LinearProgram(NamedTuple):
     lower: Floats
     upper: Floats
     integer: np.ndarray
+
+    def relaxed(self) -> "LinearProgram":
+        return self._replace(integer=np.zeros_like(self.integer))
 
 
 class Status(enum.Enum):
@@ -73,14 +76,25 @@ def set_options(highs: Highs, **options: float | str) -> None:
             raise RuntimeError(f"HiGHS rejects the option {name} = {value}.")
 
 
+def solve_standard_form(
+    cost: Floats, matrix: Any, totals: Floats, **options: float | str
+) -> tuple[Floats, Floats] | None:
+    """Minimise cost · x, where matrix x = totals and x ≥ 0. It gives x and the duals, or None."""
+    equal, integer = np.ones(len(totals), bool), np.zeros(len(cost), bool)
+    bounds = np.zeros(len(cost)), np.full(len(cost), np.inf)
+    program = LinearProgram(cost, sparse.csc_array(matrix), totals, equal, *bounds, integer)
+    highs = loaded(program, **options)
+    return solution_of(highs) if run(highs) is Status.OPTIMAL else None
+
+
 def run(highs: Highs) -> Status:
-    """For a small program."""
+    """Solve on this thread, with no time limit."""
     highs.run()
     return _STATUSES.get(highs.getModelStatus(), Status.FAILED)
 
 
 def run_until(highs: Highs, deadline: float = math.inf, whole: bool = False) -> Status:
-    """Until `time.monotonic()` passes the deadline. Python hears Ctrl-C only outside of HiGHS."""
+    """Solve until `time.monotonic()` passes the deadline, on a thread so that Ctrl-C is heard."""
     if not whole and highs.getNumNz() < _QUICK_ENTRIES:
         return run(highs)
     set_options(highs, time_limit=highs.getRunTime() + max(deadline - time.monotonic(), 1e-3))
@@ -104,7 +118,7 @@ def run_until(highs: Highs, deadline: float = math.inf, whole: bool = False) -> 
 
 
 def run_afresh(highs: Highs, deadline: float = math.inf, whole: bool = False) -> Status:
-    """A second opinion. A warm start or the presolver can fail, or blame the wrong fault."""
+    """Solve again in other ways. A warm start or the presolver can fail, or misreport."""
     for option, value in (("presolve", "off"), ("presolve", "on"), ("solver", "ipm")):
         usual = highs.getOptionValue(option)[1]
         highs.clearSolver()
@@ -117,7 +131,7 @@ def run_afresh(highs: Highs, deadline: float = math.inf, whole: bool = False) ->
 
 
 def solution_of(highs: Highs) -> tuple[Floats, Floats]:
-    """The columns, and each row's dual: the least cost's slope in its limit."""
+    """The columns, and each row's dual: the least cost's slope in its right-hand side."""
     found = highs.getSolution()
     return np.array(found.col_value), np.array(found.row_dual)
 
@@ -129,7 +143,7 @@ def has_a_solution(highs: Highs) -> bool:
 def replace_numbers(
     highs: Highs, cost: Floats, bounds: tuple[Floats, Floats], limits: tuple[Floats, Floats]
 ) -> None:
-    """All but the matrix. The basis stays."""
+    """Replace all numbers but the matrix, and keep the basis."""
     columns, rows = (np.arange(len(x), dtype=np.int32) for x in (cost, limits[0]))
     highs.changeColsCost(len(cost), columns, cost)
     highs.changeColsBounds(len(cost), columns, *bounds)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
+from scipy import sparse
 
 from fbjax.basics.types import Floats
 from fbjax.distances.recursion import Solved, recurse
@@ -45,14 +46,12 @@ def reduced_tree(large: Tree, topology: Topology, order: int, rng: np.random.Gen
     if pairs > MAX_NODE_PAIRS:
         raise ValueError(
             f"Reducing needs {pairs:,} pairs of nodes, above the limit of {MAX_NODE_PAIRS:,}. Ask "
-            "for a "
-            'smaller tree, or cluster the scenarios with method="stagewise".'
+            'for a smaller tree, or cluster the scenarios with method="stagewise".'
         )
     best, starts = None, min(_MOST_STARTS, max(1, _START_PAIRS // pairs))
     for start in range(starts):
-        for done, fit in enumerate(
-            improvements(large, clustered(large, topology, order, rng), order)
-        ):
+        first = clustered(large, topology, order, rng)
+        for done, fit in enumerate(improvements(large, first, order)):
             report(f"Reducing, start {start + 1} of {starts}", done, _MOST_ROUNDS + 1)
             best = (fit.cost, fit.tree) if best is None or fit.cost < best[0] else best
     assert best is not None
@@ -60,7 +59,7 @@ def reduced_tree(large: Tree, topology: Topology, order: int, rng: np.random.Gen
 
 
 def improvements(large: Tree, small: Tree, order: int) -> Iterator[Fit]:
-    """The start, and then ever closer trees."""
+    """Yield the first tree, and then ever closer ones, each with its coupling."""
     yield (fit := _fit(large, small, order))
     for _ in range(_MOST_ROUNDS):
         for tree in _proposals(large, fit, order):
@@ -124,8 +123,7 @@ def _centres(theirs: Floats, joint: Floats, ours: Floats, order: int) -> Floats:
 
 def _barycentres(large: Tree, fit: Fit, t: int, values: Floats, order: int) -> Floats:
     """The stage's probabilities, from one transport plan for each coupled pair of parents."""
-    from scipy import sparse
-    from scipy.optimize import linprog
+    from fbjax.linear.highs import solve_standard_form  # most commands never need highspy
 
     theirs, ours = Groups(large.topology, t), Groups(fit.tree.topology, t)
     old = np.asarray(fit.tree.probs[t, : len(values)])
@@ -162,8 +160,7 @@ def _barycentres(large: Tree, fit: Fit, t: int, values: Floats, order: int) -> F
     equations = sparse.block_array([by_row, by_column])
     prices = np.append(share[pair] * costs / (costs.mean() or 1), np.zeros(len(old)))
     totals = np.append(large.probs[t, child_a[first_a]], np.zeros(len(first_b)))
-    found = linprog(prices, A_eq=equations, b_eq=totals)
-    if not found.success:
+    if (found := solve_standard_form(prices, equations, totals)) is None:
         return old
-    new = np.where(np.isin(parent, small), found.x[len(pair) :].clip(_LEAST_PROBABILITY), old)
+    new = np.where(np.isin(parent, small), found[0][len(pair) :].clip(_LEAST_PROBABILITY), old)
     return new / np.bincount(parent, new)[parent]

@@ -2,17 +2,20 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
 
 from fbjax.basics.types import Floats
 
 # Stacking small programs spreads the cost of a call; much larger stacks slow the solver.
 _STACKED_CELLS = 8192
-_TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+_OPTIONS: dict[str, float | str] = {
+    "presolve": "off",
+    "primal_feasibility_tolerance": 1e-10,
+    "dual_feasibility_tolerance": 1e-10,
+}
 
 
 def optimal_plans(cost: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
-    """Plans (m, n, batch), and the duals (m, batch) of the first marginals.
+    """The optimal plans (m, n, batch), and the duals (m, batch) of the first marginals.
 
     Costs are shaped (m, n, batch), and the marginals (m, batch) and (n, batch).
     """
@@ -39,20 +42,22 @@ def _refined(cost: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
 
 
 def _stacked(cost: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats]:
+    """Solve a batch of problems (batch, m, n) as one block-diagonal program."""
+    from fbjax.linear.highs import solve_standard_form  # most commands never need highspy
+
     batch, m, n = cost.shape
     rows = sparse.kron(sparse.eye(m), np.ones((1, n)))
     # The last column's constraint is implied, and rounding could make it contradict the others.
     columns = sparse.kron(np.ones((1, m)), sparse.eye(n - 1, n))
     a, b = a / a.sum(1, keepdims=True), b / b.sum(1, keepdims=True)
     scale = np.abs(cost).max((1, 2), keepdims=True)
-    result = linprog(
+    found = solve_standard_form(
         (cost / np.where(scale > 0, scale, 1)).ravel(),
-        A_eq=sparse.kron(sparse.eye(batch), sparse.vstack([rows, columns]), format="csr"),
-        b_eq=np.hstack([a, b[:, :-1]]).ravel(),
-        method="highs-ds",
-        options={**_TOLERANCES, "presolve": False},
+        sparse.kron(sparse.eye(batch), sparse.vstack([rows, columns]), format="csc"),
+        np.hstack([a, b[:, :-1]]).ravel(),
+        **_OPTIONS,
     )
-    if not result.success:
-        raise RuntimeError(f"HiGHS failed on a transport problem: {result.message}")
-    duals = scale[:, 0] * result.eqlin.marginals.reshape(batch, -1)[:, :m]
-    return np.where(result.x > 1e-15, result.x, 0).reshape(cost.shape), duals
+    if found is None:
+        raise RuntimeError("HiGHS failed on a transport problem. Check its probabilities for NaN.")
+    plans, duals = found[0].reshape(cost.shape), found[1].reshape(batch, -1)
+    return np.where(plans > 1e-15, plans, 0), scale[:, 0] * duals[:, :m]
