@@ -26,13 +26,13 @@ _FIRM_DUAL, _LARGEST_COST = 1e4, 1e8  # in a correction
 class Answer(NamedTuple):
     status: Status
     x: Floats = np.zeros(0)
-    duals: Floats = np.zeros(0)  # the least cost's slopes in the limits
+    duals: Floats = np.zeros(0)  # the least cost's slopes in the right-hand sides
     gap: float = 0.0  # to the best bound, with integers
     faulty_row: int | None = None
 
 
 class Check(NamedTuple):
-    """An answer held to its bounds and signs, and what is then wrong with it."""
+    """An answer clipped to its bounds and signs, and what is then wrong with it."""
 
     x: Floats
     duals: Floats
@@ -47,7 +47,7 @@ class Check(NamedTuple):
 
 
 def check(program: LinearProgram, x: Floats, duals: Floats, weights: Floats | float = 1.0) -> Check:
-    """`weights` are the sizes that the columns' costs typically have."""
+    """Test the conditions of optimality. `weights` are the typical sizes of the columns' costs."""
     cost, matrix, limits, equal, lower, upper, _ = program
     x, rows = x.clip(lower, upper), matrix.indices
     columns = np.arange(len(x)).repeat(np.diff(matrix.indptr))
@@ -66,7 +66,7 @@ def check(program: LinearProgram, x: Floats, duals: Floats, weights: Floats | fl
 
 
 def _sums(places: np.ndarray, terms: Floats, count: int) -> tuple[Floats, Floats]:
-    """Of the terms in each place, and of their sizes."""
+    """The sum of the terms in each place, and the sum of their absolute values."""
     return np.bincount(places, terms, count) + 0.0, np.bincount(places, abs(terms), count) + 0.0
 
 
@@ -76,7 +76,7 @@ def solve_checked(
     deadline: float = math.inf,
     tolerance: float = 1e-6,
 ) -> Answer:
-    """For a scaled program. `tolerance` is the relative gap that is allowed with integers."""
+    """Solve a scaled program. `tolerance` is the relative gap that is allowed with integers."""
     if program.integer.any():
         return _with_integers(program, weights, deadline, tolerance)
     highs = solver.loaded(program)
@@ -84,9 +84,9 @@ def solve_checked(
     if status not in (Status.OPTIMAL, Status.OUT_OF_TIME):
         solver.set_options(highs, primal_feasibility_tolerance=_ROUNDING)
         status = solver.run_afresh(highs, deadline)
-    return (
-        _refined(program, highs, weights, deadline) if status is Status.OPTIMAL else Answer(status)
-    )
+    if status is not Status.OPTIMAL:
+        return Answer(status)
+    return _refined(program, highs, weights, deadline)
 
 
 def _refined(
@@ -96,11 +96,9 @@ def _refined(
     for _ in range(_MOST_ROUNDS):
         if found.passed:
             return Answer(Status.OPTIMAL, found.x, found.duals)
-        rows_fail = found.row_errors.any()
-        correct = _correct_the_rows if rows_fail else _correct_the_costs
-        status, x, duals = correct(program, highs, found, deadline)
+        status, x, duals, *_ = _corrected(program, highs, found, deadline)
         if status is Status.INFEASIBLE and found.row_errors.max() <= _ROUNDING:
-            # The user's own numbers contradict each other by a rounding, so ease those limits.
+            # The user's own numbers contradict each other by a rounding, so ease those rows.
             limits = program.limits - np.where(found.row_errors > 0, found.slack, 0)
             return solve_checked(program._replace(limits=limits), weights, deadline)
         if status is not Status.OPTIMAL:
@@ -110,47 +108,28 @@ def _refined(
     return Answer(status, faulty_row=_faulty_row(program, found))
 
 
-def _correct_the_rows(
-    program: LinearProgram, highs: Highs, found: Check, deadline: float
-) -> tuple[Status, Floats, Floats]:
-    zoom = 1 / found.row_errors.max()
-    status, step, duals = _correction(
-        program, highs, found, program.cost, program.equal, zoom, deadline
-    )
-    return status, found.x + step / zoom, duals
-
-
-def _correct_the_costs(
-    program: LinearProgram, highs: Highs, found: Check, deadline: float
-) -> tuple[Status, Floats, Floats]:
-    """Rows with large duals stay tight, so that the reduced costs can stand for the costs."""
-    zoom = 1 / found.cost_errors.max()
-    tight = program.equal | (zoom * abs(found.duals) > _FIRM_DUAL)
-    cost = zoom * (found.reduced + (found.duals * ~tight) @ program.matrix)
-    cost = cost.clip(-_LARGEST_COST, _LARGEST_COST)
-    status, step, duals = _correction(program, highs, found, cost, tight, 1.0, deadline)
-    return status, found.x + step, found.duals * tight + duals / zoom
-
-
-def _correction(
-    program: LinearProgram,
-    highs: Highs,
-    found: Check,
-    cost: Floats,
-    equal: np.ndarray,
-    zoom: float,
-    deadline: float,
-) -> tuple[Status, Floats, Floats]:
-    """Solve for a step from `found.x`, in units of 1 / `zoom`."""
-    bounds = (zoom * (program.lower - found.x), zoom * (program.upper - found.x))
-    limits = zoom * found.slack
-    solver.replace_numbers(highs, cost, bounds, (np.where(equal, limits, -np.inf), limits))
+def _corrected(program: LinearProgram, highs: Highs, found: Check, deadline: float) -> Answer:
+    """One round of refinement. It magnifies the rows' errors, or if there are none the costs'."""
+    primal_scale = dual_scale = 1.0
+    cost, tight, kept_duals = program.cost, program.equal, np.zeros_like(found.duals)
+    if found.row_errors.any():
+        primal_scale = 1 / found.row_errors.max()
+    else:
+        # Rows with large duals stay tight, so that the reduced costs can stand for the costs.
+        dual_scale = 1 / found.cost_errors.max()
+        tight = program.equal | (dual_scale * abs(found.duals) > _FIRM_DUAL)
+        cost = dual_scale * (found.reduced + (found.duals * ~tight) @ program.matrix)
+        cost, kept_duals = cost.clip(-_LARGEST_COST, _LARGEST_COST), found.duals * tight
+    bounds = (primal_scale * (program.lower - found.x), primal_scale * (program.upper - found.x))
+    limits = primal_scale * found.slack
+    solver.replace_numbers(highs, cost, bounds, (np.where(tight, limits, -np.inf), limits))
     status = solver.run_until(highs, deadline)
     if status not in (Status.OPTIMAL, Status.OUT_OF_TIME):
         status = solver.run_afresh(highs, deadline)
     if status is not Status.OPTIMAL:
-        return status, 0 * found.x, 0 * found.duals
-    return status, *solver.solution_of(highs)
+        return Answer(status)
+    step, duals = solver.solution_of(highs)
+    return Answer(status, found.x + step / primal_scale, kept_duals + duals / dual_scale)
 
 
 def _faulty_row(program: LinearProgram, found: Check) -> int | None:
@@ -168,33 +147,29 @@ def _with_integers(
     Beside a big M, a number that is only nearly whole buys much for nothing. That shows as a gap
     between the cost after rounding and the bound, and is tried again more strictly.
     """
-    continuous, row = np.zeros_like(program.integer), None
     for nearness in (1e-6, 1e-8, 1e-10):
         options = {"mip_rel_gap": tolerance, "mip_abs_gap": _LEAST_GAP}
         highs = solver.loaded(program, mip_feasibility_tolerance=nearness, **options)
         status = solver.run_until(highs, deadline, whole=True)
         if status not in (Status.OPTIMAL, Status.OUT_OF_TIME):
-            relaxed = solve_checked(program._replace(integer=continuous), weights, deadline)
+            relaxed = solve_checked(program.relaxed(), weights, deadline)
             if relaxed.status is not Status.OPTIMAL:
                 return relaxed
             status = solver.run_afresh(highs, deadline, whole=True)
         if not solver.has_a_solution(highs):
             return Answer(status)
         x = solver.solution_of(highs)[0]
-        lower, upper = (np.where(program.integer, x.round(), x0) for x0 in program[4:6])
-        held = solve_checked(
-            program._replace(lower=lower, upper=upper, integer=continuous), weights
-        )
+        lower = np.where(program.integer, x.round(), program.lower)
+        upper = np.where(program.integer, x.round(), program.upper)
+        held = solve_checked(program.relaxed()._replace(lower=lower, upper=upper), weights)
         if held.status is Status.OPTIMAL:
             cost = float(program.cost @ held.x)
             gap = cost - highs.getInfo().mip_dual_bound
             gap *= gap > TOLERANCE * (abs(program.cost) @ abs(held.x)) + 2 * _LEAST_GAP
             if status is Status.OUT_OF_TIME or gap <= 1.01 * tolerance * abs(cost):
                 return held._replace(status=status, gap=gap)
-        row = _faulty_row(
-            program, check(program, x.clip(lower, upper), np.zeros(len(program.limits)))
-        )
-    return Answer(Status.FAILED, faulty_row=row)
+    rounded = check(program, x.clip(lower, upper), np.zeros(len(program.limits)))
+    return Answer(Status.FAILED, faulty_row=_faulty_row(program, rounded))
 
 
 def is_feasible(program: LinearProgram) -> bool:
@@ -202,12 +177,11 @@ def is_feasible(program: LinearProgram) -> bool:
 
 
 def runaway_column(program: LinearProgram) -> int | None:
-    """In an unbounded program, the first column that gains along a direction without end."""
-    directions = program._replace(
+    """In an unbounded program, the first column that lowers the cost along a ray."""
+    directions = program.relaxed()._replace(
         limits=np.where(np.isfinite(program.limits), 0, np.inf),
         lower=-1.0 * np.isinf(program.lower),
         upper=1.0 * np.isinf(program.upper),
-        integer=np.zeros_like(program.integer),
     )
     answer = solve_checked(directions)
     if answer.status is not Status.OPTIMAL:

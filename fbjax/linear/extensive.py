@@ -18,7 +18,7 @@ _LEAST_WEIGHT = 1e-200  # against underflow
 
 
 class Nodes(NamedTuple):
-    """Breadth-first, from the root."""
+    """A tree's nodes, listed breadth-first from the root."""
 
     parent: Rows
     stage: Rows  # 0 for the root
@@ -35,14 +35,20 @@ class Nodes(NamedTuple):
 
 
 def nodes_of(parent: Rows, stage: Rows, prob: Floats, value: Floats) -> Nodes:
-    """In float64. Probabilities that passed 1 by a rounding could offer a sure profit."""
+    """Normalise siblings' probabilities in float64, as a sum above 1 could offer a sure profit."""
     prob = np.array(prob, float)
     total = np.bincount(parent + 1, prob)[parent + 1]
     return Nodes(parent, stage, prob / np.where(total > 0, total, 1), np.array(value, float))
 
 
+def single_path(values: Floats) -> Nodes:
+    """The nodes of one certain path, whose first value is the root's."""
+    stages = np.arange(len(values))
+    return Nodes(stages - 1, stages, np.ones(len(values)), values)
+
+
 class Copies(NamedTuple):
-    """Those of one stage, and their places in the whole program."""
+    """The copies of one stage, one for each node, and their places in the whole program."""
 
     stage: StageData
     nodes: Rows
@@ -75,10 +81,8 @@ class ExtensiveForm:
         scales = scales_of(stages, features, start)
         self.unit = scales[0].money / self.weights[0]
         self.copies = _placed(stages, features, scales, levels, nodes.parent)
-        first = self.copies[0]
-        self.program, self.column_weights = self._assembled(
-            start / first.scales.columns[first.stage.before]
-        )
+        scaled_start = start / scales[0].columns[stages[0].before]
+        self.program, self.column_weights = self._assembled(scaled_start)
         self.offset = sum(self.weights[x.nodes] @ x.numbers.offset[:, 0] for x in self.copies)
 
     def _assembled(self, start: Floats) -> tuple[LinearProgram, Floats]:
@@ -109,11 +113,11 @@ class ExtensiveForm:
         return program, weights
 
     def columns(self, x: Floats) -> list[Floats]:
-        """For each stage, its nodes' columns of a solution, in the user's units."""
+        """Split a solution into each stage's (nodes, columns), in the user's units."""
         return [x[own.columns] * own.scales.columns + 0.0 for own in self.copies]  # + 0: no -0
 
     def owner(self, index: int, of: str) -> tuple[Copies, int, int] | None:
-        """For one of the "rows" or "columns": its stage, its node, and its index in the stage."""
+        """The stage, node and index in the stage of one of the "rows" or "columns" of the program."""
         for copies in self.copies:
             for row, own in np.argwhere(getattr(copies, of) == index)[:1]:
                 return copies, int(copies.nodes[row]), int(own)

@@ -1,6 +1,6 @@
 """The units in which HiGHS sees a model. Its tolerances are absolute, so they must fit.
 
-Each coefficient, limit, bound and cost should be about 1 once it is scaled. In logarithms that is
+Each entry, right-hand side, bound and cost should be about 1 once it is scaled. In logarithms that is
 a linear fit (Curtis and Reid), so other units for the user's quantities shift the fit and leave
 the scaled model as it was. We fit the median, since a bound such as 10⁹ may only mean "none".
 """
@@ -22,7 +22,7 @@ _SAMPLED_NODES = 64
 
 
 class Scales(NamedTuple):
-    """Powers of two, so that scaling is exact. The user's x is `columns` times the scaled one."""
+    """Scales are powers of two, so exact. The user's x is `columns` times the scaled one."""
 
     columns: Floats
     rows: Floats
@@ -32,7 +32,7 @@ class Scales(NamedTuple):
 def scales_of(
     stages: Sequence[StageData], features: Sequence[Floats], start: Floats
 ) -> list[Scales]:
-    """For consecutive stages and their nodes' features. They share the units of states."""
+    """Fit the scales of consecutive stages, which share the units of the state between them."""
     sizes = [_typical_sizes(stage, own) for stage, own in zip(stages, features, strict=True)]
     columns, rows, count = _unknowns(stages, len(start))
     one, money = count, count + 1  # the unknown `one` is held at 0
@@ -51,9 +51,7 @@ def scales_of(
         ]
     whole[one] = True
     units = 2.0 ** _median_fit(equations, whole).round()
-    costs = np.concatenate(
-        [x.cost * units[column] for x, column in zip(sizes, columns, strict=True)]
-    )
+    costs = np.hstack([x.cost * units[column] for x, column in zip(sizes, columns, strict=True)])
     unit_of_money = _money(costs[costs > 0])
     return [Scales(units[c], units[r], unit_of_money) for c, r in zip(columns, rows, strict=True)]
 
@@ -78,15 +76,11 @@ def _unknowns(stages: Sequence[StageData], count: int) -> tuple[list[Rows], list
 
 
 def _median_fit(equations: list, held: np.ndarray) -> Floats:
-    """By reweighted least squares. The `held` unknowns are 0."""
+    """Minimise the absolute errors by reweighted least squares. The `held` unknowns are 0."""
     parts = zip(*(np.broadcast_arrays(*equation) for equation in equations), strict=True)
     size, plus, minus, trust = map(np.concatenate, parts)
-    plus, minus, trust, logs = (
-        plus[size > 0],
-        minus[size > 0],
-        trust[size > 0],
-        np.log2(size[size > 0]),
-    )
+    plus, minus, trust, size = (x[size > 0] for x in (plus, minus, trust, size))
+    logs = np.log2(size)
     signs = np.concatenate([~held[plus], -1.0 * ~held[minus]])
     places = (np.tile(np.arange(len(logs)), 2), np.concatenate([plus, minus]))
     design = sparse.csr_array((signs, places), (len(logs), len(held)))
@@ -99,7 +93,7 @@ def _median_fit(equations: list, held: np.ndarray) -> Floats:
 
 
 def _money(costs: Floats) -> float:
-    """Halfway between the least and the greatest cost, but no cost may pass 10⁶."""
+    """The geometric mean of the least and the greatest cost, but no scaled cost may pass 10⁶."""
     if not costs.size:
         return 1.0
     return float(2 ** np.log2(max((costs.min() * costs.max()) ** 0.5, costs.max() / 1e6)).round())

@@ -1,6 +1,6 @@
 """One stage of a model as data.
 
-    minimise cost · x + offset,  where  A x ≤ limits,  with equality in some rows,
+    minimise cost · x + offset,  where  A x ≤ rhs,  with equality in some rows,
     and lower ≤ x ≤ upper. Some columns of x are the state before, and some the state after.
 
 The pattern of A is fixed, and every number is affine in a node's *features*: 1, its value, and
@@ -22,7 +22,7 @@ Flags = NDArray[np.bool_]
 
 
 class Coefficients(NamedTuple):
-    """Those of some nodes, (nodes, count) each; or their slopes in the features, (count, F)."""
+    """A stage's numbers at some nodes, each (nodes, count); or their slopes (count, features)."""
 
     cost: Any
     offset: Any
@@ -72,11 +72,11 @@ class StageData:
         return Coefficients(*(indices.astype(np.int32) for indices in found))
 
     def at(self, features: Floats) -> Coefficients:
-        """For nodes' features (n, F)."""
+        """The stage's numbers at nodes with these features (n, F)."""
         return Coefficients(*((slopes @ features.T).T for slopes in self.slopes))
 
     def costs(self, features: Floats, x: Floats) -> Floats:
-        """Each node's, for its columns x. Any beyond the stage's own are free."""
+        """Each node's cost at its columns x. Columns beyond the stage's own cost nothing."""
         linear = ((self.slopes.cost @ features.T).T * x[:, : self.width]).sum(1)
         linear += (self.slopes.offset @ features.T)[0]
         if (curved := self.quadratic) is None:
@@ -103,7 +103,7 @@ class StageData:
         return sparse.eye_array(count, self.feature_count, k=index, format="csr")
 
     def with_columns(self, cost: Any, lower: Any, upper: Any) -> "StageData":
-        """With more columns, of fixed costs and bounds."""
+        """Append columns whose costs and bounds depend on no feature."""
         new = {"cost": cost, "lower": lower, "upper": upper}
         slopes = self._longer(**{name: self.fixed(numbers) for name, numbers in new.items()})
         integer = np.append(self.integer, np.zeros(len(cost), bool))
@@ -112,7 +112,7 @@ class StageData:
     def with_rows(
         self, rows: Any, columns: Any, entries: Any, limits: Any, equal: bool
     ) -> "StageData":
-        """With more rows, counted from 0. `entries` and `limits` are slopes."""
+        """Append rows, which `rows` counts from 0. `entries` and `limits` are slopes."""
         return dataclasses.replace(
             self,
             slopes=self._longer(entries=entries, limits=limits),
@@ -127,7 +127,6 @@ class StageData:
 
 
 def empty_stage(features: int) -> StageData:
-    """With no rows and no columns."""
     slopes = Coefficients(*(sparse.csr_array((count, features)) for count in (0, 1, 0, 0, 0, 0)))
     none, flags = np.zeros(0, np.intp), np.zeros(0, bool)
     return StageData(slopes, none, none, flags, flags, none, none)
@@ -138,7 +137,7 @@ def stacked(slopes: Sequence[Any]) -> Any:
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
-    """Those of an array's entries, in C order."""
+    """The names of an array's entries, such as x[0,1], in C order."""
     return [f"{name}[{','.join(map(str, i))}]" if i else name for i in np.ndindex(shape)]
 
 
