@@ -3,9 +3,8 @@
 from fbjax.inventory.closed import ClosedForm, closed_form
 from fbjax.inventory.evaluation import Evaluation, evaluate
 from fbjax.inventory.on_lattice import LatticePlan, solve_lattice
-from fbjax.inventory.plan import Plan
-from fbjax.inventory.problem import Problem
-from fbjax.inventory.solving import solve
+from fbjax.inventory.on_tree import solve
+from fbjax.inventory.problem import Plan, Problem
 
 __all__ = [
     "ClosedForm",

@@ -1,4 +1,4 @@
-"""The closed forms (19) and (20), and the lognormal one."""
+"""The paper's closed forms (19) and (20) for Gaussian demand, and one for lognormal demand."""
 
 import jax
 import jax.numpy as jnp

@@ -10,9 +10,8 @@ from fbjax.basics.checks import checked_key, is_concrete
 from fbjax.basics.numerics import ratio, total, weighted_mean
 from fbjax.distances.between_trees import check_comparable
 from fbjax.inventory.closed import closed_form_quietly, optimal_levels
-from fbjax.inventory.plan import Plan
-from fbjax.inventory.problem import Problem, Terms, require_problem, terms_for
-from fbjax.inventory.solving import solve
+from fbjax.inventory.on_tree import solve
+from fbjax.inventory.problem import Plan, Problem, Terms, require_problem, terms_for
 from fbjax.kernels import pytree, scan
 from fbjax.kernels.meshes import on_any_mesh
 from fbjax.processes.base import Process
@@ -106,7 +105,7 @@ def _evaluate(
     weights: Array,
     reference: Gaussian | LogNormal | None,
 ) -> Evaluation:
-    """Knowing nothing of the tree, this compiles once for trees of any branching."""
+    """Score the levels. This takes no tree, so it compiles once for trees of any branching."""
     terms = terms_for(problem, paths.shape[1], paths.shape[2], paths.dtype)
     weights = weights.astype(paths.dtype)
     earned = earnings(terms, levels, paths, problem.allow_returns)

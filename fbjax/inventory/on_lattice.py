@@ -1,4 +1,7 @@
-"""The problem on a lattice, where the best policy orders up to a level at each node."""
+"""The problem on a lattice, where the best policy orders up to a level at each node.
+
+No path is sampled: the value is an exact sum over the nodes' marginal probabilities.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -75,5 +78,5 @@ def _solve(problem: Problem, lattice: Lattice) -> LatticePlan:
     levels, earned, most_kept = lax.map(stage, (terms, lattice.values, lattice.transitions, reach))
     used = (reach > 0)[..., None]
     applies = problem.allow_returns | (~used | (stage_before(most_kept) <= levels)).all()
-    spoilt = jnp.where(applies, 1, jnp.nan)
-    return LatticePlan(jnp.where(used, levels, 0) * spoilt, earned.sum() * spoilt, applies)
+    one_or_nan = jnp.where(applies, 1, jnp.nan)
+    return LatticePlan(jnp.where(used, levels, 0) * one_or_nan, earned.sum() * one_or_nan, applies)

@@ -1,4 +1,4 @@
-"""The inventory problem's data."""
+"""The inventory problem, and its solution on a tree."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 
 from fbjax.basics.arguments import check_kind
 from fbjax.basics.checks import Numbers, is_concrete, real_arrays
-from fbjax.kernels import to_host
+from fbjax.kernels import pytree, to_host
 
 _FIELDS = ("rapid_price", "retention", "capacity", "shared_capacity", "selling_price")
 _RULES = {
@@ -126,3 +126,23 @@ def terms_for(problem: Problem, stages: int, dim: int, dtype: DTypeLike) -> Term
         return array.astype(dtype) * np.ones((stages, width), dtype)
 
     return Terms(*map(spread, _FIELDS))
+
+
+@pytree
+class Plan:
+    """The best decisions on a tree. Arrays are (nodes, D), in the order of `tree.to_nodes()`.
+
+    Attributes:
+        value: the tree's optimal value. It is optimistic; `evaluate` tells what the plan earns.
+        orders: what each node orders for the next stage. `orders[0]` is today's; leaves have 0.
+            A node of probability 0 has 0 in every array.
+        stock, shortage: what is left and what is missing after each node's demand.
+        applies: false only if the quantile solver, under `jit`, met a case outside its reach.
+            Every other field is then NaN.
+    """
+
+    value: Array
+    orders: Array
+    stock: Array
+    shortage: Array
+    applies: Array

@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from fbjax.basics.numerics import total
-from fbjax.inventory.plan import Plan
-from fbjax.inventory.problem import Problem, terms_for
+from fbjax.inventory.problem import Plan, Problem, terms_for
 from fbjax.kernels import node_kernel, take
 from fbjax.kernels.sizes import finely
 from fbjax.traversal.for_nodes import Node, Visit, for_nodes, in_tree, of_parents
@@ -72,5 +71,7 @@ def solve_by_quantiles(problem: Problem, tree: Tree) -> Plan:
     orders = jnp.concatenate([orders, jnp.zeros_like(kept[deciding:])])
     stock, shortage = (jnp.concatenate([zero, x]) for x in (stock, shortage))
     # A factor, unlike a `where`, makes the gradient NaN too, rather than a plausible zero.
-    spoilt = jnp.where(applies, 1, jnp.nan)
-    return Plan(value * spoilt, orders * spoilt, stock * spoilt, shortage * spoilt, applies)
+    one_or_nan = jnp.where(applies, 1, jnp.nan)
+    return Plan(
+        value * one_or_nan, orders * one_or_nan, stock * one_or_nan, shortage * one_or_nan, applies
+    )

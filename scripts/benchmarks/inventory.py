@@ -6,7 +6,7 @@ import tempfile
 from timing import header, in_fresh_process, once, row, timed
 
 import fbjax as fb
-from fbjax.inventory.program import assemble, solve_program
+from fbjax.inventory.on_tree import assemble, solve_program
 from fbjax.quantizers.methods import METHODS
 
 
