@@ -42,6 +42,10 @@ class Model:
         return np.array([(slopes @ own[0])[0] for slopes, own in pairs])
 
     @property
+    def has_integers(self) -> bool:
+        return any(stage.data.integer.any() for stage in self.stages)
+
+    @property
     def is_quadratic(self) -> bool:
         return any(stage.data.quadratic is not None for stage in self.stages)
 

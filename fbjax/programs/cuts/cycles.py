@@ -5,8 +5,6 @@ keep that node's constraints, so one program with a copy of each node is a relax
 give each node a plane α_j + λ_j · state under its least cost, whatever the costs' sign.
 """
 
-import itertools
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
@@ -14,15 +12,21 @@ from scipy.sparse.linalg import spsolve
 from fbjax.basics.types import Floats
 from fbjax.linear.checking import solve_checked
 from fbjax.linear.highs import LinearProgram, Status
+from fbjax.programs.cuts.graph import Graph
+from fbjax.programs.cuts.node_program import NodeProgram
 from fbjax.programs.cuts.planes import Cuts, no_cuts
 from fbjax.programs.cuts.problem import LatticeProblem
 
 
 def first_cuts(problem: LatticeProblem) -> list[list[Cuts]]:
+    """Where training starts: with no cuts, or on a cycle with one for each group."""
     graph, discount = problem.graph, problem.model.discount
+    if not graph.cycle:
+        pairs = zip(problem.stages, graph.rows, strict=True)
+        return [[no_cuts(len(stage.after))] * len(rows) for stage, rows in pairs]
     nodes = [(t, node) for t, own in enumerate(graph.possible) for node in own.tolist()]
     firsts = np.cumsum([0, *map(len, graph.possible)])
-    moves = discount * _all_moves(problem, firsts)
+    moves = discount * _all_moves(graph)
     identity = sparse.eye_array(len(nodes))
     visits = spsolve((identity - moves.T).tocsc(), np.arange(len(nodes)) == 0).clip(1e-100)
     costs, before, after, slopes = _relaxation(problem, nodes, moves, visits)
@@ -40,18 +44,15 @@ def first_cuts(problem: LatticeProblem) -> list[list[Cuts]]:
     return cuts
 
 
-def _all_moves(problem: LatticeProblem, firsts: np.ndarray) -> sparse.csr_array:
-    """Between the possible nodes of all stages."""
-    graph, blocks = problem.graph, []
+def _all_moves(graph: Graph) -> sparse.csr_array:
+    """The transition matrix between the possible nodes of all stages."""
+    blocks = np.full((len(graph), len(graph)), None)
+    blocks[0, 0] = sparse.csr_array((1, 1))  # no move leads to the root
     for t, possible in enumerate(graph.possible):
         later = graph.stage(t + 1)
-        block = sparse.coo_array(graph.rows[t][graph.groups[t][possible]][:, graph.possible[later]])
-        blocks.append(
-            sparse.csr_array(
-                (block.data, (block.row, firsts[later] + block.col)), (len(possible), firsts[-1])
-            )
-        )
-    return sparse.vstack(blocks, format="csr")
+        rows = graph.rows[t][graph.groups[t][possible]]
+        blocks[t, later] = sparse.csr_array(rows[:, graph.possible[later]])
+    return sparse.block_array(blocks, format="csr")
 
 
 def _relaxation(
@@ -77,37 +78,28 @@ def _relaxation(
     origins = sparse.diags_array(1 / visits) @ moves.T @ sparse.diags_array(visits)
     units = before.sum(1)
     linked = np.flatnonzero(units[size:]) + size  # the root's state is the start
-    links = (
-        sparse.diags_array(1 / units[linked])
-        @ (before - sparse.kron(origins, sparse.eye_array(size)) @ after)[linked]
-    )
+    # A node's mean state before is the mean of the states after, over where its visits come from.
+    links = (before - sparse.kron(origins, sparse.eye_array(size)) @ after)[linked]
+    links = sparse.diags_array(1 / units[linked]) @ links
     weights = (visits / visits.mean()).repeat(np.diff(firsts))
-    cost, _, limits, equal, lower, upper, integer = (
-        np.concatenate(kind) if i != 1 else kind for i, kind in enumerate(zip(*parts, strict=True))
+    relaxation = LinearProgram(
+        weights * np.concatenate([x.cost for x in parts]),
+        sparse.vstack([sparse.block_diag([x.matrix for x in parts]), links], format="csc"),
+        np.concatenate([*(x.limits for x in parts), np.zeros(len(linked))]),
+        np.concatenate([*(x.equal for x in parts), np.ones(len(linked), bool)]),
+        np.concatenate([x.lower for x in parts]),
+        np.concatenate([x.upper for x in parts]),
+        np.zeros(len(weights), bool),
     )
-    matrix = sparse.vstack([sparse.block_diag([x.matrix for x in parts]), links], format="csc")
-    limits, equal = (
-        np.append(limits, np.zeros(len(linked))),
-        np.append(equal, np.ones(len(linked), bool)),
-    )
-    answer = solve_checked(
-        LinearProgram(weights * cost, matrix, limits, equal, lower, upper, integer & False), weights
-    )
+    answer = solve_checked(relaxation, weights)
     if answer.status is not Status.OPTIMAL:
         raise _no_start(answer.status)
     slopes = np.zeros(size * len(nodes))
     slopes[linked] = problem.money * answer.duals[-len(linked) :] / units[linked]
     slopes = slopes.reshape(-1, size) * (visits.mean() / visits)[:, None]
-    costs = [
-        x.cost_of(answer.x[slice(*ends)])
-        for x, ends in zip(programs, itertools.pairwise(firsts), strict=True)
-    ]
-    return (
-        np.array(costs),
-        (before @ answer.x).reshape(-1, size),
-        (after @ answer.x).reshape(-1, size),
-        slopes,
-    )
+    costs = np.array(list(map(NodeProgram.cost_of, programs, np.split(answer.x, firsts[1:-1]))))
+    before, after = ((x @ answer.x).reshape(-1, size) for x in (before, after))
+    return costs, before, after, slopes
 
 
 def _no_start(status: Status) -> ValueError:

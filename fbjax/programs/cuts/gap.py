@@ -10,7 +10,6 @@ it is taken with the risk-adjusted probabilities too, and the larger of the two 
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,10 +18,9 @@ from fbjax.basics.types import Floats
 from fbjax.linear.highs import Status
 from fbjax.programs.cuts.passes import Trainer, Trials
 from fbjax.programs.cuts.problem import Decider
-from fbjax.programs.cuts.sampling import Front, Walker, distinct, walk
+from fbjax.programs.cuts.sampling import Front, distinct, walk
 from fbjax.programs.risk import adjusted
 
-FEWEST_WALKS = 6
 _PATHS_A_WALK = 16
 
 
@@ -33,12 +31,12 @@ class Gap(NamedTuple):
 
 
 class Residuals:
-    """Walks of the policy as it is now. Their decisions are the very ones that users would get."""
+    """It walks the policy of the present cuts, with the very decisions that users would get."""
 
     def __init__(self, trainer: Trainer, whole: bool) -> None:
-        """Unless they are `whole`, integer variables are relaxed."""
+        """Integer variables are relaxed unless `whole` is true."""
         self._trainer, self._problem = trainer, trainer.problem
-        self._relaxed = not whole and any(stage.integer.any() for stage in self._problem.stages)
+        self._relaxed = not whole and self._problem.model.has_integers
         self.decider, self._made = Decider(self._problem, trainer.cuts), trainer.cuts_made
         self._decisions: dict[tuple[int, int, bytes], tuple[float, Floats]] = {}
         self._costs: dict[tuple[int, int, bytes], Floats] = {}
@@ -71,9 +69,8 @@ class Residuals:
             return self._decision(t, node, before)[1]
 
         root = Front(np.zeros(1, int), self._root_state[None], np.ones((1, 2)))
-        walker = Walker(self.paths, odds, chosen, 4 * self.paths)
-        for _ in walk(self._problem, 0, root, walker, self._trainer.rng):
-            pass
+        rng = self._trainer.rng
+        list(walk(self._problem, 0, root, rng, self.paths, odds, chosen, few=4 * self.paths))
         self._sums.append(total)
         self._worst = max(self._worst, (total.max(), trials), key=lambda x: x[0])
 
@@ -85,7 +82,7 @@ class Residuals:
         return Gap(float(cost), float(stderr), self._worst[1])
 
     def _residuals(self, t: int, front: Front) -> tuple[Floats, Floats]:
-        """With the risk-adjusted moves."""
+        """The risk-adjusted transition probabilities from each state, and its residual."""
         trainer, model = self._trainer, self._problem.model
         probs = trainer.graph.rows[t][front.groups]
         keys = [(t, int(group), state.tobytes()) for group, state in zip(*front[:2], strict=True)]
@@ -95,29 +92,23 @@ class Residuals:
         costs = np.array([self._costs[key] for key in keys])
         moves = adjusted(model.nested[t], probs, costs)
         to_go = model.discount * (moves * costs).sum(1)
-        cuts = (self.decider.cuts[t][group] for group in front.groups)
-        promised = np.concatenate(
-            [own.cost_to_go(x[None]) for own, x in zip(cuts, front.states, strict=True)]
-        )
-        return moves, np.where(
-            abs(to_go - promised) > 2 * trainer.noise(to_go), to_go - promised, 0
-        )
+        cuts, pairs = self.decider.cuts[t], zip(front.groups, front.states, strict=True)
+        residuals = to_go - np.hstack([cuts[group].cost_to_go(x[None]) for group, x in pairs])
+        return moves, np.where(abs(residuals) > 2 * trainer.noise(to_go), residuals, 0)
 
     def _children_costs(self, t: int, states: Floats, possible: np.ndarray) -> Floats:
         first, which = distinct(states, self._problem.state_units(t))
         wanted = np.zeros((len(first), possible.shape[1]), bool)
         np.logical_or.at(wanted, which, possible)
-        costs, later = (
-            self._trainer.children(t, states[first], wanted).costs,
-            self._trainer.graph.stage(t + 1),
-        )
+        costs = self._trainer.children(t, states[first], wanted)[0]
+        later = self._trainer.graph.stage(t + 1)
         if self._problem.stages[later].integer.any() and not self._relaxed:
             for i, node in np.argwhere(wanted).tolist():
                 costs[i, node] = self._decision(later, node, states[first[i]])[0]
         return costs[which]
 
     def _decision(self, t: int, node: int, before: Floats) -> tuple[float, Floats]:
-        """Its cost with the cost to go, and the state after."""
+        """A decision's cost with the cost to go, and its state after."""
         if (key := (t, node, before.tobytes())) not in self._decisions:
             self._decisions[key] = self._solved(t, node, before)
         return self._decisions[key]
@@ -126,39 +117,15 @@ class Residuals:
         if not self._relaxed:
             program, answer = self.decider.decide(t, node, before)
             if answer.status is Status.OPTIMAL:
-                return program.cost_of(answer.x), self._problem.state_units(t) * answer.x[
-                    program.stage.after
-                ]
+                return program.cost_of(answer.x), program.state_of(answer.x)
         plane, feasible = self._trainer.plane(t, node, before)
         if not self._relaxed and not self.outdated:
             if answer.status is Status.FAILED:
                 raise self._trainer.failure(t, node)
             if feasible and program.stage.integer.any():
                 raise ValueError(
-                    f"No whole numbers are feasible at {self._trainer.graph.place(t, node)}, from "
+                    f"No integer decision is feasible at {self._trainer.graph.place(t, node)}, from "
                     f"the state {before.round(6)}. Cuts see only the relaxed program, so they "
                     "cannot avoid that state. Add a slack variable with a high cost, or use a tree."
                 )
         return plane.cost, plane.after
-
-
-def estimated(
-    residuals: Residuals, lower: float, allowed: float, go_on: Callable[[int], bool]
-) -> Gap:
-    """Walk until the gap is surely allowed, or is too large, or `go_on(walks)` is false."""
-    while True:
-        residuals.walk()
-        gap, walks = residuals.gap(), residuals.walks
-        if residuals.outdated or not go_on(walks):
-            return gap
-        # The first walks can only show that it is too early.
-        if gap.cost - lower > allowed * (1 + 1 / walks) or (
-            walks >= FEWEST_WALKS and gap.cost - lower > 0.9 * allowed
-        ):
-            return gap
-        if is_within(gap, walks, lower, allowed):
-            return gap
-
-
-def is_within(gap: Gap, walks: int, lower: float, allowed: float) -> bool:
-    return walks >= FEWEST_WALKS and gap.cost - lower + 2 * gap.stderr <= allowed

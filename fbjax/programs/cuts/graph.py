@@ -14,13 +14,13 @@ class Graph:
 
     def __init__(self, lattice: Lattice) -> None:
         values, self.moves = lattice.to_arrays()
-        self.cycle = lattice.cycle
+        self.lattice, self.cycle = lattice, lattice.cycle
         self.values = [np.array(lattice.root, float)[None], *values[: -1 if self.cycle else None]]
         self.probs = self._marginals()
         self.possible = [np.flatnonzero(probs) for probs in self.probs]
         self.possible_values = [x[own] for x, own in zip(self.values, self.possible, strict=True)]
-        self.groups: list[Rows] = []  # each node's
-        self.rows: list[Floats] = []  # each group's moves
+        self.groups: list[Rows] = []  # the group of each node, or -1 if it is impossible
+        self.rows: list[Floats] = []  # each group's row of transition probabilities
         for t, possible in enumerate(self.possible):
             moves = self.moves[t][possible] if t < len(self.moves) else np.zeros((len(possible), 1))
             keys = np.hstack([moves.astype(np.float32), moves > 0])
@@ -34,17 +34,15 @@ class Graph:
 
     def stage(self, t: int) -> int:
         """The stage that stands for the time t."""
-        return (
-            t
-            if t < len(self) or not self.cycle
-            else len(self) - self.cycle + (t - len(self)) % self.cycle
-        )
+        if t < len(self) or not self.cycle:
+            return t
+        return len(self) - self.cycle + (t - len(self)) % self.cycle
 
     def after(self, t: int) -> int | None:
         return self.stage(t + 1) if t < len(self.moves) else None
 
     def _marginals(self) -> list[Floats]:
-        """On a cycle they are averaged over enough rounds to reach every possible node."""
+        """Each node's probability. On a cycle it is a mean over enough rounds to reach them all."""
         rounds = max(map(len, self.values)) * (self.cycle or 0)
         sums, probs = [np.zeros(len(own)) for own in self.values], np.ones(1)
         for t in map(self.stage, range(len(self) + rounds)):
@@ -61,7 +59,7 @@ class Graph:
         return varies / np.where(varies, variance, 1)
 
     def nearest(self, t: int, seen: Floats) -> Rows:
-        """For values (n, D)."""
+        """The possible node that is nearest to each of the values (n, D)."""
         gaps = (seen[:, None] - self.possible_values[t]) ** 2 @ self.metric(t)
         return self.possible[t][gaps.argmin(1)]
 

@@ -31,7 +31,7 @@ class Plane(NamedTuple):
 
 
 class NodeProgram:
-    """Its last column is the cost to go, which is 0 until a cut holds it up.
+    """A node's program in HiGHS. Its last column is the cost to go, which is 0 until the first cut.
 
     It is scaled inside. States, costs and cuts come and go in the user's units.
     """
@@ -41,38 +41,31 @@ class NodeProgram:
         self.stage, self.scales, self.numbers = stage, scales, numbers
         self.cuts = no_cuts(len(stage.after))
         self._before = stage.before.astype(np.int32)
-        self._before_units, self._after_units = (
-            scales.columns[x] for x in (stage.before, stage.after)
-        )
+        self._before_units = scales.columns[stage.before]
+        self._after_units = scales.columns[stage.after]
         self._cut_columns = np.append(stage.after, stage.width).astype(np.int32)
-        self._program: LinearProgram | None = None
+        self._rows: tuple[sparse.csc_array, Floats, np.ndarray] | None = None  # kept by `program`
         self._basis = None
-        self.highs = solver.loaded(self._relaxed(), **_OPTIONS)
+        self.highs = solver.loaded(self.program().relaxed(), **_OPTIONS)
 
     def set_numbers(self, new: Coefficients) -> None:
-        """Take those of another node, or of a value that no node has."""
+        """Take the numbers of another node, or of a value that no node has."""
         if new is self.numbers:
             return
-        stage, highs, (costs, _, entries, rows, lower, upper) = (
-            self.stage,
-            self.highs,
-            self.stage.moving,
-        )
+        stage, highs = self.stage, self.highs
+        costs, _, entries, rows, lower, upper = stage.moving
         if len(costs):
             highs.changeColsCost(len(costs), costs, new.cost[costs])
-        for columns in (lower, upper):
-            if len(columns):
-                highs.changeColsBounds(
-                    len(columns), columns, new.lower[columns], new.upper[columns]
-                )
+        for own in (lower, upper):
+            if len(own):
+                highs.changeColsBounds(len(own), own, new.lower[own], new.upper[own])
         if len(rows):
             limits = new.limits[rows]
-            highs.changeRowsBounds(
-                len(rows), rows, np.where(stage.equal[rows], limits, -np.inf), limits
-            )
+            least = np.where(stage.equal[rows], limits, -np.inf)
+            highs.changeRowsBounds(len(rows), rows, least, limits)
         for i in entries.tolist():
             highs.changeCoeff(stage.rows[i], stage.columns[i], new.entries[i])
-            self._program = None
+            self._rows = None
         self.numbers = new
 
     def set_cuts(self, cuts: Cuts) -> None:
@@ -90,43 +83,35 @@ class NodeProgram:
         highs.addRows(len(limits), endless, limits, factors.size, starts, columns, factors.ravel())
         if cuts.of_cost.any() and not old.of_cost.any():
             highs.changeColBounds(self.stage.width, -np.inf, np.inf)
-        self.cuts, self._program = cuts, None
+        self.cuts, self._rows = cuts, None
 
     def _cut_rows(self, cuts: Cuts) -> tuple[Floats, Floats]:
-        factors = np.column_stack(
-            [cuts.slopes * self._after_units, -self.scales.money * cuts.of_cost]
-        )
+        of_cost_to_go = -self.scales.money * cuts.of_cost
+        factors = np.column_stack([cuts.slopes * self._after_units, of_cost_to_go])
         largest = abs(factors).max(1, initial=1e-300)
         # Steep cuts share their range between the state's tolerance and the cost's.
         units = np.where(cuts.of_cost, (largest * self.scales.money) ** 0.5, largest)
         return factors / units[:, None], -cuts.intercepts / units
 
     def program(self, before: Floats | None = None) -> LinearProgram:
-        """As a whole, with its integers. The state before is free unless it is given."""
+        """The whole program, with its integers. The state before is free unless it is given."""
         stage, numbers = self.stage, self.numbers
-        if self._program is None:
+        if self._rows is None:
             factors, limits = self._cut_rows(self.cuts)
             rows = stage.height + np.arange(len(limits)).repeat(factors.shape[1])
             columns = np.tile(self._cut_columns, len(limits))
             places = (np.append(stage.rows, rows), np.append(stage.columns, columns))
             shape = (stage.height + len(limits), stage.width + 1)
             matrix = sparse.csc_array((np.append(numbers.entries, factors), places), shape)
-            equal, none = np.append(stage.equal, np.zeros(len(limits), bool)), np.zeros(0)
-            self._program = LinearProgram(
-                none, matrix, limits, equal, none, none, np.append(stage.integer, False)
-            )
-        room = np.inf if self.cuts.of_cost.any() else 0
-        lower, upper = np.append(numbers.lower, -room), np.append(numbers.upper, room)
+            self._rows = matrix, limits, np.append(stage.equal, np.zeros(len(limits), bool))
+        matrix, limits, equal = self._rows
+        bound = np.inf if self.cuts.of_cost.any() else 0
+        lower, upper = np.append(numbers.lower, -bound), np.append(numbers.upper, bound)
         if before is not None:
             lower[stage.before] = upper[stage.before] = before / self._before_units
-        limits = np.append(numbers.limits, self._program.limits)
-        return self._program._replace(
-            cost=np.append(numbers.cost, 1), limits=limits, lower=lower, upper=upper
-        )
-
-    def _relaxed(self, before: Floats | None = None) -> LinearProgram:
-        program = self.program(before)
-        return program._replace(integer=np.zeros_like(program.integer))
+        cost, integer = np.append(numbers.cost, 1), np.append(stage.integer, False)
+        limits = np.append(numbers.limits, limits)
+        return LinearProgram(cost, matrix, limits, equal, lower, upper, integer)
 
     def _run(self, before: Floats) -> Status:
         state = before / self._before_units
@@ -147,29 +132,26 @@ class NodeProgram:
         return self.scales.money * found
 
     def plane(self, before: Floats) -> Plane | Status:
-        """Of the relaxed program."""
-        if self._run(before) is not Status.OPTIMAL:
-            return self._plane_of(program := self._relaxed(before), solve_checked(program))
-        found, money = self.highs.getSolution(), self.scales.money
-        columns, reduced = found.col_value, found.col_dual
-        return Plane(
-            money * (self.highs.getObjectiveValue() + self.numbers.offset[0]),
-            money / self._before_units * [reduced[i] for i in self._before.tolist()],
-            self._after_units * [columns[i] for i in self.stage.after.tolist()],
-        )
-
-    def _plane_of(self, program: LinearProgram, answer: Answer) -> Plane | Status:
+        """Solve the relaxation from one state. If the warm start fails, solve it from scratch."""
+        found = self.planes(before[None])[0]
+        if not np.isnan(found[0]):
+            return Plane(found[0], found[1:], self.state_of(self.highs.getSolution().col_value))
+        program = self.program(before).relaxed()
+        answer = solve_checked(program)
         if answer.status is not Status.OPTIMAL:
             return answer.status
         reduced = (program.cost - answer.duals @ program.matrix)[self._before]
         slope = self.scales.money * reduced / self._before_units
-        return Plane(self.cost_of(answer.x), slope, self._after_units * answer.x[self.stage.after])
+        return Plane(self.cost_of(answer.x), slope, self.state_of(answer.x))
 
     def cost_of(self, x: Floats) -> float:
-        """With the cost to go."""
-        return float(
-            self.scales.money * (self.numbers.cost @ x[:-1] + x[-1] + self.numbers.offset[0])
-        )
+        """The cost of a scaled solution, with its cost to go."""
+        scaled = self.numbers.cost @ x[:-1] + x[-1] + self.numbers.offset[0]
+        return float(self.scales.money * scaled)
+
+    def state_of(self, x: Floats) -> Floats:
+        """The state after, in a scaled solution."""
+        return self._after_units * [x[i] for i in self.stage.after.tolist()]
 
     def remember_basis(self, before: Floats) -> None:
         self._run(before)
@@ -177,7 +159,7 @@ class NodeProgram:
         self._basis = basis if basis.valid else None
 
     def decide(self, before: Floats) -> Answer:
-        """A checked answer, with whole numbers.
+        """Solve with the integers, and check the answer.
 
         It starts from the remembered basis, so ties are broken alike whatever was solved before.
         """
@@ -193,19 +175,19 @@ class NodeProgram:
         return solve_checked(program)
 
     def boxed(self, before: Floats, size: float) -> Floats | None:
-        """For an unbounded program, the state that it chooses within ± `size` scaled units."""
-        program, after = self._relaxed(before), self.stage.after
+        """The state that an unbounded program chooses within ± `size` scaled units."""
+        program, after = self.program(before).relaxed(), self.stage.after
         program.lower[after] = np.where(np.isinf(program.lower[after]), -size, program.lower[after])
         program.upper[after] = np.where(np.isinf(program.upper[after]), size, program.upper[after])
         answer = solve_checked(program)
-        return self._after_units * answer.x[after] if answer.x.size else None
+        return self.state_of(answer.x) if answer.x.size else None
 
     def nearest_feasible(self, before: Floats) -> tuple[Floats, Floats, bool] | None:
         """The nearest state from which the node is feasible, if there is one.
 
         With it come the distance's slope in the state, and whether a later stage is the cause.
         """
-        program, size = self._relaxed(), len(before)
+        program, size = self.program(), len(before)
         identity = sparse.eye_array(size)
         picks = sparse.eye_array(len(program.cost), format="csr")[self._before]
         elastic = LinearProgram(
@@ -217,14 +199,11 @@ class NodeProgram:
             np.append(program.equal, np.ones(size, bool)),
             np.append(program.lower, np.zeros(2 * size)),
             np.append(program.upper, np.full(2 * size, np.inf)),
-            np.append(program.integer, np.zeros(2 * size, bool)),
+            np.zeros(len(program.cost) + 2 * size, bool),
         )
         answer = solve_checked(elastic)
         if answer.status is not Status.OPTIMAL:
             return None
         inherited = bool(answer.duals[self.stage.height : -size].any())
-        return (
-            self._before_units * answer.x[self._before],
-            answer.duals[-size:] / self._before_units,
-            inherited,
-        )
+        state = self._before_units * answer.x[self._before]
+        return state, answer.duals[-size:] / self._before_units, inherited

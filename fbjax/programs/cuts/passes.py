@@ -9,7 +9,6 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from fbjax.linear.checking import TOLERANCE, is_feasible, runaway_column
 from fbjax.linear.highs import Status
 from fbjax.programs.cuts.node_program import NodeProgram, Plane
 from fbjax.programs.cuts.problem import AllCuts, LatticeProblem
-from fbjax.programs.cuts.sampling import Front, Walker, distinct, walk
+from fbjax.programs.cuts.sampling import Front, distinct, walk
 from fbjax.programs.faults import infeasible, unbounded, unsolved
 from fbjax.programs.risk import adjusted
 
@@ -30,14 +29,9 @@ _TURNS_A_STATE = 3
 _TRIES_A_BOX = 8  # passes that find no new cut, before the box grows
 
 
-class Children(NamedTuple):
-    """The nodes of a stage, solved from some states. Arrays are (states, nodes, ...)."""
-
-    costs: Floats
-    slopes: Floats
-
-
 class Trainer:
+    """The cuts so far, and the node programs that add to them."""
+
     def __init__(
         self,
         problem: LatticeProblem,
@@ -69,13 +63,10 @@ class Trainer:
         program.set_numbers(self.problem.numbers[t][node])
         return program
 
-    def root(self) -> Plane:
-        return self.plane(0, 0, self.problem.model.start)[0]
-
     def trial_state(self, t: int, node: int, before: Floats) -> Floats:
-        """What a node chooses in a forward pass.
+        """The state that a node chooses in a forward pass.
 
-        In the first, nothing is known of later stages, so no cut can yet mend an unbounded node.
+        In the first pass nothing is known of later stages, so no cut can yet bound a node.
         """
         program = self._program(t, node)
         if program.cuts.of_cost.any() or program.plane(before) is not Status.UNBOUNDED:
@@ -86,14 +77,14 @@ class Trainer:
         raise self.failure(t, node, before)
 
     def one_pass(self, t: int, group: int, state: Floats, deadline: float = math.inf) -> None:
-        """From a state that this group has chosen."""
+        """Make a forward and a backward pass, from a state that this group has chosen."""
 
         def odds(t: int, front: Front) -> Floats:
             return self._odds[t][front.groups]
 
         front = Front(np.array([group]), state[None], np.ones((1, 2)))
-        fronts = walk(self.problem, t, front, Walker(self.paths, odds, self.trial_state), self.rng)
-        self.backward([(t, front.states) for t, front in fronts], deadline)
+        forward = walk(self.problem, t, front, self.rng, self.paths, odds, self.trial_state)
+        self.backward([(t, front.states) for t, front in forward], deadline)
 
     def backward(self, trials: Trials, deadline: float = math.inf) -> None:
         for t, states in reversed(trials):
@@ -102,12 +93,13 @@ class Trainer:
             self._add_cuts(t, states[distinct(states, self.problem.state_units(t))[0]])
 
     def _add_cuts(self, t: int, states: Floats) -> None:
-        children, model = self.children(t, states), self.problem.model
-        moves = adjusted(model.nested[t], self.graph.rows[t][:, None], children.costs)
+        """Add θ ≥ discount × Σ p_j (Q_j + slope_j · (x − state)) where that is higher."""
+        (costs, slopes), model = self.children(t, states), self.problem.model
+        moves = adjusted(model.nested[t], self.graph.rows[t][:, None], costs)
         # Its axes are the groups, the states and the next nodes.
-        moves = np.broadcast_to(moves, (len(moves), *children.costs.shape))
-        costs = model.discount * np.einsum("gpn,pn->gp", moves, children.costs)
-        slopes = model.discount * np.einsum("gpn,pns->gps", moves, children.slopes)
+        moves = np.broadcast_to(moves, (len(moves), *costs.shape))
+        costs = model.discount * np.einsum("gpn,pn->gp", moves, costs)
+        slopes = model.discount * np.einsum("gpn,pns->gps", moves, slopes)
         intercepts, self._odds[t] = costs - (slopes * states).sum(2), moves.mean(1)
         for group, cuts in enumerate(self.cuts[t]):
             if (new := costs[group] - cuts.cost_to_go(states) > self.noise(costs[group])).any():
@@ -121,10 +113,12 @@ class Trainer:
         """What a cost may be off by, for rounding alone."""
         return 1e-9 * (abs(costs) + self.problem.money)
 
-    def children(self, t: int, states: Floats, wanted: np.ndarray | None = None) -> Children:
-        """Solve the next stage's nodes from each state, or the `wanted` pairs (states, nodes).
+    def children(
+        self, t: int, states: Floats, wanted: np.ndarray | None = None
+    ) -> tuple[Floats, Floats]:
+        """The next stage's costs and slopes, (states, nodes, ...), for all or the `wanted` pairs.
 
-        Where one is infeasible, the groups that can move to it get a feasibility cut.
+        Where a node is infeasible, the groups that can move to it get a feasibility cut.
         """
         later = self.graph.stage(t + 1)
         found = np.zeros((len(states), len(self.graph.values[later]), 1 + states.shape[1]))
@@ -143,7 +137,7 @@ class Trainer:
         for i, node in np.argwhere(np.isnan(found[..., 0])).tolist():
             plane = self.plane(later, node, states[i], parent=t)[0]
             found[i, node] = plane.cost, *plane.slope
-        return Children(found[..., 0], found[..., 1:])
+        return found[..., 0], found[..., 1:]
 
     def plane(
         self, t: int, node: int, before: Floats, parent: int | None = None
@@ -171,19 +165,17 @@ class Trainer:
         return self.plane(t, node, before, parent)  # the node has learnt of more limits
 
     def _nearest_feasible(self, t: int, node: int, before: Floats) -> tuple[Floats, Floats, str]:
-        """That state, the slope of the distance to it, and the node that is the cause."""
+        """The nearest feasible state, the slope of the distance to it, and the node at fault."""
         nearest, cause = self._program(t, node).nearest_feasible(before), self.graph.place(t, node)
-        inherited = (
-            nearest[2] if nearest else is_feasible(self.problem.node_program(t, node).program())
-        )
-        if inherited:
+        if nearest[2] if nearest else is_feasible(self.problem.node_program(t, node).program()):
+            # The stage's own rows are feasible, so a later node's feasibility cut is the cause.
             cause = self._causes.get((t, int(self.graph.groups[t][node])), cause)
         if nearest is None or t == 0:
             raise infeasible(cause)
         return *nearest[:2], cause
 
     def _bounded_plane(self, t: int, node: int, before: Floats) -> Plane | None:
-        """None if the node is infeasible.
+        """A plane under the node's cost, or None if the node is infeasible.
 
         With too few cuts, more of a state can seem to gain without end. We then make cuts at ever
         farther states in that direction. They hold everywhere, so no limit enters the answer.
@@ -204,7 +196,7 @@ class Trainer:
         return found if isinstance(found, Plane) else None
 
     def _finds_a_cut(self, t: int, group: int, state: Floats) -> bool:
-        """At that state, or on paths from it."""
+        """Whether a new cut is found at that state, or on paths from it."""
         made = self.cuts_made
         self._add_cuts(t, state[None])
         for _ in range(_TRIES_A_BOX):

@@ -26,7 +26,7 @@ class Cuts(NamedTuple):
         return Cuts(*map(np.concatenate, zip(self, new, strict=True)))
 
     def pruned(self) -> "Cuts":
-        """Those that are highest at the state of some cut (de Matos, Philpott and Finardi).
+        """Keep the cuts that are highest at the state of some cut (de Matos, Philpott and Finardi).
 
         The steepest stay too, since they keep a free state from gaining without end.
         """
@@ -39,6 +39,5 @@ class Cuts(NamedTuple):
 
 
 def no_cuts(size: int) -> Cuts:
-    return Cuts(
-        np.zeros(0), np.zeros((0, size)), np.zeros((0, size)), np.zeros(0, bool), np.zeros(0, int)
-    )
+    empty = np.zeros((0, size))
+    return Cuts(np.zeros(0), empty, empty, np.zeros(0, bool), np.zeros(0, int))

@@ -17,7 +17,7 @@ AllCuts = Sequence[Sequence[Cuts]]  # by stage and group
 
 
 class LatticeProblem:
-    """All its costs are without the stages' constants."""
+    """A model's scaled numbers at each node. Its costs are without the stages' constants."""
 
     def __init__(self, model: Model, graph: Graph) -> None:
         model.check_linear()
@@ -34,7 +34,7 @@ class LatticeProblem:
         ]
 
     def numbers_at(self, t: int, features: Floats) -> list[Coefficients]:
-        """Scaled, for each row of features."""
+        """The stage's scaled numbers for each row of features."""
         numbers = scaled(self.stages[t], self.stages[t].at(features), self.scales[t])
         return [Coefficients(*map(np.ascontiguousarray, own)) for own in zip(*numbers, strict=True)]
 
@@ -45,7 +45,7 @@ class LatticeProblem:
         return self.scales[t].columns[self.stages[t].after]
 
     def discounted_sum(self, by_stage: Floats, first: int = 0) -> float:
-        """Of a number for each stage, from the time `first` on and in that time's money."""
+        """Sum a number for each stage from the time `first` on, discounted to that time."""
         graph, discount, first = self.graph, self.model.discount, self.graph.stage(first)
         total = discount ** np.arange(len(graph) - first) @ by_stage[first:]
         if graph.cycle:
@@ -64,7 +64,7 @@ class Decider:
     def decide(
         self, t: int, node: int, before: Floats, numbers: Coefficients | None = None
     ) -> tuple[NodeProgram, Answer]:
-        """With the node's cuts, and its own numbers unless others are given."""
+        """Solve a stage with the node's cuts, and with its numbers unless others are given."""
         problem, group = self.problem, int(self.problem.graph.groups[t][node])
         if (t, group) not in self._programs:
             members = np.flatnonzero(problem.graph.groups[t] == group)

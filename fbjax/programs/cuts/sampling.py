@@ -1,7 +1,10 @@
 """Following many paths through a lattice at once, with rare moves explored.
 
-The paths that have reached a stage are a *front*: weighted states, of which equal ones are merged.
-Its children are thinned without bias where there are too many. A small lattice is followed whole.
+The paths at a stage are *particles*: weighted states, of which equal ones are merged.
+They are resampled without bias where there are too many. A small lattice is followed whole.
+
+`Lattice.sample` cannot serve here. It draws all stages at once from fixed probabilities, and ours
+depend on the states that the policy chooses along the way.
 """
 
 import itertools
@@ -25,37 +28,42 @@ class Front(NamedTuple):
     weights: Floats  # (n, 2), discounted: under the lattice's moves, and the risk-adjusted ones
 
 
-class Walker(NamedTuple):
-    paths: int  # the most states in a front
-    odds: Callable[[int, Front], Floats]  # the risk-adjusted moves from a stage's front
-    chosen: Callable[[int, int, Floats], Floats]  # a stage's node's state after, from that before
-    few: int = 0  # so few children all decide before they are thinned, as many may merge
-
-
 def walk(
-    problem: LatticeProblem, t: int, front: Front, walker: Walker, rng: np.random.Generator
+    problem: LatticeProblem,
+    t: int,
+    front: Front,
+    rng: np.random.Generator,
+    count: int,
+    odds: Callable[[int, Front], Floats],
+    chosen: Callable[[int, int, Floats], Floats],
+    few: int = 0,
 ) -> Iterator[tuple[int, Front]]:
-    """The front of each stage from t on that has a next one."""
+    """Yield at most `count` particles for each stage from t on that has a next one.
+
+    `odds` gives their risk-adjusted moves, and `chosen(t, node, before)` a node's state after.
+    Up to `few` children all decide before they are resampled, as many of them may merge.
+    """
     graph, discount = problem.graph, problem.model.discount
     for steps in itertools.count(1):
         if (later := graph.after(t)) is None:
             return
-        moves = np.stack([graph.rows[t][front.groups], walker.odds(t, front)], axis=2)
+        moves = np.stack([graph.rows[t][front.groups], odds(t, front)], axis=2)
         yield t, front
         by_chance = graph.cycle and discount**steps < _LEAST_DISCOUNT and steps > len(graph)
         if graph.after(later) is None or (by_chance and rng.random() > discount):
             return
         weights = ((1 if by_chance else discount) * front.weights[:, None] * moves).reshape(-1, 2)
-        few = np.count_nonzero(weights.any(1)) <= walker.few
-        rows, weights = thinned(weights, walker.few if few else walker.paths, rng)
+        kept = few if np.count_nonzero(weights.any(1)) <= few else count
+        rows, weights = thinned(weights, kept, rng)
         parents, nodes = np.divmod(rows, moves.shape[1])
         pairs = zip(nodes.tolist(), front.states[parents], strict=True)
-        states = np.array([walker.chosen(later, node, before) for node, before in pairs])
-        front = merged(
-            Front(graph.groups[later][nodes], states, weights), problem.state_units(later)
-        )
-        rows, weights = thinned(front.weights, walker.paths, rng)
-        t, front = later, Front(front.groups[rows], front.states[rows], weights)
+        states = np.array([chosen(later, node, before) for node, before in pairs])
+        groups = graph.groups[later][nodes]
+        first, which = distinct(states, problem.state_units(later), groups)
+        merged = np.zeros((len(first), 2))
+        np.add.at(merged, which, weights)
+        rows, weights = thinned(merged, count, rng)
+        t, front = later, Front(groups[first[rows]], states[first[rows]], weights)
 
 
 def thinned(weights: Floats, count: int, rng: np.random.Generator) -> tuple[Rows, Floats]:
@@ -87,10 +95,3 @@ def distinct(states: Floats, units: Floats, groups: Rows | int = 0) -> tuple[Row
     keys = np.column_stack([(states / units).round(10) + 0.0, np.broadcast_to(groups, len(states))])
     which = np.array([sets.setdefault(key.tobytes(), len(sets)) for key in keys])
     return np.unique(which, return_index=True)[1], which
-
-
-def merged(front: Front, units: Floats) -> Front:
-    first, which = distinct(front.states, units, front.groups)
-    weights = np.zeros((len(first), 2))
-    np.add.at(weights, which, front.weights)
-    return Front(front.groups[first], front.states[first], weights)

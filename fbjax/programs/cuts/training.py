@@ -1,4 +1,4 @@
-"""Passes until the gap is within the tolerance, or the passes or the time run out."""
+"""The training loop: passes until the gap is within the tolerance, or the passes or the time run out."""
 
 import contextlib
 import math
@@ -10,15 +10,15 @@ import numpy as np
 
 from fbjax.kernels.threads import core_count
 from fbjax.programs.cuts.cycles import first_cuts
-from fbjax.programs.cuts.gap import FEWEST_WALKS, Gap, Residuals, estimated, is_within
+from fbjax.programs.cuts.gap import Gap, Residuals
 from fbjax.programs.cuts.passes import LANES, Trainer
-from fbjax.programs.cuts.planes import no_cuts
 from fbjax.programs.cuts.problem import AllCuts, Decider, LatticeProblem
 from fbjax.programs.progress import progress
 
 _FIRST_CHECK = 120  # paths; before them, only a gap of zero ends the training
 _THREADED_WIDTH = 40  # columns; smaller programs spend their time waiting for Python's lock
 _STALLED_CHECKS = 4
+_FEWEST_WALKS = 6  # that can show convergence
 
 
 class Limits(NamedTuple):
@@ -29,7 +29,7 @@ class Limits(NamedTuple):
 
 
 class Training(NamedTuple):
-    """Its costs are without the stages' constants."""
+    """The result of training. Its costs are without the stages' constants."""
 
     decider: Decider
     bounds: list[float]  # after each pass
@@ -41,14 +41,8 @@ class Training(NamedTuple):
 def train(
     problem: LatticeProblem, cuts: AllCuts | None, rng: np.random.Generator, limits: Limits
 ) -> Training:
-    if cuts is None and problem.graph.cycle:
+    if cuts is None:
         cuts = first_cuts(problem)
-    elif cuts is None:
-        sizes = [len(stage.after) for stage in problem.stages]
-        cuts = [
-            [no_cuts(size)] * len(rows)
-            for size, rows in zip(sizes, problem.graph.rows, strict=True)
-        ]
     threaded = core_count() > 1 and max(stage.width for stage in problem.stages) > _THREADED_WIDTH
     with ThreadPoolExecutor(LANES) if threaded else contextlib.nullcontext() as pool:
         return _Run(Trainer(problem, cuts, rng, pool), limits).until_done()
@@ -58,8 +52,8 @@ class _Run:
     def __init__(self, trainer: Trainer, limits: Limits) -> None:
         self.trainer, self.problem, self.limits = trainer, trainer.problem, limits
         self.bounds: list[float] = []
-        self.integer = any(stage.integer.any() for stage in self.problem.stages)
-        # With integers, the relaxed program converges first. Then whole decisions are tried.
+        self.integer = self.problem.model.has_integers
+        # With integers, the relaxed program converges first. Then integer decisions are tried.
         self.whole = not self.integer
         self.whole_gaps: list[float] = []
         self.fewest_passes = min(max(_FIRST_CHECK // trainer.paths, 4), limits.iterations)
@@ -86,15 +80,15 @@ class _Run:
         return self._final()
 
     def _one_pass(self) -> bool:
-        """Whether it made any cut. The first is always finished, as a policy needs all stages."""
-        trainer, made = self.trainer, self.trainer.cuts_made
-        state = trainer.trial_state(0, 0, self.problem.model.start)
+        """Whether the pass made a cut. The first always finishes, as a policy needs all stages."""
+        trainer, made, start = self.trainer, self.trainer.cuts_made, self.problem.model.start
+        state = trainer.trial_state(0, 0, start)
         trainer.one_pass(0, 0, state, self.limits.deadline if self.bounds else math.inf)
-        self.bounds.append(max([trainer.root().cost, *self.bounds[-1:]]))
+        self.bounds.append(max([trainer.plane(0, 0, start)[0].cost, *self.bounds[-1:]]))
         return trainer.cuts_made > made
 
     def _has_stalled(self, gap: Gap) -> bool:
-        """Whether the last few checks of whole decisions have hardly narrowed the gap."""
+        """Whether the last few checks of integer decisions have hardly narrowed the gap."""
         self.whole_gaps.append(gap.cost - self.bounds[-1])
         earlier, last = self.whole_gaps[:-_STALLED_CHECKS], self.whole_gaps[-_STALLED_CHECKS:]
         return bool(earlier) and min(last) >= 0.9 * min(earlier)
@@ -110,7 +104,7 @@ class _Run:
         return self.bounds[-1] - self.bounds[3 * len(self.bounds) // 4] <= self._allowed()
 
     def _allowed(self, final: bool = False) -> float:
-        """A share of the bound. Costs that no decision changes cannot make it larger."""
+        """The allowed gap is a share of the bound, but not of costs that no decision changes."""
         lower = self.bounds[-1]
         size = min(abs(lower), abs(lower - self.offsets))
         size *= final or len(self.bounds) >= self.fewest_passes  # small problems end exact
@@ -123,34 +117,38 @@ class _Run:
         return problem.discounted_sum(np.array(means))
 
     def _checked(self) -> Training:
+        """Walk the policy until its gap is surely small enough, or is too large."""
         residuals = Residuals(self.trainer, self.whole)
-        most = max(FEWEST_WALKS, self.limits.samples // residuals.paths)
-
-        def go_on(walks: int) -> bool:
-            return walks < most and time.monotonic() < self.limits.deadline
-
-        estimated(residuals, self._lower(residuals), self._allowed(), go_on)
-        return self._result(residuals)
+        most = max(_FEWEST_WALKS, self.limits.samples // residuals.paths)
+        while True:
+            residuals.walk()
+            result, walks = self._result(residuals), residuals.walks
+            # The first walks can only show that it is too early.
+            share = 1 + 1 / walks if walks < _FEWEST_WALKS else 0.9
+            too_large = result.gap.cost - self.bounds[-1] > share * self._allowed()
+            if result.converged or too_large or residuals.outdated or walks >= most or self._late():
+                return result
 
     def _final(self) -> Training:
-        """The gap of a policy that may not have converged, as well as the time allows."""
+        """Estimate the gap of a policy that may not have converged, as well as the time allows."""
         for _ in range(2 * len(self.problem.graph) + 10):
             residuals = Residuals(self.trainer, whole=True)
             residuals.walk()
-            late = time.monotonic() > self.limits.deadline
-            while not residuals.outdated and residuals.walks < (2 if late else FEWEST_WALKS):
+            while not residuals.outdated and residuals.walks < (
+                2 if self._late() else _FEWEST_WALKS
+            ):
                 residuals.walk()
-                late = time.monotonic() > self.limits.deadline
-            if late or not residuals.outdated:
+            if self._late() or not residuals.outdated:
                 break
         return self._result(residuals, final=True)
 
-    def _lower(self, residuals: Residuals) -> float:
-        """A root of whole numbers gives a better bound than the relaxed one."""
-        self.bounds[-1] = max(self.bounds[-1], residuals.root_cost)
-        return self.bounds[-1]
+    def _late(self) -> bool:
+        return time.monotonic() > self.limits.deadline
 
     def _result(self, residuals: Residuals, final: bool = False) -> Training:
+        # An integer decision at the root gives a better bound than the relaxed one.
+        lower = self.bounds[-1] = max(self.bounds[-1], residuals.root_cost)
         gap = residuals.gap()
-        converged = is_within(gap, residuals.walks, self._lower(residuals), self._allowed(final))
-        return Training(residuals.decider, self.bounds, gap, bool(converged), False)
+        closed = gap.cost - lower + 2 * gap.stderr <= self._allowed(final)
+        converged = bool(closed and residuals.walks >= _FEWEST_WALKS)
+        return Training(residuals.decider, self.bounds, gap, converged, False)
