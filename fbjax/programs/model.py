@@ -33,11 +33,11 @@ class Model:
 
     @functools.cached_property
     def constant_slopes(self) -> list[Any]:
-        """What `without_constants` leaves out."""
+        """The slopes of the constants that `without_constants` leaves out."""
         return [_with_offset(x.data, ~x.features.varies).slopes.offset for x in self.stages]
 
     def constants(self, features: Sequence[Floats]) -> Floats:
-        """Each stage's, given the features of any of its nodes."""
+        """Each stage's constant cost, given the features of any of its nodes."""
         pairs = zip(self.constant_slopes, features, strict=True)
         return np.array([(slopes @ own[0])[0] for slopes, own in pairs])
 
@@ -52,14 +52,12 @@ class Model:
     @property
     def without_costs(self) -> "Model":
         """A linear model that is feasible where this one is."""
-
-        def free(data: StageData) -> StageData:
-            slopes = data.slopes._replace(cost=0 * data.slopes.cost)
-            return dataclasses.replace(data, slopes=slopes, quadratic=None)
-
-        return dataclasses.replace(
-            self, stages=[x._replace(data=free(x.data)) for x in self.stages]
-        )
+        stages = []
+        for stage in self.stages:
+            slopes = stage.data.slopes._replace(cost=0 * stage.data.slopes.cost)
+            data = dataclasses.replace(stage.data, slopes=slopes, quadratic=None)
+            stages.append(stage._replace(data=data))
+        return dataclasses.replace(self, stages=stages)
 
     def check_linear(self) -> None:
         for stage in self.stages:
@@ -73,11 +71,8 @@ class Model:
         """Stages whose expected cost is the risk of the total, if that is what counts."""
         if self.total is None:
             return list(stages)
-        ends = [(t == 0, t == len(stages) - 1) for t in range(len(stages))]
-        return [
-            _with_allowance(x, self.total, self.discount, *end)
-            for x, end in zip(stages, ends, strict=True)
-        ]
+        risk, discount, last = self.total, self.discount, len(stages) - 1
+        return [_with_allowance(x, risk, discount, t == 0, t == last) for t, x in enumerate(stages)]
 
     @property
     def is_averse(self) -> bool:
@@ -95,10 +90,8 @@ class Model:
         return {"discount": self.discount, "risk": measures}
 
     def fingerprints(self, values: Sequence[Floats]) -> list[Floats]:
-        """For each stage, whose nodes have these values."""
-        from fbjax.programs.reader.fingerprint import fingerprint
-
-        return [fingerprint(*pair) for pair in zip(self.stages, values, strict=True)]
+        """Each stage's fingerprint, given the values of its nodes."""
+        return [stage.fingerprint(own) for stage, own in zip(self.stages, values, strict=True)]
 
     def check_cycle(self, cycle: int) -> None:
         first, last = self.stages[-cycle], self.stages[-1]

@@ -18,7 +18,7 @@ from fbjax.programs.risk import TIE_BREAK, AVaR
 
 
 class NestedRisk:
-    """Its columns V, u and e, and its two kinds of rows, each have an entry for every node."""
+    """The columns V, u and e, and the two kinds of rows, each with an entry for every node."""
 
     def __init__(self, form: ExtensiveForm, measures: Sequence[AVaR | None]) -> None:
         self._form, nodes = form, form.nodes
@@ -28,7 +28,7 @@ class NestedRisk:
         self._mean_share = TIE_BREAK if self._weight.max() == 1 else 0.0
 
     def program(self) -> tuple[LinearProgram, Floats]:
-        """With its columns' weights."""
+        """The extensive form with the risk's rows and columns, and the weights of all columns."""
         form, plain, count = self._form, self._form.program, len(self._weight)
         child = np.flatnonzero(form.reach)[1:]
         parent, prob = form.nodes.parent[child], form.discount * form.nodes.prob[child]
@@ -49,25 +49,23 @@ class NestedRisk:
             [None, averse, -to_parents(1.0 * (weight > 0)).T, -averse],
         ]
         root = (1 - self._mean_share) * form.weights[0] * (np.arange(3 * count) == 0)
+        most_excess = np.where(self._tail, np.inf, 0)
         program = LinearProgram(
             np.concatenate([self._mean_share * plain.cost, root]),
             sparse.block_array(blocks, format="csc"),
             np.concatenate([plain.limits, offsets, np.zeros(count)]),
             np.concatenate([plain.equal, np.repeat([True, False], count)]),
             np.concatenate([plain.lower, np.repeat([-np.inf, -np.inf, 0], count)]),
-            np.concatenate(
-                [plain.upper, np.full(2 * count, np.inf), np.where(self._tail, np.inf, 0)]
-            ),
+            np.concatenate([plain.upper, np.full(2 * count, np.inf), most_excess]),
             np.append(plain.integer, np.zeros(3 * count, bool)),
         )
         return program, np.concatenate([form.column_weights, np.tile(form.weights.clip(1e-200), 3)])
 
     def _own_costs(self) -> tuple[sparse.csr_array, Floats]:
         copies, offsets = self._form.copies, np.zeros(len(self._weight))
-        parts = [(x.numbers.cost, x.nodes.repeat(x.stage.width), x.columns) for x in copies]
-        costs, nodes, columns = (
-            np.concatenate([x.ravel() for x in kind]) for kind in zip(*parts, strict=True)
-        )
+        costs = np.concatenate([x.numbers.cost for x in copies], axis=None)
+        nodes = np.concatenate([x.nodes.repeat(x.stage.width) for x in copies])
+        columns = np.concatenate([x.columns for x in copies], axis=None)
         for x in copies:
             offsets[x.nodes] = x.numbers.offset[:, 0]
         shape, paying = (len(offsets), len(self._form.program.cost)), costs != 0
@@ -81,6 +79,5 @@ class NestedRisk:
     def charges(self, x: Floats) -> Floats:
         """What each node adds to its parent's V, for each unit of its discounted probability."""
         to_go, _, excess = x[len(self._form.program.cost) :].reshape(3, -1)
-        return (1 - self._weight) * to_go + self._weight * excess / np.where(
-            self._tail, self._tail, 1
-        )
+        tail = np.where(self._tail, self._tail, 1)
+        return (1 - self._weight) * to_go + self._weight * excess / tail

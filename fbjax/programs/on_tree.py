@@ -1,8 +1,9 @@
 """The whole program on a tree, by HiGHS."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
+import operator
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from fbjax.basics.types import Floats
 from fbjax.linear.checking import Answer, is_feasible, runaway_column, solve_checked
 from fbjax.linear.extensive import ExtensiveForm, Nodes
 from fbjax.linear.highs import Status
-from fbjax.linear.stage import Coefficients
+from fbjax.linear.stage import Coefficients, StageData
 from fbjax.programs.faults import infeasible, unbounded, unsolved
 from fbjax.programs.model import Model
 from fbjax.programs.nested_risk import NestedRisk
@@ -21,7 +22,7 @@ from fbjax.trees.nodes import node_names
 
 
 class TreeProgram:
-    """Nodes of probability 0 are left out."""
+    """A model's extensive form, with its risk and end. Nodes of probability 0 are left out."""
 
     def __init__(self, model: Model, nodes: Nodes, end: End | None = None) -> None:
         model.check_linear()
@@ -31,9 +32,8 @@ class TreeProgram:
         self._stages, self._features = list(model.without_constants), list(self.features)
         if end:
             self._stages[-1] = end.priced(self._stages[-1])
-            self._features[-1] = np.hstack(
-                [self.features[-1], end.features(nodes.value[self.levels[-1]])]
-            )
+            cuts = end.features(nodes.value[self.levels[-1]])
+            self._features[-1] = np.hstack([self.features[-1], cuts])
         stages = model.under_total_risk(self._stages)
         self.form = form = ExtensiveForm(stages, self._features, nodes, model.start, model.discount)
         self._risk = NestedRisk(form, model.nested) if any(model.nested[:-1]) else None
@@ -41,30 +41,25 @@ class TreeProgram:
             self._risk.program() if self._risk else (form.program, form.column_weights)
         )
 
-    def solve(self, tolerance: float = 1e-6, deadline: float = math.inf) -> None:
-        """It sets `value`; `gap`, which is 0 without integers; and whether it has `finished`."""
-        form = self.form
-        self._answer = answer = solve_checked(
-            self._program, self._column_weights, deadline, tolerance
-        )
+    def solve(self, tolerance: float = 1e-6, deadline: float = math.inf) -> Self:
+        """Set `value`; `gap`, which is 0 without integers; and whether the solver `finished`."""
+        answer = solve_checked(self._program, self._column_weights, deadline, tolerance)
+        form, self._answer = self.form, answer
         if not answer.x.size:
             raise self._diagnosis(answer)
         self._columns, self.finished = form.columns(answer.x), answer.status is Status.OPTIMAL
         self._weights = self._risk.node_weights(answer.duals) if self._risk else form.weights
         discounts = self.model.discount ** np.arange(len(self.levels))
-        self.value = float(
-            self._risk_of(self._costs()) + discounts @ self.model.constants(self.features)
-        )
+        constant = discounts @ self.model.constants(self.features)
+        self.value = float(self._risk_of(self._costs(self._stages)) + constant)
         self.gap = float(answer.gap * form.unit)
+        return self
 
-    def _costs(self) -> Floats:
-        """Each node's, without constants."""
+    def _costs(self, stages: Sequence[StageData]) -> Floats:
+        """Each node's cost in the solution, as these stages count it."""
         costs = np.zeros(len(self.nodes.prob))
-        for stage, features, level, x in zip(
-            self._stages, self._features, self.levels, self._columns, strict=True
-        ):
-            numbers = stage.at(features)
-            costs[level] = (numbers.cost * x[:, : stage.width]).sum(1) + numbers.offset[:, 0]
+        for t, level in enumerate(self.levels):
+            costs[level] = stages[t].costs(self._features[t], self._columns[t])
         return costs
 
     def _risk_of(self, costs: Floats) -> float:
@@ -84,14 +79,12 @@ class TreeProgram:
             probs = prob[level]
             if measure:
                 families = np.split(level, np.flatnonzero(np.diff(parent[level])) + 1)
-                probs = np.concatenate(
-                    [adjusted(measure, prob[own], to_go[own]) for own in families]
-                )
+                probs = np.hstack([adjusted(measure, prob[own], to_go[own]) for own in families])
             np.add.at(to_go, parent[level], self.model.discount * probs * to_go[level])
         return to_go
 
     def outcomes(self) -> Iterator[Outcomes]:
-        """For each stage, those of its possible nodes."""
+        """Yield the outcomes of each stage's possible nodes."""
         parts = (self.model.stages, self.features, self._features, self.form.copies, self._columns)
         for stage, features, solved_features, copies, x in zip(*parts, strict=True):
             weights = self._weights[copies.nodes, None]
@@ -101,13 +94,13 @@ class TreeProgram:
             yield outcomes_of(stage, features, copies.stage, solved, x, duals)
 
     def derivatives(self) -> tuple[Floats, Floats, Floats]:
-        """Of the value, in each node's probability, in its value, and in the start.
+        """The optimum's derivatives in each node's probability, in its value, and in the start.
 
         By the envelope theorem they are the Lagrangian's, with decisions and duals held fixed.
         """
         form, nodes, duals = self.form, self.nodes, self._answer.duals
         reduced = (self._program.cost - duals @ self._program.matrix) * ~self._program.integer
-        by_value, costs = np.zeros_like(nodes.value), np.zeros(len(nodes.prob))
+        by_value = np.zeros_like(nodes.value)
         for stage, own, x in zip(self.model.stages, form.copies, self._columns, strict=True):
             weight = form.unit * self._weights[own.nodes, None] / own.scales.money
             prices = form.unit * duals[own.rows] / own.scales.rows
@@ -120,21 +113,14 @@ class TreeProgram:
                 lower=at_bounds.clip(min=0),
                 upper=at_bounds.clip(max=0),
             )
-            by_feature: Any = sum(
-                w @ slopes for w, slopes in zip(effects, own.stage.slopes, strict=True)
-            )
+            by_feature: Any = sum(map(operator.matmul, effects, own.stage.slopes))
             by_feature[:, 0] = 0  # an infinite bound is no function of the value
-            count = stage.data.feature_count
-            by_value[own.nodes] = stage.features.slopes(
-                nodes.value[own.nodes], by_feature[:, :count]
-            )
-            costs[own.nodes] = (own.numbers.cost * self._answer.x[own.columns]).sum(
-                1
-            ) + own.numbers.offset[:, 0]
+            by_feature = by_feature[:, : stage.data.feature_count]  # without an end's cuts
+            by_value[own.nodes] = stage.features.slopes(nodes.value[own.nodes], by_feature)
+        costs = self._costs([x.stage for x in form.copies]) / form.copies[0].scales.money
         charges = self._risk.charges(self._answer.x) if self._risk else self._to_go(costs)
-        by_prob = (
-            form.unit * form.discount * self._weights[nodes.parent] * charges * (nodes.parent >= 0)
-        )
+        by_prob = form.unit * form.discount * self._weights[nodes.parent] * charges
+        by_prob[0] = 0  # the root is certain
         return by_prob, by_value, next(self.outcomes()).slope[0]
 
     def _place(self, node: int) -> str:
@@ -156,12 +142,11 @@ class TreeProgram:
                 return unbounded(self._place(owner[1]), owner[0].stage.column_name(owner[2]))
         found = None if answer.faulty_row is None else form.owner(answer.faulty_row, "rows")
         copies, node, row = found or (form.copies[0], 0, None)
-        return unsolved(
-            self._place(node), copies.stage, self._features[self.nodes.stage[node]], row
-        )
+        features = self._features[self.nodes.stage[node]]
+        return unsolved(self._place(node), copies.stage, features, row)
 
     def _first_infeasible_node(self) -> int:
-        """By bisection. The rows and bounds of later nodes are dropped."""
+        """Find the node by bisection, with the rows and bounds of later nodes dropped."""
         program = self.form.program
         row_node, column_node = np.zeros(len(program.limits), int), np.zeros(len(program.cost), int)
         for own in reversed(self.form.copies):

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 class Outcomes(NamedTuple):
-    """Each array has a row for each node."""
+    """The decisions and duals of some nodes of one stage, with a row for each node."""
 
     variables: dict[str, Floats]
     duals: dict[str, Floats]
@@ -25,7 +25,7 @@ class Outcomes(NamedTuple):
 
     @property
     def flat_states(self) -> Floats:
-        """As the next stage takes them."""
+        """The states after, flat and with the allowance, as the next stage takes them."""
         return np.hstack([self.after.reshape(len(self.cost), -1, order="F"), self.allowance])
 
 
@@ -59,9 +59,7 @@ def by_node(
     """Named arrays for all `count` nodes, from parts for some. What a part lacks is 0."""
     joined = {}
     for name in dict.fromkeys(name for part in parts for name in part):
-        found = [
-            (rows, part[name]) for rows, part in zip(places, parts, strict=True) if name in part
-        ]
+        found = [(rows, x[name]) for rows, x in zip(places, parts, strict=True) if name in x]
         axes = max(x.ndim for _, x in found)
         found = [(rows, x.reshape(x.shape + (1,) * (axes - x.ndim))) for rows, x in found]
         joined[name] = np.zeros((count, *np.max([x.shape for _, x in found], axis=0)[1:]))
@@ -78,9 +76,8 @@ def as_columns(
     table: dict[str, Floats] = {}
     for part, rows in zip(parts, places, strict=True):
         for name, x in part.items():
-            for title, column in zip(
-                entry_names(name, x.shape[1:]), x.reshape(len(x), -1).T, strict=True
-            ):
+            titles = entry_names(name, x.shape[1:])
+            for title, column in zip(titles, x.reshape(len(x), -1).T, strict=True):
                 table.setdefault(title, np.full(count, np.nan))[rows] = column
     return table
 
@@ -88,7 +85,7 @@ def as_columns(
 def beside(
     nodes: pd.DataFrame, ours: Mapping[str, Floats], variables: Mapping[str, Floats]
 ) -> pd.DataFrame:
-    """One table. Where titles meet, the later part keeps its own and the earlier gains "(node)"."""
+    """Join the columns. Where two titles clash, the earlier one gains "(node)" at its end."""
     for later in map(pd.DataFrame, (ours, variables)):
         titles = {title: f"{title} (node)" for title in later}
         while clashes := [title for title, new in titles.items() if new in nodes]:
@@ -98,7 +95,7 @@ def beside(
 
 
 def joined(parts: Sequence[Outcomes]) -> Outcomes:
-    """Those of one stage, one after another."""
+    """Concatenate outcomes of one stage."""
 
     def named(arrays: Sequence[Mapping[str, Floats]]) -> dict[str, Floats]:
         return {name: np.concatenate([own[name] for own in arrays]) for name in arrays[0]}

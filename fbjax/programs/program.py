@@ -22,14 +22,13 @@ from fbjax.lattices.lattice import Lattice, checked_lattice
 from fbjax.processes.paths import Paths, as_paths
 from fbjax.processes.sampling import seeds
 from fbjax.programs.backtests.results import Backtest
-from fbjax.programs.cuts.graph import Graph
 from fbjax.programs.cuts.problem import Decider, LatticeProblem
 from fbjax.programs.cuts.training import Limits
 from fbjax.programs.interior.solving import TreeSolver
 from fbjax.programs.model import Model
 from fbjax.programs.policies import runs
 from fbjax.programs.policies.files import Inputs, Stored, read_policy
-from fbjax.programs.policies.matching import all_equal, check_alike, cuts_by_group, cuts_to_resume
+from fbjax.programs.policies.matching import all_equal, check_alike, check_state, cuts_to_resume
 from fbjax.programs.policies.policy import Policy
 from fbjax.programs.results import Realised, Solution
 from fbjax.programs.risk import AVaR, Risk, measures_of
@@ -82,9 +81,7 @@ class Program:
         if not callable(stage):
             raise ValueError(f"stage must be a function of (t, value, before), not {stage!r}.")
         if not is_concrete(discount):
-            raise ValueError(
-                "A derivative passes through the tree and start, but not the discount."
-            )
+            raise ValueError("A derivative passes through the tree and start, not the discount.")
         if not (risk is None or isinstance(risk, AVaR) or callable(risk)):
             raise ValueError(f"risk must be an fb.AVaR, or a function from t to one, not {risk!r}.")
         self.stage, self.start, self.discount = stage, _checked("start", start), float(discount)
@@ -128,40 +125,30 @@ class Program:
             samples, key: on a lattice, the most paths that estimate the gap, and their seed.
         """
         check_kind("The first argument", model, Tree | Lattice, "a Tree or a Lattice")
-        for name, number in (
-            ("tolerance", tolerance),
-            ("seconds", seconds),
-            ("smoothing", smoothing),
-        ):
+        for name, number in dict(tolerance=tolerance, seconds=seconds, smoothing=smoothing).items():
             if number is not None and not (isinstance(number, numbers.Real) and number >= 0):
                 raise ValueError(f"{name} must be a number of at least 0, not {number!r}.")
         check_choice("solver", solver, ("highs", "jax"))
-        if solver == "jax" and not (
-            isinstance(model, Tree) and seconds is None and tolerance is None
-        ):
+        needs_highs = isinstance(model, Lattice) or seconds is not None or tolerance is not None
+        if solver == "jax" and needs_highs:
             raise ValueError('A lattice, `seconds` and `tolerance` need solver="highs".')
         if smoothing and solver != "jax":
             raise ValueError('smoothing needs solver="jax".')
         deadline = math.inf if seconds is None else time.monotonic() + seconds
-        start = self.start if start is None else start
-        start, args = _checked("start", start), self._args(args)
+        start, args = self._start(start), self._args(args)
         if isinstance(model, Tree):
             if resume is not None:
                 raise ValueError("resume is for a lattice. To price a tree's end, give end=.")
             read, end = self._tree_model(model, start, args), end and _policy_of(end)
             if solver == "jax":
-                return solve_tree_in_jax(
-                    self._jax_solver(read, model, end), read, model, start, args, end, smoothing
-                )
+                compiled = self._jax_solver(read, model, end)
+                return solve_tree_in_jax(compiled, read, model, start, args, end, smoothing)
             if not is_concrete(args):
                 raise ValueError('A derivative in args, or a batch of them, needs solver="jax".')
-            return solve_tree(
-                read, model, start, end, 1e-6 if tolerance is None else tolerance, deadline
-            )
+            tolerance = 1e-6 if tolerance is None else tolerance
+            return solve_tree(read, model, start, end, tolerance, deadline)
         if end is not None:
-            raise ValueError(
-                "end is for a tree. To train a lattice's policy further, give resume=."
-            )
+            raise ValueError("end is for a tree. To train a policy further, give resume=.")
         if not is_concrete(model, start, args):
             raise ValueError(
                 "A program on a lattice has no derivative, and cannot run under jit. Solve it "
@@ -184,19 +171,16 @@ class Program:
     def _tree_model(self, tree: Tree, start: Any, args: tuple) -> Model:
         require_tree(tree)
         # Reading needs only the shapes of what is traced.
-        start, args = jax.tree.map(
-            lambda x: x if is_concrete(x) else np.zeros(x.shape), (start, args)
-        )
-        model = self._model(tree.stages, tree.dim, start, args)
+        inputs = jax.tree.map(lambda x: x if is_concrete(x) else np.zeros(x.shape), (start, args))
+        model = self._model(tree.stages, tree.dim, *inputs)
         if model.stages[0].uses_value:
             warn_of_unused_start(tree)
         return model
 
     def _jax_solver(self, model: Model, tree: Tree, end: Policy | None) -> TreeSolver:
         key = (*(stage.data for stage in model.stages), repr(model.settings), tree.topology, end)
-        return self._cache.kept(
-            key, lambda: TreeSolver(model, tree.topology, tree.dim, end._decider if end else None)
-        )
+        decider = end._decider if end else None
+        return self._cache.kept(key, lambda: TreeSolver(model, tree.topology, decider))
 
     def load_policy(self, path: PathLike) -> Policy:
         """Read a file that `Policy.save` wrote. The policy of another model is refused."""
@@ -205,9 +189,8 @@ class Program:
             model = self._model_of(stored)
         except ValueError as error:
             raise ValueError(f"Cannot load the policy {path}: {error}") from None
-        graph = Graph(stored.lattice)
-        decider = Decider(LatticeProblem(model, graph), cuts_by_group(stored, graph))
-        return Policy(decider, stored.lattice, stored.value, stored.defaults)
+        decider = Decider(LatticeProblem(model, stored.graph), stored.cuts)
+        return Policy(decider, stored.value, stored.defaults)
 
     def evaluate(
         self, policy: AnyPolicy, paths: Paths | Numbers, *, start: Numbers | None = None
@@ -221,12 +204,10 @@ class Program:
             paths: they may end before the horizon. On a cycle they may have any length.
             start: it replaces the program's own, or the one that the policy's `solve` was given.
         """
-        paths = as_paths(paths, impossible=True)
-        first = _checked("start", self.start if start is None else start)
+        paths, first = as_paths(paths, impossible=True), self._start(start)
         if callable(policy):
-            model_of = partial(
-                self._model, dim=paths.values.shape[2], start=first, args=self._args()
-            )
+            dim = paths.values.shape[2]
+            model_of = partial(self._model, dim=dim, start=first, args=self._args())
             return runs.afresh(model_of, policy, paths)
         policy = _policy_of(policy)
         # A cost is a cost whatever the risk measure, so policies for several can be compared.
@@ -281,16 +262,16 @@ class Program:
         """
         from fbjax.programs.backtests.walk import backtest
 
-        check_kind(
-            "branching", branching, Sequence | np.ndarray, "a list of factors, such as [5, 2, 2, 1]"
-        )
+        check_kind("branching", branching, Sequence | np.ndarray, "a list, such as [5, 2, 2, 1]")
         check_count("The length of branching", len(branching))
         for factor in branching:
             check_count("Each factor of branching", factor)
         model_of = partial(self._model, len(branching), start=self.start, args=self._args())
-        return backtest(
-            model_of, series, steps, list(map(int, branching)), checked_key(key), options
-        )
+        factors = list(map(int, branching))
+        return backtest(model_of, series, steps, factors, checked_key(key), options)
+
+    def _start(self, start: Numbers | None) -> Any:
+        return _checked("start", self.start if start is None else start)
 
     def _args(self, args: Sequence[Numbers] | None = None) -> tuple[Any, ...]:
         own = _checked_args(self.args if args is None else args)
@@ -315,16 +296,15 @@ class Program:
                 f"The policy was trained with args={args}, and this program has others. Give the "
                 "program those, or train again."
             )
-        if start.size != np.size(self.start):
-            raise ValueError("The policy is that of a program with another state.")
+        check_state(stored, np.size(self.start))
         start = start.reshape(np.shape(self.start), order="F")
-        model = self._lattice_model(stored.lattice, start, args)
+        model = self._lattice_model(stored.graph.lattice, start, args)
         check_alike(stored, model, with_risk)
         return model
 
 
 def _checked(name: str, numbers: Any) -> Any:
-    """In NumPy's float64, unless it is traced."""
+    """The numbers as a float64 array of NumPy, unless they are traced."""
     if not is_concrete(numbers):
         return jnp.asarray(numbers) + 0.0
     try:
@@ -332,9 +312,7 @@ def _checked(name: str, numbers: Any) -> Any:
     except (TypeError, ValueError):
         array = np.array(np.nan)
     if not array.size or not np.isfinite(array).all():
-        advice = (
-            "or 0 for no state" if name == "start" else "and anything else belongs in a closure"
-        )
+        advice = "or 0 for no state" if name == "start" else "and other data belongs in a closure"
         raise ValueError(f"{name} must be finite numbers, {advice}, not {numbers!r}.")
     return array
 

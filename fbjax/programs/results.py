@@ -28,7 +28,7 @@ class Solution:
         bounds: on a lattice, the lower bound after each pass.
         variables, duals: by name, with a row for each node in the order of `to_nodes`. They are 0
             where a node has none. A lattice has only the root's row.
-        slope: for each node, that of all cost from there on, in the state before.
+        slope: for each node, the derivative of all cost from there on in the state before.
         status: 0 if it has converged, 1 if it is infeasible, 2 if unbounded, and otherwise 3. Under
             `jit`, where nothing can be raised, a failure of solver="jax" makes the numbers NaN.
         policy: on a lattice, what to do at every later stage.
@@ -83,35 +83,24 @@ class Solution:
             exactness += "" if self.converged else "; not converged"
             return f"{least} tree: {self.value:.8g} ({exactness})"
         state = f"{'' if self.converged else 'not '}converged after {len(self.bounds)} passes"
-        cost, gap = (
-            with_error(x, self.stderr * (self.stderr > 1e-9 * abs(self.upper)))
-            for x in (self.upper, self.gap)
-        )
+        error = self.stderr * (self.stderr > 1e-9 * abs(self.upper))
+        cost, gap = with_error(self.upper, error), with_error(self.gap, error)
         return (
             f"{least} lattice: at least {self.lower:.8g}; the policy's is "
             f"{'estimated at ' * self._averse}{cost}, a gap of {gap} ({state})"
         )
 
 
-_ARRAYS = ("value", "lower", "upper", "converged", "gap", "status", "_nodes")
-
-
-def _flattened(solution: Solution) -> tuple[list[Any], tuple[Any, ...]]:
-    """The table is left behind, since it would be of other numbers."""
-    rest = (solution.stderr, solution.bounds, solution.policy, solution._averse)
-    return [getattr(solution, name) for name in _ARRAYS], rest
-
-
-def _unflattened(rest: tuple[Any, ...], arrays: Any) -> Solution:
-    names = (*_ARRAYS, "stderr", "bounds", "policy", "_averse")
-    return Solution(**dict(zip(names, (*arrays, *rest), strict=True)))
-
-
-jax.tree_util.register_pytree_node(Solution, _flattened, _unflattened)
+jax.tree_util.register_dataclass(
+    Solution,
+    data_fields=("value", "lower", "upper", "converged", "gap", "status", "_nodes"),
+    meta_fields=("stderr", "bounds", "policy", "_averse"),
+    drop_fields=("_table",),  # after a transformation it would be the table of other numbers
+)
 
 _ONLY_THE_VALUE = (
-    'Under jit, vmap and grad a solution has no table, and only with solver="jax" has it more than '
-    "its value. Use that solver's `variables`, or solve outside them."
+    'Under jit, vmap and grad a solution has no table, and with solver="highs" only its value. '
+    'Use the `variables` of solver="jax", or solve outside them.'
 )
 
 
@@ -139,12 +128,10 @@ class Realised:
     _of_steps: bool = False
 
     def __repr__(self) -> str:
+        cost = with_error(self.value, self.stderr)
         if self._of_steps:
-            cost = with_error(self.value, self.stderr)
             return f"Realised cost {cost} a step, over {len(self.costs):,} steps"
-        realised = (
-            f"Realised cost {with_error(self.value, self.stderr)} on {len(self.costs):,} paths"
-        )
+        realised = f"Realised cost {cost} on {len(self.costs):,} paths"
         if np.isnan(self.promised):
             return realised
         caveat = " with the risk, which is no mean" if self._averse else ""

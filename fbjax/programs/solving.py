@@ -4,8 +4,10 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -14,13 +16,14 @@ from fbjax.basics.arguments import warn
 from fbjax.basics.checks import is_concrete
 from fbjax.basics.types import Floats, Rows
 from fbjax.handover.node_tables import node_table
+from fbjax.kernels import to_host
+from fbjax.kernels.callbacks import on_host
 from fbjax.lattices.lattice import Lattice
 from fbjax.linear.extensive import Nodes, nodes_of
 from fbjax.linear.stage import StageData
 from fbjax.programs.cuts.graph import Graph
 from fbjax.programs.cuts.problem import AllCuts, LatticeProblem
 from fbjax.programs.cuts.training import Limits, train
-from fbjax.programs.derivatives import traced_value
 from fbjax.programs.interior.solving import TreeSolver
 from fbjax.programs.interior.stopping import INFEASIBLE, OPTIMAL, UNBOUNDED, UNCONVERGED
 from fbjax.programs.model import Model
@@ -35,6 +38,7 @@ from fbjax.trees.nodes import node_stages
 from fbjax.trees.roots import with_default_root
 from fbjax.trees.tree import Tree, check_tree, checked_on_host
 
+_FIRST_DERIVATIVES_ONLY = "The value of a Program has first derivatives only, from the duals."
 _FAILURES = {
     INFEASIBLE: "The program is infeasible, or too nearly so. Loosen its constraints.",
     UNBOUNDED: "The program is unbounded: its cost falls without end. Bound the variables "
@@ -57,39 +61,59 @@ def solve_tree(
     tolerance: float,
     deadline: float,
 ) -> Solution:
-    """`start` stands for the model's, and may be traced."""
-    left_over = len(model.stages[-1].data.after)
-    pricing = End(end._decider, tree.stages, left_over, tree.dim) if end else None
+    """Solve the extensive form by HiGHS. `start` stands for the model's, and may be traced."""
+    pricing = End(end._decider, model.stages[-1]) if end else None
     if not is_concrete(tree, start):
-        parent, prob, value = jax.tree.map(jax.numpy.asarray, tree).to_nodes()
-
-        def solved(prob: Floats, value: Floats, start: Floats) -> TreeProgram:
-            nodes = nodes_of(parent, node_stages(tree.topology), prob, value)
-            program = TreeProgram(model.starting_from(start), nodes, pricing)
-            program.solve(tolerance, math.inf)
-            return program
-
-        least = traced_value(solved, prob, value, jax.numpy.asarray(start))
+        least = _traced_value(model, tree, start, pricing, tolerance)
         return Solution(least, least, least)
     program = TreeProgram(model, nodes_of_tree(tree), pricing)
     with progress("Solving the tree"):
         program.solve(tolerance, deadline)
-    outcomes, count = list(program.outcomes()), len(program.nodes.prob)
-    plain = with_default_root(checked_on_host(tree), False)
     solution = Solution(
         program.value,
         program.value - program.gap,
         program.value,
         converged=program.finished,
-        status=0 if program.finished else UNCONVERGED,
+        status=OPTIMAL if program.finished else UNCONVERGED,
         gap=program.gap,
-        _nodes=_arrays(outcomes, program.levels, count),
-        _table=functools.partial(_table_of_outcomes, plain, outcomes, program.levels),
         _averse=model.is_averse,
+        **_by_node(_for_a_table(tree), list(program.outcomes()), program.levels),
     )
     if not solution.converged:
         warn(f"The time ran out. {solution}. Allow more `seconds`, or a larger `tolerance`.")
     return solution
+
+
+def _traced_value(
+    model: Model, tree: Tree, start: Floats | Array, end: End | None, tolerance: float
+) -> Array:
+    """HiGHS's optimal value as a JAX function of the nodes and the start."""
+    parent, *nodes = jax.tree.map(jnp.asarray, tree).to_nodes()
+    inputs, dtype = (*nodes, jnp.asarray(start)), nodes[1].dtype
+    shapes = [jax.ShapeDtypeStruct(x, dtype) for x in ((), *map(jnp.shape, inputs))]
+
+    def with_derivatives(*inputs: Any) -> list[np.ndarray]:
+        prob, value, start = (np.asarray(x, float) for x in inputs)
+        nodes = nodes_of(parent, node_stages(tree.topology), prob, value)
+        program = TreeProgram(model.starting_from(start), nodes, end).solve(tolerance)
+        return [np.asarray(x, dtype) for x in (program.value, *program.derivatives())]
+
+    def solved(*inputs: Array) -> list[Any]:
+        if is_concrete(inputs):  # so that an error reaches the user as it is
+            return with_derivatives(*inputs)
+        return on_host(with_derivatives, shapes, inputs, _FIRST_DERIVATIVES_ONLY)
+
+    @jax.custom_jvp
+    def optimum(*inputs: Array) -> Array:
+        return jnp.asarray(solved(*inputs)[0])
+
+    @optimum.defjvp
+    def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+        least, *slopes = solved(*primals)
+        changes = [(tangent * slope).sum() for tangent, slope in zip(tangents, slopes, strict=True)]
+        return jnp.asarray(least), jnp.stack(changes).sum().astype(dtype)
+
+    return optimum(*inputs)
 
 
 def solve_tree_in_jax(
@@ -101,7 +125,7 @@ def solve_tree_in_jax(
     end: Policy | None,
     smoothing: float,
 ) -> Solution:
-    """`start` and `args` stand for the model's, and may be traced."""
+    """Solve by interior points. `start` and `args` stand for the model's, and may be traced."""
     if is_concrete(tree):
         check_tree(tree)
     solution, features, columns = solver(model, tree, start, args, smoothing)
@@ -109,13 +133,17 @@ def solve_tree_in_jax(
         return solution
     if solution.status != OPTIMAL:
         # HiGHS raises the error that names the node at fault.
-        solve_tree(
-            model.without_costs if model.is_quadratic else model, tree, start, end, 1e-6, math.inf
-        )
+        linear = model.without_costs if model.is_quadratic else model
+        solve_tree(linear, tree, start, end, 1e-6, math.inf)
         raise ValueError(_FAILURES[int(solution.status) if model.is_quadratic else UNCONVERGED])
-    plain, stages = with_default_root(checked_on_host(tree), False), [x.data for x in model.stages]
+    plain, stages = _for_a_table(tree), [x.data for x in model.stages]
     table = functools.partial(_table_of_columns, plain, stages, solver.places, features, columns)
     return dataclasses.replace(solution, _table=table)
+
+
+def _for_a_table(tree: Tree) -> Tree:
+    """The tree on the host. Its root's value counts as given, since the model has used it."""
+    return with_default_root(to_host(tree), False)
 
 
 def _table_of_columns(
@@ -129,18 +157,19 @@ def _table_of_columns(
     return _table(tree, costs, variables, levels)
 
 
-def _arrays(outcomes: Sequence[Outcomes], levels: Sequence[Rows], count: int) -> dict[str, object]:
-    return {
-        "variables": by_node([x.variables for x in outcomes], levels, count),
+def _by_node(
+    tree: Tree | None, outcomes: Sequence[Outcomes], levels: Sequence[Rows]
+) -> dict[str, Any]:
+    """A solution's arrays by node, and its table. With no tree they hold only the root."""
+    count = 1 if tree is None else 1 + sum(tree.topology.widths)
+    variables = [x.variables for x in outcomes]
+    arrays = {
+        "variables": by_node(variables, levels, count),
         "duals": by_node([x.duals for x in outcomes], levels, count),
         **by_node([{"slope": x.slope} for x in outcomes], levels, count),
     }
-
-
-def _table_of_outcomes(
-    tree: Tree | None, outcomes: Sequence[Outcomes], levels: Sequence[Rows]
-) -> pd.DataFrame:
-    return _table(tree, [x.cost for x in outcomes], [x.variables for x in outcomes], levels)
+    table = functools.partial(_table, tree, [x.cost for x in outcomes], variables, levels)
+    return {"_nodes": arrays, "_table": table}
 
 
 def _table(
@@ -162,9 +191,9 @@ def solve_lattice(
     rng: np.random.Generator,
     limits: Limits,
 ) -> Solution:
-    if model.total and not model.total.tail and any(x.data.integer.any() for x in model.stages):
+    if model.total and not model.total.tail and model.has_integers:
         raise ValueError(
-            "With tail=0, the worst total of the relaxed program becomes a limit that whole "
+            "With tail=0, the worst total of the relaxed program becomes a limit that integer "
             "decisions may not meet. On a lattice, give a small tail such as 0.01, or use a tree."
         )
     problem = LatticeProblem(model, Graph(lattice))
@@ -172,21 +201,20 @@ def solve_lattice(
     constant = problem.discounted_sum(problem.constants)
     bounds = tuple(float(bound + constant) for bound in found.bounds)
     gap = max(found.gap.cost - found.bounds[-1], 0.0)
-    policy = Policy(found.decider, lattice, bounds[-1], defaults)
-    root = ([policy._outcomes(0, problem.graph.values[0], model.start[None])], [np.zeros(1, int)])
+    policy = Policy(found.decider, bounds[-1], defaults)
+    root = policy._outcomes(0, problem.graph.values[0], model.start[None])
     solution = Solution(
-        bounds[-1],
-        bounds[-1],
-        bounds[-1] + gap,
-        found.gap.stderr,
-        found.converged,
-        bounds,
-        gap,
-        policy,
-        _arrays(*root, 1),
-        functools.partial(_table_of_outcomes, None, *root),
-        model.is_averse,
-        0 if found.converged else UNCONVERGED,
+        value=bounds[-1],
+        lower=bounds[-1],
+        upper=bounds[-1] + gap,
+        stderr=found.gap.stderr,
+        converged=found.converged,
+        status=OPTIMAL if found.converged else UNCONVERGED,
+        bounds=bounds,
+        gap=gap,
+        policy=policy,
+        _averse=model.is_averse,
+        **_by_node(None, [root], [np.zeros(1, int)]),
     )
     if found.stalled and not found.converged:
         warn(f"{solution}. Cuts see only the relaxed program, so more passes will not help.")

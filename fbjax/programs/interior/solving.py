@@ -31,12 +31,12 @@ from fbjax.trees.tree import Tree, flat_nodes
 class TreeSolver:
     """What is static about a model on trees of one shape, and a compiled function of the rest."""
 
-    def __init__(self, model: Model, topology: Topology, dim: int, end: Decider | None) -> None:
+    def __init__(self, model: Model, topology: Topology, end: Decider | None) -> None:
         _check_suitable(model)
         self._model, self._counts = model, [1, *topology.widths]
         stages, self._end = list(model.without_constants), None
         if end:
-            self._end = End(end, topology.stages, len(stages[-1].after), dim)
+            self._end = End(end, model.stages[-1])
             stages[-1] = self._end.priced(stages[-1])
         self._roles = [Roles.of(stage) for stage in model.under_total_risk(stages)]
         self._sizes = sizes = sizes_of(self._roles)

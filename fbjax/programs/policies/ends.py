@@ -1,6 +1,7 @@
 """Pricing what a short tree leaves over by a long policy's cuts."""
 
 import dataclasses
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,9 @@ from fbjax.kernels import take
 from fbjax.linear.stage import Coefficients, StageData
 from fbjax.programs.cuts.problem import Decider
 
+if TYPE_CHECKING:
+    from fbjax.programs.reader.stages import Stage
+
 
 class End:
     """A tree's last stage gains a column for the cost to go, and cuts under it.
@@ -18,9 +22,10 @@ class End:
     Each leaf has the cuts of its nearest node, as further features.
     """
 
-    def __init__(self, policy: Decider, t: int, state_size: int, dim: int) -> None:
+    def __init__(self, policy: Decider, last: "Stage") -> None:
         problem, self._graph = policy.problem, policy.problem.graph
-        self._stage = stage = _stage_of_the_end(policy, t, state_size, dim)
+        state_size, dim = len(last.data.after), last.features.value.size
+        self._stage = stage = _stage_of_the_end(policy, last.t, state_size, dim)
         constant = problem.model.discount * problem.discounted_sum(problem.constants, stage + 1)
         self._count = max(len(cuts.serials) for cuts in policy.cuts[stage])
         rows = np.zeros((len(policy.cuts[stage]), state_size + 2, self._count))
@@ -35,11 +40,11 @@ class End:
         return _with_cuts(stage, self._count) if self._count else stage
 
     def features(self, values: Floats) -> Floats:
+        """The cuts of each leaf's nearest node. With one group, any values will do."""
         if len(self._by_group) == 1:
             return self._by_group.repeat(len(values), 0)
-        return self._by_group[
-            self._graph.groups[self._stage][self._graph.nearest(self._stage, values)]
-        ]
+        graph, t = self._graph, self._stage
+        return self._by_group[graph.groups[t][graph.nearest(t, values)]]
 
     def traced_features(self, values: Array) -> Array:
         if len(self._by_group) == 1:

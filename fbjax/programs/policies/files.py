@@ -1,6 +1,5 @@
 """The versioned file of a policy: a NumPy archive of plain arrays."""
 
-import dataclasses
 import io
 import itertools
 import json
@@ -14,13 +13,17 @@ import numpy as np
 from fbjax.basics.files import PathLike, check_size, read_bytes, replacing
 from fbjax.basics.types import Floats
 from fbjax.lattices.lattice import Lattice, checked_lattice
+from fbjax.programs.cuts.graph import Graph
 from fbjax.programs.cuts.planes import Cuts
+from fbjax.programs.cuts.problem import AllCuts
 
 FORMAT = "fbjax-policy"
 VERSION = 1
 
 _PREFIXES = ("", "program_")
-_CUT_FIELDS = Cuts._fields[:4]
+_CUT_FIELDS = ("intercepts", "slopes", "states", "of_cost")  # the first fields of `Cuts`
+_LATTICE_ARRAYS = ("values", "transitions", "root")
+_LATTICE_HEADER = ("counts", "cycle", "stage_names", "variable_names")
 
 
 class Inputs(NamedTuple):
@@ -29,8 +32,10 @@ class Inputs(NamedTuple):
 
 
 class Stored(NamedTuple):
-    lattice: Lattice
-    cuts: Sequence[Sequence[Cuts]]  # by stage, for each node that can be reached
+    """All that a policy's file holds."""
+
+    graph: Graph
+    cuts: AllCuts
     fingerprints: Sequence[Floats]  # by stage
     settings: dict[str, Any]  # the discount and the risk
     trained: Inputs
@@ -39,32 +44,25 @@ class Stored(NamedTuple):
 
 
 def write_policy(stored: Stored, path: PathLike) -> None:
-    lattice = stored.lattice
+    lattice = stored.graph.lattice
     header = {
         "format": FORMAT,
         "version": VERSION,
         "value": stored.value,
         "settings": stored.settings,
         "args": [len(stored.trained.args), len(stored.defaults.args)],
-        **{
-            name: getattr(lattice, name)
-            for name in ("counts", "cycle", "stage_names", "variable_names")
-        },
+        **{name: getattr(lattice, name) for name in _LATTICE_HEADER},
     }
-    arrays = {
-        name: np.asarray(getattr(lattice, name)) for name in ("values", "transitions", "root")
-    }
+    arrays = {name: np.asarray(getattr(lattice, name)) for name in _LATTICE_ARRAYS}
     for prefix, inputs in zip(_PREFIXES, (stored.trained, stored.defaults), strict=True):
         arrays[f"{prefix}start"] = inputs.start
         arrays |= {f"{prefix}args_{i}": x for i, x in enumerate(inputs.args)}
-    for t, (by_node, fingerprint) in enumerate(zip(stored.cuts, stored.fingerprints, strict=True)):
-        sets = list({id(cuts): cuts for cuts in by_node}.values())  # nodes may share theirs
-        arrays[f"fingerprint_{t}"] = fingerprint
-        arrays[f"sets_{t}"] = np.array([[id(x) for x in sets].index(id(cuts)) for cuts in by_node])
+    for t, (sets, groups) in enumerate(zip(stored.cuts, stored.graph.groups, strict=True)):
+        arrays[f"fingerprint_{t}"] = stored.fingerprints[t]
+        arrays[f"sets_{t}"] = groups[groups >= 0]
         arrays[f"sizes_{t}"] = np.array([len(cuts.serials) for cuts in sets])
-        arrays |= {
-            f"{name}_{t}": np.concatenate([getattr(x, name) for x in sets]) for name in _CUT_FIELDS
-        }
+        for i, name in enumerate(_CUT_FIELDS):
+            arrays[f"{name}_{t}"] = np.concatenate([cuts[i] for cuts in sets])
     check_size(f"The policy for {path}", sum(x.nbytes for x in arrays.values()))
     with replacing(path) as temporary, open(temporary, "wb") as file:
         np.savez_compressed(file, header=json.dumps(header), **arrays)  # type: ignore[arg-type]
@@ -98,25 +96,22 @@ def read_policy(path: PathLike) -> Stored:
 
 
 def _stored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Stored:
-    names: dict[str, Any] = {
-        name: header[name] and tuple(header[name]) for name in ("stage_names", "variable_names")
-    }
-    lattice = Lattice(
-        arrays["values"], arrays["transitions"], arrays["root"], tuple(header["counts"])
-    )
-    lattice = checked_lattice(dataclasses.replace(lattice, cycle=header["cycle"], **names))
-    cuts, stages = [], range(lattice.stages + (not lattice.cycle))
-    for t in stages:
+    static: dict[str, Any] = {name: header[name] for name in _LATTICE_HEADER}
+    static = {name: tuple(x) if isinstance(x, list) else x for name, x in static.items()}
+    lattice = Lattice(**{name: arrays[name] for name in _LATTICE_ARRAYS}, **static)
+    graph, cuts = Graph(checked_lattice(lattice)), []
+    for t, groups in enumerate(graph.groups):
         fields, sizes = [arrays[f"{name}_{t}"] for name in _CUT_FIELDS], arrays[f"sizes_{t}"]
         if any(len(x) != sizes.sum() or not np.isfinite(x).all() for x in fields):
             raise ValueError(f"the cuts of stage {t}")
         ends = itertools.pairwise([0, *sizes.cumsum()])
         sets = [Cuts._make((*(x[a:b] for x in fields), np.arange(b - a))) for a, b in ends]
-        cuts.append([sets[i] for i in arrays[f"sets_{t}"]])
+        firsts = np.unique(groups[groups >= 0], return_index=True)[1]  # a node of each group
+        cuts.append([sets[i] for i in arrays[f"sets_{t}"][firsts]])
     trained, defaults = (
         Inputs(arrays[f"{prefix}start"], tuple(arrays[f"{prefix}args_{i}"] for i in range(count)))
         for prefix, count in zip(_PREFIXES, header["args"], strict=True)
     )
-    fingerprints = [arrays[f"fingerprint_{t}"] for t in stages]
+    fingerprints = [arrays[f"fingerprint_{t}"] for t in range(len(graph))]
     value = float(header["value"])
-    return Stored(lattice, cuts, fingerprints, header["settings"], trained, defaults, value)
+    return Stored(graph, cuts, fingerprints, header["settings"], trained, defaults, value)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from fbjax.lattices.lattice import Lattice
-from fbjax.programs.cuts.graph import Graph
 from fbjax.programs.cuts.problem import AllCuts
 from fbjax.programs.model import Model
 from fbjax.programs.policies.files import Stored
@@ -24,8 +23,7 @@ def check_alike(stored: Stored, model: Model, with_risk: bool = True) -> None:
                 f"The policy is that of another model: its {name} differs from this program's. "
                 "Use the program that trained it, or train again."
             )
-    graph = Graph(stored.lattice)
-    ours = model.fingerprints(graph.possible_values)
+    ours = model.fingerprints(stored.graph.possible_values)
     for t, (a, b) in enumerate(zip(ours, stored.fingerprints, strict=True)):
         if a.shape != b.shape or not np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True):
             what = "variables or constraints" if a.shape != b.shape else "numbers"
@@ -35,30 +33,25 @@ def check_alike(stored: Stored, model: Model, with_risk: bool = True) -> None:
             )
 
 
-def cuts_by_group(stored: Stored, graph: Graph) -> AllCuts:
-    firsts = (np.unique(groups[groups >= 0], return_index=True)[1] for groups in graph.groups)
-    return [[by_node[i] for i in own] for by_node, own in zip(stored.cuts, firsts, strict=True)]
+def check_state(stored: Stored, size: int) -> None:
+    if (trained := stored.trained.start.size) != size:
+        raise ValueError(
+            f"The policy is that of a program with another state, of {trained} entries and not "
+            f"{size}. Use the program that trained it, or train again."
+        )
 
 
 def cuts_to_resume(policy: Policy, model: Model, lattice: Lattice) -> AllCuts:
     """Cuts hold for any start and any root's value, but only for their own moves."""
-    theirs = policy._lattice
-    same = theirs.cycle == lattice.cycle and theirs.counts == lattice.counts
-    if not (
-        same
-        and all_equal((theirs.values, theirs.transitions), (lattice.values, lattice.transitions))
-    ):
+    stored, theirs = policy._stored, policy._lattice
+    fields = ("cycle", "counts", "values", "transitions")
+    if not all(np.array_equal(getattr(theirs, x), getattr(lattice, x)) for x in fields):
         raise ValueError(
             "The policy was trained on another lattice, so its cuts do not hold on this one. "
             "Keep the lattice with `save_lattice`, or train afresh."
         )
-    if len(policy._stored.fingerprints) != len(model.stages) or len(
-        policy._stored.trained.start
-    ) != len(model.start):
-        raise ValueError("The policy is that of a program with another state.")
-    if not all_equal(policy._stored.trained.args, model.args):
-        raise ValueError(
-            f"The policy was trained with args={policy._stored.trained.args}. Resume with the same."
-        )
-    check_alike(policy._stored, model)
-    return policy._decider.cuts
+    check_state(stored, len(model.start))
+    if not all_equal(args := stored.trained.args, model.args):
+        raise ValueError(f"The policy was trained with args={args}. Resume with the same.")
+    check_alike(stored, model)
+    return stored.cuts

@@ -11,7 +11,6 @@ from fbjax.basics.arguments import check_count
 from fbjax.basics.checks import Numbers
 from fbjax.basics.files import PathLike
 from fbjax.basics.types import Floats
-from fbjax.lattices.lattice import Lattice
 from fbjax.linear.checking import Answer, solve_checked
 from fbjax.linear.highs import Status
 from fbjax.linear.stage import Coefficients
@@ -46,14 +45,14 @@ class Policy:
     `Program.load_policy` reads one that was saved, and `Program.evaluate` runs it on paths.
     """
 
-    def __init__(self, decider: Decider, lattice: Lattice, value: float, defaults: Inputs) -> None:
-        self._decider, self._lattice, self._value = decider, lattice, value
-        self._problem, self._defaults = decider.problem, defaults
+    def __init__(self, decider: Decider, value: float, defaults: Inputs) -> None:
+        self._decider, self._value, self._defaults = decider, value, defaults
+        self._problem, self._lattice = decider.problem, decider.problem.graph.lattice
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         fresh = Decider(self._problem, self._decider.cuts)
-        return Policy, (fresh, self._lattice, self._value, self._defaults)
+        return Policy, (fresh, self._value, self._defaults)
 
     def __repr__(self) -> str:
         cuts = sum(len(own.serials) for stage in self._decider.cuts for own in stage)
@@ -91,23 +90,12 @@ class Policy:
     @functools.cached_property
     def _stored(self) -> Stored:
         model, graph = self._problem.model, self._problem.graph
-        by_node = [
-            [own[group] for group in groups[groups >= 0]]
-            for own, groups in zip(self._decider.cuts, graph.groups, strict=True)
-        ]
         fingerprints = model.fingerprints(graph.possible_values)
-        return Stored(
-            self._lattice,
-            by_node,
-            fingerprints,
-            model.settings,
-            Inputs(model.start, model.args),
-            self._defaults,
-            self._value,
-        )
+        cuts, inputs = self._decider.cuts, (Inputs(model.start, model.args), self._defaults)
+        return Stored(graph, cuts, fingerprints, model.settings, *inputs, self._value)
 
     def _outcomes(self, t: int, values: Floats, states: Floats, paths: Any = None) -> Outcomes:
-        """For rows of values and flat states. An error names the row by its entry in `paths`."""
+        """Decide for rows of values and flat states. An error names a row's entry in `paths`."""
         problem = self._problem
         stage, solved, scales = problem.model.stages[t], problem.stages[t], problem.scales[t]
         features = stage.features.at(values)

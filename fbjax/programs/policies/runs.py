@@ -10,7 +10,8 @@ import pandas as pd
 from fbjax.basics.arguments import check_kind
 from fbjax.basics.types import Floats, Rows
 from fbjax.handover.node_tables import variable_titles
-from fbjax.linear.extensive import Nodes
+from fbjax.lattices.lattice import Lattice
+from fbjax.linear.extensive import Nodes, single_path
 from fbjax.processes.paths import Paths
 from fbjax.programs.model import Model
 from fbjax.programs.on_tree import TreeProgram
@@ -27,8 +28,10 @@ Planner = Callable[[np.ndarray], Tree]
 
 
 def by_cuts(policy: Policy, paths: Paths, start: Floats) -> Realised:
+    """Run a lattice's policy along given values, which need not be those of its nodes."""
     lattice, model, graph = policy._lattice, policy._problem.model, policy._problem.graph
-    paths_for(lattice, _first_stage(paths) if lattice.cycle else paths)
+    first_stage = Paths(paths.values[:, :1], variable_names=paths.variable_names)
+    paths_for(lattice, first_stage if lattice.cycle else paths)
     (count, stages, _), labels = paths.values.shape, _labels(paths)
     values = _from_the_root(graph.values[0][0], paths)
     outcomes = [joined([policy._outcomes(0, values[0, :1], start[None])] * count)]
@@ -39,17 +42,11 @@ def by_cuts(policy: Policy, paths: Paths, start: Floats) -> Realised:
             outcomes.append(policy._outcomes(graph.stage(t), values[:, t], states, labels))
     as_promised = stages == lattice.stages and not lattice.cycle and (start == model.start).all()
     promised = policy._value if as_promised else np.nan
-    return _realised(
-        model, paths, values, outcomes, promised, max(lattice.counts), variable_titles(lattice)
-    )
-
-
-def _first_stage(paths: Paths) -> Paths:
-    return Paths(paths.values[:, :1], variable_names=paths.variable_names)
+    return _realised(model, lattice, paths, values, outcomes, promised)
 
 
 def afresh(model_of: Callable[[int], Model], planner: Planner, paths: Paths) -> Realised:
-    """Only the root's decision of each plan is carried out. `model_of` takes the last stage."""
+    """Plan at each stage, and carry out the root's decision. `model_of` takes the last stage."""
     count, stages, dim = paths.values.shape
     tree = _planned_tree(planner, np.zeros((0, dim)), None)
     model = model_of(max(stages, tree.stages))
@@ -64,9 +61,7 @@ def afresh(model_of: Callable[[int], Model], planner: Planner, paths: Paths) -> 
                 raise ValueError(f"On path {label}: {error}") from error
     outcomes = [joined(stage) for stage in zip(*runs, strict=True)]
     promised = plan.value if tree.stages <= stages else np.nan
-    return _realised(
-        model, paths, values, outcomes, promised, tree.topology.scenarios, variable_titles(tree)
-    )
+    return _realised(model, tree, paths, values, outcomes, promised)
 
 
 def _along(model: Model, planner: Planner, first: Outcomes, values: Floats) -> list[Outcomes]:
@@ -75,7 +70,7 @@ def _along(model: Model, planner: Planner, first: Outcomes, values: Floats) -> l
         if left := len(model.stages) - 1 - t:
             nodes = nodes_of_tree(_planned_tree(planner, values[1 : t + 1], left))
         else:
-            nodes = Nodes(np.array([-1]), np.array([0]), np.ones(1), np.zeros((1, values.shape[1])))
+            nodes = single_path(np.zeros((1, values.shape[1])))
         nodes.value[0] = values[t]
         state = run[-1].after[0].ravel("F")
         run.append(_carried_out(model, t, nodes, state)[0])
@@ -100,8 +95,7 @@ def _carried_out(model: Model, t: int, nodes: Nodes, state: Floats) -> tuple[Out
     part = dataclasses.replace(
         model, stages=model.stages[times], nested=model.nested[times], start=state
     )
-    program = TreeProgram(part, nodes)
-    program.solve()
+    program = TreeProgram(part, nodes).solve()
     return next(program.outcomes()), program
 
 
@@ -115,12 +109,11 @@ def _from_the_root(root: Floats, paths: Paths) -> Floats:
 
 def _realised(
     model: Model,
+    source: Tree | Lattice,
     paths: Paths,
     values: Floats,
     outcomes: Sequence[Outcomes],
     promised: float,
-    size: int,
-    titles: Sequence[str],
 ) -> Realised:
     count, stages, dim = values.shape
     rows = list(np.arange(count * stages).reshape(count, stages).T)
@@ -130,17 +123,17 @@ def _realised(
         "stage": np.tile(np.arange(stages), count),
         "weight": paths.weights.repeat(stages),
     }
-    seen = pd.DataFrame(values.reshape(-1, dim), columns=list(titles))
+    seen = pd.DataFrame(values.reshape(-1, dim), columns=list(variable_titles(source)))
     table = table_of_runs(pd.concat([pd.DataFrame(described), seen], axis=1), outcomes, rows)
-    return Realised(
-        costs, *mean_and_error(costs, paths.weights), promised, size, table, model.is_averse
-    )
+    size = source.topology.scenarios if isinstance(source, Tree) else max(source.counts)
+    value, stderr = mean_and_error(costs, paths.weights)
+    return Realised(costs, value, stderr, promised, size, table, model.is_averse)
 
 
 def table_of_runs(
     described: pd.DataFrame, outcomes: Sequence[Outcomes], rows: Sequence[Rows]
 ) -> pd.DataFrame:
-    """With the columns of the outcomes, each of which fills its own rows."""
+    """Add the outcomes' columns to a table. Each of the outcomes fills its own rows."""
     ours = [
         {
             "state": x.after,

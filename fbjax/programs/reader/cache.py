@@ -40,7 +40,7 @@ class StageCache:
         state: Shape,
         args: Sequence[Floats],
     ) -> list[Stage]:
-        """Those of these `times`, where the first has a state of that shape before it."""
+        """The stages at these `times`. `state` is the shape of the state before the first."""
         if self._read_from != (function, _surroundings(function)):
             self._stages = {}
         stages, shapes, known = [], tuple(x.shape for x in args), len(self._stages)
@@ -80,9 +80,8 @@ def _surroundings(function: Callable[..., Any]) -> bytes:
                 array = np.asarray(thing)
             except (TypeError, ValueError, RuntimeError):  # such as a random key
                 return
-            digest.update(
-                repr(array.tolist()).encode() if array.dtype == object else array.tobytes()
-            )
+            data = repr(array.tolist()).encode() if array.dtype == object else array.tobytes()
+            digest.update(data)
         elif depth and id(thing) not in seen:
             seen[id(thing)] = thing
             for part in _parts(thing):

@@ -23,7 +23,7 @@ class Feature(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Features:
-    """They are 1, the value's entries, and the entries of each of the `parts`."""
+    """A stage's features are 1, the value's entries, and the entries of each of the `parts`."""
 
     t: int
     value: Any  # CVXPY's parameters
@@ -32,7 +32,7 @@ class Features:
     known: Mapping[int, Any] = dataclasses.field(default_factory=dict)  # by a parameter's id
 
     def given(self, args: Sequence[Any]) -> "Features":
-        """With these `args`, and with what the user's own parameters hold now."""
+        """Bind the features to these `args`, and to what the user's own parameters hold now."""
         known = {parameter.id: x for parameter, x in zip(self.args, args, strict=True)}
         for parameter in (p for part in self.parts for p in part.expression.parameters()):
             if parameter.id not in known and parameter is not self.value:
@@ -57,19 +57,18 @@ class Features:
         return np.repeat([False, True, *(part.varies for part in self.parts)], sizes)
 
     def at(self, values: Floats) -> Floats:
-        """(n, F), for nodes' values (n, D)."""
+        """The features (n, F) of nodes with these values (n, D)."""
         columns = [np.ones((len(values), 1)), values]
         if self.parts:
             distinct, which = np.unique(values, axis=0, return_inverse=True)
             for part in self.parts:
-                found = np.array(
-                    [self._of(part, x) for x in distinct[: None if part.varies else 1]]
-                )
+                needed = distinct if part.varies else distinct[:1]
+                found = np.array([self._of(part, x) for x in needed])
                 columns.append(found[which.ravel() * part.varies])
         return np.hstack(columns)
 
     def slopes(self, values: Floats, weights: Floats) -> Floats:
-        """Of each node's weighted sum of features, in its value: (n, D).
+        """The gradient (n, D) of each node's weighted sum of features, in its value.
 
         Functions of the value are differenced, since CVXPY has no derivative in a parameter.
         """
@@ -114,5 +113,8 @@ def numbers_of(expression: Any, leaves: Mapping[int, Any]) -> Floats:
         return part.numeric(list(map(found, part.args))) if part.args else part.value
 
     with np.errstate(all="ignore"):
-        result = found(expression)
-    return np.ravel(result.toarray() if sparse.issparse(result) else result, "F").astype(float)
+        return np.ravel(dense(found(expression)), "F").astype(float)
+
+
+def dense(x: Any) -> Any:
+    return x.toarray() if sparse.issparse(x) else x

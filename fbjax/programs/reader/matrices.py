@@ -25,7 +25,7 @@ def data_of(
     variables: Sequence[tuple[Any, Any]],
     named: Mapping[str, Sequence[Any]],
 ) -> StageData | None:
-    """None unless only the cost is curved. `variables` pairs the user's with their stand-ins."""
+    """The data, or None if a row is not linear. `variables` pairs the user's with their copies."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "Your problem has too many parameters")
         warnings.filterwarnings("ignore", ".*Defaulting to the .* backend")
@@ -57,6 +57,7 @@ def data_of(
     slopes = Coefficients(
         costs[:width], costs[width:], -matrix[entries], matrix[height * width :], None, None
     )
+    names = _names([mine for mine, _ in variables])
     stage = StageData(
         slopes,
         rows,
@@ -65,13 +66,7 @@ def data_of(
         integer,
         columns_of(state[0]).ravel("F"),
         columns_of(state[1]).ravel("F"),
-        dict(
-            zip(
-                _names([mine for mine, _ in variables]),
-                (columns_of(x) for _, x in variables),
-                strict=True,
-            )
-        ),
+        {name: columns_of(plain) for name, (_, plain) in zip(names, variables, strict=True)},
         _named_rows(tensors.constraints, named),
         _quadratic(tensors.P, by_feature, width),
     )
@@ -139,9 +134,8 @@ def _with_bounds(stage: StageData, lower: np.ndarray, upper: np.ndarray) -> Stag
     """A row with one fixed entry, such as x ≤ 5, costs a solver far less as a bound."""
     slopes, rows, columns = stage.slopes, stage.rows, stage.columns
     factors, limits = (x[:, [0]].toarray()[:, 0] for x in (slopes.entries, slopes.limits))
-    fixed_entry, fixed_limit = (
-        np.diff(x[:, 1:].indptr) == 0 for x in (slopes.entries, slopes.limits)
-    )
+    fixed_entry = np.diff(slopes.entries[:, 1:].indptr) == 0
+    fixed_limit = np.diff(slopes.limits[:, 1:].indptr) == 0
     lone = (np.bincount(rows, minlength=stage.height) == 1) & ~stage.equal
     for own in stage.constraints.values():  # a named row keeps its dual
         lone[own] = False

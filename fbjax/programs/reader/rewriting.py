@@ -12,8 +12,8 @@ from fbjax.programs.reader.features import Feature
 
 CONVEX, AFFINE, CONCAVE = 1, 0, -1
 
-_SPECIAL_PRODUCTS = (cp.kron, cp.conv, cp.convolve)  # CVXPY takes no parameter in them
-_PRODUCTS = (MulExpression, *_SPECIAL_PRODUCTS)
+SPECIAL_PRODUCTS = (cp.kron, cp.conv, cp.convolve)  # CVXPY takes no parameter in them
+_PRODUCTS = (MulExpression, *SPECIAL_PRODUCTS)
 
 
 class Rewriter:
@@ -48,7 +48,7 @@ class Rewriter:
             return self._product(part, wanted)
         signs = [1 if part.is_incr(i) else -int(part.is_decr(i)) for i in range(len(part.args))]
         new = [self.expression(x, sign * wanted) for x, sign in zip(part.args, signs, strict=True)]
-        if isinstance(part, (*_SPECIAL_PRODUCTS, cp.QuadForm)):
+        if isinstance(part, (*SPECIAL_PRODUCTS, cp.QuadForm)):
             new = [self._without_parameters(x) if x.variables() else x for x in new]
         return part if all(a is b for a, b in zip(new, part.args, strict=True)) else part.copy(new)
 
@@ -62,7 +62,7 @@ class Rewriter:
         def times(left: Any) -> Any:
             return part.copy([left, other] if first else [other, left])
 
-        if not isinstance(part, _SPECIAL_PRODUCTS):
+        if not isinstance(part, SPECIAL_PRODUCTS):
             return times(factor)
         units = np.eye(factor.size).reshape(-1, *factor.shape)
         return sum(cp.sum(cp.multiply(unit, factor)) * times(cp.Constant(unit)) for unit in units)

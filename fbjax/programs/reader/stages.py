@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from fbjax.basics.types import Floats
 from fbjax.linear.stage import StageData
-from fbjax.programs.reader.features import Features
+from fbjax.programs.reader.features import Features, numbers_of
 from fbjax.programs.reader.matrices import data_of
 from fbjax.programs.reader.rewriting import AFFINE, CONVEX, Rewriter
 
 Shape = tuple[int, ...]
+
+_PROBES = (1e-6, -1.0, 1e3, -1e6, 1e12, -1e12)  # sizes of the variables, so that every kink shows
 
 
 class Written(NamedTuple):
@@ -44,6 +47,31 @@ class Stage(NamedTuple):
         varies = self.features.varies
         return any(varies[slopes.indices].any() for slopes in self.data.slopes)
 
+    def fingerprint(self, values: Floats) -> Floats:
+        """The numbers that the stage's expressions give at fixed points, for nodes' values (N, D).
+
+        Unlike CVXPY's matrices, they do not depend on its version or on the constraints' order.
+        Policy files hold them to tell one model from another, so they must not change.
+        """
+        cost, constraints, _, before, after, variables = self.written
+        found = []
+        for i, size in enumerate(_PROBES):
+            value = values[i * (len(values) - 1) // (len(_PROBES) - 1)]
+            leaves, count = {**self.features.known, self.features.value.id: value}, 0
+            for x in (before, *variables):
+                points = 1 + (np.arange(count, count := count + x.size) + 2.0) ** 1.37 % 1
+                leaves[x.id] = size * points.reshape(x.shape)
+            rules = [numbers_of(rule.expr, leaves) for rule in constraints]
+            found += [numbers_of(x, leaves) for x in (cost, after)]
+            found.append(np.sort(np.concatenate([[], *rules])))
+            for x in (bound for variable in variables for bound in variable.bounds or ()):
+                found.append(numbers_of(x, leaves) if isinstance(x, cp.Expression) else np.ravel(x))
+        for x in variables:
+            integer, boolean = bool(x.attributes["integer"]), bool(x.attributes["boolean"])
+            found.append(np.array([x.is_nonneg(), x.is_nonpos(), integer, boolean]))
+        equalities = sum(isinstance(rule, cp.constraints.Equality) for rule in constraints)
+        return np.concatenate([*found, [equalities]])
+
 
 def read_stage(
     function: Callable[..., Any], t: int, dim: int, state: Shape, arg_shapes: Sequence[Shape]
@@ -72,17 +100,11 @@ def read_stage(
     parameters = [value, *(part.parameter for part in rewriter.features)]
     variables = [(own, rewriter.variables[own.id]) for own in written.variables]
     named = {name: [constraints[i] for i in places] for name, places in written.names.items()}
-    data = (
-        data_of(problem, parameters, (before, after), variables, named)
-        if problem.is_dpp()
-        else None
-    )
-    if data is None:
+    data = problem.is_dpp() and data_of(problem, parameters, (before, after), variables, named)
+    if not data:
         raise _not_linear(t, written, objective, constraints)
-    if (
-        not all(np.isfinite(x.data).all() for x in data.slopes[:3])
-        or np.isnan(data.slopes.limits.data).any()
-    ):
+    finite = all(np.isfinite(x.data).all() for x in data.slopes[:3])
+    if not finite or np.isnan(data.slopes.limits.data).any():
         raise ValueError(f"Stage {t} has NaN, or an infinite coefficient. Check its numbers.")
     return Stage(t, data, Features(t, value, args, rewriter.features), written)
 
@@ -105,9 +127,7 @@ def _written(result: Any, t: int, before: cp.Variable) -> Written:
             f"{before.shape}, which at the root is the shape of start."
         )
     if isinstance(after, Mapping):
-        raise ValueError(
-            f"Stage {t} must return its state as one expression or a list, not a dict."
-        )
+        raise ValueError(f"Stage {t} must return its state as an expression or a list, not a dict.")
     after = cp.hstack(after) if isinstance(after, tuple | list) else 0.0 if after is None else after
     after = after if isinstance(after, cp.Expression) else cp.Constant(after)
     used = {x.id: x for part in (cost, after, *constraints) for x in part.variables()}
@@ -119,9 +139,8 @@ def _listed(constraints: Any) -> tuple[list[Any], dict[str, list[int]]]:
     """A flat list, and where each name's constraints are in it."""
 
     def as_list(rules: Any) -> list[Any]:
-        rules = (
-            [rules] if isinstance(rules, cp.Constraint | bool | np.bool_ | None) else list(rules)
-        )
+        if isinstance(rules, cp.Constraint | bool | np.bool_ | None):
+            rules = [rules]
         # A comparison of plain numbers has been decided already.
         return [cp.Constant(1) <= int(x) if isinstance(x, bool | np.bool_) else x for x in rules]
 

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from jax import Array
-from scipy import sparse
 
 from fbjax.kernels.precision import product
-from fbjax.programs.reader.features import Features
+from fbjax.programs.reader.features import Features, dense
+from fbjax.programs.reader.rewriting import SPECIAL_PRODUCTS
 
 
 def _along(reduction: Callable[..., Array]) -> Callable[..., Array]:
@@ -56,11 +56,10 @@ _ATOMS: dict[str, Callable[..., Array]] = {
     "Pnorm": lambda atom, x: _along(jnp.sum)(atom, abs(x) ** float(atom.p)) ** (1 / float(atom.p)),
     "quad_over_lin": lambda atom, x, y: _along(jnp.sum)(atom, x**2) / y,
 }
-_BILINEAR = (cp.kron, cp.conv, cp.convolve)
 
 
 def traced_features(features: Features, values: Array, known: Mapping[int, Array]) -> Array:
-    """As `Features.at`. A factor of the wrong sign becomes NaN."""
+    """`Features.at` in JAX. A factor of the wrong sign becomes NaN."""
 
     def at(value: Array) -> Array:
         leaves, parts = {**known, features.value.id: value}, [jnp.ones(1), value]
@@ -76,35 +75,30 @@ def _traced(part: Any, leaves: Mapping[int, Array], t: int) -> Any:
     if isinstance(part, cp.Parameter):
         return leaves[part.id]
     if not part.parameters():
-        return jnp.asarray(_dense(part.value), float)
+        return jnp.asarray(dense(part.value), float)
     inputs = [_traced(x, leaves, t) for x in part.args]
     for kind in type(part).__mro__:
         if kind.__name__ in _ATOMS:
             return jnp.reshape(_ATOMS[kind.__name__](part, *inputs), part.shape)
-    if not isinstance(part, AffAtom) or isinstance(part, _BILINEAR):
+    if not isinstance(part, AffAtom) or isinstance(part, SPECIAL_PRODUCTS):
         raise ValueError(
             f'Stage {t} applies {type(part).__name__} to `value` or `args`, and solver="jax" has '
             'no form of that function. Use solver="highs", or compute it before the solve.'
         )
-    return product(jnp.concatenate([x.ravel() for x in inputs]), _matrix_of(part)).reshape(
-        part.shape
-    )
+    entries = jnp.concatenate([x.ravel() for x in inputs])
+    return product(entries, _matrix_of(part)).reshape(part.shape)
 
 
 def _matrix_of(atom: Any) -> np.ndarray:
-    """Of a linear atom, from all its inputs' entries to its own."""
+    """The matrix of a linear atom, from all its inputs' entries to its own."""
     shapes = [x.shape for x in atom.args]
     ends = np.cumsum([math.prod(shape) for shape in shapes])
 
     def image(unit: np.ndarray) -> np.ndarray:
         inputs = map(np.reshape, np.split(unit, ends[:-1]), shapes)
-        return np.ravel(_dense(atom.numeric(list(inputs))))
+        return np.ravel(dense(atom.numeric(list(inputs))))
 
     return np.array([image(unit) for unit in np.eye(ends[-1])])
-
-
-def _dense(x: Any) -> Any:
-    return x.toarray() if sparse.issparse(x) else x
 
 
 def form_of(features: Features) -> Hashable:
@@ -115,7 +109,7 @@ def form_of(features: Features) -> Hashable:
         if isinstance(part, cp.Parameter):
             return numbers.get(part.id, (part.id,))
         if not part.parameters():
-            return part.shape, np.asarray(_dense(part.value), float).tobytes()
+            return part.shape, np.asarray(dense(part.value), float).tobytes()
         with np.printoptions(threshold=2**31, precision=17):
             return type(part), part.shape, repr(part.get_data()), *map(form, part.args)
 
