@@ -117,7 +117,7 @@ class ExtensiveForm:
         return [x[own.columns] * own.scales.columns + 0.0 for own in self.copies]  # + 0: no -0
 
     def owner(self, index: int, of: str) -> tuple[Copies, int, int] | None:
-        """The stage, node and index in the stage of one of the "rows" or "columns" of the program."""
+        """The stage, node and index in the stage of one of the "rows" or "columns"."""
         for copies in self.copies:
             for row, own in np.argwhere(getattr(copies, of) == index)[:1]:
                 return copies, int(copies.nodes[row]), int(own)

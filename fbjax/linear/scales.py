@@ -1,7 +1,7 @@
 """The units in which HiGHS sees a model. Its tolerances are absolute, so they must fit.
 
-Each entry, right-hand side, bound and cost should be about 1 once it is scaled. In logarithms that is
-a linear fit (Curtis and Reid), so other units for the user's quantities shift the fit and leave
+Each entry, right-hand side, bound and cost should be about 1 once it is scaled. In logarithms that
+is a linear fit (Curtis and Reid), so other units for the user's quantities shift the fit and leave
 the scaled model as it was. We fit the median, since a bound such as 10⁹ may only mean "none".
 """
 

@@ -124,7 +124,7 @@ class Residuals:
                 raise self._trainer.failure(t, node)
             if feasible and program.stage.integer.any():
                 raise ValueError(
-                    f"No integer decision is feasible at {self._trainer.graph.place(t, node)}, from "
+                    f"No integers are feasible at {self._trainer.graph.place(t, node)}, from "
                     f"the state {before.round(6)}. Cuts see only the relaxed program, so they "
                     "cannot avoid that state. Add a slack variable with a high cost, or use a tree."
                 )

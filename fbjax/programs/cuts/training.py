@@ -1,4 +1,4 @@
-"""The training loop: passes until the gap is within the tolerance, or the passes or the time run out."""
+"""The training loop, which ends when the gap is small enough or the passes or the time run out."""
 
 import contextlib
 import math

@@ -9,7 +9,7 @@ from jax import Array
 
 from fbjax.basics.numerics import constant, indices, ratio, segment_sum
 from fbjax.kernels import scan, take, varying, with_tangent_of
-from fbjax.programs.interior.implicit import optimum
+from fbjax.programs.interior.barrier import optimum
 from fbjax.programs.interior.layout import Sizes, Terms, Tiles
 from fbjax.programs.interior.problem import Point, Problem, as_rows, net, residuals_of
 from fbjax.programs.interior.scales import MONEY, Units, fitted
@@ -29,7 +29,7 @@ class Tables(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """Arrays have a row for each node."""
+    """The optimum in the user's units. Its last three arrays have a row for each node."""
 
     value: Array
     gap: Array
@@ -46,33 +46,21 @@ def solved(
     smoothing: Array | None,
     sizes: Sizes,
 ) -> tuple[Solved, Array]:
-    """With the status. It takes nodes' conditional probabilities and features (nodes, F)."""
+    """The optimum and its status, for nodes' conditional probabilities and features (nodes, F)."""
     tiles, units, terms = tables.tiles, tables.units, tables.terms
     prob, reach = _probabilities(tiles, prob, tables.discount)
     live = reach > 0
     features = jnp.where(live[:, None], take(features, tiles.node).mT, 0)
-    numbers, start = (
-        _numbers(terms, tiles, features, sizes),
-        jnp.pad(start, (0, sizes.state - len(start))),
-    )
-
-    stage_of = (tiles.stage, len(terms.place))
-    sums, magnitudes, counts = (
-        segment_sum(x.sum(-1), *stage_of) for x in (numbers, abs(numbers), 1.0 * live)
-    )
-    typical = (
-        ratio(jnp.where(sums < 0, -magnitudes, magnitudes), counts[:, None]),
-        start,
-        terms.simple,
-    )
-    # The optimum does not depend on the units. Only the barrier does, through that of money.
+    numbers = _numbers(terms, tiles, features, sizes)
+    start = jnp.pad(start, (0, sizes.state - len(start)))
+    typical = (_typical(numbers, live, tiles.stage, len(terms.place)), start, terms.simple)
+    # The optimum does not depend on the units. Only the barrier does, through that of the cost.
     unit = fitted(units, sizes, *(constant(typical) if smoothing is None else typical))
     barrier = jnp.zeros(()) if smoothing is None else smoothing * (unit / constant(unit))[MONEY]
     unit = constant(unit)
     columns, rows, factors = (take(unit, x) for x in (units.columns, units.rows, units.numbers))
-    blocks = _blocks(
-        numbers * take(factors[0] * factors[1] / factors[2], tiles.stage)[..., None], sizes
-    )
+    numbers *= take(factors[0] * factors[1] / factors[2], tiles.stage)[..., None]
+    blocks = _blocks(numbers, sizes)
     of_simple = columns[:, None, sizes.state + sizes.dense :][..., : sizes.simple]
     bounded = take(terms.bounded, tiles.stage)[..., None] & live[:, None, None]
     problem = Problem(
@@ -93,7 +81,7 @@ def solved(
         barrier=barrier,
     )
     problem = varying(problem)
-    point, status = optimum(problem if smoothing is None else with_a_centre(problem))
+    point, status = optimum(problem if smoothing is None else _with_a_centre(problem))
 
     def by_node(x: Array, unit: Array) -> Array:
         return take(as_rows(x * take(unit, tiles.stage)[..., None]), tiles.place)
@@ -113,7 +101,7 @@ def solved(
 
 
 def _probabilities(tiles: Tiles, prob: Array, discount: Array) -> tuple[Array, Array]:
-    """Conditional and absolute, both discounted. Siblings' are scaled to sum to 1."""
+    """The discounted conditional and absolute probabilities. Siblings' are scaled to sum to 1."""
     prob = jnp.where(tiles.real, take(prob, tiles.node), 0).at[0].set(0)
     sums = segment_sum(constant(prob).ravel(), tiles.parent.ravel(), prob.size)
     prob = discount * ratio(prob, take(sums, tiles.parent), 0 * prob)
@@ -129,37 +117,42 @@ def _probabilities(tiles: Tiles, prob: Array, discount: Array) -> tuple[Array, A
 
 def _numbers(terms: Terms, tiles: Tiles, features: Array, sizes: Sizes) -> Array:
     """Each node's vector, (tiles, length, nodes), from features (tiles, F, nodes)."""
-    length = sum(x.size for x in sizes.places().values())
 
     def of_tile(stage: Array, features: Array) -> Array:
         place, feature, factor = take((terms.place, terms.feature, terms.factor), stage)
-        return segment_sum(factor[:, None] * take(features, feature), place, length)
+        return segment_sum(factor[:, None] * take(features, feature), place, int(sizes.ends[-1]))
 
     return jax.vmap(of_tile)(tiles.stage, features)
 
 
+def _typical(numbers: Array, live: Array, stage: Array, stages: int) -> Array:
+    """The mean size of each number over a stage's nodes, with the sign of its mean."""
+    parts = (numbers, abs(numbers), 1.0 * live)
+    sums, magnitudes, counts = (segment_sum(x.sum(-1), stage, stages) for x in parts)
+    return ratio(jnp.where(sums < 0, -magnitudes, magnitudes), counts[:, None])
+
+
 def _blocks(numbers: Array, sizes: Sizes) -> dict[str, Array]:
-    ends = np.cumsum([np.prod(shape) for shape in sizes.blocks.values()])
-    parts = zip(sizes.blocks.items(), jnp.split(numbers, ends[:-1], axis=1), strict=True)
+    parts = zip(sizes.blocks.items(), jnp.split(numbers, sizes.ends[:-1], axis=1), strict=True)
     return {name: x.reshape(len(x), *shape, x.shape[-1]) for (name, shape), x in parts}
 
 
 def _with_an_interior(room: Array, bounded: Array) -> Array:
-    """Bounds that meet, or cross by a rounding, are moved a hair apart."""
+    """Bounds that meet, or cross by a rounding, are moved slightly apart."""
     width, size = constant(room.sum(1)), constant(abs(room[:, 0]))
     meet = bounded.all(1) & (width <= _HAIR * size) & (width >= -_ROUNDING * size)
     return room + (meet * (_HAIR * (1 + size) - width / 2))[:, None]
 
 
-def with_a_centre(problem: Problem) -> Problem:
+def _with_a_centre(problem: Problem) -> Problem:
     """A barrier needs room between the constraints, and would push a costless column off for ever.
 
     So each bound gives way a little, and a column with only one has a small cost for leaving it.
     """
-    cost = (
-        problem.cost + problem.barrier / _FURTHEST * net(1.0 * problem.bounded) * ~problem.is_slack
+    pull = problem.barrier / _FURTHEST * net(1.0 * problem.bounded) * ~problem.is_slack
+    return problem._replace(
+        cost=problem.cost + pull, room=problem.room + problem.barrier / _DEAREST
     )
-    return problem._replace(cost=cost, room=problem.room + problem.barrier / _DEAREST)
 
 
 def _lagrangian(problem: Problem, point: Point) -> Array:

@@ -1,42 +1,35 @@
-"""The barrier iteration: Mehrotra's predictor and corrector.
+"""The primal-dual iteration (Mehrotra's predictor and corrector), and the derivative of its result.
 
-It follows the points at which all residuals vanish, and each distance s from a bound times its
-dual w is the problem's barrier plus μ × the node's lag. μ falls to 0.
+It follows the central path, on which the residuals of `problem.py` vanish and
+
+    s w = β + μ ℓ,
+
+where β is the problem's barrier, ℓ is the node's `_path_weight`, and μ falls to 0.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import zero_from_primal
 
 from fbjax.basics.numerics import ratio
 from fbjax.kernels import repeat_while
 from fbjax.kernels.precision import product
 from fbjax.programs.interior.problem import Point, Problem, Residuals, net, residuals_of, signed
 from fbjax.programs.interior.recursion import Factors, factorise, solve
-from fbjax.programs.interior.stopping import (
-    TOLERANCE,
-    Errors,
-    errors_of,
-    off_the_barrier,
-    status_of,
-)
+from fbjax.programs.interior.stopping import Errors, complementarity_error, errors_of, status_of
 
 _MOST_ITERATIONS = 200
 _TO_THE_BOUNDARY = 0.9995
 _FIRST_MARGIN = 10.0  # from a bound, in the column's unit
-_LEAST_BARRIER = (
-    1e-11  # less for a small cost; below it, rounding would spoil nodes that wait for others
-)
-_LARGEST_LAG = 1e3
-_RESTRAINT = 1e-5  # times s × w: a free column has the curvature of bounds 300 units away
+# Below this barrier, rounding would spoil nodes that wait for others. A small cost lowers it.
+_LEAST_BARRIER = 1e-11
+_LARGEST_PATH_WEIGHT = 1e3
+_REGULARISATION = 1e-5  # times s w: a free column has the curvature of bounds 300 units away
 _DIVERGED = 1e10  # times a node's first gap
-
-
-class Result(NamedTuple):
-    point: Point
-    status: Array
 
 
 class _State(NamedTuple):
@@ -46,10 +39,33 @@ class _State(NamedTuple):
     iterations: Array
 
 
-def minimise(problem: Problem) -> Result:
+@jax.custom_jvp
+def optimum(problem: Problem) -> tuple[Point, Array]:
+    """The point at the problem's barrier, and its status. x, y and w have first derivatives."""
+    return _minimise(problem)
+
+
+@optimum.defjvp
+def _optimum_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[tuple, tuple]:
+    """One more Newton step, with its matrix held fixed, has the optimum's derivative.
+
+    That is the implicit function theorem, so nothing of the iteration is stored.
+    """
+    (problem,), (point, status) = primals, _minimise(*primals)
+    factors = factorise(problem, point)
+
+    def step(moved: Problem) -> Point:
+        change = moved.barrier - point.w * moved.room
+        return newton_step(problem, point, factors, residuals_of(moved, point), change)
+
+    return (point, status), (jax.jvp(step, primals, tangents)[1], zero_from_primal(status))
+
+
+@jax.custom_jvp
+def _minimise(problem: Problem) -> tuple[Point, Array]:
     def go_on(state: _State) -> Array:
         hopeful = (state.errors.gap < _DIVERGED * first_gap) & (state.iterations < _MOST_ITERATIONS)
-        return hopeful & (state.errors.largest > TOLERANCE)
+        return hopeful & state.errors.too_large
 
     def iterate(state: _State) -> _State:
         point = _mehrotra_step(problem, state.point, state.residuals, state.errors)
@@ -57,15 +73,20 @@ def minimise(problem: Problem) -> Result:
         return _State(point, residuals, errors_of(problem, point, residuals), state.iterations + 1)
 
     start = _first_point(problem)
-    unknown = Errors._make((off_the_barrier(problem, start), 0.0, 0.0, 1.0, 0.0, np.inf))
+    unknown = Errors._make((complementarity_error(problem, start), 0.0, 0.0, 1.0, 0.0, np.inf))
     first = _State(start, residuals_of(problem, start), unknown, jnp.int32(0))
-    first_gap = 1 + unknown.off_the_barrier.max()
+    first_gap = 1 + unknown.complementarity.max()
     last = repeat_while(go_on, iterate, first)
-    return Result(last.point, status_of(problem, last.errors, first_gap))
+    return last.point, status_of(problem, last.errors, first_gap)
+
+
+@_minimise.defjvp
+def _no_second_derivative(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple:
+    raise ValueError("The solution of a Program has first derivatives only.")
 
 
 def _first_point(problem: Problem) -> Point:
-    """Near 0, within the bounds, and with each s × w as on the path."""
+    """Start near 0, within the bounds, and with each s w as on the central path."""
     room = jnp.where(problem.bounded, problem.room, np.inf)
     lower, upper = -room[:, 0], room[:, 1]
     margin = jnp.minimum((upper - lower) / 2, _FIRST_MARGIN)
@@ -77,35 +98,35 @@ def _first_point(problem: Problem) -> Point:
 
 
 def _taken_up(problem: Problem) -> Array:
-    """Each inequality's limit in its slack, since it may be huge; 0 in other columns."""
+    """Each slack takes up its row's right-hand side, which may be huge. Other columns are 0."""
     wide, dense = problem.split_rows(problem.limits)
     none = jnp.zeros_like(problem.cost[:, : problem.dense_size])
     return problem.is_slack * jnp.hstack([none, product(problem.simple.mT, wide), dense])
 
 
 def _lag(problem: Problem) -> Array:
-    """Rare nodes come to the barrier later. Without that, they block and double the steps."""
-    return jnp.minimum(problem.reach**-0.5, _LARGEST_LAG)
+    """ℓ = 1 / √probability. Without it rare nodes block the steps, and double their number."""
+    return jnp.minimum(problem.reach**-0.5, _LARGEST_PATH_WEIGHT)
 
 
 def _mehrotra_step(problem: Problem, point: Point, residuals: Residuals, errors: Errors) -> Point:
     barrier = jnp.maximum(problem.barrier, _LEAST_BARRIER * jnp.minimum(errors.size, 1))
-    lag, off = _lag(problem), errors.off_the_barrier
+    lag, off = _lag(problem), errors.complementarity
     count = jnp.maximum(problem.bounded.sum(), 1)
     mu = (off / lag).sum() / count
-    factors = factorise(problem, point, _RESTRAINT * (barrier + mu * lag)[:, None])
+    factors = factorise(problem, point, _REGULARISATION * (barrier + mu * lag)[:, None])
 
     # The predictor aims at the barrier itself. The further it gets, the less the corrector centres.
     to_the_barrier = barrier - point.s * point.w
     predictor = newton_step(problem, point, factors, residuals, to_the_barrier, refined=False)
     predicted = _moved(problem, point, predictor, 1.0)
-    left = ratio((off_the_barrier(problem, predicted) / lag).sum() / count, mu)
+    left = ratio((complementarity_error(problem, predicted) / lag).sum() / count, mu)
     now = mu * lag[:, None, None]
     # After a short predictor the second-order term can be huge, and would make the iteration cycle.
-    second_order = jnp.clip(
-        predictor.s * predictor.w, -3 * now, jnp.minimum(3 * now, point.s * point.w)
-    )
-    change = to_the_barrier + jnp.minimum(left, 1) ** 3 * now - second_order
+    highest = jnp.minimum(3 * now, point.s * point.w)
+    second_order = jnp.clip(predictor.s * predictor.w, -3 * now, highest)
+    centring = jnp.minimum(left, 1) ** 3  # Mehrotra's σ
+    change = to_the_barrier + centring * now - second_order
     step = newton_step(problem, point, factors, residuals, change)
     return _moved(problem, point, step, _TO_THE_BOUNDARY)
 
@@ -118,7 +139,10 @@ def newton_step(
     change: Array,
     refined: bool = True,
 ) -> Point:
-    """The step that removes the residuals, and changes each s × w by so much, to first order."""
+    """The step that removes the residuals, with w ds + s dw = `change` for each bound.
+
+    Eliminating ds = ±dx and dw = (change − w ds) / s leaves the system of `recursion.py`.
+    """
     push = jnp.where(problem.bounded, change / point.s, 0)
     dx, dy = solve(problem, factors, net(push) - residuals.columns, residuals.rows)
     if refined:  # near a vertex, the rounding of dy is magnified in the rows
@@ -130,7 +154,7 @@ def newton_step(
 
 
 def _moved(problem: Problem, point: Point, step: Point, share: float) -> Point:
-    """That share of the way until some s or w is 0, but no further than the step."""
+    """Go that share of the way until some s or w is 0, but no further than the step."""
     primal = share / jnp.maximum(share, (-step.s / point.s).max())
     dual = share / jnp.maximum(share, ratio(-step.w, point.w).max())
     if problem.curvature is not None:  # then the columns' residuals depend on both

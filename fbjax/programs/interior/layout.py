@@ -1,6 +1,5 @@
 """Static tables that bring all stages to one shape, and a tree's nodes into tiles."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,36 +11,33 @@ from fbjax.linear.stage import StageData
 
 
 class Tiles(NamedTuple):
+    """A tree's nodes in rows of equal width, each of which holds nodes of one stage."""
+
     stage: Any  # (tiles,)
     node: Any  # (tiles, width), breadth-first; padding repeats a node
-    real: Any
     parent: Any  # as tile × width + place
     place: Any  # the same for each node
+    real: Any  # false for padding
 
 
 def tiles_of(parent: Rows, stage: Rows, sizes: "Sizes") -> Tiles:
     widest = max(device().matrix_entries // (sizes.state + sizes.dense + sizes.rows) ** 2, 16)
     counts, widths = np.bincount(stage), 2 ** np.arange(2, widest.bit_length())
-    width = int(
-        min(widths, key=lambda w: (-(-counts // w)).sum() * (w + device().nodes_per_launch))
-    )
+    padded_work = [(-(-counts // w)).sum() * (w + device().nodes_per_launch) for w in widths]
+    width = int(widths[np.argmin(padded_work)])
     tiles, firsts = -(-counts // width), counts.cumsum() - counts
     own = np.repeat(np.arange(len(counts)), tiles)
-    ranks = (np.arange(len(own)) - (tiles.cumsum() - tiles)[own])[:, None] * width + np.arange(
-        width
-    )
-    real, node = (
-        ranks < counts[own, None],
-        firsts[own, None] + np.minimum(ranks, counts[own, None] - 1),
-    )
+    in_stage = np.arange(len(own)) - (tiles.cumsum() - tiles)[own]
+    ranks = width * in_stage[:, None] + np.arange(width)
+    real = ranks < counts[own, None]
+    node = firsts[own, None] + np.minimum(ranks, counts[own, None] - 1)
     place = np.flatnonzero(real)
-    parents = place[parent[node].clip(0)]
-    narrow = [x.astype(np.int32) for x in (own, node, parents, place)]
-    return Tiles._make((*narrow[:2], real, *narrow[2:]))
+    indices = (own, node, place[parent[node].clip(0)], place)
+    return Tiles._make((*(x.astype(np.int32) for x in indices), real))
 
 
 class Sizes(NamedTuple):
-    """The largest over the stages. See `problem.py` for the parts."""
+    """The sizes to which all stages are padded. `problem.py` names the parts."""
 
     state: int
     dense: int
@@ -68,55 +64,39 @@ class Sizes(NamedTuple):
             "room": (2, self.width),
         }
 
+    @property
+    def ends(self) -> Rows:
+        """Where each block ends in that vector."""
+        return np.cumsum([np.prod(shape) for shape in self.blocks.values()])
+
     def places(self) -> dict[str, Rows]:
         """Where each block's entries are in that vector."""
-        ends = np.cumsum([np.prod(shape) for shape in self.blocks.values()])
-        pairs = zip(self.blocks.items(), ends, strict=True)
-        return {
-            name: np.arange(end - np.prod(shape), end).reshape(shape)
-            for (name, shape), end in pairs
-        }
+        parts = np.split(np.arange(self.ends[-1]), self.ends[:-1])
+        pairs = zip(self.blocks.items(), parts, strict=True)
+        return {name: x.reshape(shape) for (name, shape), x in pairs}
 
 
-@dataclasses.dataclass
 class Roles:
-    """What each column and row of a stage is to the solver."""
+    """A stage's columns and rows, sorted into the kinds of `problem.py`."""
 
-    stage: StageData
-    dense: Rows  # beyond the state after
-    simple: Rows
-    rows: Rows  # those with an equality, or with a slack column
-    dense_rows: Rows
-
-    @classmethod
-    def of(cls, stage: StageData) -> "Roles":
+    def __init__(self, stage: StageData) -> None:
+        self.stage = stage
         curved: Any = [] if stage.quadratic is None else stage.quadratic.rows
         special = np.union1d(stage.columns[stage.moving.entries], curved).astype(np.intp)
-        dense = np.setdiff1d(special, np.append(stage.before, stage.after))
-        others = np.setdiff1d(np.arange(stage.width), np.concatenate([dense, stage.after]))
-        wide = stage.equal | np.isin(
-            np.arange(stage.height), stage.rows[np.isin(stage.columns, others)]
-        )
-        return cls(
-            stage,
-            dense,
-            np.setdiff1d(others, stage.before),
-            np.flatnonzero(wide),
-            np.flatnonzero(~wide),
-        )
-
-    @property
-    def slacks(self) -> Rows:
-        """Which of `rows` get a slack column."""
-        return np.flatnonzero(~self.stage.equal[self.rows])
+        self.dense = np.setdiff1d(special, np.append(stage.before, stage.after))  # beyond the state
+        others = np.setdiff1d(np.arange(stage.width), np.append(self.dense, stage.after))
+        self.simple = np.setdiff1d(others, stage.before)
+        wide = stage.equal.copy()
+        wide[stage.rows[np.isin(stage.columns, others)]] = True
+        self.rows, self.dense_rows = np.flatnonzero(wide), np.flatnonzero(~wide)
+        self.slacks = np.flatnonzero(~stage.equal[self.rows])  # which of `rows` get a slack column
 
     def columns(self, sizes: Sizes) -> Rows:
         """Each column's place in (z, u, v)."""
         places = np.zeros(self.stage.width, np.intp)
         parts = (self.stage.before, self.stage.after, self.dense, self.simple)
-        for own, first in zip(
-            parts, (0, sizes.state, 2 * sizes.state, sizes.state + sizes.dense), strict=True
-        ):
+        firsts = (0, sizes.state, 2 * sizes.state, sizes.state + sizes.dense)
+        for own, first in zip(parts, firsts, strict=True):
             places[own] = first + np.arange(len(own))
         return places
 
@@ -153,7 +133,7 @@ class Terms(NamedTuple):
 
 
 def terms_of(roles: Roles, constant: Any, sizes: Sizes) -> Terms:
-    """`constant` holds the slopes of the constant of the stage's cost."""
+    """List a stage's terms. `constant` holds the slopes of its constant cost."""
     stage, at = roles.stage, sizes.places()
     column, row, seen = roles.columns(sizes), roles.row_places(sizes), sizes.state + sizes.dense
     rows, columns = row[stage.rows], column[stage.columns]
@@ -187,20 +167,16 @@ def terms_of(roles: Roles, constant: Any, sizes: Sizes) -> Terms:
     simple[roles.slacks, slack] = 1
     bounded = np.isin(at["room"], np.setdiff1d([lower, upper], endless))
     dense = np.arange(len(roles.dense_rows))
-    slacks, limits = (
-        np.append(slack, sizes.simple + dense),
-        np.append(roles.slacks, sizes.rows + dense),
-    )
-    bounded[0, sizes.dense + slacks] = ~np.isin(at["limits"][limits], endless)
-    kinds = (
-        np.isin(range(sizes.width), sizes.dense + slacks),
-        np.isin(range(len(at["limits"])), limits),
-    )
-    return Terms(place[kept], feature[kept], factor[kept], simple, bounded, *kinds)
+    slacks = sizes.dense + np.append(slack, sizes.simple + dense)
+    limits = np.append(roles.slacks, sizes.rows + dense)
+    bounded[0, slacks] = ~np.isin(at["limits"][limits], endless)
+    is_slack = np.isin(range(sizes.width), slacks)
+    is_inequality = np.isin(range(len(at["limits"])), limits)
+    return Terms(place[kept], feature[kept], factor[kept], simple, bounded, is_slack, is_inequality)
 
 
 def stacked_terms(terms: Sequence[Terms]) -> Terms:
-    """With a first axis for the stages. Terms with the factor 0 pad them."""
+    """Stack the stages' terms on a first axis. Terms with the factor 0 pad them."""
     count = max(len(x.place) for x in terms)
     padded = [(*(np.pad(y, (0, count - len(y))) for y in x[:3]), *x[3:]) for x in terms]
     place, feature, *others = map(np.stack, zip(*padded, strict=True))

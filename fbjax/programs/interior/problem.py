@@ -7,8 +7,16 @@ Each node has columns x = (u, v, g), and sees its parent's state z. It minimises
 
 The *dense* columns u begin with the state after. The *simple* columns v have no curvature, and the
 same entries at all nodes of a stage. g are the slacks of the *dense rows*, which hold only u, as
-cuts do. The duals y of the rows and w of the bounds are conditional on the node, so a rare node is
-solved as well as a likely one.
+cuts do. Write all rows as A x + B z = b, with duals y. A bound has a distance s and a dual w.
+At the barrier β the optimum satisfies
+
+    c + Q_u (z, u) − Aᵀ y − w_lower + w_upper + Σ_children p_j λ_j = 0,    `Residuals.columns`
+    b − A x − B z = 0,                                                     `Residuals.rows`
+    s w = β,
+
+where λ = c_z + Q_z (z, u) − Bᵀ y is a node's slope in z, and enters at its parent's state after.
+Each barrier is weighted by its node's probability. So y and w are conditional on the node, and a
+rare node is solved as well as a likely one.
 
 Nodes come in tiles of one stage. Arrays are (tiles, entries..., nodes), so that work on a small
 matrix is plain SIMD over the nodes. Bounds have the entries (2, columns): lower, and then upper.
@@ -49,7 +57,7 @@ class Problem(NamedTuple):
     parent: Array  # each node's, as tile × width + place
     prob: Array  # given the parent, and discounted; 0 for the root and for padding
     reach: Array  # absolute, and discounted
-    barrier: Array  # the s × w at which to stop
+    barrier: Array  # β
 
     @property
     def state_size(self) -> int:
@@ -60,11 +68,11 @@ class Problem(NamedTuple):
         return self.dense_rows.shape[2]
 
     def split_columns(self, x: Array) -> list[Array]:
-        """(u, v, g)."""
+        """Split x into (u, v, g)."""
         return jnp.split(x, [self.dense_size, self.dense_size + self.simple.shape[2]], axis=1)
 
     def split_rows(self, y: Array) -> list[Array]:
-        """The dense rows are the second part."""
+        """Split y into the parts of the ordinary rows and of the dense rows."""
         return jnp.split(y, [self.simple.shape[1]], axis=1)
 
     def of_parents(self, x: Array) -> Array:
@@ -95,7 +103,7 @@ class Problem(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """All but the slopes are 0 at the optimum."""
+    """The left sides of the first two conditions, which are 0 at the optimum, and the slopes λ."""
 
     columns: Array  # the Lagrangian's gradient
     rows: Array  # the limits less the left sides
@@ -130,7 +138,7 @@ def net(w: Array) -> Array:
 
 
 def times(matrices: Array, vectors: Array) -> Array:
-    """For (..., m, k, nodes) and (..., k, nodes)."""
+    """Each node's matrix (..., m, k, nodes) times its vector (..., k, nodes)."""
     return total(matrices * vectors[..., None, :, :], -2)
 
 
@@ -139,7 +147,7 @@ def transposed_times(matrices: Array, vectors: Array) -> Array:
 
 
 def widened(x: Array, size: int) -> Array:
-    """With zeros after its entries."""
+    """Pad each node's entries with zeros."""
     return jnp.pad(x, [(0, 0), (0, size - x.shape[1]), (0, 0)])
 
 

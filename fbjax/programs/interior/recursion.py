@@ -9,6 +9,7 @@ first. What is left of a node is symmetric, in its own unknowns and its parent's
 
 From the leaves up, Gauss's elimination of du and dy leaves a matrix and a right side in dz alone.
 Their means over a node's children are its P and p. The step then comes down from the root.
+With linear costs, K = H + P and M = A K⁻¹ Aᵀ, the matrix that a node hands up is Bᵀ M⁻¹ B.
 """
 
 from typing import NamedTuple
@@ -38,7 +39,7 @@ class Factors(NamedTuple):
 
 
 def factorise(problem: Problem, point: Point, restraint: Array | float = 0.0) -> Factors:
-    """`restraint` is a further damping of the columns."""
+    """Factorise each node's matrix, from the leaves up. `restraint` is added to H."""
     size, dense, nodes = problem.state_size, problem.dense_size, problem.prob.shape[1]
     price = 1 + abs(point.y).max(1, keepdims=True)
     damping = (_COLUMN_DAMPING * price + restraint) / (1 + (point.x / _LARGE) ** 2)
@@ -78,7 +79,7 @@ def solve(problem: Problem, factors: Factors, f: Array, e: Array) -> tuple[Array
 
 
 def _up_and_down(problem: Problem, factors: Factors, side: Array) -> Array:
-    """(du, −dy). Only states pass from tile to tile; the rest is done for all tiles at once."""
+    """Solve for (du, −dy). Only states pass between tiles; the rest is done for all at once."""
     size, (tiles, own, nodes) = problem.state_size, side.shape
     to_own, to_parent = jnp.split(factors.elimination, [own], axis=1)
     by_tile = (*_links(problem), to_parent[:, :, :size])
@@ -157,8 +158,6 @@ def _diagonal(entries: Array) -> Array:
 
 
 def _plus(matrix: Array, block: Array, first: int) -> Array:
-    """With a block added on the diagonal."""
-    own = slice(first, first + len(block))
-    return lax.dynamic_update_slice(
-        matrix, matrix[own, own] + block, [np.int32(i) for i in (first, first, 0)]
-    )
+    """Add a block on the diagonal, from the index `first` on."""
+    own, corner = slice(first, first + len(block)), [np.int32(i) for i in (first, first, 0)]
+    return lax.dynamic_update_slice(matrix, matrix[own, own] + block, corner)

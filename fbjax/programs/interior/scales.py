@@ -1,19 +1,19 @@
 """Units for the interior-point method, which must follow numbers that are traced.
 
-The fit is that of `linear/scales.py`. Each column and row of a stage has a unit, and so has money.
+The fit is that of `linear/scales.py`, in JAX. Each column, each row and the cost have a unit.
 Their logarithms bring those of the stage's numbers as near to 0 as they can, in the median.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.scipy.sparse.linalg import cg
 
 from fbjax.basics.numerics import segment_sum
-from fbjax.kernels import repeat_while, scan, take, varying
+from fbjax.kernels import scan, take, varying
 from fbjax.linear.scales import BOUND, COST, ENTRY, LIMIT
 from fbjax.programs.interior.layout import Sizes, Terms
 
@@ -24,7 +24,7 @@ _IDLE_TRUST = 1e-3
 
 
 class Units(NamedTuple):
-    """Indices of units."""
+    """The index of the unit of each column, row and number."""
 
     columns: Any  # for each stage's (z, u, v)
     rows: Any  # with the dense rows last
@@ -94,39 +94,14 @@ def fitted(units: Units, sizes: Sizes, typical: Array, start: Array, simple: Arr
 
     def refit(weights: Array, _: None) -> tuple[Array, Array]:
         """Weighted least squares, after which numbers that stay far from 1 lose weight."""
-        diagonal = by_unit(signs**2 * weights) + 1e-9
-        log_units = _by_conjugate_gradients(
+        diagonal, right = by_unit(signs**2 * weights) + 1e-9, -by_unit(signs * weights * logs)
+        log_units, _ = cg(
             lambda x: by_unit(signs * weights * of_numbers(x)) + 1e-9 * x,
-            -by_unit(signs * weights * logs),
-            diagonal,
+            right,
+            tol=1e-8,
+            M=lambda x: x / diagonal,
         )
         left = of_numbers(log_units) + logs
         return weighed(jax.nn.sigmoid(-2 * left)) / jnp.sqrt(1 + left**2), log_units
 
     return 2 ** scan(refit, weighed(0.0), length=_ROUNDS)[1][-1]
-
-
-def _by_conjugate_gradients(
-    times: Callable[[Array], Array], right: Array, diagonal: Array
-) -> Array:
-    """The solution of a positive definite system."""
-
-    def solve(times: Callable[[Array], Array], right: Array) -> Array:
-        def go_on(state: tuple) -> Array:
-            return (state[3] > 1e-14 * first) & (state[4] < 10 * len(right))
-
-        def step(state: tuple) -> tuple:
-            x, residual, direction, size, count = state
-            image = times(direction)
-            length = size / (direction * image).sum()
-            residual -= length * image
-            new_size = (residual**2 / diagonal).sum()
-            following = residual / diagonal + new_size / size * direction
-            return x + length * direction, residual, following, new_size, count + 1
-
-        first = (right**2 / diagonal).sum()
-        return repeat_while(go_on, step, (0 * right, right, right / diagonal, first, np.int32(0)))[
-            0
-        ]
-
-    return lax.custom_linear_solve(times, right, solve, symmetric=True)

@@ -38,7 +38,7 @@ class TreeSolver:
         if end:
             self._end = End(end, model.stages[-1])
             stages[-1] = self._end.priced(stages[-1])
-        self._roles = [Roles.of(stage) for stage in model.under_total_risk(stages)]
+        self._roles = [Roles(stage) for stage in model.under_total_risk(stages)]
         self._sizes = sizes = sizes_of(self._roles)
         self.places = [x.columns(sizes) for x in self._roles]  # of each stage's own columns
         pairs = zip(self._roles, model.constant_slopes, strict=True)
@@ -50,12 +50,8 @@ class TreeSolver:
     def __call__(
         self, model: Model, tree: Tree, start: Any, args: tuple, smoothing: float
     ) -> tuple[Solution, Array, Array]:
-        """With the nodes' features and columns. `model` has the values of the user's parameters."""
-        own = {
-            key: np.asarray(x, float)
-            for stage in model.stages
-            for key, x in stage.features.own.items()
-        }
+        """The solution, with the nodes' features and columns. `model` gives the parameters."""
+        own = {key: np.asarray(x, float) for s in model.stages for key, x in s.features.own.items()}
         inputs = (tree, start, args, own, np.float64(smoothing) if smoothing else None)
         # JAX may remember one of the user's NumPy arrays in float32, and then misread it here.
         inputs = jax.tree.map(lambda x: x.copy() if type(x) is np.ndarray else x, inputs)
@@ -86,16 +82,14 @@ class TreeSolver:
         return results, status == OPTIMAL, (status, features, found.columns)
 
     def _features(self, values: Array, args: tuple, own: dict) -> Array:
-        """(nodes, F). Consecutive stages whose features have one form are traced once."""
+        """The features (nodes, F). Consecutive stages with features of one form are traced once."""
         from fbjax.programs.reader.traced import form_of, traced_features
 
         stages, parts, first = self._model.stages, [], 0
         for _, run in itertools.groupby(stages, lambda stage: form_of(stage.features)):
             features, *others = (stage.features for stage in run)
             last = first + sum(self._counts[features.t : features.t + 1 + len(others)])
-            known = own | {
-                parameter.id: x for parameter, x in zip(features.args, args, strict=True)
-            }
+            known = own | {arg.id: x for arg, x in zip(features.args, args, strict=True)}
             parts.append(traced_features(features, values[first:last], known))
             first = last
         if self._end:
@@ -139,8 +133,6 @@ def _check_suitable(model: Model) -> None:
             name = stage.data.column_name(int(stage.data.integer.argmax()))
             raise ValueError(f'In stage {stage.t}, {name} is integer. That needs solver="highs".')
     if any(model.nested[:-1]):
-        raise ValueError(
-            'Nested risk needs solver="highs". This solver takes AVaR with nested=False.'
-        )
+        raise ValueError('Nested risk needs solver="highs". This solver takes nested=False.')
     if model.total and model.is_quadratic:
         raise ValueError("The risk of a total needs linear costs. Leave out one of the two.")

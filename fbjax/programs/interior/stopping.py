@@ -9,23 +9,27 @@ from fbjax.basics.numerics import total
 from fbjax.programs.interior.problem import Point, Problem, Residuals
 
 OPTIMAL, INFEASIBLE, UNBOUNDED, UNCONVERGED = range(4)
-TOLERANCE = 1e-7
+_TOLERANCE = 1e-7
 _ENDLESS = 1e4  # times a node's first gap
 _CANCELLED = 0.01  # of its terms, for a cost near 0
 _ROUNDING = 1e-6  # of the duals, for a cost with no terms
 
 
 class Errors(NamedTuple):
-    off_the_barrier: Array  # for each node
+    complementarity: Array  # for each node
     cost: Array
     dual_cost: Array  # the Lagrangian, less what the columns' residuals may hide
     size: Array  # of the cost, to which the gap is compared
     gap: Array  # how far the expected cost can be from that at the barrier
     largest: Array  # of all relative errors
 
+    @property
+    def too_large(self) -> Array:
+        return self.largest > __TOLERANCE
 
-def off_the_barrier(problem: Problem, point: Point) -> Array:
-    """Each node's sum of |s × w − barrier|."""
+
+def complementarity_error(problem: Problem, point: Point) -> Array:
+    """Each node's sum of |s w − β|."""
     return total(total(abs(point.s * point.w - problem.bounded * problem.barrier), 1), 1)
 
 
@@ -35,7 +39,7 @@ def errors_of(problem: Problem, point: Point, residuals: Residuals) -> Errors:
     def expected(by_node: Array) -> Array:
         return (problem.reach * by_node).sum()
 
-    off, costs = off_the_barrier(problem, point), problem.node_costs(point.x)
+    off, costs = complementarity_error(problem, point), problem.node_costs(point.x)
     charges = total(point.y * residuals.rows, 1)
     cost, doubt = expected(costs), expected(off + total(abs(point.x * residuals.columns), 1))
     gap, price = doubt + expected(abs(charges)), 1 + abs(point.y).max(1)
@@ -55,6 +59,6 @@ def status_of(problem: Problem, errors: Errors, first_gap: Array) -> Array:
     """If a program is unbounded its cost falls without end; if infeasible, its dual's rises."""
     status = jnp.where(errors.cost < -_ENDLESS * first_gap, UNBOUNDED, UNCONVERGED)
     status = jnp.where(errors.dual_cost > _ENDLESS * first_gap, INFEASIBLE, status)
-    status = jnp.where(errors.largest <= TOLERANCE, OPTIMAL, status)
+    status = jnp.where(errors.largest <= _TOLERANCE, OPTIMAL, status)
     crossed = problem.bounded.all(1) & (problem.room.sum(1) < 0)
     return jnp.where(crossed.any(), INFEASIBLE, status).astype(jnp.int32)
