@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from fbjax.basics.arguments import check_kind
@@ -18,7 +19,7 @@ _GROWTH = 1.05  # of the rows, after which the models are chosen and fitted agai
 
 
 class OwnForecasts:
-    """Those of `fb.forecast`. `doubts` holds each row at which it would warn, and why."""
+    """The forecasts of `fb.forecast`. `warnings` holds each row where it would warn, and why."""
 
     def __init__(
         self,
@@ -29,12 +30,9 @@ class OwnForecasts:
         model: str,
     ) -> None:
         calendar = calendar_of(timeline, series.dates, len(series.values), stages)
-        self._values, self._settings = (
-            series.values,
-            (names_in(series), calendar, stages, season, model),
-        )
-        self._fitted_rows = 0
-        self.doubts: dict[int, str] = {}
+        self._settings = (names_in(series), calendar, stages, season, model)
+        self._values, self._fitted_rows = series.values, 0
+        self.warnings: dict[int, str] = {}
 
     def __call__(self, row: int) -> Process:
         past = self._values[: row + 1]
@@ -43,42 +41,28 @@ class OwnForecasts:
             self._fitted_rows = len(past)
         outlook = self._forecaster.outlook(past)
         if self._forecaster.doubts:
-            self.doubts[row] = self._forecaster.doubts[-1]
+            self.warnings[row] = self._forecaster.doubts[-1]
         # One kind of process, whatever the models, compiles once.
         return process_of(outlook, always_a_copula=True)
 
 
-class UsersForecasts:
-    """The user's function gets the rows as a frame, or as an array if the series was one."""
-
-    def __init__(
-        self,
-        series: Series,
-        shape: tuple[int, ...] | None,
-        stages: int,
-        function: Callable[[Any], Process],
-    ) -> None:
-        self._series, self._shape, self._stages, self._function = series, shape, stages, function
-        self.doubts: dict[int, str] = {}
-
-    def __call__(self, row: int) -> Process:
-        series = self._series
-        past: Floats = series.values[: row + 1].copy()
-        if self._shape is None:
-            dates = None if series.dates is None else series.dates[: row + 1].copy(deep=True)
-            process = self._function(pd.DataFrame(past, dates, names_in(series)))
-        else:
-            process = self._function(past.reshape(-1, *self._shape[1:]))
-        check_kind("The result of `model`", process, Process, "a process, such as fb.Gaussian")
-        if process.stages < self._stages or process.dim != past.shape[1]:
-            raise ValueError(
-                f"`model` must return a process of {self._stages} stages, one for each factor of "
-                f"the branching, and {past.shape[1]} variables; not {process.stages} "
-                f"and {process.dim}."
-            )
-        ours, theirs = series.variable_names or [], list(process.variable_names or [])
-        if ours != theirs and sorted(ours) == sorted(theirs):
-            raise ValueError(
-                f"`model` must keep the variables' order {ours}, but returned {theirs}."
-            )
-        return process
+def users_forecast(
+    function: Callable[[Any], Process], source: Any, series: Series, stages: int, row: int
+) -> Process:
+    """Call the user's function with the rows so far: a frame, or an array if the source is one."""
+    past: Floats = series.values[: row + 1].copy()
+    if series.variable_names is None:
+        process = function(past.reshape(-1, *np.shape(source)[1:]))
+    else:
+        dates = None if series.dates is None else series.dates[: row + 1].copy(deep=True)
+        process = function(pd.DataFrame(past, dates, names_in(series)))
+    check_kind("The result of `model`", process, Process, "a process, such as fb.Gaussian")
+    if process.stages < stages or process.dim != past.shape[1]:
+        raise ValueError(
+            f"`model` must return a process of {stages} stages, one for each factor of the "
+            f"branching, and {past.shape[1]} variables; not {process.stages} and {process.dim}."
+        )
+    ours, theirs = series.variable_names or [], list(process.variable_names or [])
+    if ours != theirs and sorted(ours) == sorted(theirs):
+        raise ValueError(f"`model` must keep the variables' order {ours}, but returned {theirs}.")
+    return process

@@ -21,18 +21,12 @@ _LEAST_PATHS, _PATHS_A_SCENARIO = 4096, 64
 
 
 def paths_of(process: Process, branching: Sequence[int], key: Array) -> Floats:
-    """Quasi-random ones. All steps have the same noise, so plans differ only by the forecast."""
+    """Quasi-random paths. All steps have the same noise, so plans differ only by the forecast."""
     count = max(_LEAST_PATHS, 2 ** int(_PATHS_A_SCENARIO * np.prod(branching) - 1).bit_length())
     paths = np.asarray(simulated_paths(dynamics_of(process), seeds.seed_of(key), count)[1], float)
     if not np.isfinite(paths).all():
         raise ValueError("The forecast gives NaN or infinite values. Check its process.")
     return paths[:, : len(branching)]
-
-
-def chain(values: Floats) -> Nodes:
-    """One certain path, whose first value is the root's."""
-    stages = np.arange(len(values))
-    return Nodes(stages - 1, stages, np.ones(len(values)), values)
 
 
 def tree_nodes(today: Floats, paths: Floats, branching: Sequence[int], key: Array) -> Nodes:
@@ -41,11 +35,8 @@ def tree_nodes(today: Floats, paths: Floats, branching: Sequence[int], key: Arra
     Lone children that were drawn would reveal their future.
     """
     head = 1 + max((t for t, factor in enumerate(branching) if factor > 1), default=0)
-    first, centre, deviation = (
-        paths[:, :head],
-        paths[:, :head].mean((0, 1)),
-        paths[:, :head].std(0).mean(0),
-    )
+    first = paths[:, :head]
+    centre, deviation = first.mean((0, 1)), first.std(0).mean(0)
     unit = np.where(deviation > 1e-9 * abs(centre), deviation, np.inf)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # a small tree misses much
         task = Task(Topology(branching[:head]), key, 2)

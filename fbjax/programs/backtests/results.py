@@ -43,7 +43,7 @@ class Backtest(Mapping[str, Realised]):
         return float(differences.mean()), dependent_error(differences, self._horizon)
 
     def __repr__(self) -> str:
-        rows = [["plan", "cost a step", "less that of the mean's"]]
+        rows = [["plan", "cost a step", "minus the mean plan's"]]
         for name, run in self.items():
             difference = with_error(*self._above_the_mean(name)) if name != "mean" else ""
             rows.append([name, with_error(run.value, run.stderr), difference])
@@ -58,5 +58,5 @@ class Backtest(Mapping[str, Realised]):
             return "These are too few steps for a standard error."
         if abs(difference) <= 2 * error + 1e-9 * abs(self["mean"].costs).mean():
             return "These steps show no clear difference between the tree and the mean forecast."
-        which = "cheaper" if difference < 0 else "dearer"
+        which = "cheaper" if difference < 0 else "more costly"
         return f"The tree is {which} than the mean forecast, by more than two standard errors."

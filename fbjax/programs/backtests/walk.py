@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from jax import Array
 from fbjax.basics.arguments import check_count, warn
 from fbjax.basics.types import Floats
 from fbjax.forecasting.source import names_in, read_series
+from fbjax.linear.extensive import single_path
 from fbjax.programs.backtests import plans
-from fbjax.programs.backtests.forecasts import OwnForecasts, UsersForecasts
+from fbjax.programs.backtests.forecasts import OwnForecasts, users_forecast
 from fbjax.programs.backtests.results import Backtest, dependent_error
 from fbjax.programs.model import Model
 from fbjax.programs.on_tree import TreeProgram
@@ -33,7 +35,7 @@ def backtest(
     key: Array,
     options: Mapping[str, Any],
 ) -> Backtest:
-    """`model_of` takes the number of variables."""
+    """Walk the last `steps` rows with each plan. `model_of` takes the number of variables."""
     options, stages = dict(options), len(branching)
     if "stages" in options:
         raise ValueError("The branching has a factor for each stage. Leave out stages.")
@@ -45,12 +47,9 @@ def backtest(
     if not callable(forecaster):
         forecasts = OwnForecasts(series, timeline, stages, season, forecaster)
     elif season is None:
-        bare = series.variable_names is None
-        forecasts = UsersForecasts(series, np.shape(source) if bare else None, stages, forecaster)
+        forecasts = partial(users_forecast, forecaster, source, series, stages)
     else:
-        raise ValueError(
-            "season is for fbjax's own forecast. With a function as model, leave it out."
-        )
+        raise ValueError("season is for fbjax's forecast. With a function as model, leave it out.")
 
     runs: dict[str, list[Outcomes]] = {"tree": [], "mean": []}
     scenarios = 1
@@ -60,35 +59,29 @@ def backtest(
             try:
                 today, paths = series.values[row], plans.paths_of(forecasts(row), branching, key)
                 tree = plans.tree_nodes(today, paths, branching, key)
-                mean = plans.chain(np.vstack([today, paths.mean(0)]))
+                mean = single_path(np.vstack([today, paths.mean(0)]))
                 for run, nodes in zip(runs.values(), (tree, mean), strict=True):
-                    program = TreeProgram(
-                        model.starting_from(run[-1].after[0]) if run else model, nodes
-                    )
-                    program.solve()
-                    run.append(next(program.outcomes()))
+                    resumed = model.starting_from(run[-1].after[0]) if run else model
+                    run.append(next(TreeProgram(resumed, nodes).solve().outcomes()))
             except ValueError as error:
                 raise ValueError(f"In the backtest at {_name(series, row)}: {error}") from error
             scenarios = max(scenarios, int((tree.stage == stages).sum()))
     runs["foresight"] = _with_foresight(model, series.values[rows])
-    for row, doubt in list(forecasts.doubts.items())[:1]:
+    if isinstance(forecasts, OwnForecasts) and forecasts.warnings:
+        row, warning = min(forecasts.warnings.items())
         warn(
-            f"The forecast was in doubt at {len(forecasts.doubts):,} of {len(rows):,} steps, first "
-            f"at {_name(series, row)}. {doubt}"
+            f"The forecast gave a warning at {len(forecasts.warnings):,} of {len(rows):,} steps, "
+            f"first at {_name(series, row)}: {warning}"
         )
     sizes = {"tree": scenarios, "mean": 1, "foresight": 1}
-    return Backtest(
-        {name: _realised(series, rows, run, sizes[name], stages) for name, run in runs.items()},
-        stages,
-    )
+    found = {name: _realised(series, rows, run, sizes[name], stages) for name, run in runs.items()}
+    return Backtest(found, stages)
 
 
 def _name(series: Series, row: int) -> str:
-    return (
-        f"row {row + 1:,}"
-        if series.dates is None
-        else str(series.dates[row]).removesuffix(" 00:00:00")
-    )
+    if series.dates is None:
+        return f"row {row + 1:,}"
+    return str(series.dates[row]).removesuffix(" 00:00:00")
 
 
 def _walked_rows(series: Series, steps: int) -> np.ndarray:
@@ -131,7 +124,7 @@ def _with_foresight(model: Model, values: Floats) -> list[Outcomes]:
     repeated = dataclasses.replace(
         model, stages=[model.stages[0]] * count, discount=1.0, nested=[None] * count, total=None
     )
-    program = TreeProgram(repeated, plans.chain(values))
+    program = TreeProgram(repeated, single_path(values))
     try:
         program.solve(_FORESIGHT_GAP)
     except ValueError as error:
@@ -143,20 +136,10 @@ def _realised(
     series: Series, rows: np.ndarray, run: list[Outcomes], size: int, horizon: int
 ) -> Realised:
     times = {"row": rows} if series.dates is None else {"time": series.dates[rows]}
-    names = series.variable_names or (
-        ["value"] if series.values.shape[1] == 1 else names_in(series)
-    )
-    described = pd.concat(
-        [pd.DataFrame(times), pd.DataFrame(series.values[rows], columns=names)], axis=1
-    )
-    costs = np.concatenate([x.cost for x in run])
+    names = series.variable_names or (names_in(series) if series.values.shape[1] > 1 else ["value"])
+    values = pd.DataFrame(series.values[rows], columns=names)
+    described = pd.concat([pd.DataFrame(times), values], axis=1)
     table = table_of_runs(described, run, list(np.arange(len(rows))[:, None]))
-    return Realised(
-        costs,
-        float(costs.mean()),
-        dependent_error(costs, horizon),
-        np.nan,
-        size,
-        table,
-        _of_steps=True,
-    )
+    costs = np.concatenate([x.cost for x in run])
+    stderr = dependent_error(costs, horizon)
+    return Realised(costs, float(costs.mean()), stderr, np.nan, size, table, _of_steps=True)
