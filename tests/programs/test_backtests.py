@@ -13,7 +13,7 @@ import fbjax as fb
 from fbjax.programs.backtests import plans
 from fbjax.programs.backtests.results import dependent_error
 
-pytestmark = pytest.mark.filterwarnings("ignore:The forecast was in doubt")
+pytestmark = pytest.mark.filterwarnings("ignore:The forecast gave a warning")
 BRANCHING = [8, 1]
 
 

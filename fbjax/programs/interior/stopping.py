@@ -25,7 +25,7 @@ class Errors(NamedTuple):
 
     @property
     def too_large(self) -> Array:
-        return self.largest > __TOLERANCE
+        return self.largest > _TOLERANCE
 
 
 def complementarity_error(problem: Problem, point: Point) -> Array:
