@@ -27,6 +27,7 @@ from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.simulation import simulated_paths
 from fbjax.quantizers.lloyd.iteration import LloydSettings, quantize_cloud
 from fbjax.quantizers.lloyd.line import quantize_line
+from fbjax.quantizers.lloyd.on_host import cell_means
 from fbjax.quantizers.observed.splitting import FEW_PATHS, by_lloyd, few_values
 
 METHODS = ("matched", "cells")
@@ -121,11 +122,8 @@ def _split_cloud(
         points = by_lloyd(seed, 2, settings)(values[:, None], weights, count)
     from scipy.spatial import KDTree
 
-    _, first, cell = np.unique(KDTree(points[:, 0]).query(values)[1], True, True)
-    # Measured from one of its own values, a cell that holds a single value gives it back exactly.
-    offsets = weights[:, None] * (values - values[first][cell])
-    shifts = np.stack([np.bincount(cell, column) for column in offsets.T], axis=1)
-    return values[first] + shifts / np.bincount(cell, weights)[:, None], cell.astype(np.int32)
+    cell = np.unique(KDTree(points[:, 0]).query(values)[1], return_inverse=True)[1]
+    return cell_means(values, weights, cell), cell.astype(np.int32)
 
 
 def _finished(sample: Sample, cells: Cells, counts: tuple[int, ...], method: str) -> Lattice:

@@ -4,6 +4,7 @@ import numpy as np
 
 from fbjax.basics.types import Floats, Rows
 from fbjax.kernels.driver import report
+from fbjax.quantizers.lloyd.on_host import cell_means, cell_medians
 from fbjax.reduction.costs import Cloud, Cost
 
 _TRIAL_PATHS = 10_000
@@ -57,21 +58,15 @@ def _converged(cloud: Cloud, points: Floats) -> Floats:
 
 def centres(cost: Cost, paths: Floats, weights: Floats, cell: Rows, points: Floats) -> Floats:
     """Each cell's mean. For other costs, a step of reweighted least squares toward its centre."""
-    from scipy import sparse
-
-    gaps, step = paths - points[cell], 1.0
-    squares = (gaps**2).sum(2, keepdims=True)
-    floor = 1e-4 * squares.mean() + np.finfo(float).tiny
     if cost.squared:
-        pull = np.ones((len(paths), 1, 1))
-    elif cost.norm == "max":  # as for the 8-norm, which is smooth
-        largest = (gaps**2).max((1, 2), keepdims=True) + floor
-        pull, step = ((gaps**2 / largest) ** 3 + 1e-3) * largest ** (cost.order / 2 - 1), 0.3
-    else:
-        lengths = squares if cost.norm == "stages" else squares.sum(1, keepdims=True)
-        pull = (lengths + floor) ** -0.5
-    members = sparse.csr_array((weights, (cell, np.arange(len(cell)))), (len(points), len(cell)))
-    sums, masses = (
-        (members @ x.reshape(len(x), -1)).reshape(-1, *x.shape[1:]) for x in (pull * gaps, pull)
-    )
-    return points + step * sums / np.where(masses > 0, masses, 1)
+        return cell_means(paths, weights, cell, points)
+    if cost.norm == "max":  # a damped step for the 8-norm, which is smooth
+        squares = (paths - points[cell]) ** 2
+        floor = 1e-4 * squares.sum(2).mean() + np.finfo(float).tiny
+        largest = squares.max((1, 2), keepdims=True) + floor
+        factors = ((squares / largest) ** 3 + 1e-3) * largest ** (cost.order / 2 - 1)
+        means = cell_means(paths, weights[:, None, None] * factors, cell, points)
+        return points + 0.3 * (means - points)
+    stages = paths.shape[1] if cost.norm == "stages" else 1  # each has a median of its own
+    values, start = (x.reshape(len(x), stages, -1) for x in (paths, points))
+    return cell_medians(values, weights, cell, start, steps=1, softening=0.01).reshape(points.shape)

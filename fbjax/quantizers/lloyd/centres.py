@@ -27,8 +27,8 @@ class Clusters(NamedTuple):
     live: Array  # (B,)
 
 
-def pull(offsets: Array, softening: float) -> Array:
-    """Weiszfeld's weights, under which the mean of the offsets is zero at the median."""
+def weiszfeld_weights(offsets: Array, softening: Array | float) -> Array:
+    """The weights 1 / √(‖x − z‖² + ε²), under which the mean of x − z is zero at the median z."""
     return (stage_cost(offsets, 2) + softening**2) ** -0.5
 
 
@@ -38,7 +38,11 @@ def centres_and_masses(
 ) -> tuple[Array, Array, Array]:
     """Each cell's mean of `values`, or with a `softening` its median; its weight; and the gains."""
     points, cell, weights, _ = clusters
-    force = weights * pull(samples - take(points, cell), softening) if softening else weights
+    force = (
+        weights * weiszfeld_weights(samples - take(points, cell), softening)
+        if softening
+        else weights
+    )
 
     def sums_of(rows: Array) -> Array:
         columns = [force[:, None] * rows, force[:, None], weights[:, None]]
@@ -64,7 +68,7 @@ def _jvp(softening: float | None, primals: tuple, tangents: tuple) -> tuple[tupl
     member, side, density = boundaries(clusters, (offsets**2).sum(1), mass)
 
     # At the fixed point, each cell's weighted sum of pull × offset is zero. Differentiate that.
-    pulls = pull(offsets.mT, softening) if softening else 1.0
+    pulls = weiszfeld_weights(offsets.mT, softening) if softening else 1.0
     force = member * weights * pulls
     share = ratio(1.0, force.sum(1) if softening else mass)[:, None]
     # How a sample's margin grows as the points move, and how its crossing moves them.

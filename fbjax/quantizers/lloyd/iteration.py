@@ -17,7 +17,7 @@ from fbjax.kernels.batching import kept
 from fbjax.kernels.nearest import as_columns, nearest_point
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.sobol import MAX_POINTS
-from fbjax.quantizers.lloyd.centres import Clusters, centres_and_masses, pull
+from fbjax.quantizers.lloyd.centres import Clusters, centres_and_masses, weiszfeld_weights
 
 _MAX_ITERATIONS = 1000
 _TOLERANCE = 2e-4  # of the cells' radius
@@ -136,7 +136,8 @@ def _lloyd(
         """From each point to the centre of its cell, among the first samples."""
         terms = weighted[: len(cell)]
         if softening:
-            terms = terms * pull(samples[: len(cell)] - take(points, cell), softening)[:, None]
+            offsets = samples[: len(cell)] - take(points, cell)
+            terms = terms * weiszfeld_weights(offsets, softening)[:, None]
         sums = cell_sums(terms, cell, len(live))
         return (sums[:, :-1] - sums[:, -1:] * points) / (sums[:, -1:] + 1e-30)
 

@@ -19,6 +19,7 @@ from fbjax.kernels.driver import over_rows
 from fbjax.processes.dynamics import Dynamics, paths_from_start, size_of
 from fbjax.processes.sampling.noise import Cloud, noise_cloud
 from fbjax.processes.sampling.sobol import reverse_bits, sobol_digits
+from fbjax.quantizers.lloyd.centres import weiszfeld_weights
 from fbjax.quantizers.lloyd.clustering import NoiseCells
 from fbjax.trees.layout import first_children
 from fbjax.trees.tree import Tree
@@ -136,8 +137,7 @@ def _centres(prior: Array, values: Array, nodes: Array, weights: Array, order: i
     softening = constant(jnp.where(radius > 0, 0.1 * radius, 1))[nodes, 0]
 
     def weiszfeld(shift: Array, _: Array) -> tuple[Array, None]:
-        squares = stage_cost(offsets - take(shift, nodes), 2)
-        pull = weights * softening / jnp.sqrt(squares + softening**2)
+        pull = weights * softening * weiszfeld_weights(offsets - take(shift, nodes), softening)
         return by_node(pull[:, None] * offsets) / (by_node(pull)[:, None] + 1e-9), None
 
     step = in_bounded_memory(weiszfeld, _MEDIAN_STEPS * values.size)

@@ -11,6 +11,7 @@ from jax.scipy.special import ndtr
 from fbjax.basics.types import Rows
 from fbjax.kernels import pytree
 from fbjax.processes.paths import Paths
+from fbjax.quantizers.lloyd.on_host import nearest_paths
 from fbjax.quantizers.observed.splitting import Partition
 from fbjax.trees.groups import Groups
 from fbjax.trees.tree import Tree, with_arrays
@@ -64,11 +65,8 @@ def recounted(paths: Paths, partition: Partition, first: int, last: int, order: 
     ):
         rows = np.concatenate(partition.leaves[held : held + count])
         seen = paths.values[rows, first : last + 1]
-        costs = [
-            (np.linalg.norm(seen - path, axis=2) ** order).sum(1)
-            for path in scenarios[start : start + size]
-        ]
-        mass[start : start + size] = np.bincount(np.argmin(costs, 0), paths.weights[rows], size)
+        cell = nearest_paths(seen, scenarios[start : start + size], order)
+        mass[start : start + size] = np.bincount(cell, paths.weights[rows], size)
     probs = np.array(tree.probs)
     for t in reversed(range(first, last + 1)):
         siblings, before = Groups(topology, t), probs[t, : len(mass)]

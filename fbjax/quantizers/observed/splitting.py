@@ -19,6 +19,7 @@ from fbjax.kernels.driver import report
 from fbjax.kernels.sizes import coarsely, power_of_two
 from fbjax.processes.paths import Paths
 from fbjax.quantizers.lloyd.iteration import LloydSettings, quantize_cloud
+from fbjax.quantizers.lloyd.on_host import cell_means, cell_medians, nearest_paths
 from fbjax.trees.groups import Groups
 from fbjax.trees.topology import Topology
 from fbjax.trees.tree import Tree, tree_of_stages
@@ -62,12 +63,11 @@ def split_paths(
             cloud, points = cloud[:, :1], atoms
         else:
             points = choose(cloud, weights, count) if keep_points or count > 1 else cloud[:1]
-        costs = [(np.linalg.norm(cloud - point, axis=2) ** order).sum(1) for point in points]
-        cell, found = np.argmin(costs, axis=0), []
-        for i in np.unique(cell):
-            mine = cell == i
-            value = points[i, 0] if keep_points else _centre(cloud[mine, 0], weights[mine], order)
-            found.append(Child(rows[mine], value, weights[mine].sum()))
+        used, cell = np.unique(nearest_paths(cloud, points, order), return_inverse=True)
+        values = points[used, 0] if keep_points else cell_means(cloud[:, 0], weights, cell)
+        if order == 1 and not keep_points:
+            values = cell_medians(cloud[:, 0], weights, cell, values, steps=200, softening=1e-9)
+        found = [Child(rows[cell == i], x, weights[cell == i].sum()) for i, x in enumerate(values)]
         return sorted(found, key=lambda child: child.value[0])
 
     return split_nodes(paths, topology, children)
@@ -157,18 +157,6 @@ def _stand_ins(
 def systematic_sample(weights: Floats, count: int, rng: np.random.Generator) -> Rows:
     mass = np.cumsum(weights)
     return np.searchsorted(mass[:-1], (np.arange(count) + rng.random()) / count * mass[-1])
-
-
-def _centre(values: Floats, weights: Floats, order: int) -> Floats:
-    """The weighted mean, or at order 1 the geometric median."""
-    centre = values[0] + np.average(values - values[0], axis=0, weights=weights)
-    spread = np.abs(values - centre).max()
-    for _ in range(200 if order == 1 and spread > 0 else 0):
-        distance = np.maximum(np.linalg.norm(values - centre, axis=1), 1e-9 * spread)
-        before, centre = centre, np.average(values, axis=0, weights=weights / distance)
-        if np.abs(centre - before).max() < 1e-7 * spread:
-            break
-    return centre
 
 
 def _warn_of_waiting(stages: list[int]) -> None:
