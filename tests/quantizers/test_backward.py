@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fbjax as fb
 from fbjax.processes.base import dynamics_of
 from fbjax.quantizers.algorithm1.backward import Descent, Origins, backward_pass
-from fbjax.quantizers.algorithm1.descent import Run, descend
+from fbjax.quantizers.algorithm1.descent import Updates, descend
 from fbjax.quantizers.algorithm1.subtree import Subtree, project
 from fbjax.traversal.beliefs import parent_beliefs
 from tests.support import EXAMPLE_1, UNEVEN_B, figure_2, on_host, random_gaussian, random_tree, walk
@@ -71,7 +71,7 @@ def test_batch_size_one_is_the_papers_iteration(order, window, rule, step):
             return jax.lax.dynamic_slice_in_dim(samples, k, n)
 
         subtree = subtree_of(start, tree.pred)
-        run = Run(draw, 203, 1, order, np.arange(3) < moving)
+        run = Updates(draw, 203, 1, order, np.arange(3) < moving)
         return [descend(subtree, run, rule, differentiable) for differentiable in (True, False)]
 
     expected = algorithm_1(start, tree.pred, samples[:203], order, step, moving)
@@ -142,7 +142,7 @@ def test_cells_without_samples_stay_alive():
 def test_optimisers_that_need_the_cost(optimiser):
     tree = on_host(random_tree(0, EXAMPLE_1, 2))
     start, samples = tree.scenarios()[0], np.random.default_rng(1).normal(size=(256, 2, 2))
-    run = Run(lambda *_: jnp.asarray(samples), 40, 256, 2, np.ones(2, bool))
+    run = Updates(lambda *_: jnp.asarray(samples), 40, 256, 2, np.ones(2, bool))
     moved = jax.jit(lambda subtree: descend(subtree, run, optimiser))(subtree_of(start, tree.pred))
 
     def cost(z):

@@ -21,7 +21,7 @@ from fbjax.processes.dynamics import Belief, Sampler
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.noise import SobolNoise
 from fbjax.quantizers.algorithm1.batches import Draw, count_cells
-from fbjax.quantizers.algorithm1.descent import Run, descend
+from fbjax.quantizers.algorithm1.descent import Updates, descend
 from fbjax.quantizers.algorithm1.steps import Step
 from fbjax.quantizers.algorithm1.subtree import Subtree, node_sums
 from fbjax.traversal.for_nodes import Node, Tables, Visit, for_nodes, of_parents
@@ -48,7 +48,7 @@ class Descent(NamedTuple):
         return topology.stages if self.window == "full" else 2
 
     def window_size(self, topology: Topology, t: int) -> int:
-        """The most scenarios in a window that starts at index t."""
+        """Return the most scenarios in a window that starts at index t."""
         return Groups(topology, t, min(t + self.width(topology), topology.stages) - 1).size
 
     def samples_for(self, size: int) -> int:
@@ -65,7 +65,7 @@ class Descent(NamedTuple):
 
 
 class Origins(NamedTuple):
-    """Where the subtrees' paths come from."""
+    """The subtrees draw their paths from this sampler, given their roots' beliefs."""
 
     sampler: Any  # a process, or observed paths
     beliefs: Belief  # of the subtrees' roots
@@ -112,7 +112,7 @@ _copied = kernel()(partial(jax.tree.map, jnp.copy))
 
 @kernel("width", "stages")
 def _window_from(sampler: Any, beliefs: Belief, t: Array, width: int, stages: int) -> tuple:
-    """A sampler for the window alone, the beliefs in its terms, and which of its stages exist."""
+    """Return a sampler for the window, the beliefs in its terms, and which stages exist."""
     return *sampler.narrowed(beliefs, t, width), t + indices(width) < stages
 
 
@@ -130,22 +130,24 @@ def backward_step(
     seed: Array,
     descent: Descent,
 ) -> Tables:
-    """New values and probabilities for one subtree. Those of a stage share a stream of noise."""
+    """Move and recount one subtree. The subtrees of a stage share a stream of noise."""
     subtree = Subtree(scenarios * inside[:, None], pred, node.live, inside)
     shift, counts = refine_subtree(sampler, belief, subtree, t, seeds.derive(seed, t), descent)
-    counts = _shared_by_equals(subtree, probs, counts)
+    counts = _share_among_equals(subtree, probs, counts)
     reached = node_sums(jnp.broadcast_to(counts[:, None], pred.shape), pred, node.live)
     # On a discrete law only rounding moves a point, which would part equal scenarios.
     rounding = 64 * jnp.finfo(shift.dtype).eps * jnp.abs(scenarios - scenarios[0]).max(0)
     moved = scenarios + with_tangent_of(jnp.where(abs(shift) > rounding, shift, 0), shift)
     stays = (reached == 0)[..., None] | (sampler.positive & (moved <= 0))
-    return {"tree": (jnp.where(stays, scenarios, moved), _recounted(subtree, probs, reached))}
+    return {
+        "tree": (jnp.where(stays, scenarios, moved), _probs_from_counts(subtree, probs, reached))
+    }
 
 
 def refine_subtree(
     sampler: Sampler, belief: Belief, subtree: Subtree, t: Array, seed: Array, descent: Descent
 ) -> tuple[Array, Array]:
-    """How far descent moves each scenario, and how many fresh samples it then attracts."""
+    """Return how far descent moves each scenario, and how many fresh samples it then attracts."""
     inputs = varying((sampler, belief, subtree, t, seed))
     if descent.learned:  # the step closes over traced numbers
         return _refined(descent, True, *inputs)
@@ -174,22 +176,22 @@ def _refined(descent: Descent, differentiable: bool, *inputs: Any) -> tuple[Arra
     descending, counting = map(stream, seeds.pair(seed))
     start = subtree._replace(scenarios=subtree.scenarios - origin)
     moving = jnp.arange(width) < (1 if descent.window == "stage" else width)
-    run = Run(descending, -(-samples // batch_size), batch_size, descent.order, moving)
-    moved = descend(start, run, descent.step, differentiable)
+    updates = Updates(descending, -(-samples // batch_size), batch_size, descent.order, moving)
+    moved = descend(start, updates, descent.step, differentiable)
     end = start._replace(scenarios=moved)
     counts = count_cells(end, counting, samples, descent.order, differentiable)
     return moved - start.scenarios, counts
 
 
-def _shared_by_equals(subtree: Subtree, probs: Array, counts: Array) -> Array:
-    """Of equal scenarios the first attracts all samples. They share them by their probabilities."""
+def _share_among_equals(subtree: Subtree, probs: Array, counts: Array) -> Array:
+    """Equal scenarios share their samples by their probabilities, as the first attracts all."""
     first = nearest(subtree.scenarios, subtree.scenarios, 2, subtree.live)
     mass = jnp.where(subtree.stages, lax.stop_gradient(probs), 1).prod(1) * subtree.live
     pooled = segment_sum(jnp.stack([counts, mass], axis=1), first, len(first))[first]
     return pooled[:, 0] * ratio(mass, pooled[:, 1])
 
 
-def _recounted(subtree: Subtree, probs: Array, reached: Array) -> Array:
+def _probs_from_counts(subtree: Subtree, probs: Array, reached: Array) -> Array:
     """Siblings share by their counts. One that no sample reached keeps its probability."""
     parent = jnp.pad(subtree.pred[:, :-1], [(0, 0), (1, 0)])
     parts = [jnp.where(reached > 0, probs, 0), jnp.where(reached > 0, 0, probs), reached]

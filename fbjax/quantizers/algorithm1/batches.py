@@ -21,7 +21,7 @@ _COUNTED_BATCHES = 64
 
 
 class Batch(NamedTuple):
-    """Samples in their cells, after `seen` earlier ones."""
+    """A batch holds samples in their cells, and follows `seen` earlier samples."""
 
     samples: Array
     cells: Cells
@@ -29,12 +29,11 @@ class Batch(NamedTuple):
     pool: "Batch | None" = None  # a larger batch, whose sums give the derivative
 
     @property
-    def moves(self) -> bool:
-        """Whether derivatives are wanted."""
+    def differentiable(self) -> bool:
         return self.pool is not None or self.cells.flow is not None
 
     def sum(self, feature: Callable[[Array, Array], Array]) -> Array:
-        """The sum over each cell of `feature(cell, samples)`, which gives a row for each sample."""
+        """Sum `feature(cell, samples)`, which has a row for each sample, over each cell."""
         own = self.cells.sum(lambda cell: feature(cell, self.samples))
         if self.pool is None:
             return own
@@ -46,13 +45,13 @@ class Batch(NamedTuple):
 
 
 def fixed_batch(z: Array, draw: Draw, seen: Array, size: int, order: int, live: Array) -> Batch:
-    """The next samples, each with its nearest scenario."""
+    """Draw the next samples, and give each to its nearest scenario."""
     samples = draw(seen, size)
     return Batch(samples, fixed_cells(z, samples, order, live), seen)
 
 
 def moving_batch(z: Array, draw: Draw, seen: Array, size: int, order: int, live: Array) -> Batch:
-    """As `fixed_batch`, with the derivative of the samples that cross from cell to cell."""
+    """Draw as `fixed_batch` does, with the derivative of samples that cross between cells."""
     samples = draw(seen, max(size, POOLED_SAMPLES))
     pool = Batch(samples, moving_cells(z, samples, order, live), seen)
     if size >= POOLED_SAMPLES:
@@ -61,13 +60,9 @@ def moving_batch(z: Array, draw: Draw, seen: Array, size: int, order: int, live:
 
 
 def count_cells(
-    subtree: Subtree,
-    draw: Draw,
-    samples: int,
-    order: int,
-    differentiable: bool,
+    subtree: Subtree, draw: Draw, samples: int, order: int, differentiable: bool
 ) -> Array:
-    """How many of at least `samples` samples are nearest to each scenario."""
+    """Count how many of at least `samples` samples are nearest to each scenario."""
     size = min(samples, device().counted_at_once)
     batches = -(-samples // size)
 

@@ -21,7 +21,7 @@ _LARGEST_GROWTH = 4.0
 
 
 def differentiable_repeat(update: Update, start: State, times: int) -> Array:
-    """The scenarios after `update(k, state)` for each k.
+    """Return the scenarios after `update(k, state)` for each k.
 
     Too large a step makes the iteration chaotic, and its derivative then grows without bound. So a
     probe, a small change of the start, is carried along. Whatever it grows beyond
@@ -31,38 +31,39 @@ def differentiable_repeat(update: Update, start: State, times: int) -> Array:
 
     def probed(k: Array, carry: tuple[State, State]) -> tuple[State, State]:
         state, probe = carry
-        probe = _pushed(partial(update, k), state, probe)
+        probe = _push_forward(partial(update, k), state, probe)
         share = _LARGEST_GROWTH / jnp.maximum(_LARGEST_GROWTH, jnp.sqrt((probe[0] ** 2).mean()))
         z, memory = update(k, state)
         z = with_tangent_of(z, first + share * (z - first))
-        memory = _on_floats(lambda x: with_tangent_of(x, share * x), memory)
-        return (z, memory), _on_floats(lambda x: share * x, probe)
+        memory = map_floats(lambda x: with_tangent_of(x, share * x), memory)
+        return (z, memory), map_floats(lambda x: share * x, probe)
 
     signs = np.random.default_rng(0).choice([-1, 1], first.shape).astype(first.dtype)
     probe = (signs, jax.tree.map(jnp.zeros_like, start[1]))
-    return _in_levels(probed, (start, probe), times)[0][0]
+    return _nested_scans(probed, (start, probe), times)[0][0]
 
 
 def _is_float(x: Array) -> bool:
     return jnp.issubdtype(jnp.result_type(x), jnp.floating)
 
 
-def _on_floats(function: Callable[[Array], Array], arrays: Any) -> Any:
-    return jax.tree.map(lambda x: function(x) if _is_float(x) else x, arrays)
+def map_floats(function: Callable[..., Array], arrays: Any, *others: Any) -> Any:
+    """Map a function over pytrees. Integer leaves, such as an optimiser's count, are kept."""
+    return jax.tree.map(lambda x, *rest: function(x, *rest) if _is_float(x) else x, arrays, *others)
 
 
-def _pushed(function: Callable[[State], State], state: State, change: State) -> State:
-    """The derivative of a function along `change`, which itself has no derivative."""
+def _push_forward(function: Callable[[State], State], state: State, change: State) -> State:
+    """Return a function's derivative along `change`. The result itself has no derivative."""
 
     def as_tangent(x: Array) -> Any:
         return x if _is_float(x) else np.zeros(jnp.shape(x), jax.dtypes.float0)
 
     pushed = jax.jvp(function, (constant(state),), (jax.tree.map(as_tangent, change),))[1]
-    return jax.tree.map(lambda new, old: constant(new) if _is_float(old) else old, pushed, change)
+    return map_floats(lambda _, new: constant(new), change, pushed)
 
 
-def _in_levels(step: Update, carry: Any, times: int) -> Any:
-    """A loop as nested scans. Reverse mode stores the carries of one scan of each level."""
+def _nested_scans(step: Update, carry: Any, times: int) -> Any:
+    """Run a loop as nested scans. Reverse mode stores the carries of one scan of each level."""
     levels = max(1, math.ceil(math.log(times, _LONGEST_SCAN)))
     length = math.ceil(times ** (1 / levels))
 

@@ -1,7 +1,11 @@
-"""Step rules for Algorithm 1: from a batch's projected gradient to a change of the scenarios."""
+"""Step rules for Algorithm 1: from a batch's projected gradient to a change of the scenarios.
+
+A rule has `init`, which gives its first memory, and `change`. The gradient that it gets is summed
+over the batch's samples.
+"""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Union
+from typing import TYPE_CHECKING, Any, NamedTuple, Union
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +16,7 @@ from fbjax.basics.checks import is_concrete
 from fbjax.basics.numerics import constant, path_cost, ratio
 from fbjax.kernels import with_tangent_of
 from fbjax.quantizers.algorithm1.batches import Batch
+from fbjax.quantizers.algorithm1.derivatives import map_floats
 from fbjax.quantizers.algorithm1.subtree import Subtree, node_sizes, project
 
 if TYPE_CHECKING:
@@ -25,15 +30,6 @@ DAMPING = 100
 Memory = Any  # an optimiser's state
 
 
-class Rule(Protocol):
-    def start(self, z: Array) -> Memory: ...
-
-    def change(
-        self, memory: Memory, z: Array, gradient: Array, batch: Batch
-    ) -> tuple[Array, Memory]:
-        """`gradient` is projected, and summed over the batch's samples."""
-
-
 class Schedule(NamedTuple):
     """A step t_k for the k-th sample: one of `STEP_RULES`, or a function of k - 1."""
 
@@ -42,7 +38,7 @@ class Schedule(NamedTuple):
     order: int
     radius: Array  # of the cells, at order 1
 
-    def start(self, z: Array) -> None:
+    def init(self, z: Array) -> None:
         return None
 
     def change(self, memory: None, z: Array, gradient: Array, batch: Batch) -> tuple[Array, None]:
@@ -58,7 +54,7 @@ class Schedule(NamedTuple):
         return -step * _compounding(rate, hits) * gradient, None
 
     def _mean_step(self, batch: Batch, dtype: jnp.dtype) -> Array:
-        """The mean of t_k over the batch, read at up to 64 of its samples."""
+        """Average t_k over the batch, at up to 64 of its samples."""
         size = len(batch.samples)
         nodes = min(size, 64)
         k = (batch.seen + 0.5 + (jnp.arange(nodes) + 0.5) * (size / nodes)).astype(dtype)
@@ -75,7 +71,7 @@ class Schedule(NamedTuple):
 
 
 def _compounding(rate: Array, hits: Array) -> Array:
-    """What `hits` steps in a row achieve, as a share of their sum: 1 for a single hit.
+    """Return (1 − (1 − rate)^hits) / (hits · rate): what steps in a row achieve of their sum.
 
     Each step closes `rate` of the gap that the ones before left, so a batch never overshoots.
     """
@@ -90,7 +86,7 @@ class Optimiser(NamedTuple):
     subtree: Subtree
     order: int
 
-    def start(self, z: Array) -> Memory:
+    def init(self, z: Array) -> Memory:
         return self.transformation.init(z)
 
     def change(
@@ -108,14 +104,14 @@ class Optimiser(NamedTuple):
             return change.astype(z.dtype), new
 
         mean = gradient / len(batch.samples)
-        change, new = _with_a_derivative(step, mean) if batch.moves else step(mean)
+        change, new = _with_a_derivative(step, mean) if batch.differentiable else step(mean)
         return project(change, self.subtree), new
 
 
 def _with_a_derivative(
     step: Callable[[Array], tuple[Array, Memory]], gradient: Array
 ) -> tuple[Array, Memory]:
-    """`step(gradient)`, mended where an optimiser has no derivative."""
+    """Return `step(gradient)`, with a derivative even where the optimiser has none."""
     change, memory = found = constant(step(gradient))
     if "while[" in str(jax.make_jaxpr(step)(gradient)):
         # Reverse mode cannot follow a line search, so the step's length counts as given.
@@ -123,11 +119,7 @@ def _with_a_derivative(
         return with_tangent_of(change, length * gradient), memory
     # Adam and its like take a root of the squared gradient, which has no derivative at 0.
     smooth = step(jnp.where(gradient == 0, 1e-12, gradient))
-    return jax.tree.map(_with_tangent_if_float, found, smooth)
-
-
-def _with_tangent_if_float(value: Array, smooth: Array) -> Array:
-    return with_tangent_of(value, smooth) if jnp.issubdtype(value.dtype, jnp.floating) else value
+    return map_floats(with_tangent_of, found, smooth)
 
 
 def holds_tracers(step: Any) -> bool:

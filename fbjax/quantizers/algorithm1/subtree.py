@@ -10,7 +10,7 @@ from fbjax.basics.numerics import ratio
 
 
 class Subtree(NamedTuple):
-    """M scenarios over a window of W stages."""
+    """A subtree is M scenarios over a window of W stages."""
 
     scenarios: Array  # (M, W, D)
     pred: Array  # (M, W): each scenario's node, counted within the subtree's stage
@@ -19,7 +19,7 @@ class Subtree(NamedTuple):
 
 
 def node_sums(rows: Array, pred: Array, live: Array) -> Array:
-    """For each entry of `rows` (M, W, ...), the sum over the scenarios that share its node."""
+    """Sum each entry of `rows` (M, W, ...) over the scenarios that share its node."""
     count, width = pred.shape
     node = pred + count * jnp.arange(width, dtype=pred.dtype)
     rows = jnp.where(live.reshape(-1, *[1] * (rows.ndim - 1)), rows, 0)
