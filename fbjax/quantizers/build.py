@@ -1,7 +1,6 @@
 """Running one method on a process."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +11,6 @@ from fbjax.processes.gaussians.linear import Linear
 from fbjax.quantizers.method import Method, Task
 from fbjax.quantizers.methods import NodeRule
 from fbjax.trees.layout import node_mask
-from fbjax.trees.topology import Topology
 from fbjax.trees.tree import Tree
 
 
@@ -23,31 +21,22 @@ def follows_a_rule(method: Method) -> bool:
 def tree_of_process(dynamics: Dynamics, task: Task, method: Method) -> Tree:
     # A compiled program would freeze what a user's rule reads.
     build = _tree if follows_a_rule(method) else _as_algorithm
-    return build(dynamics, task.topology, task.key, task.order, task.sizes, task.padding, method)
+    return build(dynamics, task, method)
 
 
-def _tree(
-    dynamics: Dynamics,
-    topology: Topology,
-    key: Array,
-    order: int,
-    sizes: Any,
-    padding: int,
-    method: Method,
-) -> Tree:
-    task = Task(topology, key, order, sizes, padding=padding)
+def _tree(dynamics: Dynamics, task: Task, method: Method) -> Tree:
     if not (linear := dynamics.linear):
         return method._from_process(dynamics, task)
     # Centred, the work keeps its precision however large the mean is.
     tree = method._from_process(_centred(linear), task._replace(offsets=linear.mean))
-    return _moved(tree, linear.mean)
+    return _add_mean(tree, linear.mean)
 
 
-_as_algorithm = algorithm("topology", "order", "padding", "method")(_tree)
+_as_algorithm = algorithm("method")(_tree)
 _centred = kernel()(Linear.centred)
 
 
 @kernel()
-def _moved(tree: Tree, mean: Array) -> Tree:
+def _add_mean(tree: Tree, mean: Array) -> Tree:
     values = jnp.where(node_mask(tree.topology)[..., None], tree.values + mean[:, None], 0)
     return dataclasses.replace(tree, values=values)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Protocol, runtime_checkable
 
+import jax
 from jax import Array
 
 from fbjax.processes.dynamics import Dynamics
@@ -20,6 +21,11 @@ class Task(NamedTuple):
     sizes: Array | None = None  # (T, D)
     offsets: Array | None = None
     padding: int = 0  # stages at the end that are constant, and that nobody will see
+
+
+jax.tree_util.register_dataclass(
+    Task, ["key", "sizes", "offsets"], ["topology", "order", "padding"]
+)
 
 
 @runtime_checkable
