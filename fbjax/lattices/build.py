@@ -28,7 +28,7 @@ from fbjax.processes.sampling.simulation import simulated_paths
 from fbjax.quantizers.lloyd.iteration import LloydSettings, quantize_cloud
 from fbjax.quantizers.lloyd.line import quantize_line
 from fbjax.quantizers.lloyd.on_host import cell_means
-from fbjax.quantizers.observed.splitting import FEW_PATHS, by_lloyd, few_values
+from fbjax.quantizers.observed.splitting import FEW_PATHS, atoms_if_few, lloyd_chooser
 
 METHODS = ("matched", "cells")
 
@@ -116,10 +116,10 @@ def _split_cloud(
     values: np.ndarray, weights: np.ndarray, count: int, seed: Array
 ) -> tuple[np.ndarray, np.ndarray]:
     """Lloyd's points from some of the values, and then the means of all."""
-    points = few_values(values[:, None], count)
+    points = atoms_if_few(values[:, None], count)
     if points is None:
         settings = LloydSettings(samples=power_of_two(max(16_384, 256 * count)), restarts=_RESTARTS)
-        points = by_lloyd(seed, 2, settings)(values[:, None], weights, count)
+        points = lloyd_chooser(seed, 2, settings)(values[:, None], weights, count)
     from scipy.spatial import KDTree
 
     cell = np.unique(KDTree(points[:, 0]).query(values)[1], return_inverse=True)[1]

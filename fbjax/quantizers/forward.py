@@ -19,12 +19,12 @@ from fbjax.trees.tree import Tree
 
 
 def children(values: Array, probs: Array, beliefs: Belief) -> Tables:
-    """What a node returns: a row a child."""
+    """Pack what a node returns, which has a row for each child."""
     return {"children": (values, probs), "beliefs": beliefs}
 
 
 class Phase(NamedTuple):
-    """How the nodes branch from the index `first` on."""
+    """A phase says how the nodes branch from the index `first` on."""
 
     first: int
     branch: Callable[..., Tables]
@@ -59,7 +59,7 @@ def grow(
 
 
 def stepped(dynamics: Dynamics, state: State, t: Array, noise: Array, probs: Array) -> Tables:
-    """The children that these noise values (B, noise_dim) lead to."""
+    """Return the children that these noise values (B, noise_dim) lead to."""
     states, values = jax.vmap(dynamics.step, (None, None, 0))(state, t, noise)
     return children(values, probs, states)
 

@@ -120,7 +120,7 @@ def test_bad_arguments(options, message):
         fb.reduce_paths(weighted_paths(), **options)
 
 
-def test_branches_wait_for_the_first_stage_that_differs():
+def test_branching_is_postponed_to_the_first_stage_that_differs():
     with pytest.warns(UserWarning, match="Stages 1 to 3 cannot tell.*stage 4.*reduce_paths"):
         tree = fb.quantize(solar(), [4] + [1] * 11)
     assert tree.topology.branching == [1, 1, 1, 4] + [1] * 8

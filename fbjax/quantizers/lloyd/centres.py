@@ -36,7 +36,10 @@ def weiszfeld_weights(offsets: Array, softening: Array | float) -> Array:
 def centres_and_masses(
     softening: float | None, clusters: Clusters, samples: Array, values: Array
 ) -> tuple[Array, Array, Array]:
-    """Each cell's mean of `values`, or with a `softening` its median; its weight; and the gains."""
+    """Return each cell's centre of `values`, each cell's weight, and each sample's `Split.gain`.
+
+    The centre is the mean, or with a `softening` the median.
+    """
     points, cell, weights, _ = clusters
     force = (
         weights * weiszfeld_weights(samples - take(points, cell), softening)
@@ -44,6 +47,7 @@ def centres_and_masses(
         else weights
     )
 
+    @jax.jit  # so that both calls share one trace
     def sums_of(rows: Array) -> Array:
         columns = [force[:, None] * rows, force[:, None], weights[:, None]]
         return cell_sums(jnp.concatenate(columns, axis=1), cell, len(points))
@@ -95,7 +99,11 @@ def _jvp(softening: float | None, primals: tuple, tangents: tuple) -> tuple[tupl
 
 
 def boundaries(clusters: Clusters, costs: Array, mass: Array) -> tuple[Array, Array, Array]:
-    """Each sample's cell (B, N); that less its runner-up; and its part in their boundary."""
+    """Describe each sample's nearest boundary, given the costs (B, N).
+
+    Return the indicator of its cell (B, N), that minus the indicator of its second nearest cell,
+    and its share in the density at their boundary (N,).
+    """
     _, cell, weights, live = clusters
     index = np.arange(len(live), dtype=np.int32)[:, None]
     others = jnp.where((cell == index) | ~live[:, None], jnp.inf, costs)

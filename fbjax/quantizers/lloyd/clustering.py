@@ -1,15 +1,17 @@
 """A forward pass in which each node clusters samples of its own conditional law."""
 
 import itertools
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from fbjax.basics.checks import is_concrete
-from fbjax.kernels import blank_tables, node_kernel, pytree, take, tracing
+from fbjax.kernels import blank_tables, node_kernel, take, tracing
 from fbjax.kernels.sizes import power_of_two
 from fbjax.processes.dynamics import Belief, Dynamics, size_of
 from fbjax.processes.sampling import seeds
@@ -26,21 +28,18 @@ from fbjax.trees.tree import Tree
 
 _LLOYD_ELEMENTS = 2**17  # for each child: samples × restarts × directions
 _LLOYD_PASSES = 10
-_NODES_IN_TURN = 128
-_REMOTE = 5e-5
+_SEQUENTIAL_NODES = 128
+_NEGLIGIBLE_MASS = 5e-5
 
 
-class Features(Protocol):
-    """A pytree that says what tells a node's samples apart."""
-
-    def __call__(self, dynamics: Dynamics, belief: Belief, t: Array, noise: Array) -> Array:
-        """(N, stages, columns) for noise (N, noise_dim). The first D entries are the value."""
+# A pytree that maps (dynamics, belief, t, noise (N, noise_dim)) to what is clustered,
+# (N, stages, columns). Each sample's first D entries are its value.
+FeatureMap = Callable[[Dynamics, Belief, Array, Array], Array]
 
 
-@pytree
-class NextValue:
-    def __call__(self, dynamics: Dynamics, belief: Belief, t: Array, noise: Array) -> Array:
-        return dynamics.paths(belief, t, noise[:, None])
+@jax.tree_util.Partial
+def next_value(dynamics: Dynamics, belief: Belief, t: Array, noise: Array) -> Array:
+    return dynamics.paths(belief, t, noise[:, None])
 
 
 @node_kernel("order", "restarts", iterative=True)
@@ -51,16 +50,16 @@ def _split(
     *,
     t: Array,
     dynamics: Dynamics,
-    features: Features,
+    features: FeatureMap,
     cloud: Cloud,
     seed: Array,
     order: int,
     restarts: int,
 ) -> tuple[Tables, Array, Array]:
-    """One node's children; and the cell of each sample of the cloud, with that cell's gain."""
+    """Return one node's children, and the cell and the gain of each sample of the cloud."""
     samples = features(dynamics, belief, t, cloud.noise)
     if not dynamics.traits.finite:
-        samples = _without_remote_failures(samples, cloud.weights)
+        samples = _replace_rare_failures(samples, cloud.weights)
     values = samples[:, 0, : dynamics.dim]
     # Features are a smooth function of the noise, so few directions hold their spread.
     rank = max(dynamics.dim, 2 * dynamics.noise_dim + 2)
@@ -70,18 +69,18 @@ def _split(
     return children(split.values, split.probs, beliefs), split.cell, split.gain
 
 
-def _without_remote_failures(samples: Array, weights: Array) -> Array:
-    """The cloud reaches 6 deviations out, where a step such as √(5 + noise) gives NaN.
+def _replace_rare_failures(samples: Array, weights: Array) -> Array:
+    """Put the likeliest sample in the place of failures too rare for plain samples to meet.
 
-    Failures too rare for plain samples to meet take the likeliest sample's place. Others stay.
+    The cloud reaches 6 deviations out, where a step such as √(5 + noise) gives NaN.
     """
     failed = ~jnp.isfinite(samples).all((1, 2))
-    remote = failed & ((weights * failed).sum() < _REMOTE)
-    return jnp.where(remote[:, None, None], take(samples, weights.argmax()), samples)
+    rare = failed & ((weights * failed).sum() < _NEGLIGIBLE_MASS)
+    return jnp.where(rare[:, None, None], take(samples, weights.argmax()), samples)
 
 
 class NoiseCells(NamedTuple):
-    """How the nodes of some stages split one cloud of noise among their children."""
+    """These tables say how the nodes of some stages split one cloud among their children."""
 
     cloud: Cloud
     first_row: np.ndarray  # (T,): negative for the other stages
@@ -94,9 +93,10 @@ def clustered_tree(
     task: Task,
     seed: Array,
     settings: LloydSettings,
-    features: Features,
+    features: FeatureMap,
     keep_cells: bool = False,
 ) -> tuple[Tree, list[NoiseCells]]:
+    """Grow a tree by Lloyd's iteration on `features`. With `keep_cells`, return its cells too."""
     topology, (noise_seed, start_seed) = task.topology, seeds.pair(seed)
     parents, crowded = parent_widths(topology), first_crowded_stage(topology)
     # The errors of many nodes average out, so each can do with fewer samples.
@@ -109,8 +109,8 @@ def clustered_tree(
     # Most nodes of a large tree are at the last stage, where the future is the value alone.
     plan = {0: (work, features)}
     if crowded < topology.stages:
-        plan[crowded] = (work.in_turn(_NODES_IN_TURN), features)
-        plan[topology.stages - 1] = (work.in_turn(_NODES_IN_TURN), NextValue())
+        plan[crowded] = (work.in_turn(_SEQUENTIAL_NODES), features)
+        plan[topology.stages - 1] = (work.in_turn(_SEQUENTIAL_NODES), next_value)
     sizes = np.zeros(topology.stages, int)  # of each stage's families, with padding
     for first, end in itertools.pairwise([*plan, topology.stages]):
         for batch in tiles(topology, range(first, end), plan[first][0]):
@@ -129,16 +129,16 @@ def clustered_tree(
             (tables[str(size)],) = blank_tables(((rows, count),), blank)
 
     def branch(
-        features: Features, nodes: Node, beliefs: Belief, *starts: Array, t: Array
+        features: FeatureMap, nodes: Node, beliefs: Belief, *starts: Array, t: Array
     ) -> Tables:
         size = nodes.widest
         found, cell, gain = _split(
             nodes,
             beliefs,
-            dict(zip(borrowing, starts, strict=False)).get(size),
+            dict(zip(warm_sizes, starts, strict=False)).get(size),
             t=t,
             dynamics=dynamics,
-            features=features if size > 1 else NextValue(),
+            features=features if size > 1 else next_value,
             cloud=clouds[size],
             seed=start_seed,
             order=task.order,
@@ -149,9 +149,9 @@ def clustered_tree(
     def cells_of(node: Node, belief: Belief, t: Array) -> Array:
         return branch(features, node, belief, t=t)[str(node.widest)][0]
 
-    borrowing, reads = [size for size in np.unique(sizes[crowded:]).tolist() if size > 1], []
-    typical = typical_beliefs(dynamics, start_seed) if borrowing else None
-    for size in borrowing:
+    warm_sizes, reads = [size for size in np.unique(sizes[crowded:]).tolist() if size > 1], []
+    typical = typical_beliefs(dynamics, start_seed) if warm_sizes else None
+    for size in warm_sizes:
         stages = crowded + np.flatnonzero(sizes[crowded:] == size)
         tables[f"typical {size}"], places = typical_cells(cells_of, typical, topology, stages, size)
         reads.append(places)

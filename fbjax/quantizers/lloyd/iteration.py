@@ -1,4 +1,8 @@
-"""The optimal quantizer of a weighted cloud of samples."""
+"""The optimal quantizer of a weighted cloud of samples, by Lloyd's iteration in JAX.
+
+It minimises Σ_n w_n min_b ‖x_n − z_b‖^order over the points z. Each step gives every sample to its
+nearest point, and moves every point toward the mean of its cell, or at order 1 the median.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -21,8 +25,8 @@ from fbjax.quantizers.lloyd.centres import Clusters, centres_and_masses, weiszfe
 
 _MAX_ITERATIONS = 1000
 _TOLERANCE = 2e-4  # of the cells' radius
-_BORROWED_TOLERANCE = 0.01  # from a neighbour's cells, which have converged already
-_UNLIKE = 0.995
+_WARM_TOLERANCE = 0.01  # from a neighbour's cells, which have converged already
+_RESTART_RATIO = 0.995  # a warm start is dropped if a trial reaches this share of its radius
 _RELAXATION = 1.7  # any factor below 2 still lowers the cost at each step
 _TRIAL_ITERATIONS = 20
 _EMPTY_MASS = 1e-7  # a cell that no sample reaches is still a possible child
@@ -40,7 +44,7 @@ class LloydSettings:
 
 
 class Split(NamedTuple):
-    """B cells, sorted by their first coordinate, and where each of the N samples went."""
+    """A quantizer has B cells, sorted by their first coordinate, for N samples."""
 
     values: Array  # (B, D)
     probs: Array  # (B,)
@@ -48,7 +52,7 @@ class Split(NamedTuple):
     gain: Array  # (N,): zero, with the derivative of the weight that the sample's cell gains there
 
 
-class _Run(NamedTuple):
+class _State(NamedTuple):
     points: Array
     cell: Array
     radius: Array
@@ -92,7 +96,7 @@ def quantize_cloud(
 def _coordinates(
     seed: Array, features: Array, weights: Array, order: int, rank: int | None
 ) -> Array:
-    """Centred samples (N, k) of spread 1, between which the Euclidean distance gives the cost."""
+    """Return centred samples (N, k) of spread 1, whose Euclidean distance gives the cost."""
     count, stages = features.shape[:2]
     flat = features.reshape(count, -1)
     samples = flat - kept(matmul(weights, constant(flat)))
@@ -111,7 +115,7 @@ def _coordinates(
 
 
 def _leading_directions(seed: Array, samples: Array, weights: Array, rank: int) -> Array:
-    """An orthonormal basis, by a randomised range finder with one step of power iteration."""
+    """Find the samples' main directions, by a randomised range finder with one power step."""
     scaled = samples * weights[:, None] ** 0.5
     scaled = ratio(scaled, abs(scaled).max())
     mixtures = seeds.uniforms(seed, (samples.shape[1], rank), samples.dtype) - 0.5
@@ -130,10 +134,10 @@ def _lloyd(
     """Find a good start, and run it to convergence."""
     columns = as_columns(samples)
     weighted = weights[:, None] * jnp.concatenate([samples, jnp.ones_like(samples[:, :1])], axis=1)
-    few = min(len(samples), max(len(samples) // 8, 32 * len(live)))
+    subset = min(len(samples), max(len(samples) // 8, 32 * len(live)))
 
     def move(points: Array, cell: Array) -> Array:
-        """From each point to the centre of its cell, among the first samples."""
+        """Return the step from each point to its cell's centre, among the first samples."""
         terms = weighted[: len(cell)]
         if softening:
             offsets = samples[: len(cell)] - take(points, cell)
@@ -141,77 +145,80 @@ def _lloyd(
         sums = cell_sums(terms, cell, len(live))
         return (sums[:, :-1] - sums[:, -1:] * points) / (sums[:, -1:] + 1e-30)
 
+    @jax.jit  # so that the trials and the final run share one trace
     def cells_and_radius(points: Array) -> tuple[Array, Array]:
         cell, gaps = nearest_point(points, columns, live, len(samples))
         return cell, matmul(weights, gaps**0.5) if softening else matmul(weights, gaps) ** 0.5
 
     def trial(seed: Array, drawn_from: int = len(samples)) -> tuple[Array, Array]:
-        """A short run from a random start, on part of the samples; and the radius it reaches."""
-        start, missed = _scattered(seed, columns[:, :drawn_from], weights[:drawn_from], live)
+        """Run briefly from a random start on a subset, and return the points and radius."""
+        start, missed = _kmeans_start(seed, columns[:, :drawn_from], weights[:drawn_from], live)
         # A start that holds every value of a discrete law could only be spoilt, by rounding.
         relaxation = (missed > 0).astype(start.dtype) * _RELAXATION
 
         def step(_: Array, points: Array) -> Array:
-            return points + relaxation * move(points, nearest_point(points, columns, live, few)[0])
+            cell = nearest_point(points, columns, live, subset)[0]
+            return points + relaxation * move(points, cell)
 
         points = repeat(step, start, _TRIAL_ITERATIONS)
         return points, cells_and_radius(points)[1]
 
-    def converged(start: Array, tolerance: float) -> _Run:
-        def step(run: _Run) -> _Run:
+    def iterate(start: Array, tolerance: float) -> _State:
+        def step(run: _State) -> _State:
             points = run.points + _RELAXATION * run.change
             cell, radius = cells_and_radius(points)
             change = jnp.where(radius > 0, move(points, cell), 0)
             rounding = 64 * np.finfo(points.dtype).eps * abs(points)
             moving = (abs(change) > tolerance * radius + rounding).any()
             moving &= run.moves < _MAX_ITERATIONS
-            return _Run(points, cell, radius, change, moving, run.moves + moving)
+            return _State(points, cell, radius, change, moving, run.moves + moving)
 
         cell, radius = jnp.zeros(len(samples), np.int32), jnp.zeros((), start.dtype)
-        first = _Run(start, cell, radius, jnp.zeros_like(start), jnp.asarray(True), jnp.int32(0))
+        first = _State(start, cell, radius, jnp.zeros_like(start), jnp.asarray(True), jnp.int32(0))
         return converge(lambda run: run.moving, step, first)
 
-    def afresh() -> _Run:
+    def cold_start() -> _State:
         if restarts == 1:
-            return converged(_scattered(seed, columns, weights, live)[0], _TOLERANCE)
+            return iterate(_kmeans_start(seed, columns, weights, live)[0], _TOLERANCE)
         trials, radii = jax.vmap(trial)(seeds.split(seed, restarts))
-        return converged(take(trials, radii.argmin()), _TOLERANCE)
+        return iterate(take(trials, radii.argmin()), _TOLERANCE)
 
-    def from_neighbours(starts: Array) -> _Run:
-        run = converged(_borrowed(starts, weighted, few, len(live)), _BORROWED_TOLERANCE)
-        # A node is unlike its neighbours if their cells did not fit, and a short trial does better.
-        unlike = _if(run.moves > 0, lambda: trial(seed, few)[1] <= _UNLIKE * run.radius, False)
-        return _if(unlike, afresh, run)
+    def warm_start(starts: Array) -> _State:
+        run = iterate(_neighbour_means(starts, weighted, subset, len(live)), _WARM_TOLERANCE)
+        # A node restarts if its neighbours' cells did not fit, and a short trial does better.
+        limit = _RESTART_RATIO * run.radius
+        restart = _skippable_cond(run.moves > 0, lambda: trial(seed, subset)[1] <= limit, False)
+        return _skippable_cond(restart, cold_start, run)
 
-    run = afresh() if starts is None else from_neighbours(starts.astype(np.int32))
+    run = cold_start() if starts is None else warm_start(starts.astype(np.int32))
     order = jnp.argsort(jnp.where(live, run.points[:, 0], np.inf), stable=True)
     rank = (order == indices(len(live))[:, None]).argmax(1).astype(np.int32)
     return take(run.points, order), take(rank, run.cell)
 
 
-def _if(test: Array, then: Callable[[], Result], otherwise: Any) -> Result:
+def _skippable_cond(test: Array, then: Callable[[], Result], otherwise: Any) -> Result:
     """Unlike `cond`, a loop is skipped under `vmap` too, where no node needs it."""
     return repeat_while(lambda state: state[0], lambda _: (False, then()), (test, otherwise))[1]
 
 
-def _borrowed(starts: Array, weighted: Array, few: int, count: int) -> Array:
-    """The means of the samples in the neighbour's cells that explain most of their variance."""
-    sums = jax.vmap(lambda cell: cell_sums(weighted[:few], cell[:few], count))(starts)
+def _neighbour_means(starts: Array, weighted: Array, subset: int, count: int) -> Array:
+    """Return the samples' means in the neighbour's cells that explain the most variance."""
+    sums = jax.vmap(lambda cell: cell_sums(weighted[:subset], cell[:subset], count))(starts)
     explained = ratio((sums[..., :-1] ** 2).sum(2), sums[..., -1]).sum(1)
     sums = cell_sums(weighted, take(starts, explained.argmax()), count)
     return ratio(sums[:, :-1], sums[:, -1:])
 
 
-def _scattered(seed: Array, columns: Array, weights: Array, live: Array) -> tuple[Array, Array]:
-    """k-means++: each point is drawn in proportion to its squared distance from those before.
+def _kmeans_start(seed: Array, columns: Array, weights: Array, live: Array) -> tuple[Array, Array]:
+    """Draw each point by k-means++, in proportion to its squared distance from those before.
 
-    With the points comes the mean of the squared distances that they leave.
+    Return the points, and the mean squared distance that they leave.
     """
-    urgency = weights / -jnp.log(seeds.uniforms(seed, weights.shape, columns.dtype))
+    priority = weights / -jnp.log(seeds.uniforms(seed, weights.shape, columns.dtype))
 
     def draw(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         points, gap = state
-        point = take(columns, (slice(None), ((gap + 1e-30) * urgency).argmax()))
+        point = take(columns, (slice(None), ((gap + 1e-30) * priority).argmax()))
         distance = stage_cost(columns - point[:, None], 2, axis=0)
         gap = jnp.where(take(live, index), jnp.minimum(gap, distance), gap)
         return jnp.where(jnp.arange(len(live))[:, None] == index, point, points), gap

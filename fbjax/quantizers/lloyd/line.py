@@ -15,7 +15,7 @@ _RELAXATION = 1.8
 def quantize_line(
     values: Floats, weights: Floats | None, count: int
 ) -> tuple[Floats, NDArray[np.int32]]:
-    """Up to `count` increasing centres, and each value's cell. None stands for equal weights."""
+    """Return up to `count` increasing centres, and each value's cell. Weights may be omitted."""
     mass: Floats
     if weights is None:
         line, mass = np.sort(values), np.ones(len(values))
@@ -56,7 +56,7 @@ def quantize_line(
 
 
 def _first_edges(line: Floats, masses: Floats, count: int) -> Floats:
-    """Optimal points have a density that goes as the cube root of the law's."""
+    """Space the first edges as optimal points are, by the cube root of the law's density."""
     places = np.unique(np.linspace(0, len(line) - 1, 50 * count).astype(int))
     measure = np.diff(line[places]) ** (2 / 3) * np.diff(masses[places]) ** (1 / 3)
     levels = np.append(0, np.cumsum(measure))

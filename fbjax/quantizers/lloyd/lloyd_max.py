@@ -13,13 +13,13 @@ def _density(x: Floats) -> Floats:
 
 @functools.cache
 def lloyd_max(count: int, order: int) -> tuple[Floats, Floats]:
-    """Increasing points and their probabilities, by Newton's method."""
+    """Return the increasing points z that minimise E min |X − z|^order, and their probabilities."""
     from scipy.linalg import solve_banded
     from scipy.special import ndtri
 
     # Many optimal points spread like a normal law of variance order + 1.
     points = np.sqrt(order + 1) * ndtri((np.arange(count) + 1.0) / (count + 1))
-    for _ in range(100):
+    for _ in range(100):  # Newton's method, whose Hessian is tridiagonal
         edges = np.concatenate([[-np.inf], (points[1:] + points[:-1]) / 2, [np.inf]])
         low, high, at_edges = edges[:-1], edges[1:], _density(edges)
         if order == 2:

@@ -21,20 +21,20 @@ from fbjax.trees.layout import branching_stages, parent_widths
 from fbjax.trees.topology import Topology, child_counts
 
 TYPICAL_NODES = 6
-_REPAYING = 256  # parents in a stage, whose saving pays for one more kernel
+_LEAST_PARENTS = 256  # parents in a stage, below which the saving does not pay for one more kernel
 
 
 def first_crowded_stage(topology: Topology) -> int:
-    """From this index on, nodes start from typical ones. It is T for a small tree."""
+    """Return the index from which nodes start from typical ones. It is T for a small tree."""
     parents, stages = parent_widths(topology), branching_stages(topology)
-    if parents[stages].max(initial=0) < _REPAYING:
+    if parents[stages].max(initial=0) < _LEAST_PARENTS:
         return topology.stages
     return int(stages[parents[stages] > 4 * TYPICAL_NODES][0])
 
 
 @kernel()
 def typical_beliefs(dynamics: Dynamics, seed: Array) -> Belief:
-    """Those before each stage, (T, TYPICAL_NODES), along a few well-spread paths."""
+    """Return the beliefs (T, TYPICAL_NODES) before each stage, along a few well-spread paths."""
     dynamics, shape = constant(dynamics), (dynamics.stages, dynamics.noise_dim)
     paths = paths_from_start(dynamics, sobol_normals(seed, TYPICAL_NODES, shape, dynamics.dtype))
 
@@ -54,7 +54,7 @@ def typical_cells(
     stages: np.ndarray,
     size: int,
 ) -> tuple[Array, Rows]:
-    """A table of cells (rows, TYPICAL_NODES, N), and where the nodes of `stages` find theirs.
+    """Solve the typical nodes. Return their cells (rows, TYPICAL_NODES, N), and each node's row.
 
     There is a row for each stage and number of children. Kernels pad those to `size`.
     """
@@ -65,7 +65,7 @@ def typical_cells(
 
     def solve(item: tuple[Array, Array, Array]) -> Array:
         t, live, typical = item
-        return split(Node(typical, live, size), _pick(beliefs, t, typical), t)
+        return split(Node(typical, live, size), _pick(beliefs, (t, typical)), t)
 
     t, count = problems.repeat(TYPICAL_NODES, 0).T
     typical = np.tile(indices(TYPICAL_NODES), len(problems))[:, None]
@@ -77,9 +77,7 @@ def typical_cells(
     return _by_problem(cells, size), Rows(f"typical {size}", rows)
 
 
-@kernel()
-def _pick(beliefs: Belief, t: Array, typical: Array) -> Belief:
-    return take(beliefs, (t, typical))
+_pick = kernel()(take)
 
 
 @kernel("size")

@@ -27,24 +27,27 @@ from fbjax.trees.tree import Tree
 # A node's value from the forward pass counts as this many paths, which steadies rare nodes.
 _PRIOR_PATHS = 32
 _MEDIAN_STEPS = 20
-_LOTTERY_BITS = 16
+_QUANTILE_BITS = 16
 
 
 def recentred(
     dynamics: Dynamics, tree: Tree, cells: list[NoiseCells], seed: Array, order: int, count: int
 ) -> Tree:
+    """Move each node to the centre of those among `count` fresh paths that reach it."""
     clouds = [record.cloud for record in cells]
     clouds = clouds or [noise_cloud(seed, 4096, dynamics.noise_dim, dynamics.dtype)]
     # A stage that does not branch may draw from any cloud.
     used = np.reshape([record.first_row >= 0 for record in cells], (-1, tree.stages))
     source = np.arange(len(cells)) @ used.astype(int)
-    draw = partial(_drawn_paths, dynamics, _lotteries(clouds), source, seed, count)
+    draw = partial(_draw_paths, dynamics, _sampling_tables(clouds), source, seed, count)
     elements = tree.stages * max(tree.dim, dynamics.noise_dim) + size_of(dynamics.start())
-    return _at_centres(tree, cells, *over_rows(draw, count, elements, "Simulating paths"), order)
+    return _move_to_centres(
+        tree, cells, *over_rows(draw, count, elements, "Simulating paths"), order
+    )
 
 
 @kernel("order")
-def _at_centres(
+def _move_to_centres(
     tree: Tree, cells: list[NoiseCells], samples: Array, paths: Array, order: int
 ) -> Tree:
     nodes, weights = _walk(tree, cells, samples.T, paths.dtype)
@@ -57,7 +60,7 @@ def _at_centres(
 def _walk(
     tree: Tree, cells: list[NoiseCells], samples: Array, dtype: DTypeLike
 ) -> tuple[Array, Array]:
-    """Each path's nodes (T, n), and its weights there, which are 1 but for derivatives."""
+    """Return each path's nodes (T, n), and its weights there, which are 1 but for derivatives."""
 
     def look_up(record: NoiseCells, table: Array, t: Array, parent: Array, sample: Array) -> Array:
         first_row = take(record.first_row, t)
@@ -82,43 +85,42 @@ def _walk(
 
 
 @kernel("count", "width")
-def _drawn_paths(
+def _draw_paths(
     dynamics: Dynamics,
-    lotteries: tuple[Array, Array, Array],
+    tables: tuple[Array, Array, Array],
     source: Array,
     seed: Array,
     count: int,
     first: Array,
     width: int,
 ) -> tuple[Array, Array]:
-    """For each path and stage, a sample of that stage's `source` cloud; and the path."""
-    picks, noise, starts = lotteries
+    """Draw a sample of each stage's `source` cloud. Return their indices, and the paths."""
+    quantiles, noise, starts = tables
     digits = sobol_digits(seed, first + indices(width), len(source), count)
-    samples = take(picks, (source, (digits & (2**_LOTTERY_BITS - 1)).astype(np.int32)))
+    levels = (reverse_bits(digits) >> (32 - _QUANTILE_BITS)).astype(np.int32)
+    samples = take(quantiles, (source, levels))
     return samples, paths_from_start(dynamics, take(noise, take(starts, source) + samples))
 
 
 @kernel()
-def _lotteries(clouds: list[Cloud]) -> tuple[Array, Array, Array]:
-    """Each cloud's lottery, their noise in one table, and where each begins in that."""
+def _sampling_tables(clouds: list[Cloud]) -> tuple[Array, Array, Array]:
+    """Return the clouds' quantile tables, all their noise, and where each cloud's begins."""
     starts = np.cumsum([0] + [len(cloud.weights) for cloud in clouds[:-1]], dtype=np.int32)
     noise = jnp.concatenate([cloud.noise for cloud in clouds])
-    return jnp.stack(list(map(_lottery, clouds))), noise, jnp.asarray(starts)
+    return jnp.stack(list(map(_quantile_table, clouds))), noise, jnp.asarray(starts)
 
 
-def _lottery(cloud: Cloud) -> Array:
-    """A table that lists each sample in proportion to its weight, for Sobol digits to index."""
-    slots = 2**_LOTTERY_BITS
+def _quantile_table(cloud: Cloud) -> Array:
+    """Tabulate the inverse distribution function, from evenly spaced levels to the samples."""
     # In this order the first coordinate is sorted, so that evenly spread draws stay so.
     by_value = np.argsort(reverse_bits(indices(len(cloud.weights)).astype(np.uint32)))
     mass = jnp.cumsum(take(cloud.weights, by_value))[:-1]
-    picks = jnp.searchsorted(mass, (jnp.arange(slots, dtype=mass.dtype) + 0.5) / slots)
-    by_digits = reverse_bits(indices(slots).astype(np.uint32)) >> (32 - _LOTTERY_BITS)
-    return take(by_value.astype(np.int32), take(picks, by_digits.astype(np.int32)))
+    levels = (jnp.arange(2**_QUANTILE_BITS, dtype=mass.dtype) + 0.5) / 2**_QUANTILE_BITS
+    return take(by_value.astype(np.int32), jnp.searchsorted(mass, levels))
 
 
 def _centres(prior: Array, values: Array, nodes: Array, weights: Array, order: int) -> Array:
-    """The mean of the values at each node, or at order 1 their geometric median."""
+    """Return the mean of the values at each node, or at order 1 their geometric median."""
 
     def by_node(rows: Array) -> Array:
         return cell_sums(rows, nodes, len(prior))
@@ -128,7 +130,7 @@ def _centres(prior: Array, values: Array, nodes: Array, weights: Array, order: i
     sizes = sums[:, -1:]
 
     def blended(shift: Array) -> Array:
-        """A shift from the prior, which is trusted as far as the node's paths outweigh it."""
+        """Shift the prior, as far as the node's paths outweigh it."""
         return prior + (constant(prior) - prior + shift) * sizes / (sizes + _PRIOR_PATHS)
 
     if order == 2:

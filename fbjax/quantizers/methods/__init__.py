@@ -1,13 +1,12 @@
-"""The methods, a file each. Their settings are static under `jit`."""
+"""The built-in methods. Their settings are static under `jit`."""
 
 from fbjax.basics.arguments import check_choice
 from fbjax.quantizers.method import Method
 from fbjax.quantizers.methods.forward_backward import ForwardBackward
 from fbjax.quantizers.methods.matched import Matched
-from fbjax.quantizers.methods.monte_carlo import MonteCarlo
+from fbjax.quantizers.methods.monte_carlo import MonteCarlo, QuasiMonteCarlo
 from fbjax.quantizers.methods.nested import Nested
 from fbjax.quantizers.methods.node_rule import NodeRule as NodeRule
-from fbjax.quantizers.methods.quasi_monte_carlo import QuasiMonteCarlo
 from fbjax.quantizers.methods.stagewise import Stagewise
 
 METHODS: dict[str, Method] = {

@@ -69,7 +69,7 @@ class ForwardBackward:
         gaussian = bool(dynamics.linear) and isinstance(self.start, Stagewise)
         translates = gaussian and is_regular(topology)
         if gaussian and task.order == 2:  # a lone scenario already is the mean path
-            stages = _with_a_choice(topology, descent)
+            stages = _branching_windows(topology, descent)
         stages = [t for t in stages if t + 1 < tree.stages - task.padding]
         known = leftmost_path(tree) if translates else tree
         origins = Origins(dynamics, *parent_beliefs(dynamics, known, tuple(stages)))
@@ -80,7 +80,7 @@ class ForwardBackward:
         topology = forward.tree.topology
         first_row, _ = stacked(parent_widths(topology), range(topology.stages))
         origins = Origins(*resampler(paths, forward), first_row)
-        for t in reversed(_with_a_choice(topology, descent)):
+        for t in reversed(_branching_windows(topology, descent)):
             moved = backward_pass(forward.tree, origins, [t], _backward_seed(task), descent)
             tree = dataclasses.replace(forward.tree, values=to_host(moved.values))
             last = min(t + descent.width(topology), topology.stages) - 1
@@ -95,8 +95,8 @@ class ForwardBackward:
         return descent
 
 
-def _with_a_choice(topology: Topology, descent: Descent) -> list[int]:
-    """The indices at which some window has more than one scenario."""
+def _branching_windows(topology: Topology, descent: Descent) -> list[int]:
+    """Return the indices at which some window has more than one scenario."""
     return [t for t in range(topology.stages - 1) if descent.window_size(topology, t) > 1]
 
 

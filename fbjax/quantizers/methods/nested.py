@@ -9,7 +9,7 @@ from jax import Array
 
 from fbjax.basics.arguments import check_count
 from fbjax.basics.types import Floats
-from fbjax.kernels import pytree, take
+from fbjax.kernels import take
 from fbjax.kernels.sizes import power_of_two
 from fbjax.processes.dynamics import Belief, Dynamics
 from fbjax.processes.estimation.fitting import estimate
@@ -21,7 +21,7 @@ from fbjax.quantizers.lloyd.innovations import gaussian_tree
 from fbjax.quantizers.lloyd.iteration import LloydSettings
 from fbjax.quantizers.lloyd.recentring import recentred
 from fbjax.quantizers.method import Task
-from fbjax.quantizers.observed.splitting import Partition, by_lloyd, split_paths
+from fbjax.quantizers.observed.splitting import Partition, lloyd_chooser, split_paths
 from fbjax.traversal.futures import followed_shares
 from fbjax.trees.tree import Tree
 
@@ -46,31 +46,27 @@ class Nested(LloydSettings):
         if dynamics.linear and order == 2:
             return gaussian_tree(dynamics.linear, task, self, whole_future=True)
         forward_seed, walk_seed = seeds.pair(seed)
-        features = _WholeFuture(followed_shares(topology, dynamics.dim, dynamics.dtype))
+        shares = followed_shares(topology, dynamics.dim, dynamics.dtype)
+        features = jax.tree_util.Partial(_future, shares)
         tree, cells = clustered_tree(dynamics, task, forward_seed, self, features, keep_cells=True)
         most = max(2**13, min(2**20, 2**24 // (dynamics.stages * dynamics.dim)))
         paths = self.paths or power_of_two(min(max(2**15, 256 * topology.scenarios), most))
         return recentred(dynamics, tree, cells, walk_seed, order, paths)
 
     def _from_paths(self, paths: Paths, task: Task) -> Partition:
-        choose = by_lloyd(seeds.seed_of(task.key), task.order, self)
+        choose = lloyd_chooser(seeds.seed_of(task.key), task.order, self)
         features = _with_forecast(paths) if len(paths) > 1 else None
         return split_paths(paths, task.topology, task.order, choose, features)
 
 
-@pytree
-class _WholeFuture:
-    """The mean path that a noise value leads to, and the spread around it."""
-
-    followed: Array
-
-    def __call__(self, dynamics: Dynamics, belief: Belief, t: Array, noise: Array) -> Array:
-        followed = take(self.followed, t)
-        return jax.vmap(lambda fresh: dynamics.signature(belief, t, fresh, followed))(noise)
+def _future(shares: Array, dynamics: Dynamics, belief: Belief, t: Array, noise: Array) -> Array:
+    """Return the mean path that each noise value leads to, and the spread around it."""
+    followed = take(shares, t)
+    return jax.vmap(lambda fresh: dynamics.signature(belief, t, fresh, followed))(noise)
 
 
 def _with_forecast(paths: Paths) -> Callable[[int], Floats]:
-    """For each stage, the paths' values beside a linear forecast from their past, (n, 2, D)."""
+    """Map each stage to the paths' values and a linear forecast from their past, (n, 2, D)."""
     mean, cov, _ = estimate(paths.values, paths.weights, None)
     centred, dim = (paths.values - mean).reshape(len(paths), -1), mean.shape[1]
 

@@ -36,7 +36,7 @@ from fbjax.trees.topology import child_counts
 from fbjax.trees.tree import Tree
 
 _SUM_TOLERANCE = 1e-4
-_WORDS = (
+_ERROR_TEXTS = (
     "The rule",
     "Draw from its `key`, and use jax.numpy, with `jnp.where` in place of `if`. Only `count` is a "
     "plain number.",
@@ -83,14 +83,11 @@ class NodeRule:
         rules = {n: self._recorded(n, size, dynamics.dim, dynamics.dtype) for n in counts.tolist()}
         seed = seeds.seed_of(task.key)
         noise = sobol_normals(seed, size, (1, dynamics.noise_dim), dynamics.dtype)
-        shared = {
-            "dynamics": dynamics,
-            "noise": noise,
-            "task": (task.key, task.sizes, task.offsets),
-        }
+        units = (task.sizes, task.offsets)
+        by_rule = partial(_by_rule, dynamics=dynamics, noise=noise, key=task.key, units=units)
 
         def branch(nodes: Node, beliefs: Belief, t: Array) -> Tables:
-            return _by_rule(nodes, beliefs, t=t, rule=rules[nodes.live.shape[1]], **shared)
+            return by_rule(nodes, beliefs, t=t, rule=rules[nodes.live.shape[1]])
 
         # Tiles are padded with copies of a node. A rule that prints gets a tile for each node.
         prints = any(rule.code.jaxpr.effects for rule in rules.values())
@@ -107,10 +104,10 @@ class NodeRule:
 
         def split(t: int, rows: Rows, count: int) -> list[Child]:
             cloud, weights = paths.values[rows, t], paths.weights[rows] / paths.weights[rows].sum()
-            if not np.ptp(cloud, axis=0).any():  # such a node's branches wait
+            if not np.ptp(cloud, axis=0).any():  # branching is postponed at a constant node
                 return [Child(rows, cloud[0], 1.0)]
             size: Any = 1 if task.sizes is None else np.asarray(task.sizes)[t]
-            key = jax.random.fold_in(_typed(task.key), next(nodes))
+            key = jax.random.fold_in(_threefry_key(task.key), next(nodes))
             inputs = (jnp.asarray(x, dtype) for x in (cloud * size, weights))
             found = self._checked(count, key, *inputs, *self.args)
             if not is_concrete(found):
@@ -127,7 +124,9 @@ class NodeRule:
     def _recorded(self, count: int, size: int, dim: int, dtype: Any) -> Recorded:
         key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
         inputs = (key, ShapeDtypeStruct((size, dim), dtype), ShapeDtypeStruct((size,), dtype))
-        return record(partial(self._checked, count), self.rule, inputs, tuple(self.args), _WORDS)
+        return record(
+            partial(self._checked, count), self.rule, inputs, tuple(self.args), _ERROR_TEXTS
+        )
 
     def _checked(
         self, count: int, key: Array, samples: Array, *rest: object
@@ -158,22 +157,23 @@ def _by_rule(
     rule: Recorded,
     dynamics: Dynamics,
     noise: Array,
-    task: tuple[Array, Array | None, Array | None],
+    key: Array,
+    units: tuple[Array | None, Array | None],
 ) -> Tables:
-    key, sizes, offsets = task
+    sizes, offsets = units
     size = 1 if sizes is None else take(sizes, t).astype(noise.dtype)
     offset = 0 if offsets is None else take(offsets, t)
     samples = (dynamics.paths(belief, t, noise)[:, 0] + offset) * size
     steps = str(rule.code.jaxpr)
     if ("argmin" in steps or "argmax" in steps) and "cell_weights" not in steps:
-        samples = differentiated_as(lambda x: x, _warning_of_fixed_cells)(samples)
-    key = jax.random.fold_in(jax.random.fold_in(_typed(key), t), node.index)
+        samples = differentiated_as(lambda x: x, _warn_of_fixed_cells)(samples)
+    key = jax.random.fold_in(jax.random.fold_in(_threefry_key(key), t), node.index)
     values, probs = rule(key, samples, jnp.full(len(samples), 1 / len(samples), samples.dtype))
     values = values / size - offset
     return children(values, probs, children_beliefs(dynamics, belief, t, values))
 
 
-def _warning_of_fixed_cells(samples: Array) -> Array:
+def _warn_of_fixed_cells(samples: Array) -> Array:
     warn(
         "The rule uses argmin or argmax, which have no derivative, so the gradient misses the "
         "probability that moves between its cells. Assign the samples with `fb.cell_weights`."
@@ -181,7 +181,7 @@ def _warning_of_fixed_cells(samples: Array) -> Array:
     return samples
 
 
-def _typed(key: Array) -> Array:
+def _threefry_key(key: Array) -> Array:
     words = jnp.stack(seeds.pair(seeds.seed_of(key)))
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
@@ -198,7 +198,7 @@ def _check_probabilities(families: list[np.ndarray], t: int) -> None:
 
 @kernel()
 def _normalised(tree: Tree) -> Tree:
-    """Without the sums' rounding. Under `jit`, where nothing can be raised, bad ones become NaN."""
+    """Scale each node's probabilities to sum to 1. Bad ones become NaN, as `jit` cannot raise."""
     parents, mask = parent_nodes(tree.topology), node_mask(tree.topology)
     sums = jax.vmap(lambda p, i: segment_sum(p, i, len(p))[i])(tree.probs, parents)
     sound = (abs(sums - 1) <= _SUM_TOLERANCE) & (tree.probs >= 0)

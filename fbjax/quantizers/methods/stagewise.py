@@ -5,11 +5,11 @@ import dataclasses
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.paths import Paths
 from fbjax.processes.sampling import seeds
-from fbjax.quantizers.lloyd.clustering import NextValue, clustered_tree
+from fbjax.quantizers.lloyd.clustering import clustered_tree, next_value
 from fbjax.quantizers.lloyd.innovations import gaussian_tree
 from fbjax.quantizers.lloyd.iteration import LloydSettings
 from fbjax.quantizers.method import Task
-from fbjax.quantizers.observed.splitting import Partition, by_lloyd, split_paths
+from fbjax.quantizers.observed.splitting import Partition, lloyd_chooser, split_paths
 from fbjax.trees.tree import Tree
 
 
@@ -28,8 +28,8 @@ class Stagewise(LloydSettings):
     def _from_process(self, dynamics: Dynamics, task: Task) -> Tree:
         if dynamics.linear:
             return gaussian_tree(dynamics.linear, task, self, whole_future=False)
-        return clustered_tree(dynamics, task, seeds.seed_of(task.key), self, NextValue())[0]
+        return clustered_tree(dynamics, task, seeds.seed_of(task.key), self, next_value)[0]
 
     def _from_paths(self, paths: Paths, task: Task) -> Partition:
-        choose = by_lloyd(seeds.seed_of(task.key), task.order, self)
+        choose = lloyd_chooser(seeds.seed_of(task.key), task.order, self)
         return split_paths(paths, task.topology, task.order, choose)

@@ -19,7 +19,7 @@ from fbjax.trees.tree import Tree, with_arrays
 
 @pytree
 class Resampler:
-    """Draws from the paths that a node holds. Its belief is their range in `values`."""
+    """A sampler draws from the paths that a node holds. A belief is their range in `values`."""
 
     values: Array  # (n, T, D), in the order of the scenarios
     mass: Array  # (n + 1,), cumulative
@@ -38,7 +38,7 @@ class Resampler:
 
 
 def resampler(paths: Paths, partition: Partition) -> tuple[Resampler, tuple[Rows, Rows]]:
-    """The sampler, and the belief of every node but the leaves, in breadth-first order."""
+    """Return the sampler, and the belief of every node but the leaves, in breadth-first order."""
     tree, rows = partition.tree, np.concatenate(partition.leaves)
     mass = np.append(0, np.cumsum(paths.weights[rows]))
     edges = np.cumsum([0, *map(len, partition.leaves)])
@@ -50,7 +50,7 @@ def resampler(paths: Paths, partition: Partition) -> tuple[Resampler, tuple[Rows
 
 
 def recounted(paths: Paths, partition: Partition, first: int, last: int, order: int) -> Tree:
-    """The probabilities of a window's nodes, from the weight of every path rather than of draws.
+    """Set the probabilities of a window's nodes from the weights of all paths, not from draws.
 
     A node that no path is nearest to keeps its probability.
     """

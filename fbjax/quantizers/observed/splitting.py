@@ -25,13 +25,13 @@ from fbjax.trees.topology import Topology
 from fbjax.trees.tree import Tree, tree_of_stages
 
 # (a node's features (n, stages, D), their weights, a count) -> at most that many points
-Choose = Callable[[Floats, Floats, int], Floats]
+Chooser = Callable[[Floats, Floats, int], Floats]
 
 FEW_PATHS = 5
 
 
 class Partition(NamedTuple):
-    """A tree, and the paths in each of its scenarios."""
+    """A tree comes with the rows of the paths in each of its scenarios."""
 
     tree: Tree
     leaves: list[Rows]
@@ -47,7 +47,7 @@ def split_paths(
     paths: Paths,
     topology: Topology,
     order: int,
-    choose: Choose,
+    choose: Chooser,
     features: Callable[[int], Floats] | None = None,
     keep_points: bool = False,
 ) -> Partition:
@@ -59,7 +59,7 @@ def split_paths(
 
     def children(t: int, rows: Rows, count: int) -> list[Child]:
         cloud, weights = clouds(t)[rows], paths.weights[rows] / paths.weights[rows].sum()
-        if (atoms := few_values(cloud[:, :1], count)) is not None:
+        if (atoms := atoms_if_few(cloud[:, :1], count)) is not None:
             cloud, points = cloud[:, :1], atoms
         else:
             points = choose(cloud, weights, count) if keep_points or count > 1 else cloud[:1]
@@ -83,7 +83,7 @@ def split_nodes(
     # several where an earlier stage could not branch.
     nodes: list[tuple[Rows, range]] = [(np.arange(len(paths)), range(1))]
     values, probs, branching = [], [], []
-    waited: list[int] = []
+    postponed: list[int] = []
     for t in range(topology.stages):
         report("Forward pass", t, topology.stages)
         edges = np.append(0, Groups(topology, t).sizes.cumsum())
@@ -99,24 +99,24 @@ def split_nodes(
             for rank, (rows, _, _) in enumerate(split)
         ]
         if any(len(held) > 1 and np.ptp(paths.values[rows], axis=0).any() for rows, held in nodes):
-            waited.append(t + 1)
+            postponed.append(t + 1)
     leaves = [rows for rows, _ in nodes]
     _warn_of_thin_nodes(leaves, paths, topology)
-    if waited:
-        _warn_of_waiting(waited)
+    if postponed:
+        _warn_of_postponed_branching(postponed)
     return Partition(tree_of_stages(Topology(branching), values, probs), leaves)
 
 
-def few_values(values: Floats, most: int) -> Floats | None:
-    """The distinct values, if there are at most `most`. Then the children are the law itself."""
+def atoms_if_few(values: Floats, most: int) -> Floats | None:
+    """Return the distinct values if there are at most `most`, as they are then the law itself."""
     if len(np.unique(values[: 2 * most], axis=0)) > most:
         return None
     distinct = np.unique(values, axis=0)
     return distinct if len(distinct) <= most else None
 
 
-def by_lloyd(seed: Array, order: int, settings: LloydSettings) -> Choose:
-    """Points from the kernel that quantizes a process's samples."""
+def lloyd_chooser(seed: Array, order: int, settings: LloydSettings) -> Chooser:
+    """Choose points by the same kernel that quantizes a process's samples."""
     rng = np.random.default_rng(int(seed))
 
     def choose(cloud: Floats, weights: Floats, count: int) -> Floats:
@@ -124,7 +124,7 @@ def by_lloyd(seed: Array, order: int, settings: LloydSettings) -> Choose:
         samples = settings.samples or power_of_two(max(2048, 256 * size))
         # Centred in the data's own precision, the samples lose nothing to a large mean.
         centre = np.average(cloud, axis=0, weights=weights)
-        rows, weights = _stand_ins(cloud - centre, weights, samples, rng)
+        rows, weights = _coreset(cloud - centre, weights, samples, rng)
         dtype = jax.dtypes.canonicalize_dtype(cloud.dtype)
         picked, live = (cloud[rows] - centre).astype(dtype), np.arange(size) < count
         arrays = (picked, picked.reshape(samples, -1), weights.astype(dtype), live)
@@ -134,10 +134,10 @@ def by_lloyd(seed: Array, order: int, settings: LloydSettings) -> Choose:
     return choose
 
 
-def _stand_ins(
+def _coreset(
     centred: Floats, weights: Floats, count: int, rng: np.random.Generator
 ) -> tuple[Rows, Floats]:
-    """Exactly `count` weighted paths, in random order, so that all nodes share one kernel.
+    """Return exactly `count` weighted paths, in random order, so that all nodes share one kernel.
 
     Few paths are repeated. From many, half the draws follow the squared distance from the mean,
     so that no extreme path is lost (a lightweight coreset, after Bachem, Lucic and Krause).
@@ -159,12 +159,12 @@ def systematic_sample(weights: Floats, count: int, rng: np.random.Generator) -> 
     return np.searchsorted(mass[:-1], (np.arange(count) + rng.random()) / count * mass[-1])
 
 
-def _warn_of_waiting(stages: list[int]) -> None:
+def _warn_of_postponed_branching(stages: list[int]) -> None:
     last = next(t for t in stages if t + 1 not in stages)
     which = f"Stage {last}" if last == stages[0] else f"Stages {stages[0]} to {last}"
     warn(
-        f"{which} cannot tell a node's paths apart, so its branches wait for stage {last + 1}. A "
-        "tree cannot look ahead. To choose whole paths for a two-stage model, use reduce_paths."
+        f"{which} cannot tell a node's paths apart, so branching is postponed to stage "
+        f"{last + 1}. To choose whole paths for a two-stage model, use reduce_paths."
     )
 
 
