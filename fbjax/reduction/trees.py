@@ -16,6 +16,7 @@ from fbjax.basics.types import Floats
 from fbjax.distances.recursion import Solved, recurse
 from fbjax.distances.stage_costs import StageCost
 from fbjax.kernels.driver import report
+from fbjax.quantizers.lloyd.on_host import cell_means, cell_medians
 from fbjax.reduction.tree_start import clustered
 from fbjax.transport.solvers import Solver
 from fbjax.trees.groups import Groups
@@ -111,14 +112,9 @@ def _fit(large: Tree, small: Tree, order: int) -> Fit:
 
 def _centres(theirs: Floats, joint: Floats, ours: Floats, order: int) -> Floats:
     """Means, or at order 1 some steps toward the medians. A node with no mass stays."""
-    (big, small), ours = np.nonzero(joint), ours.copy()
-    for _ in range(1 if order == 2 else 30):
-        gaps = theirs[big] - ours[small]
-        lengths = np.linalg.norm(gaps, axis=1)
-        pull = joint[big, small] / (lengths + 1e-6 * lengths.mean() + 1e-300) ** (2 - order)
-        sums = np.stack([np.bincount(small, pull * gap, len(ours)) for gap in gaps.T], axis=1)
-        ours += sums / np.maximum(np.bincount(small, pull, len(ours)), 1e-300)[:, None]
-    return ours
+    big, small = np.nonzero(joint)
+    coupled = (theirs[big], joint[big, small], small, ours)
+    return cell_means(*coupled) if order == 2 else cell_medians(*coupled, steps=30, softening=1e-6)
 
 
 def _barycentres(large: Tree, fit: Fit, t: int, values: Floats, order: int) -> Floats:
