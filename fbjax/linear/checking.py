@@ -20,7 +20,7 @@ _NOISE = 1e-12  # in scaled units, for sums whose terms are all zero
 _LEAST_GAP = 1e-9  # in scaled units, for a least cost of zero with integers
 _ROUNDING = 1e-6  # in scaled units: by so much may float32 data contradict each other
 _MOST_ROUNDS = 60
-_FIRM_DUAL, _LARGEST_COST = 1e4, 1e8  # in a correction
+_LARGE_DUAL, _LARGEST_COST = 1e4, 1e8  # in a correction
 
 
 class Answer(NamedTuple):
@@ -31,7 +31,7 @@ class Answer(NamedTuple):
     faulty_row: int | None = None
 
 
-class Check(NamedTuple):
+class Checked(NamedTuple):
     """An answer clipped to its bounds and signs, and what is then wrong with it."""
 
     x: Floats
@@ -46,23 +46,25 @@ class Check(NamedTuple):
         return not (self.row_errors.any() or self.cost_errors.any())
 
 
-def check(program: LinearProgram, x: Floats, duals: Floats, weights: Floats | float = 1.0) -> Check:
+def check(
+    program: LinearProgram, x: Floats, duals: Floats, weights: Floats | float = 1.0
+) -> Checked:
     """Test the conditions of optimality. `weights` are the typical sizes of the columns' costs."""
-    cost, matrix, limits, equal, lower, upper, _ = program
+    cost, matrix, rhs, equal, lower, upper, _ = program
     x, rows = x.clip(lower, upper), matrix.indices
     columns = np.arange(len(x)).repeat(np.diff(matrix.indptr))
-    used, row_sizes = _sums(rows, matrix.data * x[columns], len(limits))
-    slack = limits - used
+    used, row_sizes = _sums(rows, matrix.data * x[columns], len(rhs))
+    slack = rhs - used
     slack[abs(slack) <= TOLERANCE * row_sizes + _NOISE] = 0
     duals = np.where(equal, duals, np.minimum(duals, 0) * (slack <= 0))
     charged, column_sizes = _sums(columns, matrix.data * duals[rows], len(x))
     reduced = cost - charged
     near = TOLERANCE * abs(x) + _NOISE
     wrong = np.where(reduced > 0, x - lower > near, upper - x > near)
-    slight = abs(reduced) <= TOLERANCE * (abs(cost) + column_sizes) + _NOISE * weights
-    reduced[slight] = 0
+    negligible = abs(reduced) <= TOLERANCE * (abs(cost) + column_sizes) + _NOISE * weights
+    reduced[negligible] = 0
     row_errors = np.where(equal, abs(slack), (-slack).clip(0))
-    return Check(x, duals, slack, row_errors, reduced, wrong * abs(reduced))
+    return Checked(x, duals, slack, row_errors, reduced, wrong * abs(reduced))
 
 
 def _sums(places: np.ndarray, terms: Floats, count: int) -> tuple[Floats, Floats]:
@@ -79,11 +81,11 @@ def solve_checked(
     """Solve a scaled program. `tolerance` is the relative gap that is allowed with integers."""
     if program.integer.any():
         return _with_integers(program, weights, deadline, tolerance)
-    highs = solver.loaded(program)
+    highs = solver.load_program(program)
     status = solver.run_until(highs, deadline)
     if status not in (Status.OPTIMAL, Status.OUT_OF_TIME):
         solver.set_options(highs, primal_feasibility_tolerance=_ROUNDING)
-        status = solver.run_afresh(highs, deadline)
+        status = solver.run_from_scratch(highs, deadline)
     if status is not Status.OPTIMAL:
         return Answer(status)
     return _refined(program, highs, weights, deadline)
@@ -99,8 +101,8 @@ def _refined(
         status, x, duals, *_ = _corrected(program, highs, found, deadline)
         if status is Status.INFEASIBLE and found.row_errors.max() <= _ROUNDING:
             # The user's own numbers contradict each other by a rounding, so ease those rows.
-            limits = program.limits - np.where(found.row_errors > 0, found.slack, 0)
-            return solve_checked(program._replace(limits=limits), weights, deadline)
+            rhs = program.rhs - np.where(found.row_errors > 0, found.slack, 0)
+            return solve_checked(program._replace(rhs=rhs), weights, deadline)
         if status is not Status.OPTIMAL:
             break
         found = check(program, x, duals, weights)
@@ -108,7 +110,7 @@ def _refined(
     return Answer(status, faulty_row=_faulty_row(program, found))
 
 
-def _corrected(program: LinearProgram, highs: Highs, found: Check, deadline: float) -> Answer:
+def _corrected(program: LinearProgram, highs: Highs, found: Checked, deadline: float) -> Answer:
     """One round of refinement. It magnifies the rows' errors, or if there are none the costs'."""
     primal_scale = dual_scale = 1.0
     cost, tight, kept_duals = program.cost, program.equal, np.zeros_like(found.duals)
@@ -117,22 +119,22 @@ def _corrected(program: LinearProgram, highs: Highs, found: Check, deadline: flo
     else:
         # Rows with large duals stay tight, so that the reduced costs can stand for the costs.
         dual_scale = 1 / found.cost_errors.max()
-        tight = program.equal | (dual_scale * abs(found.duals) > _FIRM_DUAL)
+        tight = program.equal | (dual_scale * abs(found.duals) > _LARGE_DUAL)
         cost = dual_scale * (found.reduced + (found.duals * ~tight) @ program.matrix)
         cost, kept_duals = cost.clip(-_LARGEST_COST, _LARGEST_COST), found.duals * tight
     bounds = (primal_scale * (program.lower - found.x), primal_scale * (program.upper - found.x))
-    limits = primal_scale * found.slack
-    solver.replace_numbers(highs, cost, bounds, (np.where(tight, limits, -np.inf), limits))
+    rhs = primal_scale * found.slack
+    solver.replace_numbers(highs, cost, bounds, (np.where(tight, rhs, -np.inf), rhs))
     status = solver.run_until(highs, deadline)
     if status not in (Status.OPTIMAL, Status.OUT_OF_TIME):
-        status = solver.run_afresh(highs, deadline)
+        status = solver.run_from_scratch(highs, deadline)
     if status is not Status.OPTIMAL:
         return Answer(status)
     step, duals = solver.solution_of(highs)
     return Answer(status, found.x + step / primal_scale, kept_duals + duals / dual_scale)
 
 
-def _faulty_row(program: LinearProgram, found: Check) -> int | None:
+def _faulty_row(program: LinearProgram, found: Checked) -> int | None:
     if found.row_errors.any():
         return int(found.row_errors.argmax())
     rows = program.matrix[:, [found.cost_errors.argmax()]].nonzero()[0]
@@ -147,15 +149,15 @@ def _with_integers(
     Beside a big M, a number that is only nearly whole buys much for nothing. That shows as a gap
     between the cost after rounding and the bound, and is tried again more strictly.
     """
-    for nearness in (1e-6, 1e-8, 1e-10):
+    for integrality in (1e-6, 1e-8, 1e-10):
         options = {"mip_rel_gap": tolerance, "mip_abs_gap": _LEAST_GAP}
-        highs = solver.loaded(program, mip_feasibility_tolerance=nearness, **options)
-        status = solver.run_until(highs, deadline, whole=True)
+        highs = solver.load_program(program, mip_feasibility_tolerance=integrality, **options)
+        status = solver.run_until(highs, deadline, mip=True)
         if status not in (Status.OPTIMAL, Status.OUT_OF_TIME):
             relaxed = solve_checked(program.relaxed(), weights, deadline)
             if relaxed.status is not Status.OPTIMAL:
                 return relaxed
-            status = solver.run_afresh(highs, deadline, whole=True)
+            status = solver.run_from_scratch(highs, deadline, mip=True)
         if not solver.has_a_solution(highs):
             return Answer(status)
         x = solver.solution_of(highs)[0]
@@ -168,7 +170,7 @@ def _with_integers(
             gap *= gap > TOLERANCE * (abs(program.cost) @ abs(held.x)) + 2 * _LEAST_GAP
             if status is Status.OUT_OF_TIME or gap <= 1.01 * tolerance * abs(cost):
                 return held._replace(status=status, gap=gap)
-    rounded = check(program, x.clip(lower, upper), np.zeros(len(program.limits)))
+    rounded = check(program, x.clip(lower, upper), np.zeros(len(program.rhs)))
     return Answer(Status.FAILED, faulty_row=_faulty_row(program, rounded))
 
 
@@ -176,10 +178,10 @@ def is_feasible(program: LinearProgram) -> bool:
     return solve_checked(program._replace(cost=0 * program.cost)).status is not Status.INFEASIBLE
 
 
-def runaway_column(program: LinearProgram) -> int | None:
+def unbounded_column(program: LinearProgram) -> int | None:
     """In an unbounded program, the first column that lowers the cost along a ray."""
     directions = program.relaxed()._replace(
-        limits=np.where(np.isfinite(program.limits), 0, np.inf),
+        rhs=np.where(np.isfinite(program.rhs), 0, np.inf),
         lower=-1.0 * np.isinf(program.lower),
         upper=1.0 * np.isinf(program.upper),
     )

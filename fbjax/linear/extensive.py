@@ -17,7 +17,7 @@ from fbjax.linear.stage import Coefficients, StageData
 _LEAST_WEIGHT = 1e-200  # against underflow
 
 
-class Nodes(NamedTuple):
+class TreeNodes(NamedTuple):
     """A tree's nodes, listed breadth-first from the root."""
 
     parent: Rows
@@ -34,20 +34,20 @@ class Nodes(NamedTuple):
         return [level[possible[level]] for level in levels]
 
 
-def nodes_of(parent: Rows, stage: Rows, prob: Floats, value: Floats) -> Nodes:
+def nodes_of(parent: Rows, stage: Rows, prob: Floats, value: Floats) -> TreeNodes:
     """Normalise siblings' probabilities in float64, as a sum above 1 could offer a sure profit."""
     prob = np.array(prob, float)
     total = np.bincount(parent + 1, prob)[parent + 1]
-    return Nodes(parent, stage, prob / np.where(total > 0, total, 1), np.array(value, float))
+    return TreeNodes(parent, stage, prob / np.where(total > 0, total, 1), np.array(value, float))
 
 
-def single_path(values: Floats) -> Nodes:
+def single_path(values: Floats) -> TreeNodes:
     """The nodes of one certain path, whose first value is the root's."""
     stages = np.arange(len(values))
-    return Nodes(stages - 1, stages, np.ones(len(values)), values)
+    return TreeNodes(stages - 1, stages, np.ones(len(values)), values)
 
 
-class Copies(NamedTuple):
+class StageCopies(NamedTuple):
     """The copies of one stage, one for each node, and their places in the whole program."""
 
     stage: StageData
@@ -65,7 +65,7 @@ class ExtensiveForm:
         self,
         stages: Sequence[StageData],
         features: Sequence[Floats],
-        nodes: Nodes,
+        nodes: TreeNodes,
         start: Floats,
         discount: float = 1.0,
     ) -> None:
@@ -79,7 +79,7 @@ class ExtensiveForm:
         # A typical node's cost must not be tiny beside HiGHS's tolerances.
         self.weights = self.reach / self.reach[self.reach > 0].mean()
         scales = scales_of(stages, features, start)
-        self.unit = scales[0].money / self.weights[0]
+        self.unit = scales[0].cost_unit / self.weights[0]
         self.copies = _placed(stages, features, scales, levels, nodes.parent)
         scaled_start = start / scales[0].columns[stages[0].before]
         self.program, self.column_weights = self._assembled(scaled_start)
@@ -104,7 +104,7 @@ class ExtensiveForm:
         program = LinearProgram(
             np.bincount(joined([x.columns for x in copies]), costs, width).astype(float),
             sparse.csc_array((entries, (rows, columns)), (height, width)),
-            joined([x.numbers.limits for x in copies]),
+            joined([x.numbers.rhs for x in copies]),
             joined([np.tile(x.stage.equal, len(x.nodes)) for x in copies]),
             lower,
             upper,
@@ -116,7 +116,7 @@ class ExtensiveForm:
         """Split a solution into each stage's (nodes, columns), in the user's units."""
         return [x[own.columns] * own.scales.columns + 0.0 for own in self.copies]  # + 0: no -0
 
-    def owner(self, index: int, of: str) -> tuple[Copies, int, int] | None:
+    def owner(self, index: int, of: str) -> tuple[StageCopies, int, int] | None:
         """The stage, node and index in the stage of one of the "rows" or "columns"."""
         for copies in self.copies:
             for row, own in np.argwhere(getattr(copies, of) == index)[:1]:
@@ -130,8 +130,8 @@ def _placed(
     scales: Sequence[Scales],
     levels: Sequence[Rows],
     parent: Rows,
-) -> list[Copies]:
-    copies: list[Copies] = []
+) -> list[StageCopies]:
+    copies: list[StageCopies] = []
     width, height = len(stages[0].before), 0
     for stage, own_features, units, nodes in zip(stages, features, scales, levels, strict=True):
         own = np.ones(stage.width, bool)
@@ -145,6 +145,6 @@ def _placed(
             columns[:, stage.before] = np.arange(len(stage.before))
         rows = height + np.arange(len(nodes) * stage.height).reshape(len(nodes), stage.height)
         numbers = scaled(stage, stage.at(own_features), units)
-        copies.append(Copies(stage, nodes, numbers, units, columns, rows))
+        copies.append(StageCopies(stage, nodes, numbers, units, columns, rows))
         width, height = width + own.sum() * len(nodes), height + rows.size
     return copies

@@ -22,7 +22,7 @@ class LinearProgram(NamedTuple):
 
     cost: Floats
     matrix: sparse.csc_array
-    limits: Floats
+    rhs: Floats
     equal: np.ndarray
     lower: Floats
     upper: Floats
@@ -48,7 +48,7 @@ _STATUSES = {
 }
 
 
-def loaded(program: LinearProgram, **options: float | str) -> Highs:
+def load_program(program: LinearProgram, **options: float | str) -> Highs:
     highs: Highs = highspy.Highs()
     # By default HiGHS drops entries under 10⁻⁹, and its interior points can run without end.
     set_options(highs, output_flag=False, small_matrix_value=1e-12, ipm_iteration_limit=500)
@@ -58,7 +58,7 @@ def loaded(program: LinearProgram, **options: float | str) -> Highs:
         *(*matrix.shape[::-1], matrix.nnz),
         *(int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize), 0.0),
         *(program.cost, program.lower, program.upper),
-        *(np.where(program.equal, program.limits, -np.inf), program.limits),
+        *(np.where(program.equal, program.rhs, -np.inf), program.rhs),
         *(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data),
         program.integer.astype(np.int32),
     )
@@ -83,7 +83,7 @@ def solve_standard_form(
     equal, integer = np.ones(len(totals), bool), np.zeros(len(cost), bool)
     bounds = np.zeros(len(cost)), np.full(len(cost), np.inf)
     program = LinearProgram(cost, sparse.csc_array(matrix), totals, equal, *bounds, integer)
-    highs = loaded(program, **options)
+    highs = load_program(program, **options)
     return solution_of(highs) if run(highs) is Status.OPTIMAL else None
 
 
@@ -93,9 +93,9 @@ def run(highs: Highs) -> Status:
     return _STATUSES.get(highs.getModelStatus(), Status.FAILED)
 
 
-def run_until(highs: Highs, deadline: float = math.inf, whole: bool = False) -> Status:
+def run_until(highs: Highs, deadline: float = math.inf, mip: bool = False) -> Status:
     """Solve until `time.monotonic()` passes the deadline, on a thread so that Ctrl-C is heard."""
-    if not whole and highs.getNumNz() < _QUICK_ENTRIES:
+    if not mip and highs.getNumNz() < _QUICK_ENTRIES:
         return run(highs)
     set_options(highs, time_limit=highs.getRunTime() + max(deadline - time.monotonic(), 1e-3))
     highs.HandleUserInterrupt = True
@@ -117,13 +117,13 @@ def run_until(highs: Highs, deadline: float = math.inf, whole: bool = False) -> 
     return _STATUSES.get(highs.getModelStatus(), Status.FAILED)
 
 
-def run_afresh(highs: Highs, deadline: float = math.inf, whole: bool = False) -> Status:
+def run_from_scratch(highs: Highs, deadline: float = math.inf, mip: bool = False) -> Status:
     """Solve again in other ways. A warm start or the presolver can fail, or misreport."""
     for option, value in (("presolve", "off"), ("presolve", "on"), ("solver", "ipm")):
         usual = highs.getOptionValue(option)[1]
         highs.clearSolver()
         set_options(highs, **{option: value})
-        status = run_until(highs, deadline, whole)
+        status = run_until(highs, deadline, mip)
         set_options(highs, **{option: usual})
         if status is not Status.FAILED:
             break
@@ -141,10 +141,10 @@ def has_a_solution(highs: Highs) -> bool:
 
 
 def replace_numbers(
-    highs: Highs, cost: Floats, bounds: tuple[Floats, Floats], limits: tuple[Floats, Floats]
+    highs: Highs, cost: Floats, bounds: tuple[Floats, Floats], rhs: tuple[Floats, Floats]
 ) -> None:
     """Replace all numbers but the matrix, and keep the basis."""
-    columns, rows = (np.arange(len(x), dtype=np.int32) for x in (cost, limits[0]))
+    columns, rows = (np.arange(len(x), dtype=np.int32) for x in (cost, rhs[0]))
     highs.changeColsCost(len(cost), columns, cost)
     highs.changeColsBounds(len(cost), columns, *bounds)
-    highs.changeRowsBounds(len(rows), rows, *limits)
+    highs.changeRowsBounds(len(rows), rows, *rhs)

@@ -16,7 +16,7 @@ from fbjax.basics.types import Floats, Rows
 from fbjax.linear.stage import Coefficients, StageData
 
 # How much each kind of number says about the size of a solution.
-ENTRY, LIMIT, BOUND, COST = 1.0, 0.3, 0.05, 0.01
+ENTRY_WEIGHT, RHS_WEIGHT, BOUND_WEIGHT, COST_WEIGHT = 1.0, 0.3, 0.05, 0.01
 _ROUNDS = 5
 _SAMPLED_NODES = 64
 
@@ -26,7 +26,7 @@ class Scales(NamedTuple):
 
     columns: Floats
     rows: Floats
-    money: float
+    cost_unit: float
 
 
 def scales_of(
@@ -35,25 +35,26 @@ def scales_of(
     """Fit the scales of consecutive stages, which share the units of the state between them."""
     sizes = [_typical_sizes(stage, own) for stage, own in zip(stages, features, strict=True)]
     columns, rows, count = _unknowns(stages, len(start))
-    one, money = count, count + 1  # the unknown `one` is held at 0
+    one, of_cost = count, count + 1  # the unknown `one` is held at 0
     # Each equation is: log size + one unknown − another ≈ 0.
-    equations: list[tuple] = [(abs(start), one, np.arange(len(start)), LIMIT)]
-    whole = np.zeros(count + 2, bool)
+    equations: list[tuple] = [(abs(start), one, np.arange(len(start)), RHS_WEIGHT)]
+    held = np.zeros(count + 2, bool)
     for stage, size, column, row in zip(stages, sizes, columns, rows, strict=True):
-        whole[column[stage.integer]] = True
-        trust = np.where(stage.integer[stage.columns], BOUND, ENTRY)  # it may be a big M
+        held[column[stage.integer]] = True
+        # An integer's entry may be a big M.
+        weight = np.where(stage.integer[stage.columns], BOUND_WEIGHT, ENTRY_WEIGHT)
         equations += [
-            (size.entries, column[stage.columns], row[stage.rows], trust),
-            (size.limits, one, row, LIMIT),
-            (size.lower, one, column, BOUND),
-            (size.upper, one, column, BOUND),
-            (size.cost, column, money, COST),
+            (size.entries, column[stage.columns], row[stage.rows], weight),
+            (size.rhs, one, row, RHS_WEIGHT),
+            (size.lower, one, column, BOUND_WEIGHT),
+            (size.upper, one, column, BOUND_WEIGHT),
+            (size.cost, column, of_cost, COST_WEIGHT),
         ]
-    whole[one] = True
-    units = 2.0 ** _median_fit(equations, whole).round()
+    held[one] = True
+    units = 2.0 ** _median_fit(equations, held).round()
     costs = np.hstack([x.cost * units[column] for x, column in zip(sizes, columns, strict=True)])
-    unit_of_money = _money(costs[costs > 0])
-    return [Scales(units[c], units[r], unit_of_money) for c, r in zip(columns, rows, strict=True)]
+    cost_unit = _cost_unit(costs[costs > 0])
+    return [Scales(units[c], units[r], cost_unit) for c, r in zip(columns, rows, strict=True)]
 
 
 def _typical_sizes(stage: StageData, features: Floats) -> Coefficients:
@@ -78,21 +79,21 @@ def _unknowns(stages: Sequence[StageData], count: int) -> tuple[list[Rows], list
 def _median_fit(equations: list, held: np.ndarray) -> Floats:
     """Minimise the absolute errors by reweighted least squares. The `held` unknowns are 0."""
     parts = zip(*(np.broadcast_arrays(*equation) for equation in equations), strict=True)
-    size, plus, minus, trust = map(np.concatenate, parts)
-    plus, minus, trust, size = (x[size > 0] for x in (plus, minus, trust, size))
+    size, plus, minus, prior = map(np.concatenate, parts)
+    plus, minus, prior, size = (x[size > 0] for x in (plus, minus, prior, size))
     logs = np.log2(size)
     signs = np.concatenate([~held[plus], -1.0 * ~held[minus]])
     places = (np.tile(np.arange(len(logs)), 2), np.concatenate([plus, minus]))
     design = sparse.csr_array((signs, places), (len(logs), len(held)))
-    ridge, weights = 1e-9 * sparse.eye_array(len(held)), trust
+    ridge, weights = 1e-9 * sparse.eye_array(len(held)), prior
     for _ in range(_ROUNDS):
         weighted = design.T * weights
         fit = spsolve((weighted @ design + ridge).tocsc(), -(weighted @ logs))
-        weights = trust / np.maximum(abs(design @ fit + logs), 1)
+        weights = prior / np.maximum(abs(design @ fit + logs), 1)
     return fit
 
 
-def _money(costs: Floats) -> float:
+def _cost_unit(costs: Floats) -> float:
     """The geometric mean of the least and the greatest cost, but no scaled cost may pass 10⁶."""
     if not costs.size:
         return 1.0
@@ -100,12 +101,12 @@ def _money(costs: Floats) -> float:
 
 
 def scaled(stage: StageData, numbers: Coefficients, scales: Scales) -> Coefficients:
-    columns, rows, money = scales
+    columns, rows, cost_unit = scales
     return Coefficients(
-        numbers.cost * (columns / money),
-        numbers.offset / money,
+        numbers.cost * (columns / cost_unit),
+        numbers.offset / cost_unit,
         numbers.entries * (columns[stage.columns] / rows[stage.rows]),
-        numbers.limits / rows,
+        numbers.rhs / rows,
         numbers.lower / columns,
         numbers.upper / columns,
     )

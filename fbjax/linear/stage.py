@@ -27,7 +27,7 @@ class Coefficients(NamedTuple):
     cost: Any
     offset: Any
     entries: Any  # of A
-    limits: Any
+    rhs: Any
     lower: Any
     upper: Any
 
@@ -66,7 +66,7 @@ class StageData:
         return int(self.slopes.cost.shape[1])
 
     @functools.cached_property
-    def moving(self) -> Coefficients:
+    def varying(self) -> Coefficients:
         """The indices of the numbers that depend on a feature."""
         found = (np.flatnonzero(np.diff(slopes[:, 1:].indptr)) for slopes in self.slopes)
         return Coefficients(*(indices.astype(np.int32) for indices in found))
@@ -110,15 +110,15 @@ class StageData:
         return dataclasses.replace(self, slopes=slopes, integer=integer)
 
     def with_rows(
-        self, rows: Any, columns: Any, entries: Any, limits: Any, equal: bool
+        self, rows: Any, columns: Any, entries: Any, rhs: Any, equal: bool
     ) -> "StageData":
-        """Append rows, which `rows` counts from 0. `entries` and `limits` are slopes."""
+        """Append rows, which `rows` counts from 0. `entries` and `rhs` are slopes."""
         return dataclasses.replace(
             self,
-            slopes=self._longer(entries=entries, limits=limits),
+            slopes=self._longer(entries=entries, rhs=rhs),
             rows=np.append(self.rows, self.height + np.asarray(rows, np.intp)),
             columns=np.append(self.columns, np.asarray(columns, np.intp)),
-            equal=np.append(self.equal, np.full(limits.shape[0], equal)),
+            equal=np.append(self.equal, np.full(rhs.shape[0], equal)),
         )
 
     def _longer(self, **more: Any) -> Coefficients:

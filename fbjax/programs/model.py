@@ -14,12 +14,12 @@ from fbjax.linear.stage import StageData, stacked
 from fbjax.programs.risk import TIE_BREAK, AVaR
 
 if TYPE_CHECKING:
-    from fbjax.programs.reader.stages import Stage
+    from fbjax.programs.reader.stages import ModelStage
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
-    stages: Sequence["Stage"]
+    stages: Sequence["ModelStage"]
     start: Floats  # flat
     discount: float
     nested: Sequence[AVaR | None]  # for the move that leaves each stage

@@ -53,7 +53,7 @@ class NestedRisk:
         program = LinearProgram(
             np.concatenate([self._mean_share * plain.cost, root]),
             sparse.block_array(blocks, format="csc"),
-            np.concatenate([plain.limits, offsets, np.zeros(count)]),
+            np.concatenate([plain.rhs, offsets, np.zeros(count)]),
             np.concatenate([plain.equal, np.repeat([True, False], count)]),
             np.concatenate([plain.lower, np.repeat([-np.inf, -np.inf, 0], count)]),
             np.concatenate([plain.upper, np.full(2 * count, np.inf), most_excess]),
@@ -73,7 +73,7 @@ class NestedRisk:
 
     def node_weights(self, duals: Floats) -> Floats:
         """What each node's cost counts in the optimum."""
-        first = len(self._form.program.limits)
+        first = len(self._form.program.rhs)
         return duals[first : first + len(self._weight)] + self._mean_share * self._form.weights
 
     def charges(self, x: Floats) -> Floats:

@@ -8,23 +8,23 @@ from typing import Any, Self
 import numpy as np
 
 from fbjax.basics.types import Floats
-from fbjax.linear.checking import Answer, is_feasible, runaway_column, solve_checked
-from fbjax.linear.extensive import ExtensiveForm, Nodes
+from fbjax.linear.checking import Answer, is_feasible, solve_checked, unbounded_column
+from fbjax.linear.extensive import ExtensiveForm, TreeNodes
 from fbjax.linear.highs import Status
 from fbjax.linear.stage import Coefficients, StageData
-from fbjax.programs.faults import infeasible, unbounded, unsolved
+from fbjax.programs.errors import infeasible, unbounded, unsolved
 from fbjax.programs.model import Model
 from fbjax.programs.nested_risk import NestedRisk
 from fbjax.programs.outcomes import Outcomes, outcomes_of
-from fbjax.programs.policies.ends import End
-from fbjax.programs.risk import adjusted
+from fbjax.programs.policies.ends import TerminalCost
+from fbjax.programs.risk import risk_adjusted
 from fbjax.trees.nodes import node_names
 
 
 class TreeProgram:
     """A model's extensive form, with its risk and end. Nodes of probability 0 are left out."""
 
-    def __init__(self, model: Model, nodes: Nodes, end: End | None = None) -> None:
+    def __init__(self, model: Model, nodes: TreeNodes, end: TerminalCost | None = None) -> None:
         model.check_linear()
         self.model, self.nodes, self.levels = model, nodes, nodes.possible_by_stage()
         pairs = zip(model.stages, self.levels, strict=True)
@@ -69,7 +69,7 @@ class TreeProgram:
             for t, level in enumerate(self.levels[1:], 1):
                 so_far[level] = so_far[parent[level]] + model.discount**t * costs[level]
             reach, totals = self.form.reach[self.levels[-1]], so_far[self.levels[-1]]
-            return float(adjusted(model.total, reach / reach.sum(), totals) @ totals)
+            return float(risk_adjusted(model.total, reach / reach.sum(), totals) @ totals)
         return float(self._to_go(costs)[0])
 
     def _to_go(self, costs: Floats) -> Floats:
@@ -79,7 +79,9 @@ class TreeProgram:
             probs = prob[level]
             if measure:
                 families = np.split(level, np.flatnonzero(np.diff(parent[level])) + 1)
-                probs = np.hstack([adjusted(measure, prob[own], to_go[own]) for own in families])
+                probs = np.hstack(
+                    [risk_adjusted(measure, prob[own], to_go[own]) for own in families]
+                )
             np.add.at(to_go, parent[level], self.model.discount * probs * to_go[level])
         return to_go
 
@@ -89,7 +91,7 @@ class TreeProgram:
         for stage, features, solved_features, copies, x in zip(*parts, strict=True):
             weights = self._weights[copies.nodes, None]
             duals = self._answer.duals[copies.rows] / np.where(weights > 0, weights, np.inf)
-            duals *= copies.scales.money / copies.scales.rows
+            duals *= copies.scales.cost_unit / copies.scales.rows
             solved = copies.stage.at(solved_features)
             yield outcomes_of(stage, features, copies.stage, solved, x, duals)
 
@@ -102,14 +104,14 @@ class TreeProgram:
         reduced = (self._program.cost - duals @ self._program.matrix) * ~self._program.integer
         by_value = np.zeros_like(nodes.value)
         for stage, own, x in zip(self.model.stages, form.copies, self._columns, strict=True):
-            weight = form.unit * self._weights[own.nodes, None] / own.scales.money
+            weight = form.unit * self._weights[own.nodes, None] / own.scales.cost_unit
             prices = form.unit * duals[own.rows] / own.scales.rows
             at_bounds = form.unit * reduced[own.columns] / own.scales.columns
             effects = Coefficients(
                 cost=weight * x,
                 offset=weight,
                 entries=-prices[:, own.stage.rows] * x[:, own.stage.columns],
-                limits=prices,
+                rhs=prices,
                 lower=at_bounds.clip(min=0),
                 upper=at_bounds.clip(max=0),
             )
@@ -117,7 +119,7 @@ class TreeProgram:
             by_feature[:, 0] = 0  # an infinite bound is no function of the value
             by_feature = by_feature[:, : stage.data.feature_count]  # without an end's cuts
             by_value[own.nodes] = stage.features.slopes(nodes.value[own.nodes], by_feature)
-        costs = self._costs([x.stage for x in form.copies]) / form.copies[0].scales.money
+        costs = self._costs([x.stage for x in form.copies]) / form.copies[0].scales.cost_unit
         charges = self._risk.charges(self._answer.x) if self._risk else self._to_go(costs)
         by_prob = form.unit * form.discount * self._weights[nodes.parent] * charges
         by_prob[0] = 0  # the root is certain
@@ -137,7 +139,7 @@ class TreeProgram:
         if answer.status is not Status.FAILED and not is_feasible(program):
             return infeasible(self._place(self._first_infeasible_node()))
         if answer.status is Status.UNBOUNDED or program.integer.any():
-            column = runaway_column(program)
+            column = unbounded_column(program)
             if column is not None and (owner := form.owner(column, "columns")):
                 return unbounded(self._place(owner[1]), owner[0].stage.column_name(owner[2]))
         found = None if answer.faulty_row is None else form.owner(answer.faulty_row, "rows")
@@ -148,7 +150,7 @@ class TreeProgram:
     def _first_infeasible_node(self) -> int:
         """Find the node by bisection, with the rows and bounds of later nodes dropped."""
         program = self.form.program
-        row_node, column_node = np.zeros(len(program.limits), int), np.zeros(len(program.cost), int)
+        row_node, column_node = np.zeros(len(program.rhs), int), np.zeros(len(program.cost), int)
         for own in reversed(self.form.copies):
             row_node[own.rows] = column_node[own.columns] = own.nodes[:, None]
         fine, faulty = -1, len(self.nodes.prob) - 1
@@ -157,7 +159,7 @@ class TreeProgram:
             rows, free = row_node <= middle, column_node > middle
             part = program._replace(
                 matrix=program.matrix[rows],
-                limits=program.limits[rows],
+                rhs=program.rhs[rows],
                 equal=program.equal[rows],
                 lower=np.where(free, 0, program.lower),
                 upper=np.where(free, 0, program.upper),

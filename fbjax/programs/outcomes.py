@@ -10,7 +10,7 @@ from fbjax.basics.types import Floats, Rows
 from fbjax.linear.stage import Coefficients, StageData, entry_names
 
 if TYPE_CHECKING:
-    from fbjax.programs.reader.stages import Stage
+    from fbjax.programs.reader.stages import ModelStage
 
 
 class Outcomes(NamedTuple):
@@ -30,7 +30,7 @@ class Outcomes(NamedTuple):
 
 
 def outcomes_of(
-    stage: "Stage",
+    stage: "ModelStage",
     features: Floats,
     solved: StageData,
     numbers: Coefficients,
@@ -82,7 +82,7 @@ def as_columns(
     return table
 
 
-def beside(
+def join_columns(
     nodes: pd.DataFrame, ours: Mapping[str, Floats], variables: Mapping[str, Floats]
 ) -> pd.DataFrame:
     """Join the columns. Where two titles clash, the earlier one gains "(node)" at its end."""

@@ -22,12 +22,12 @@ from fbjax.lattices.lattice import Lattice, checked_lattice
 from fbjax.processes.paths import Paths, as_paths
 from fbjax.processes.sampling import seeds
 from fbjax.programs.backtests.results import Backtest
-from fbjax.programs.cuts.problem import Decider, LatticeProblem
+from fbjax.programs.cuts.problem import CutPolicy, LatticeProblem
 from fbjax.programs.cuts.training import Limits
 from fbjax.programs.interior.solving import TreeSolver
 from fbjax.programs.model import Model
 from fbjax.programs.policies import runs
-from fbjax.programs.policies.files import Inputs, Stored, read_policy
+from fbjax.programs.policies.files import Inputs, StoredPolicy, read_policy
 from fbjax.programs.policies.matching import all_equal, check_alike, check_state, cuts_to_resume
 from fbjax.programs.policies.policy import Policy
 from fbjax.programs.results import Realised, Solution
@@ -179,8 +179,8 @@ class Program:
 
     def _jax_solver(self, model: Model, tree: Tree, end: Policy | None) -> TreeSolver:
         key = (*(stage.data for stage in model.stages), repr(model.settings), tree.topology, end)
-        decider = end._decider if end else None
-        return self._cache.kept(key, lambda: TreeSolver(model, tree.topology, decider))
+        cut_policy = end._cut_policy if end else None
+        return self._cache.kept(key, lambda: TreeSolver(model, tree.topology, cut_policy))
 
     def load_policy(self, path: PathLike) -> Policy:
         """Read a file that `Policy.save` wrote. The policy of another model is refused."""
@@ -189,8 +189,8 @@ class Program:
             model = self._model_of(stored)
         except ValueError as error:
             raise ValueError(f"Cannot load the policy {path}: {error}") from None
-        decider = Decider(LatticeProblem(model, stored.graph), stored.cuts)
-        return Policy(decider, stored.value, stored.defaults)
+        cut_policy = CutPolicy(LatticeProblem(model, stored.graph), stored.cuts)
+        return Policy(cut_policy, stored.value, stored.defaults)
 
     def evaluate(
         self, policy: AnyPolicy, paths: Paths | Numbers, *, start: Numbers | None = None
@@ -208,7 +208,7 @@ class Program:
         if callable(policy):
             dim = paths.values.shape[2]
             model_of = partial(self._model, dim=dim, start=first, args=self._args())
-            return runs.afresh(model_of, policy, paths)
+            return runs.run_replanning(model_of, policy, paths)
         policy = _policy_of(policy)
         # A cost is a cost whatever the risk measure, so policies for several can be compared.
         model = self._model_of(policy._stored, with_risk=False)
@@ -216,7 +216,7 @@ class Program:
             first = model.start
         if first.size != len(model.start):
             raise ValueError(f"start must have {len(model.start)} entries, not {first.size}.")
-        return runs.by_cuts(policy, paths, first.ravel("F"))
+        return runs.run_policy(policy, paths, first.ravel("F"))
 
     def compare(
         self,
@@ -288,7 +288,7 @@ class Program:
     def _lattice_model(self, lattice: Lattice, start: Floats, args: tuple[Floats, ...]) -> Model:
         return self._model(lattice.stages - bool(lattice.cycle), lattice.dim, start, args)
 
-    def _model_of(self, stored: Stored, with_risk: bool = True) -> Model:
+    def _model_of(self, stored: StoredPolicy, with_risk: bool = True) -> Model:
         """This program's model for a policy, if that is the one it was trained on."""
         start, args = stored.trained
         if not (all_equal(self._args(), args) or all_equal(self._args(), stored.defaults.args)):

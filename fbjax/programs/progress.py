@@ -12,7 +12,7 @@ _PATIENCE = 2.0  # seconds before a bar appears
 
 @contextlib.contextmanager
 def progress(task: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
-    """It gives a function of the steps done. With no `total`, the bar only shows the time."""
+    """Yield a function to call with the steps done. With no `total`, the bar only shows time."""
     if PROGRESS.handlers or not (sys.stderr and sys.stderr.isatty()):
         yield lambda done: report(task, done, total or 0)
         return

@@ -56,7 +56,7 @@ def measures_of(risk: Risk, times: range) -> tuple[list[AVaR | None], AVaR | Non
     return list(map(averse, measures)), None
 
 
-def adjusted(measure: AVaR | None, probs: Floats, costs: Floats) -> Floats:
+def risk_adjusted(measure: AVaR | None, probs: Floats, costs: Floats) -> Floats:
     """The probabilities, on the last axis, under which the mean of the costs is their risk."""
     if measure is None:
         return probs

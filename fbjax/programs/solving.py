@@ -19,7 +19,7 @@ from fbjax.handover.node_tables import node_table
 from fbjax.kernels import to_host
 from fbjax.kernels.callbacks import on_host
 from fbjax.lattices.lattice import Lattice
-from fbjax.linear.extensive import Nodes, nodes_of
+from fbjax.linear.extensive import TreeNodes, nodes_of
 from fbjax.linear.stage import StageData
 from fbjax.programs.cuts.graph import Graph
 from fbjax.programs.cuts.problem import AllCuts, LatticeProblem
@@ -28,8 +28,8 @@ from fbjax.programs.interior.solving import TreeSolver
 from fbjax.programs.interior.stopping import INFEASIBLE, OPTIMAL, UNBOUNDED, UNCONVERGED
 from fbjax.programs.model import Model
 from fbjax.programs.on_tree import TreeProgram
-from fbjax.programs.outcomes import Outcomes, as_columns, beside, by_node
-from fbjax.programs.policies.ends import End
+from fbjax.programs.outcomes import Outcomes, as_columns, by_node, join_columns
+from fbjax.programs.policies.ends import TerminalCost
 from fbjax.programs.policies.files import Inputs
 from fbjax.programs.policies.policy import Policy
 from fbjax.programs.progress import progress
@@ -48,7 +48,7 @@ _FAILURES = {
 }
 
 
-def nodes_of_tree(tree: Tree) -> Nodes:
+def nodes_of_tree(tree: Tree) -> TreeNodes:
     parent, prob, value = checked_on_host(tree).to_nodes()
     return nodes_of(parent, node_stages(tree.topology), np.asarray(prob), np.asarray(value))
 
@@ -62,7 +62,7 @@ def solve_tree(
     deadline: float,
 ) -> Solution:
     """Solve the extensive form by HiGHS. `start` stands for the model's, and may be traced."""
-    pricing = End(end._decider, model.stages[-1]) if end else None
+    pricing = TerminalCost(end._cut_policy, model.stages[-1]) if end else None
     if not is_concrete(tree, start):
         least = _traced_value(model, tree, start, pricing, tolerance)
         return Solution(least, least, least)
@@ -85,7 +85,7 @@ def solve_tree(
 
 
 def _traced_value(
-    model: Model, tree: Tree, start: Floats | Array, end: End | None, tolerance: float
+    model: Model, tree: Tree, start: Floats | Array, end: TerminalCost | None, tolerance: float
 ) -> Array:
     """HiGHS's optimal value as a JAX function of the nodes and the start."""
     parent, *nodes = jax.tree.map(jnp.asarray, tree).to_nodes()
@@ -180,7 +180,7 @@ def _table(
 ) -> pd.DataFrame:
     nodes = pd.DataFrame({"node": [0], "stage": [0]}) if tree is None else node_table(tree)
     ours = by_node([{"cost": x} for x in costs], levels, len(nodes))
-    return beside(nodes, ours, as_columns(variables, levels, len(nodes)))
+    return join_columns(nodes, ours, as_columns(variables, levels, len(nodes)))
 
 
 def solve_lattice(
@@ -201,7 +201,7 @@ def solve_lattice(
     constant = problem.discounted_sum(problem.constants)
     bounds = tuple(float(bound + constant) for bound in found.bounds)
     gap = max(found.gap.cost - found.bounds[-1], 0.0)
-    policy = Policy(found.decider, bounds[-1], defaults)
+    policy = Policy(found.cut_policy, bounds[-1], defaults)
     root = policy._outcomes(0, problem.graph.values[0], model.start[None])
     solution = Solution(
         value=bounds[-1],

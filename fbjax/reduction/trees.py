@@ -33,13 +33,13 @@ _BARYCENTRE_CELLS = 60_000  # only the heaviest pairs enter a stage's linear pro
 _LEAST_PROBABILITY = 1e-9
 
 
-class Fit(NamedTuple):
+class CoupledTree(NamedTuple):
     """A small tree, and its optimal coupling with the large one."""
 
     tree: Tree
     cost: float
     joint: list[Floats]  # for the roots and each stage: the mass of each pair of nodes
-    ahead: list[Floats]  # for the same: the least cost of the stages after them
+    cost_to_go: list[Floats]  # for the same: the least cost of the stages after them
 
 
 def reduced_tree(large: Tree, topology: Topology, order: int, rng: np.random.Generator) -> Tree:
@@ -59,12 +59,12 @@ def reduced_tree(large: Tree, topology: Topology, order: int, rng: np.random.Gen
     return best[1]
 
 
-def improvements(large: Tree, small: Tree, order: int) -> Iterator[Fit]:
+def improvements(large: Tree, small: Tree, order: int) -> Iterator[CoupledTree]:
     """Yield the first tree, and then ever closer ones, each with its coupling."""
-    yield (fit := _fit(large, small, order))
+    yield (fit := _coupled(large, small, order))
     for _ in range(_MOST_ROUNDS):
         for tree in _proposals(large, fit, order):
-            if (tried := _fit(large, tree, order)).cost < fit.cost * (1 - _TOLERANCE):
+            if (tried := _coupled(large, tree, order)).cost < fit.cost * (1 - _TOLERANCE):
                 yield (fit := tried)
                 break
             if tried.cost < fit.cost:  # too little to go on for, and yet worth keeping
@@ -74,7 +74,7 @@ def improvements(large: Tree, small: Tree, order: int) -> Iterator[Fit]:
             return
 
 
-def _proposals(large: Tree, fit: Fit, order: int) -> Iterator[Tree]:
+def _proposals(large: Tree, fit: CoupledTree, order: int) -> Iterator[Tree]:
     """Changing all stages' probabilities at once usually helps. Changing one's always does."""
     values, probs = np.array(fit.tree.values), np.array(fit.tree.probs)
     for t, joint in enumerate(fit.joint[1:]):
@@ -89,14 +89,14 @@ def _proposals(large: Tree, fit: Fit, order: int) -> Iterator[Tree]:
     yield moved
 
 
-def _fit(large: Tree, small: Tree, order: int) -> Fit:
+def _coupled(large: Tree, small: Tree, order: int) -> CoupledTree:
     shapes = list(zip((1, *large.topology.widths), (1, *small.topology.widths), strict=True))
     joint: list[Floats] = [np.ones(shape) for shape in shapes]
-    ahead: list[Floats] = [np.zeros(shape) for shape in shapes]
+    cost_to_go: list[Floats] = [np.zeros(shape) for shape in shapes]
 
     def keep(notes: Array, solved: Solved) -> Array:
         x, y, t = solved.a, solved.b, int(solved.t)
-        ahead[t][x.parents[:, None], y.parents] = solved.values[..., 0]
+        cost_to_go[t][x.parents[:, None], y.parents] = solved.values[..., 0]
         assert solved.plans is not None
         rank_a, rank_b, p, q = np.nonzero(x.written.T[:, None, :, None] & y.written.T[:, None, :])
         masses = solved.plans[rank_a, rank_b, p, q]
@@ -107,7 +107,7 @@ def _fit(large: Tree, small: Tree, order: int) -> Fit:
     parents = zip(parent_nodes(large.topology), parent_nodes(small.topology), strict=True)
     for t, (theirs, ours) in enumerate(parents):
         joint[t + 1] *= joint[t][theirs[: shapes[t + 1][0]]][:, ours[: shapes[t + 1][1]]]
-    return Fit(small, float(ahead[0][0, 0]), joint, ahead)
+    return CoupledTree(small, float(cost_to_go[0][0, 0]), joint, cost_to_go)
 
 
 def _centres(theirs: Floats, joint: Floats, ours: Floats, order: int) -> Floats:
@@ -117,7 +117,7 @@ def _centres(theirs: Floats, joint: Floats, ours: Floats, order: int) -> Floats:
     return cell_means(*coupled) if order == 2 else cell_medians(*coupled, steps=30, softening=1e-6)
 
 
-def _barycentres(large: Tree, fit: Fit, t: int, values: Floats, order: int) -> Floats:
+def _barycentres(large: Tree, fit: CoupledTree, t: int, values: Floats, order: int) -> Floats:
     """The stage's probabilities, from one transport plan for each coupled pair of parents."""
     from fbjax.linear.highs import solve_standard_form  # most commands never need highspy
 
@@ -143,7 +143,7 @@ def _barycentres(large: Tree, fit: Fit, t: int, values: Floats, order: int) -> F
     pair, i, j = np.nonzero(real_a[:, :, None] & real_b[:, None])
     child_a, child_b = theirs.starts[big[pair]] + i, ours.starts[small[pair]] + j
     gaps = np.linalg.norm(large.values[t, child_a] - values[child_b], axis=-1)
-    costs = gaps**order + fit.ahead[t + 1][child_a, child_b]
+    costs = gaps**order + fit.cost_to_go[t + 1][child_a, child_b]
     _, first_a, row = np.unique(pair * theirs.size + i, True, True)
     _, first_b, column = np.unique(pair * ours.size + j, True, True)
 

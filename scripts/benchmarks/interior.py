@@ -84,7 +84,7 @@ def by_highs_interior(program: fb.Program, trees: list[fb.Tree], limit: float) -
     for tree in trees:
         model = program._tree_model(tree, program.start, ())
         whole = TreeProgram(model, nodes_of_tree(tree)).form.program
-        loaded = highs.loaded(whole, solver="ipm", run_crossover="off")
+        loaded = highs.load_program(whole, solver="ipm", run_crossover="off")
         if highs.run_until(loaded, start + limit) is not highs.Status.OPTIMAL:
             return np.inf
     return time.monotonic() - start

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from fbjax.basics.types import Floats
-from fbjax.linear.extensive import Nodes, nodes_of
+from fbjax.linear.extensive import TreeNodes, nodes_of
 from fbjax.processes.base import Process, dynamics_of
 from fbjax.processes.paths import Paths
 from fbjax.processes.sampling import seeds
@@ -29,7 +29,7 @@ def paths_of(process: Process, branching: Sequence[int], key: Array) -> Floats:
     return paths[:, : len(branching)]
 
 
-def tree_nodes(today: Floats, paths: Floats, branching: Sequence[int], key: Array) -> Nodes:
+def tree_nodes(today: Floats, paths: Floats, branching: Sequence[int], key: Array) -> TreeNodes:
     """A `matched` tree as far as it branches. From there on each scenario is the mean of its paths.
 
     Lone children that were drawn would reveal their future.

@@ -14,7 +14,7 @@ from fbjax.linear.checking import solve_checked
 from fbjax.linear.highs import LinearProgram, Status
 from fbjax.programs.cuts.graph import Graph
 from fbjax.programs.cuts.node_program import NodeProgram
-from fbjax.programs.cuts.planes import Cuts, no_cuts
+from fbjax.programs.cuts.pool import Cuts, no_cuts
 from fbjax.programs.cuts.problem import LatticeProblem
 
 
@@ -85,7 +85,7 @@ def _relaxation(
     relaxation = LinearProgram(
         weights * np.concatenate([x.cost for x in parts]),
         sparse.vstack([sparse.block_diag([x.matrix for x in parts]), links], format="csc"),
-        np.concatenate([*(x.limits for x in parts), np.zeros(len(linked))]),
+        np.concatenate([*(x.rhs for x in parts), np.zeros(len(linked))]),
         np.concatenate([*(x.equal for x in parts), np.ones(len(linked), bool)]),
         np.concatenate([x.lower for x in parts]),
         np.concatenate([x.upper for x in parts]),
@@ -95,7 +95,7 @@ def _relaxation(
     if answer.status is not Status.OPTIMAL:
         raise _no_start(answer.status)
     slopes = np.zeros(size * len(nodes))
-    slopes[linked] = problem.money * answer.duals[-len(linked) :] / units[linked]
+    slopes[linked] = problem.cost_unit * answer.duals[-len(linked) :] / units[linked]
     slopes = slopes.reshape(-1, size) * (visits.mean() / visits)[:, None]
     costs = np.array(list(map(NodeProgram.cost_of, programs, np.split(answer.x, firsts[1:-1]))))
     before, after = ((x @ answer.x).reshape(-1, size) for x in (before, after))

@@ -17,9 +17,9 @@ import numpy as np
 from fbjax.basics.types import Floats
 from fbjax.linear.highs import Status
 from fbjax.programs.cuts.passes import Trainer, Trials
-from fbjax.programs.cuts.problem import Decider
-from fbjax.programs.cuts.sampling import Front, distinct, walk
-from fbjax.programs.risk import adjusted
+from fbjax.programs.cuts.problem import CutPolicy
+from fbjax.programs.cuts.sampling import Particles, distinct, walk
+from fbjax.programs.risk import risk_adjusted
 
 _PATHS_A_WALK = 16
 
@@ -30,14 +30,14 @@ class Gap(NamedTuple):
     trials: Trials  # the states of the largest residuals
 
 
-class Residuals:
-    """It walks the policy of the present cuts, with the very decisions that users would get."""
+class GapEstimator:
+    """Walks of the policy of the present cuts, with the very decisions that users would get."""
 
-    def __init__(self, trainer: Trainer, whole: bool) -> None:
-        """Integer variables are relaxed unless `whole` is true."""
+    def __init__(self, trainer: Trainer, with_integers: bool) -> None:
+        """Integer variables are relaxed unless `with_integers` is true."""
         self._trainer, self._problem = trainer, trainer.problem
-        self._relaxed = not whole and self._problem.model.has_integers
-        self.decider, self._made = Decider(self._problem, trainer.cuts), trainer.cuts_made
+        self._relaxed = not with_integers and self._problem.model.has_integers
+        self.cut_policy, self._made = CutPolicy(self._problem, trainer.cuts), trainer.cuts_made
         self._decisions: dict[tuple[int, int, bytes], tuple[float, Floats]] = {}
         self._costs: dict[tuple[int, int, bytes], Floats] = {}
         self.root_cost, self._root_state = self._decision(0, 0, self._problem.model.start)
@@ -57,20 +57,20 @@ class Residuals:
     def walk(self) -> None:
         total, trials = np.zeros(2), []
 
-        def odds(t: int, front: Front) -> Floats:
-            moves, residuals = self._residuals(t, front)
-            parts = front.weights * residuals[:, None]
+        def adjusted_moves(t: int, particles: Particles) -> Floats:
+            moves, residuals = self._residuals(t, particles)
+            parts = particles.weights * residuals[:, None]
             total[:] += parts.sum(0)
             largest = np.argsort(-parts.sum(1))[: self._trainer.paths]
-            trials.append((t, front.states[largest]))
+            trials.append((t, particles.states[largest]))
             return moves
 
-        def chosen(t: int, node: int, before: Floats) -> Floats:
+        def next_state(t: int, node: int, before: Floats) -> Floats:
             return self._decision(t, node, before)[1]
 
-        root = Front(np.zeros(1, int), self._root_state[None], np.ones((1, 2)))
-        rng = self._trainer.rng
-        list(walk(self._problem, 0, root, rng, self.paths, odds, chosen, few=4 * self.paths))
+        root = Particles(np.zeros(1, int), self._root_state[None], np.ones((1, 2)))
+        rng, count = self._trainer.rng, self.paths
+        list(walk(self._problem, 0, root, rng, count, adjusted_moves, next_state, few=4 * count))
         self._sums.append(total)
         self._worst = max(self._worst, (total.max(), trials), key=lambda x: x[0])
 
@@ -81,18 +81,19 @@ class Residuals:
         cost = math.inf if self.outdated else self.root_cost + sums.mean()
         return Gap(float(cost), float(stderr), self._worst[1])
 
-    def _residuals(self, t: int, front: Front) -> tuple[Floats, Floats]:
+    def _residuals(self, t: int, particles: Particles) -> tuple[Floats, Floats]:
         """The risk-adjusted transition probabilities from each state, and its residual."""
         trainer, model = self._trainer, self._problem.model
-        probs = trainer.graph.rows[t][front.groups]
-        keys = [(t, int(group), state.tobytes()) for group, state in zip(*front[:2], strict=True)]
+        probs = trainer.graph.rows[t][particles.groups]
+        pairs = list(zip(particles.groups.tolist(), particles.states, strict=True))
+        keys = [(t, group, state.tobytes()) for group, state in pairs]
         if new := [i for i, key in enumerate(keys) if key not in self._costs]:
-            costs = self._children_costs(t, front.states[new], probs[new] > 0)
+            costs = self._children_costs(t, particles.states[new], probs[new] > 0)
             self._costs.update(zip((keys[i] for i in new), costs, strict=True))
         costs = np.array([self._costs[key] for key in keys])
-        moves = adjusted(model.nested[t], probs, costs)
+        moves = risk_adjusted(model.nested[t], probs, costs)
         to_go = model.discount * (moves * costs).sum(1)
-        cuts, pairs = self.decider.cuts[t], zip(front.groups, front.states, strict=True)
+        cuts = self.cut_policy.cuts[t]
         residuals = to_go - np.hstack([cuts[group].cost_to_go(x[None]) for group, x in pairs])
         return moves, np.where(abs(residuals) > 2 * trainer.noise(to_go), residuals, 0)
 
@@ -115,10 +116,10 @@ class Residuals:
 
     def _solved(self, t: int, node: int, before: Floats) -> tuple[float, Floats]:
         if not self._relaxed:
-            program, answer = self.decider.decide(t, node, before)
+            program, answer = self.cut_policy.decide(t, node, before)
             if answer.status is Status.OPTIMAL:
                 return program.cost_of(answer.x), program.state_of(answer.x)
-        plane, feasible = self._trainer.plane(t, node, before)
+        solution, feasible = self._trainer.solve_node(t, node, before)
         if not self._relaxed and not self.outdated:
             if answer.status is Status.FAILED:
                 raise self._trainer.failure(t, node)
@@ -128,4 +129,4 @@ class Residuals:
                     f"the state {before.round(6)}. Cuts see only the relaxed program, so they "
                     "cannot avoid that state. Add a slack variable with a high cost, or use a tree."
                 )
-        return plane.cost, plane.after
+        return solution.cost, solution.after

@@ -13,13 +13,13 @@ from concurrent.futures import Executor
 import numpy as np
 
 from fbjax.basics.types import Floats
-from fbjax.linear.checking import TOLERANCE, is_feasible, runaway_column
+from fbjax.linear.checking import TOLERANCE, is_feasible, unbounded_column
 from fbjax.linear.highs import Status
-from fbjax.programs.cuts.node_program import NodeProgram, Plane
+from fbjax.programs.cuts.node_program import NodeProgram, NodeSolution
 from fbjax.programs.cuts.problem import AllCuts, LatticeProblem
-from fbjax.programs.cuts.sampling import Front, distinct, walk
-from fbjax.programs.faults import infeasible, unbounded, unsolved
-from fbjax.programs.risk import adjusted
+from fbjax.programs.cuts.sampling import Particles, distinct, walk
+from fbjax.programs.errors import infeasible, unbounded, unsolved
+from fbjax.programs.risk import risk_adjusted
 
 Trials = list[tuple[int, Floats]]  # stages in the order of a forward pass, and their states
 
@@ -43,8 +43,8 @@ class Trainer:
         self.cuts, self.cuts_made = [list(own) for own in cuts], 0
         # The cuts' errors add up over the stages, so a long horizon needs more states in a pass.
         self.paths = 4 if self.graph.cycle else min(max(len(self.graph) // 2, 2), 32)
-        self._pruned_at = [[len(x.serials) for x in own] for own in cuts]
-        self._odds = [rows.copy() for rows in self.graph.rows]  # risk-adjusted, at the last cut
+        self._pruned_at = [[len(x.ids) for x in own] for own in cuts]
+        self._adjusted_moves = [rows.copy() for rows in self.graph.rows]  # at the last cut
         self._causes: dict[tuple[int, int], str] = {}  # the node behind a group's feasibility cuts
         self._lanes = [list(self._lanes_of(t)) for t in range(len(self.graph))]
         self._programs = [
@@ -69,22 +69,22 @@ class Trainer:
         In the first pass nothing is known of later stages, so no cut can yet bound a node.
         """
         program = self._program(t, node)
-        if program.cuts.of_cost.any() or program.plane(before) is not Status.UNBOUNDED:
-            return self.plane(t, node, before)[0].after
+        if program.cuts.optimality.any() or program.solve_relaxed(before) is not Status.UNBOUNDED:
+            return self.solve_node(t, node, before)[0].after
         for box in _BOXES:
-            if (state := program.boxed(before, box)) is not None:
+            if (state := program.state_in_box(before, box)) is not None:
                 return state
         raise self.failure(t, node, before)
 
     def one_pass(self, t: int, group: int, state: Floats, deadline: float = math.inf) -> None:
         """Make a forward and a backward pass, from a state that this group has chosen."""
 
-        def odds(t: int, front: Front) -> Floats:
-            return self._odds[t][front.groups]
+        def adjusted_moves(t: int, particles: Particles) -> Floats:
+            return self._adjusted_moves[t][particles.groups]
 
-        front = Front(np.array([group]), state[None], np.ones((1, 2)))
-        forward = walk(self.problem, t, front, self.rng, self.paths, odds, self.trial_state)
-        self.backward([(t, front.states) for t, front in forward], deadline)
+        first, rng = Particles(np.array([group]), state[None], np.ones((1, 2))), self.rng
+        forward = walk(self.problem, t, first, rng, self.paths, adjusted_moves, self.trial_state)
+        self.backward([(t, particles.states) for t, particles in forward], deadline)
 
     def backward(self, trials: Trials, deadline: float = math.inf) -> None:
         for t, states in reversed(trials):
@@ -95,23 +95,23 @@ class Trainer:
     def _add_cuts(self, t: int, states: Floats) -> None:
         """Add θ ≥ discount × Σ p_j (Q_j + slope_j · (x − state)) where that is higher."""
         (costs, slopes), model = self.children(t, states), self.problem.model
-        moves = adjusted(model.nested[t], self.graph.rows[t][:, None], costs)
+        moves = risk_adjusted(model.nested[t], self.graph.rows[t][:, None], costs)
         # Its axes are the groups, the states and the next nodes.
         moves = np.broadcast_to(moves, (len(moves), *costs.shape))
         costs = model.discount * np.einsum("gpn,pn->gp", moves, costs)
         slopes = model.discount * np.einsum("gpn,pns->gps", moves, slopes)
-        intercepts, self._odds[t] = costs - (slopes * states).sum(2), moves.mean(1)
+        intercepts, self._adjusted_moves[t] = costs - (slopes * states).sum(2), moves.mean(1)
         for group, cuts in enumerate(self.cuts[t]):
             if (new := costs[group] - cuts.cost_to_go(states) > self.noise(costs[group])).any():
                 cuts = cuts.extended(intercepts[group, new], slopes[group, new], states[new], True)
-                if len(cuts.serials) > 1.2 * self._pruned_at[t][group] + 8:
+                if len(cuts.ids) > 1.2 * self._pruned_at[t][group] + 8:
                     cuts = cuts.pruned()
-                    self._pruned_at[t][group] = len(cuts.serials)
+                    self._pruned_at[t][group] = len(cuts.ids)
                 self.cuts[t][group], self.cuts_made = cuts, self.cuts_made + 1
 
     def noise(self, costs: Floats) -> Floats:
         """What a cost may be off by, for rounding alone."""
-        return 1e-9 * (abs(costs) + self.problem.money)
+        return 1e-9 * (abs(costs) + self.problem.cost_unit)
 
     def children(
         self, t: int, states: Floats, wanted: np.ndarray | None = None
@@ -130,39 +130,40 @@ class Trainer:
                 for turn, node in enumerate(nodes):
                     rows = order[:: (-1) ** turn]
                     rows = rows if wanted is None else rows[wanted[rows, node]]
-                    found[rows, node] = self._program(later, node).planes(states[rows])
+                    found[rows, node] = self._program(later, node).costs_and_slopes(states[rows])
 
         halves = [self._lanes[later][i::LANES] for i in range(LANES)]
         list((self._pool.map if self._pool else map)(solve, halves))
         for i, node in np.argwhere(np.isnan(found[..., 0])).tolist():
-            plane = self.plane(later, node, states[i], parent=t)[0]
-            found[i, node] = plane.cost, *plane.slope
+            solution = self.solve_node(later, node, states[i], parent=t)[0]
+            found[i, node] = solution.cost, *solution.slope
         return found[..., 0], found[..., 1:]
 
-    def plane(
+    def solve_node(
         self, t: int, node: int, before: Floats, parent: int | None = None
-    ) -> tuple[Plane, bool]:
+    ) -> tuple[NodeSolution, bool]:
         """A plane under the node's cost, and whether the node is feasible from this state.
 
         If it is not, the plane is that of the nearest state from which it is, and the `parent`
         stage gets a feasibility cut.
         """
-        if plane := self._bounded_plane(t, node, before):
-            return plane, True
+        if solution := self._solve_bounded(t, node, before):
+            return solution, True
         state, normal, cause = self._nearest_feasible(t, node, before)
         feasible = bool(normal @ (before - state) <= TOLERANCE)
         if parent is not None and not feasible:
             cut = (np.array([-normal @ state]), normal[None], state[None])
             for group in np.flatnonzero(self.graph.rows[parent][:, node]).tolist():
-                self.cuts[parent][group] = self.cuts[parent][group].extended(*cut, of_cost=False)
+                self.cuts[parent][group] = self.cuts[parent][group].extended(*cut, optimality=False)
                 self._causes.setdefault((parent, group), cause)
             self.cuts_made += 1
         made = self.cuts_made
-        if plane := self._bounded_plane(t, node, state):
-            return plane._replace(cost=plane.cost + float(plane.slope @ (before - state))), feasible
+        if solution := self._solve_bounded(t, node, state):
+            cost = solution.cost + float(solution.slope @ (before - state))
+            return solution._replace(cost=cost), feasible
         if self.cuts_made == made:
             raise self.failure(t, node)
-        return self.plane(t, node, before, parent)  # the node has learnt of more limits
+        return self.solve_node(t, node, before, parent)  # the node has new feasibility cuts
 
     def _nearest_feasible(self, t: int, node: int, before: Floats) -> tuple[Floats, Floats, str]:
         """The nearest feasible state, the slope of the distance to it, and the node at fault."""
@@ -174,7 +175,7 @@ class Trainer:
             raise infeasible(cause)
         return *nearest[:2], cause
 
-    def _bounded_plane(self, t: int, node: int, before: Floats) -> Plane | None:
+    def _solve_bounded(self, t: int, node: int, before: Floats) -> NodeSolution | None:
         """A plane under the node's cost, or None if the node is infeasible.
 
         With too few cuts, more of a state can seem to gain without end. We then make cuts at ever
@@ -183,17 +184,18 @@ class Trainer:
         # A large program finds small cuts in a box for ever, so each box has only some turns.
         turns = _TURNS_A_STATE * (len(self.problem.stages[t].after) + 1)
         boxes, tried = [] if self.graph.after(t) is None else list(_BOXES), 0
-        while (found := self._program(t, node).plane(before)) is Status.UNBOUNDED:
+        while (found := self._program(t, node).solve_relaxed(before)) is Status.UNBOUNDED:
             if not boxes:
                 raise self.failure(t, node, before)
-            far = self._program(t, node).boxed(before, boxes[0])
-            helped = far is not None and self._finds_a_cut(t, int(self.graph.groups[t][node]), far)
+            state = self._program(t, node).state_in_box(before, boxes[0])
+            group = int(self.graph.groups[t][node])
+            helped = state is not None and self._finds_a_cut(t, group, state)
             tried += 1
             if not helped or tried == turns:
                 boxes, tried = boxes[1:], 0
         if found is Status.FAILED:
             raise self.failure(t, node)
-        return found if isinstance(found, Plane) else None
+        return found if isinstance(found, NodeSolution) else None
 
     def _finds_a_cut(self, t: int, group: int, state: Floats) -> bool:
         """Whether a new cut is found at that state, or on paths from it."""
@@ -208,6 +210,6 @@ class Trainer:
         stage, place = self.problem.stages[t], self.graph.place(t, node)
         if unbounded_from is None:
             return unsolved(place, stage, self.problem.features[t], None)
-        column = runaway_column(self._program(t, node).program(unbounded_from))
+        column = unbounded_column(self._program(t, node).program(unbounded_from))
         own = column is not None and column < stage.width
         return unbounded(place, stage.column_name(column or 0) if own else "the state")

@@ -10,7 +10,7 @@ from fbjax.linear.scales import scaled, scales_of
 from fbjax.linear.stage import Coefficients
 from fbjax.programs.cuts.graph import Graph
 from fbjax.programs.cuts.node_program import NodeProgram
-from fbjax.programs.cuts.planes import Cuts
+from fbjax.programs.cuts.pool import Cuts
 from fbjax.programs.model import Model
 
 AllCuts = Sequence[Sequence[Cuts]]  # by stage and group
@@ -27,7 +27,7 @@ class LatticeProblem:
         self.features = [stage.features.at(values) for stage, values in pairs]
         self.constants = model.constants(self.features)
         self.scales = scales_of(self.stages, self.features, model.start)
-        self.money = self.scales[0].money
+        self.cost_unit = self.scales[0].cost_unit
         self.numbers = [
             dict(zip(graph.possible[t].tolist(), self.numbers_at(t, own), strict=True))
             for t, own in enumerate(self.features)
@@ -54,7 +54,7 @@ class LatticeProblem:
         return float(total)
 
 
-class Decider:
+class CutPolicy:
     """The policy of some cuts. A decision depends on nothing but its stage, value and state."""
 
     def __init__(self, problem: LatticeProblem, cuts: AllCuts) -> None:

@@ -22,7 +22,7 @@ _ROOM_FOR_THE_RAREST = 8  # paths
 _LEAST_DISCOUNT = 0.25  # below it, a walk on a cycle ends by chance and is weighted back
 
 
-class Front(NamedTuple):
+class Particles(NamedTuple):
     groups: Rows
     states: Floats
     weights: Floats  # (n, 2), discounted: under the lattice's moves, and the risk-adjusted ones
@@ -31,43 +31,44 @@ class Front(NamedTuple):
 def walk(
     problem: LatticeProblem,
     t: int,
-    front: Front,
+    particles: Particles,
     rng: np.random.Generator,
     count: int,
-    odds: Callable[[int, Front], Floats],
-    chosen: Callable[[int, int, Floats], Floats],
+    adjusted_moves: Callable[[int, Particles], Floats],
+    next_state: Callable[[int, int, Floats], Floats],
     few: int = 0,
-) -> Iterator[tuple[int, Front]]:
+) -> Iterator[tuple[int, Particles]]:
     """Yield at most `count` particles for each stage from t on that has a next one.
 
-    `odds` gives their risk-adjusted moves, and `chosen(t, node, before)` a node's state after.
-    Up to `few` children all decide before they are resampled, as many of them may merge.
+    `adjusted_moves` gives their risk-adjusted transition probabilities, and `next_state(t, node,
+    before)` a node's state after. Up to `few` children all decide before resampling, as many merge.
     """
     graph, discount = problem.graph, problem.model.discount
     for steps in itertools.count(1):
         if (later := graph.after(t)) is None:
             return
-        moves = np.stack([graph.rows[t][front.groups], odds(t, front)], axis=2)
-        yield t, front
+        moves = np.stack([graph.rows[t][particles.groups], adjusted_moves(t, particles)], axis=2)
+        yield t, particles
         by_chance = graph.cycle and discount**steps < _LEAST_DISCOUNT and steps > len(graph)
         if graph.after(later) is None or (by_chance and rng.random() > discount):
             return
-        weights = ((1 if by_chance else discount) * front.weights[:, None] * moves).reshape(-1, 2)
+        factor = 1 if by_chance else discount
+        weights = (factor * particles.weights[:, None] * moves).reshape(-1, 2)
         kept = few if np.count_nonzero(weights.any(1)) <= few else count
-        rows, weights = thinned(weights, kept, rng)
+        rows, weights = resample(weights, kept, rng)
         parents, nodes = np.divmod(rows, moves.shape[1])
-        pairs = zip(nodes.tolist(), front.states[parents], strict=True)
-        states = np.array([chosen(later, node, before) for node, before in pairs])
+        pairs = zip(nodes.tolist(), particles.states[parents], strict=True)
+        states = np.array([next_state(later, node, before) for node, before in pairs])
         groups = graph.groups[later][nodes]
         first, which = distinct(states, problem.state_units(later), groups)
         merged = np.zeros((len(first), 2))
         np.add.at(merged, which, weights)
-        rows, weights = thinned(merged, count, rng)
-        t, front = later, Front(groups[first[rows]], states[first[rows]], weights)
+        rows, weights = resample(merged, count, rng)
+        t, particles = later, Particles(groups[first[rows]], states[first[rows]], weights)
 
 
-def thinned(weights: Floats, count: int, rng: np.random.Generator) -> tuple[Rows, Floats]:
-    """At most `count` rows of the weights (n, 2), and new weights by which they stand for all."""
+def resample(weights: Floats, count: int, rng: np.random.Generator) -> tuple[Rows, Floats]:
+    """Draw at most `count` rows of the weights (n, 2), and reweight them to stand for all."""
     rows = np.flatnonzero(weights.any(1))
     if len(rows) <= count:
         return rows, weights[rows]

@@ -10,9 +10,9 @@ import numpy as np
 
 from fbjax.kernels.threads import core_count
 from fbjax.programs.cuts.cycles import first_cuts
-from fbjax.programs.cuts.gap import Gap, Residuals
+from fbjax.programs.cuts.gap import Gap, GapEstimator
 from fbjax.programs.cuts.passes import LANES, Trainer
-from fbjax.programs.cuts.problem import AllCuts, Decider, LatticeProblem
+from fbjax.programs.cuts.problem import AllCuts, CutPolicy, LatticeProblem
 from fbjax.programs.progress import progress
 
 _FIRST_CHECK = 120  # paths; before them, only a gap of zero ends the training
@@ -31,7 +31,7 @@ class Limits(NamedTuple):
 class Training(NamedTuple):
     """The result of training. Its costs are without the stages' constants."""
 
-    decider: Decider
+    cut_policy: CutPolicy
     bounds: list[float]  # after each pass
     gap: Gap
     converged: bool
@@ -45,17 +45,17 @@ def train(
         cuts = first_cuts(problem)
     threaded = core_count() > 1 and max(stage.width for stage in problem.stages) > _THREADED_WIDTH
     with ThreadPoolExecutor(LANES) if threaded else contextlib.nullcontext() as pool:
-        return _Run(Trainer(problem, cuts, rng, pool), limits).until_done()
+        return _TrainingLoop(Trainer(problem, cuts, rng, pool), limits).until_done()
 
 
-class _Run:
+class _TrainingLoop:
     def __init__(self, trainer: Trainer, limits: Limits) -> None:
         self.trainer, self.problem, self.limits = trainer, trainer.problem, limits
         self.bounds: list[float] = []
         self.integer = self.problem.model.has_integers
         # With integers, the relaxed program converges first. Then integer decisions are tried.
-        self.whole = not self.integer
-        self.whole_gaps: list[float] = []
+        self.with_integers = not self.integer
+        self.integer_gaps: list[float] = []
         self.fewest_passes = min(max(_FIRST_CHECK // trainer.paths, 4), limits.iterations)
         self.offsets = self._expected_offsets()
 
@@ -68,12 +68,12 @@ class _Run:
                 if changed and not (len(self.bounds) >= next_check and self._has_settled()):
                     continue
                 found = self._checked()
-                if found.converged and not self.whole:
-                    self.whole = True
+                if found.converged and not self.with_integers:
+                    self.with_integers = True
                     found = self._checked()
                 if found.converged:
                     return found
-                if self.integer and self.whole and self._has_stalled(found.gap):
+                if self.integer and self.with_integers and self._has_stalled(found.gap):
                     return self._final()._replace(stalled=True)
                 self.trainer.backward(found.gap.trials, self.limits.deadline)
                 next_check = max(math.ceil(1.15 * len(self.bounds)), self.fewest_passes)
@@ -84,13 +84,13 @@ class _Run:
         trainer, made, start = self.trainer, self.trainer.cuts_made, self.problem.model.start
         state = trainer.trial_state(0, 0, start)
         trainer.one_pass(0, 0, state, self.limits.deadline if self.bounds else math.inf)
-        self.bounds.append(max([trainer.plane(0, 0, start)[0].cost, *self.bounds[-1:]]))
+        self.bounds.append(max([trainer.solve_node(0, 0, start)[0].cost, *self.bounds[-1:]]))
         return trainer.cuts_made > made
 
     def _has_stalled(self, gap: Gap) -> bool:
         """Whether the last few checks of integer decisions have hardly narrowed the gap."""
-        self.whole_gaps.append(gap.cost - self.bounds[-1])
-        earlier, last = self.whole_gaps[:-_STALLED_CHECKS], self.whole_gaps[-_STALLED_CHECKS:]
+        self.integer_gaps.append(gap.cost - self.bounds[-1])
+        earlier, last = self.integer_gaps[:-_STALLED_CHECKS], self.integer_gaps[-_STALLED_CHECKS:]
         return bool(earlier) and min(last) >= 0.9 * min(earlier)
 
     def _short_of_time(self, began: float) -> bool:
@@ -118,37 +118,37 @@ class _Run:
 
     def _checked(self) -> Training:
         """Walk the policy until its gap is surely small enough, or is too large."""
-        residuals = Residuals(self.trainer, self.whole)
-        most = max(_FEWEST_WALKS, self.limits.samples // residuals.paths)
+        estimator = GapEstimator(self.trainer, self.with_integers)
+        most = max(_FEWEST_WALKS, self.limits.samples // estimator.paths)
         while True:
-            residuals.walk()
-            result, walks = self._result(residuals), residuals.walks
+            estimator.walk()
+            result, walks = self._result(estimator), estimator.walks
             # The first walks can only show that it is too early.
             share = 1 + 1 / walks if walks < _FEWEST_WALKS else 0.9
             too_large = result.gap.cost - self.bounds[-1] > share * self._allowed()
-            if result.converged or too_large or residuals.outdated or walks >= most or self._late():
+            if result.converged or too_large or estimator.outdated or walks >= most or self._late():
                 return result
 
     def _final(self) -> Training:
         """Estimate the gap of a policy that may not have converged, as well as the time allows."""
         for _ in range(2 * len(self.problem.graph) + 10):
-            residuals = Residuals(self.trainer, whole=True)
-            residuals.walk()
-            while not residuals.outdated and residuals.walks < (
+            estimator = GapEstimator(self.trainer, with_integers=True)
+            estimator.walk()
+            while not estimator.outdated and estimator.walks < (
                 2 if self._late() else _FEWEST_WALKS
             ):
-                residuals.walk()
-            if self._late() or not residuals.outdated:
+                estimator.walk()
+            if self._late() or not estimator.outdated:
                 break
-        return self._result(residuals, final=True)
+        return self._result(estimator, final=True)
 
     def _late(self) -> bool:
         return time.monotonic() > self.limits.deadline
 
-    def _result(self, residuals: Residuals, final: bool = False) -> Training:
+    def _result(self, estimator: GapEstimator, final: bool = False) -> Training:
         # An integer decision at the root gives a better bound than the relaxed one.
-        lower = self.bounds[-1] = max(self.bounds[-1], residuals.root_cost)
-        gap = residuals.gap()
+        lower = self.bounds[-1] = max(self.bounds[-1], estimator.root_cost)
+        gap = estimator.gap()
         closed = gap.cost - lower + 2 * gap.stderr <= self._allowed(final)
-        converged = bool(closed and residuals.walks >= _FEWEST_WALKS)
-        return Training(residuals.decider, self.bounds, gap, converged, False)
+        converged = bool(closed and estimator.walks >= _FEWEST_WALKS)
+        return Training(estimator.cut_policy, self.bounds, gap, converged, False)

@@ -10,42 +10,42 @@ from jax import Array
 from fbjax.basics.numerics import constant, indices, ratio, segment_sum
 from fbjax.kernels import scan, take, varying, with_tangent_of
 from fbjax.programs.interior.barrier import optimum
-from fbjax.programs.interior.layout import Sizes, Terms, Tiles
-from fbjax.programs.interior.problem import Point, Problem, as_rows, net, residuals_of
-from fbjax.programs.interior.scales import MONEY, Units, fitted
+from fbjax.programs.interior.layout import Sizes, StageTerms, Tiles
+from fbjax.programs.interior.problem import Point, TreeQP, as_rows, net, residuals_of
+from fbjax.programs.interior.scales import COST_UNIT, UnitIndex, fit_units
 from fbjax.programs.interior.stopping import OPTIMAL, errors_of
 
-_HAIR = 1e-11  # by which bounds that meet are moved apart
-_FURTHEST = 1e3  # units, from its bound, to which smoothing pushes a column
-_DEAREST = 1e4  # a dual beyond which smoothing breaks its bound
+_LEAST_WIDTH = 1e-11  # by which bounds that meet are moved apart
+_MOST_DISTANCE = 1e3  # units, from its bound, to which smoothing pushes a column
+_LARGEST_DUAL = 1e4  # a dual beyond which smoothing breaks its bound
 _ROUNDING = 1e-6  # by so much may bounds in float32 cross
 
 
 class Tables(NamedTuple):
     tiles: Tiles
-    terms: Terms
-    units: Units
+    terms: StageTerms
+    units: UnitIndex
     discount: Any
 
 
-class Solved(NamedTuple):
+class NodeResults(NamedTuple):
     """The optimum in the user's units. Its last three arrays have a row for each node."""
 
     value: Array
     gap: Array
     columns: Array  # (z, u, v, g)
-    duals: Array  # the cost's slopes in the rows' limits
+    duals: Array  # the cost's slopes in the right-hand sides
     slopes: Array  # in z
 
 
-def solved(
+def solve_scaled(
     tables: Tables,
     prob: Array,
     features: Array,
     start: Array,
     smoothing: Array | None,
     sizes: Sizes,
-) -> tuple[Solved, Array]:
+) -> tuple[NodeResults, Array]:
     """The optimum and its status, for nodes' conditional probabilities and features (nodes, F)."""
     tiles, units, terms = tables.tiles, tables.units, tables.terms
     prob, reach = _probabilities(tiles, prob, tables.discount)
@@ -55,23 +55,23 @@ def solved(
     start = jnp.pad(start, (0, sizes.state - len(start)))
     typical = (_typical(numbers, live, tiles.stage, len(terms.place)), start, terms.simple)
     # The optimum does not depend on the units. Only the barrier does, through that of the cost.
-    unit = fitted(units, sizes, *(constant(typical) if smoothing is None else typical))
-    barrier = jnp.zeros(()) if smoothing is None else smoothing * (unit / constant(unit))[MONEY]
+    unit = fit_units(units, sizes, *(constant(typical) if smoothing is None else typical))
+    barrier = jnp.zeros(()) if smoothing is None else smoothing * (unit / constant(unit))[COST_UNIT]
     unit = constant(unit)
     columns, rows, factors = (take(unit, x) for x in (units.columns, units.rows, units.numbers))
     numbers *= take(factors[0] * factors[1] / factors[2], tiles.stage)[..., None]
     blocks = _blocks(numbers, sizes)
     of_simple = columns[:, None, sizes.state + sizes.dense :][..., : sizes.simple]
     bounded = take(terms.bounded, tiles.stage)[..., None] & live[:, None, None]
-    problem = Problem(
+    problem = TreeQP(
         state_cost=blocks["costs"][:, : sizes.state],
         cost=blocks["costs"][:, sizes.state :],
-        curvature=blocks["curvature"] if sizes.curved else None,
+        hessian=blocks["hessian"] if sizes.quadratic else None,
         coupling=blocks["coupling"],
         simple=take(terms.simple * of_simple / rows[:, : sizes.rows, None], tiles.stage),
         dense_rows=blocks["dense_rows"],
-        limits=blocks["limits"],
-        room=_with_an_interior(blocks["room"], bounded),
+        rhs=blocks["rhs"],
+        distances=_with_an_interior(blocks["distances"], bounded),
         bounded=bounded,
         is_slack=take(terms.is_slack, tiles.stage)[..., None],
         start=start / columns[0, : sizes.state],
@@ -86,16 +86,17 @@ def solved(
     def by_node(x: Array, unit: Array) -> Array:
         return take(as_rows(x * take(unit, tiles.stage)[..., None]), tiles.place)
 
-    residuals, money = residuals_of(problem, point), unit[MONEY]
+    residuals, cost_unit = residuals_of(problem, point), unit[COST_UNIT]
     cost = (reach * problem.node_costs(point.x)).sum()
     if smoothing is None:
         cost = with_tangent_of(cost, _lagrangian(problem, constant(point)))
-    results = Solved(
-        money * cost + (reach * blocks["offset"].sum(1)).sum(),
-        money * constant(errors_of(problem._replace(barrier=0 * barrier), point, residuals).gap),
+    gap = errors_of(problem._replace(barrier=0 * barrier), point, residuals).gap
+    results = NodeResults(
+        cost_unit * cost + (reach * blocks["offset"].sum(1)).sum(),
+        cost_unit * constant(gap),
         by_node(jnp.hstack([problem.states_before(point.x), point.x]), columns),
-        by_node(point.y, money / rows),
-        by_node(residuals.slopes, money / columns[:, : sizes.state]),
+        by_node(point.y, cost_unit / rows),
+        by_node(residuals.slopes, cost_unit / columns[:, : sizes.state]),
     )
     return jax.tree.map(lambda x: jnp.where(status == OPTIMAL, x, np.nan), results), status
 
@@ -115,7 +116,7 @@ def _probabilities(tiles: Tiles, prob: Array, discount: Array) -> tuple[Array, A
     return jnp.where(reach <= 0, 0, prob), reach
 
 
-def _numbers(terms: Terms, tiles: Tiles, features: Array, sizes: Sizes) -> Array:
+def _numbers(terms: StageTerms, tiles: Tiles, features: Array, sizes: Sizes) -> Array:
     """Each node's vector, (tiles, length, nodes), from features (tiles, F, nodes)."""
 
     def of_tile(stage: Array, features: Array) -> Array:
@@ -137,26 +138,26 @@ def _blocks(numbers: Array, sizes: Sizes) -> dict[str, Array]:
     return {name: x.reshape(len(x), *shape, x.shape[-1]) for (name, shape), x in parts}
 
 
-def _with_an_interior(room: Array, bounded: Array) -> Array:
+def _with_an_interior(distances: Array, bounded: Array) -> Array:
     """Bounds that meet, or cross by a rounding, are moved slightly apart."""
-    width, size = constant(room.sum(1)), constant(abs(room[:, 0]))
-    meet = bounded.all(1) & (width <= _HAIR * size) & (width >= -_ROUNDING * size)
-    return room + (meet * (_HAIR * (1 + size) - width / 2))[:, None]
+    width, size = constant(distances.sum(1)), constant(abs(distances[:, 0]))
+    meet = bounded.all(1) & (width <= _LEAST_WIDTH * size) & (width >= -_ROUNDING * size)
+    return distances + (meet * (_LEAST_WIDTH * (1 + size) - width / 2))[:, None]
 
 
-def _with_a_centre(problem: Problem) -> Problem:
+def _with_a_centre(problem: TreeQP) -> TreeQP:
     """A barrier needs room between the constraints, and would push a costless column off for ever.
 
     So each bound gives way a little, and a column with only one has a small cost for leaving it.
     """
-    pull = problem.barrier / _FURTHEST * net(1.0 * problem.bounded) * ~problem.is_slack
+    pull = problem.barrier / _MOST_DISTANCE * net(1.0 * problem.bounded) * ~problem.is_slack
     return problem._replace(
-        cost=problem.cost + pull, room=problem.room + problem.barrier / _DEAREST
+        cost=problem.cost + pull, distances=problem.distances + problem.barrier / _LARGEST_DUAL
     )
 
 
-def _lagrangian(problem: Problem, point: Point) -> Array:
-    """By the envelope theorem, it has the least cost's derivative at a fixed point."""
+def _lagrangian(problem: TreeQP, point: Point) -> Array:
+    """At a fixed point, the Lagrangian has the least cost's derivative (the envelope theorem)."""
     rows = (point.y * residuals_of(problem, point).rows).sum(1)
-    bounds = (point.w * problem.room).sum((1, 2))
+    bounds = (point.w * problem.distances).sum((1, 2))
     return (problem.reach * (problem.node_costs(point.x) + rows - bounds)).sum()

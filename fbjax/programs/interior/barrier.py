@@ -18,7 +18,7 @@ from jax.custom_derivatives import zero_from_primal
 from fbjax.basics.numerics import ratio
 from fbjax.kernels import repeat_while
 from fbjax.kernels.precision import product
-from fbjax.programs.interior.problem import Point, Problem, Residuals, net, residuals_of, signed
+from fbjax.programs.interior.problem import Point, Residuals, TreeQP, net, residuals_of, signed
 from fbjax.programs.interior.recursion import Factors, factorise, solve
 from fbjax.programs.interior.stopping import Errors, complementarity_error, errors_of, status_of
 
@@ -40,13 +40,13 @@ class _State(NamedTuple):
 
 
 @jax.custom_jvp
-def optimum(problem: Problem) -> tuple[Point, Array]:
+def optimum(problem: TreeQP) -> tuple[Point, Array]:
     """The point at the problem's barrier, and its status. x, y and w have first derivatives."""
     return _minimise(problem)
 
 
 @optimum.defjvp
-def _optimum_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[tuple, tuple]:
+def _optimum_jvp(primals: tuple[TreeQP], tangents: tuple[TreeQP]) -> tuple[tuple, tuple]:
     """One more Newton step, with its matrix held fixed, has the optimum's derivative.
 
     That is the implicit function theorem, so nothing of the iteration is stored.
@@ -54,18 +54,18 @@ def _optimum_jvp(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[tup
     (problem,), (point, status) = primals, _minimise(*primals)
     factors = factorise(problem, point)
 
-    def step(moved: Problem) -> Point:
-        change = moved.barrier - point.w * moved.room
+    def step(moved: TreeQP) -> Point:
+        change = moved.barrier - point.w * moved.distances
         return newton_step(problem, point, factors, residuals_of(moved, point), change)
 
     return (point, status), (jax.jvp(step, primals, tangents)[1], zero_from_primal(status))
 
 
 @jax.custom_jvp
-def _minimise(problem: Problem) -> tuple[Point, Array]:
-    def go_on(state: _State) -> Array:
-        hopeful = (state.errors.gap < _DIVERGED * first_gap) & (state.iterations < _MOST_ITERATIONS)
-        return hopeful & state.errors.too_large
+def _minimise(problem: TreeQP) -> tuple[Point, Array]:
+    def keep_going(state: _State) -> Array:
+        bounded = state.errors.gap < _DIVERGED * first_gap
+        return bounded & state.errors.too_large & (state.iterations < _MOST_ITERATIONS)
 
     def iterate(state: _State) -> _State:
         point = _mehrotra_step(problem, state.point, state.residuals, state.errors)
@@ -76,52 +76,52 @@ def _minimise(problem: Problem) -> tuple[Point, Array]:
     unknown = Errors._make((complementarity_error(problem, start), 0.0, 0.0, 1.0, 0.0, np.inf))
     first = _State(start, residuals_of(problem, start), unknown, jnp.int32(0))
     first_gap = 1 + unknown.complementarity.max()
-    last = repeat_while(go_on, iterate, first)
+    last = repeat_while(keep_going, iterate, first)
     return last.point, status_of(problem, last.errors, first_gap)
 
 
 @_minimise.defjvp
-def _no_second_derivative(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple:
+def _no_second_derivative(primals: tuple[TreeQP], tangents: tuple[TreeQP]) -> tuple:
     raise ValueError("The solution of a Program has first derivatives only.")
 
 
-def _first_point(problem: Problem) -> Point:
+def _first_point(problem: TreeQP) -> Point:
     """Start near 0, within the bounds, and with each s w as on the central path."""
-    room = jnp.where(problem.bounded, problem.room, np.inf)
-    lower, upper = -room[:, 0], room[:, 1]
+    distances = jnp.where(problem.bounded, problem.distances, np.inf)
+    lower, upper = -distances[:, 0], distances[:, 1]
     margin = jnp.minimum((upper - lower) / 2, _FIRST_MARGIN)
-    x = jnp.minimum(jnp.maximum(_taken_up(problem), lower + margin), upper - margin)
-    s = jnp.where(problem.bounded, problem.room + signed(x), 1)
-    dearest = jnp.maximum(abs(problem.cost).max(), abs(problem.state_cost).max())
-    products = problem.barrier + (1 + dearest) * _lag(problem)[:, None, None]
-    return Point(x, jnp.zeros_like(problem.limits), s, problem.bounded * products / s)
+    x = jnp.minimum(jnp.maximum(_initial_slacks(problem), lower + margin), upper - margin)
+    s = jnp.where(problem.bounded, problem.distances + signed(x), 1)
+    largest_cost = jnp.maximum(abs(problem.cost).max(), abs(problem.state_cost).max())
+    products = problem.barrier + (1 + largest_cost) * _path_weight(problem)[:, None, None]
+    return Point(x, jnp.zeros_like(problem.rhs), s, problem.bounded * products / s)
 
 
-def _taken_up(problem: Problem) -> Array:
+def _initial_slacks(problem: TreeQP) -> Array:
     """Each slack takes up its row's right-hand side, which may be huge. Other columns are 0."""
-    wide, dense = problem.split_rows(problem.limits)
+    ordinary, dense = problem.split_rows(problem.rhs)
     none = jnp.zeros_like(problem.cost[:, : problem.dense_size])
-    return problem.is_slack * jnp.hstack([none, product(problem.simple.mT, wide), dense])
+    return problem.is_slack * jnp.hstack([none, product(problem.simple.mT, ordinary), dense])
 
 
-def _lag(problem: Problem) -> Array:
+def _path_weight(problem: TreeQP) -> Array:
     """ℓ = 1 / √probability. Without it rare nodes block the steps, and double their number."""
     return jnp.minimum(problem.reach**-0.5, _LARGEST_PATH_WEIGHT)
 
 
-def _mehrotra_step(problem: Problem, point: Point, residuals: Residuals, errors: Errors) -> Point:
+def _mehrotra_step(problem: TreeQP, point: Point, residuals: Residuals, errors: Errors) -> Point:
     barrier = jnp.maximum(problem.barrier, _LEAST_BARRIER * jnp.minimum(errors.size, 1))
-    lag, off = _lag(problem), errors.complementarity
+    path_weight, off = _path_weight(problem), errors.complementarity
     count = jnp.maximum(problem.bounded.sum(), 1)
-    mu = (off / lag).sum() / count
-    factors = factorise(problem, point, _REGULARISATION * (barrier + mu * lag)[:, None])
+    mu = (off / path_weight).sum() / count
+    factors = factorise(problem, point, _REGULARISATION * (barrier + mu * path_weight)[:, None])
 
     # The predictor aims at the barrier itself. The further it gets, the less the corrector centres.
     to_the_barrier = barrier - point.s * point.w
     predictor = newton_step(problem, point, factors, residuals, to_the_barrier, refined=False)
     predicted = _moved(problem, point, predictor, 1.0)
-    left = ratio((complementarity_error(problem, predicted) / lag).sum() / count, mu)
-    now = mu * lag[:, None, None]
+    left = ratio((complementarity_error(problem, predicted) / path_weight).sum() / count, mu)
+    now = mu * path_weight[:, None, None]
     # After a short predictor the second-order term can be huge, and would make the iteration cycle.
     highest = jnp.minimum(3 * now, point.s * point.w)
     second_order = jnp.clip(predictor.s * predictor.w, -3 * now, highest)
@@ -132,7 +132,7 @@ def _mehrotra_step(problem: Problem, point: Point, residuals: Residuals, errors:
 
 
 def newton_step(
-    problem: Problem,
+    problem: TreeQP,
     point: Point,
     factors: Factors,
     residuals: Residuals,
@@ -153,11 +153,11 @@ def newton_step(
     return Point(dx, dy, ds, push - point.w / point.s * ds)
 
 
-def _moved(problem: Problem, point: Point, step: Point, share: float) -> Point:
+def _moved(problem: TreeQP, point: Point, step: Point, share: float) -> Point:
     """Go that share of the way until some s or w is 0, but no further than the step."""
     primal = share / jnp.maximum(share, (-step.s / point.s).max())
     dual = share / jnp.maximum(share, ratio(-step.w, point.w).max())
-    if problem.curvature is not None:  # then the columns' residuals depend on both
+    if problem.hessian is not None:  # then the columns' residuals depend on both
         primal = dual = jnp.minimum(primal, dual)
     return Point(
         point.x + primal * step.x,

@@ -44,7 +44,7 @@ class Sizes(NamedTuple):
     simple: int
     rows: int
     dense_rows: int
-    curved: bool
+    quadratic: bool
 
     @property
     def width(self) -> int:
@@ -53,15 +53,15 @@ class Sizes(NamedTuple):
     @property
     def blocks(self) -> dict[str, tuple[int, ...]]:
         """The shapes of a node's numbers, which lie one after another in a vector."""
-        seen = self.state + self.dense
+        zu = self.state + self.dense
         return {
             "costs": (self.state + self.width,),
             "offset": (2,),  # its second entry is the constant
-            "curvature": (seen * self.curved, seen),
-            "coupling": (self.rows, seen),
-            "limits": (self.rows + self.dense_rows,),
+            "hessian": (zu * self.quadratic, zu),
+            "coupling": (self.rows, zu),
+            "rhs": (self.rows + self.dense_rows,),
             "dense_rows": (self.dense_rows, self.dense),
-            "room": (2, self.width),
+            "distances": (2, self.width),
         }
 
     @property
@@ -76,19 +76,19 @@ class Sizes(NamedTuple):
         return {name: x.reshape(shape) for (name, shape), x in pairs}
 
 
-class Roles:
+class StageSplit:
     """A stage's columns and rows, sorted into the kinds of `problem.py`."""
 
     def __init__(self, stage: StageData) -> None:
         self.stage = stage
-        curved: Any = [] if stage.quadratic is None else stage.quadratic.rows
-        special = np.union1d(stage.columns[stage.moving.entries], curved).astype(np.intp)
+        quadratic: Any = [] if stage.quadratic is None else stage.quadratic.rows
+        special = np.union1d(stage.columns[stage.varying.entries], quadratic).astype(np.intp)
         self.dense = np.setdiff1d(special, np.append(stage.before, stage.after))  # beyond the state
         others = np.setdiff1d(np.arange(stage.width), np.append(self.dense, stage.after))
         self.simple = np.setdiff1d(others, stage.before)
-        wide = stage.equal.copy()
-        wide[stage.rows[np.isin(stage.columns, others)]] = True
-        self.rows, self.dense_rows = np.flatnonzero(wide), np.flatnonzero(~wide)
+        ordinary = stage.equal.copy()
+        ordinary[stage.rows[np.isin(stage.columns, others)]] = True
+        self.rows, self.dense_rows = np.flatnonzero(ordinary), np.flatnonzero(~ordinary)
         self.slacks = np.flatnonzero(~stage.equal[self.rows])  # which of `rows` get a slack column
 
     def columns(self, sizes: Sizes) -> Rows:
@@ -108,19 +108,19 @@ class Roles:
         return places
 
 
-def sizes_of(roles: Sequence[Roles]) -> Sizes:
-    state = max(len(own) for x in roles for own in (x.stage.before, x.stage.after))
+def sizes_of(stages: Sequence[StageSplit]) -> Sizes:
+    state = max(len(own) for x in stages for own in (x.stage.before, x.stage.after))
     return Sizes(
         state,
-        state + max(len(x.dense) for x in roles),
-        max(1, *(len(x.simple) + len(x.slacks) for x in roles)),
-        max(1, *(len(x.rows) for x in roles)),
-        max(len(x.dense_rows) for x in roles),
-        any(x.stage.quadratic is not None for x in roles),
+        state + max(len(x.dense) for x in stages),
+        max(1, *(len(x.simple) + len(x.slacks) for x in stages)),
+        max(1, *(len(x.rows) for x in stages)),
+        max(len(x.dense_rows) for x in stages),
+        any(x.stage.quadratic is not None for x in stages),
     )
 
 
-class Terms(NamedTuple):
+class StageTerms(NamedTuple):
     """A stage's vector of numbers is the sum of factor × feature at each place."""
 
     place: Any
@@ -132,52 +132,53 @@ class Terms(NamedTuple):
     is_inequality: Any  # for each row
 
 
-def terms_of(roles: Roles, constant: Any, sizes: Sizes) -> Terms:
+def terms_of(split: StageSplit, constant: Any, sizes: Sizes) -> StageTerms:
     """List a stage's terms. `constant` holds the slopes of its constant cost."""
-    stage, at = roles.stage, sizes.places()
-    column, row, seen = roles.columns(sizes), roles.row_places(sizes), sizes.state + sizes.dense
+    stage, at = split.stage, sizes.places()
+    column, row, zu = split.columns(sizes), split.row_places(sizes), sizes.state + sizes.dense
     rows, columns = row[stage.rows], column[stage.columns]
-    coupled, folded = (rows < sizes.rows) & (columns < seen), rows >= sizes.rows
+    coupled, folded = (rows < sizes.rows) & (columns < zu), rows >= sizes.rows
     entries = np.full(len(rows), -1)
     entries[coupled] = at["coupling"][rows[coupled], columns[coupled]]
     entries[folded] = at["dense_rows"][rows[folded] - sizes.rows, columns[folded] - sizes.state]
-    lower, upper = np.where(column < sizes.state, -1, at["room"][:, column - sizes.state])
+    lower, upper = np.where(column < sizes.state, -1, at["distances"][:, column - sizes.state])
     slopes = stage.slopes
     parts = [
         (at["costs"][column], slopes.cost),
         (at["offset"][:1], slopes.offset),
         (at["offset"][1:], constant),
         (entries, slopes.entries),
-        (at["limits"][row], slopes.limits),
+        (at["rhs"][row], slopes.rhs),
         (lower, -slopes.lower),
         (upper, slopes.upper),
     ]
     if stage.quadratic is not None:
-        curved = at["curvature"][column[stage.quadratic.rows], column[stage.quadratic.columns]]
-        parts.append((curved, stage.quadratic.slopes))
+        quadratic = at["hessian"][column[stage.quadratic.rows], column[stage.quadratic.columns]]
+        parts.append((quadratic, stage.quadratic.slopes))
     listed = [(places[x.row], x.col, x.data) for places, x in ((p, x.tocoo()) for p, x in parts)]
     place, feature, factor = map(np.concatenate, zip(*listed, strict=True))
-    endless = place[np.isinf(factor)]
-    kept = (place >= 0) & ~np.isin(place, endless)
+    infinite = place[np.isinf(factor)]
+    kept = (place >= 0) & ~np.isin(place, infinite)
 
     simple: Floats = np.zeros((sizes.rows, sizes.simple))
     fixed = ~coupled & ~folded
-    simple[rows[fixed], columns[fixed] - seen] = slopes.entries[:, [0]].toarray()[fixed, 0]
-    slack = len(roles.simple) + np.arange(len(roles.slacks))
-    simple[roles.slacks, slack] = 1
-    bounded = np.isin(at["room"], np.setdiff1d([lower, upper], endless))
-    dense = np.arange(len(roles.dense_rows))
+    simple[rows[fixed], columns[fixed] - zu] = slopes.entries[:, [0]].toarray()[fixed, 0]
+    slack = len(split.simple) + np.arange(len(split.slacks))
+    simple[split.slacks, slack] = 1
+    bounded = np.isin(at["distances"], np.setdiff1d([lower, upper], infinite))
+    dense = np.arange(len(split.dense_rows))
     slacks = sizes.dense + np.append(slack, sizes.simple + dense)
-    limits = np.append(roles.slacks, sizes.rows + dense)
-    bounded[0, slacks] = ~np.isin(at["limits"][limits], endless)
+    rhs = np.append(split.slacks, sizes.rows + dense)
+    bounded[0, slacks] = ~np.isin(at["rhs"][rhs], infinite)
     is_slack = np.isin(range(sizes.width), slacks)
-    is_inequality = np.isin(range(len(at["limits"])), limits)
-    return Terms(place[kept], feature[kept], factor[kept], simple, bounded, is_slack, is_inequality)
+    is_inequality = np.isin(range(len(at["rhs"])), rhs)
+    terms = (x[kept] for x in (place, feature, factor))
+    return StageTerms._make((*terms, simple, bounded, is_slack, is_inequality))
 
 
-def stacked_terms(terms: Sequence[Terms]) -> Terms:
+def stacked_terms(terms: Sequence[StageTerms]) -> StageTerms:
     """Stack the stages' terms on a first axis. Terms with the factor 0 pad them."""
     count = max(len(x.place) for x in terms)
     padded = [(*(np.pad(y, (0, count - len(y))) for y in x[:3]), *x[3:]) for x in terms]
     place, feature, *others = map(np.stack, zip(*padded, strict=True))
-    return Terms(place.astype(np.int32), feature.astype(np.int32), *others)
+    return StageTerms(place.astype(np.int32), feature.astype(np.int32), *others)

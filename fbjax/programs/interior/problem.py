@@ -42,15 +42,15 @@ class Point(NamedTuple):
     w: Array  # 0 where there is no bound
 
 
-class Problem(NamedTuple):
+class TreeQP(NamedTuple):
     state_cost: Array  # c_z
     cost: Array
-    curvature: Array | None  # Q
+    hessian: Array | None  # Q
     coupling: Array  # (B, A_u)
     simple: Array  # A_v, (tiles, rows, columns)
     dense_rows: Array  # C
-    limits: Array  # (b, d)
-    room: Array  # the distances of x = 0 from the bounds
+    rhs: Array  # (b, d)
+    distances: Array  # the distances of x = 0 from the bounds
     bounded: Array  # which bounds there are; padding has none
     is_slack: Array  # (tiles, columns, 1): which columns make an inequality an equation
     start: Array  # the root's z
@@ -90,39 +90,39 @@ class Problem(NamedTuple):
 
     def left_sides(self, z: Array, x: Array) -> Array:
         u, v, g = self.split_columns(x)
-        wide = times(self.coupling, jnp.hstack([z, u])) + product(self.simple, v)
-        return jnp.hstack([wide, times(self.dense_rows, u) + g])
+        ordinary = times(self.coupling, jnp.hstack([z, u])) + product(self.simple, v)
+        return jnp.hstack([ordinary, times(self.dense_rows, u) + g])
 
     def node_costs(self, x: Array) -> Array:
         z = self.states_before(x)
         linear = total(self.state_cost * z, 1) + total(self.cost * x, 1)
-        if self.curvature is None:
+        if self.hessian is None:
             return linear
-        seen = jnp.hstack([z, x[:, : self.dense_size]])
-        return linear + total(seen * times(self.curvature, seen), 1) / 2
+        zu = jnp.hstack([z, x[:, : self.dense_size]])
+        return linear + total(zu * times(self.hessian, zu), 1) / 2
 
 
 class Residuals(NamedTuple):
     """The left sides of the first two conditions, which are 0 at the optimum, and the slopes λ."""
 
     columns: Array  # the Lagrangian's gradient
-    rows: Array  # the limits less the left sides
+    rows: Array  # b − A x − B z
     slopes: Array  # of each node's cost in its z
 
 
-def residuals_of(problem: Problem, point: Point) -> Residuals:
+def residuals_of(problem: TreeQP, point: Point) -> Residuals:
     size, dense = problem.state_size, problem.dense_size
-    z, (wide, of_dense_rows) = problem.states_before(point.x), problem.split_rows(point.y)
-    pull = -transposed_times(problem.coupling, wide)  # on (z, u)
-    if problem.curvature is not None:
-        pull += times(problem.curvature, jnp.hstack([z, point.x[:, :dense]]))
+    z, (ordinary, of_dense_rows) = problem.states_before(point.x), problem.split_rows(point.y)
+    pull = -transposed_times(problem.coupling, ordinary)  # on (z, u)
+    if problem.hessian is not None:
+        pull += times(problem.hessian, jnp.hstack([z, point.x[:, :dense]]))
     slopes = problem.state_cost + pull[:, :size]
     on_dense = pull[:, size:] + widened(problem.mean_of_children(slopes), dense)
     on_dense -= transposed_times(problem.dense_rows, of_dense_rows)
-    on_simple = -product(problem.simple.mT, wide)
+    on_simple = -product(problem.simple.mT, ordinary)
     return Residuals(
         problem.cost + jnp.hstack([on_dense, on_simple, -of_dense_rows]) - net(point.w),
-        problem.limits - problem.left_sides(z, point.x),
+        problem.rhs - problem.left_sides(z, point.x),
         slopes,
     )
 

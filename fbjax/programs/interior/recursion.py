@@ -21,7 +21,7 @@ from jax import Array, lax
 from fbjax.basics.numerics import indices, total
 from fbjax.kernels import scan, take
 from fbjax.kernels.precision import product
-from fbjax.programs.interior.problem import Point, Problem, times, transposed_times, widened
+from fbjax.programs.interior.problem import Point, TreeQP, times, transposed_times, widened
 
 # Damping keeps free columns and repeated rows from giving a pivot of 0. Residuals are exact, so it
 # slows the iteration at worst, and does not move the optimum.
@@ -38,11 +38,11 @@ class Factors(NamedTuple):
     pivots: Array  # D
 
 
-def factorise(problem: Problem, point: Point, restraint: Array | float = 0.0) -> Factors:
-    """Factorise each node's matrix, from the leaves up. `restraint` is added to H."""
+def factorise(problem: TreeQP, point: Point, regularisation: Array | float = 0.0) -> Factors:
+    """Factorise each node's matrix, from the leaves up. `regularisation` is added to H."""
     size, dense, nodes = problem.state_size, problem.dense_size, problem.prob.shape[1]
     price = 1 + abs(point.y).max(1, keepdims=True)
-    damping = (_COLUMN_DAMPING * price + restraint) / (1 + (point.x / _LARGE) ** 2)
+    damping = (_COLUMN_DAMPING * price + regularisation) / (1 + (point.x / _LARGE) ** 2)
     of_dense, of_simple, of_slacks = problem.split_columns(total(point.w / point.s, 1) + damping)
     column_block = _diagonal(of_dense)
     if (rows := problem.dense_rows).size:
@@ -66,7 +66,7 @@ def factorise(problem: Problem, point: Point, restraint: Array | float = 0.0) ->
     return Factors(1 / of_simple, of_slacks, *scan(ascend, later, by_tile, reverse=True)[1])
 
 
-def solve(problem: Problem, factors: Factors, f: Array, e: Array) -> tuple[Array, Array]:
+def solve(problem: TreeQP, factors: Factors, f: Array, e: Array) -> tuple[Array, Array]:
     """The steps dx and dy, for the right sides f of the columns and e of the rows."""
     (f_u, f_v, f_g), (e_b, e_d) = problem.split_columns(f), problem.split_rows(e)
     of_columns = f_u + transposed_times(problem.dense_rows, factors.slack_weights * e_d - f_g)
@@ -78,7 +78,7 @@ def solve(problem: Problem, factors: Factors, f: Array, e: Array) -> tuple[Array
     return jnp.hstack([du, dv, dg]), jnp.hstack([dy, factors.slack_weights * dg - f_g])
 
 
-def _up_and_down(problem: Problem, factors: Factors, side: Array) -> Array:
+def _up_and_down(problem: TreeQP, factors: Factors, side: Array) -> Array:
     """Solve for (du, −dy). Only states pass between tiles; the rest is done for all at once."""
     size, (tiles, own, nodes) = problem.state_size, side.shape
     to_own, to_parent = jnp.split(factors.elimination, [own], axis=1)
@@ -102,12 +102,12 @@ def _up_and_down(problem: Problem, factors: Factors, side: Array) -> Array:
     return alone + transposed_times(to_parent, dz)
 
 
-def _fixed_part(problem: Problem) -> Array:
+def _fixed_part(problem: TreeQP) -> Array:
     """The entries of the nodes' matrices that do not depend on the point."""
-    coupling, (tiles, height, seen, nodes) = problem.coupling, problem.coupling.shape
-    flat = jnp.zeros((tiles, seen, seen, nodes))
-    curvature = flat if problem.curvature is None else problem.curvature
-    upper = jnp.concatenate([curvature, coupling.swapaxes(1, 2)], axis=2)
+    coupling, (tiles, height, zu, nodes) = problem.coupling, problem.coupling.shape
+    flat = jnp.zeros((tiles, zu, zu, nodes))
+    hessian = flat if problem.hessian is None else problem.hessian
+    upper = jnp.concatenate([hessian, coupling.swapaxes(1, 2)], axis=2)
     matrix = jnp.hstack([upper, jnp.pad(coupling, [(0, 0), (0, 0), (0, height), (0, 0)])])
     return jnp.roll(matrix, -problem.state_size, axis=(1, 2))  # from (z, u, y) to (u, y, z)
 
@@ -141,7 +141,7 @@ def _eliminated(matrix: Array, positive: int, count: int) -> tuple[Array, Array,
     return inverse, pivots, matrix[count:, count:]
 
 
-def _links(problem: Problem) -> tuple[Array, Array, Array]:
+def _links(problem: TreeQP) -> tuple[Array, Array, Array]:
     return indices(len(problem.prob)), problem.parent, problem.prob
 
 

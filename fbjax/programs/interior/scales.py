@@ -14,16 +14,16 @@ from jax.scipy.sparse.linalg import cg
 
 from fbjax.basics.numerics import segment_sum
 from fbjax.kernels import scan, take, varying
-from fbjax.linear.scales import BOUND, COST, ENTRY, LIMIT
-from fbjax.programs.interior.layout import Sizes, Terms
+from fbjax.linear.scales import BOUND_WEIGHT, COST_WEIGHT, ENTRY_WEIGHT, RHS_WEIGHT
+from fbjax.programs.interior.layout import Sizes, StageTerms
 
-_ONE, MONEY = 0, 1  # the first units; `_ONE` is held at 1
+_ONE, COST_UNIT = 0, 1  # the first units; `_ONE` is held at 1
 _SIGNS = np.array([[1.0], [1], [-1]])  # a number is scaled by two units, over a third
 _ROUNDS = 8
-_IDLE_TRUST = 1e-3
+_INACTIVE_WEIGHT = 1e-3
 
 
-class Units(NamedTuple):
+class UnitIndex(NamedTuple):
     """The index of the unit of each column, row and number."""
 
     columns: Any  # for each stage's (z, u, v)
@@ -32,30 +32,30 @@ class Units(NamedTuple):
     # Each number that is not always 0 gives an equation.
     places: Any  # in all stages' vectors, then the start, then the simple entries
     equations: Any  # (3, places)
-    trust: Any
+    priority: Any
     is_inequality: Any
 
 
-def units_of(terms: Terms, sizes: Sizes) -> Units:
+def units_of(terms: StageTerms, sizes: Sizes) -> UnitIndex:
     stages, own = len(terms.place), sizes.width + sizes.rows
     new = 2 + sizes.state + np.arange(stages * own).reshape(stages, own)
     before = np.vstack([2 + np.arange(sizes.state), new[:-1, : sizes.state]])
-    columns, wide = np.hstack([before, new[:, : sizes.width]]), new[:, sizes.width :]
+    columns, ordinary = np.hstack([before, new[:, : sizes.width]]), new[:, sizes.width :]
     # A dense row has the unit of its slack.
-    seen, simple, dense = np.split(columns, sizes.state + np.cumsum([sizes.dense, sizes.simple]), 1)
-    rows, curved = np.hstack([wide, dense]), seen[:, : seen.shape[1] * sizes.curved, None]
+    zu, simple, dense = np.split(columns, sizes.state + np.cumsum([sizes.dense, sizes.simple]), 1)
+    rows, quadratic = np.hstack([ordinary, dense]), zu[:, : zu.shape[1] * sizes.quadratic, None]
     blocks = {
-        "costs": (columns, _ONE, MONEY, COST),
+        "costs": (columns, _ONE, COST_UNIT, COST_WEIGHT),
         "offset": (np.full((stages, 2), _ONE), _ONE, _ONE, 0),
-        "curvature": (curved, seen[:, None], MONEY, COST),
-        "coupling": (seen[:, None], _ONE, wide[..., None], ENTRY),
-        "limits": (_ONE, _ONE, rows, LIMIT),
-        "dense_rows": (seen[:, None, sizes.state :], _ONE, dense[..., None], ENTRY),
-        "room": (_ONE, _ONE, columns[:, None, sizes.state :].repeat(2, 1), BOUND),
+        "hessian": (quadratic, zu[:, None], COST_UNIT, COST_WEIGHT),
+        "coupling": (zu[:, None], _ONE, ordinary[..., None], ENTRY_WEIGHT),
+        "rhs": (_ONE, _ONE, rows, RHS_WEIGHT),
+        "dense_rows": (zu[:, None, sizes.state :], _ONE, dense[..., None], ENTRY_WEIGHT),
+        "distances": (_ONE, _ONE, columns[:, None, sizes.state :].repeat(2, 1), BOUND_WEIGHT),
     }
     vectors = np.concatenate([_flat(blocks[name], stages) for name in sizes.blocks], axis=2)
-    start = _flat((_ONE, _ONE, before[0], LIMIT), 1)
-    entries = _flat((simple[:, None], _ONE, wide[..., None], ENTRY), 1)
+    start = _flat((_ONE, _ONE, before[0], RHS_WEIGHT), 1)
+    entries = _flat((simple[:, None], _ONE, ordinary[..., None], ENTRY_WEIGHT), 1)
     every = np.hstack([x.reshape(4, -1) for x in (vectors, start, entries)])
 
     used = np.zeros(vectors.shape[1:], bool)
@@ -63,9 +63,9 @@ def units_of(terms: Terms, sizes: Sizes) -> Units:
     places = np.flatnonzero(np.concatenate([used, np.ones(sizes.state), terms.simple], axis=None))
     tables = (columns, rows, vectors[:3], places, every[:3, places])
     at, inequalities = sizes.places(), np.zeros(used.shape, bool)
-    inequalities[:, at["room"]], inequalities[:, at["limits"]] = True, terms.is_inequality
+    inequalities[:, at["distances"]], inequalities[:, at["rhs"]] = True, terms.is_inequality
     is_inequality = np.isin(places, np.flatnonzero(inequalities))
-    return Units._make((*(x.astype(np.int32) for x in tables), every[3, places], is_inequality))
+    return UnitIndex._make((*(x.astype(np.int32) for x in tables), every[3, places], is_inequality))
 
 
 def _flat(block: tuple, count: int) -> np.ndarray:
@@ -73,14 +73,14 @@ def _flat(block: tuple, count: int) -> np.ndarray:
     return np.reshape(parts, (4, count, parts[0].size // count))
 
 
-def fitted(units: Units, sizes: Sizes, typical: Array, start: Array, simple: Array) -> Array:
+def fit_units(units: UnitIndex, sizes: Sizes, typical: Array, start: Array, simple: Array) -> Array:
     """The size of each unit, given the numbers' typical values (stages, vector)."""
     count = 2 + sizes.state + len(typical) * (sizes.width + sizes.rows)
     found = take(jnp.concatenate([typical, start, simple], axis=None), units.places)
     is_cap, found = units.is_inequality & (found > 0), abs(found)
-    logs, trust = jnp.log2(jnp.where(found > 0, found, 1)), units.trust * (found > 0)
+    logs, priority = jnp.log2(jnp.where(found > 0, found, 1)), units.priority * (found > 0)
     signs = _SIGNS * (units.equations != _ONE)
-    logs, trust, signs, equations = varying((logs, trust, signs, units.equations))
+    logs, priority, signs, equations = varying((logs, priority, signs, units.equations))
 
     def of_numbers(log_units: Array) -> Array:
         return (signs * take(log_units, equations)).sum(0)
@@ -90,7 +90,7 @@ def fitted(units: Units, sizes: Sizes, typical: Array, start: Array, simple: Arr
 
     def weighed(binding: Array | float) -> Array:
         """A cap, which 0 obeys, may be idle. Its number says only that the unit is no larger."""
-        return trust * jnp.where(is_cap, binding + _IDLE_TRUST, 1)
+        return priority * jnp.where(is_cap, binding + _INACTIVE_WEIGHT, 1)
 
     def refit(weights: Array, _: None) -> tuple[Array, Array]:
         """Weighted least squares, after which numbers that stay far from 1 lose weight."""

@@ -14,14 +14,14 @@ from fbjax.basics.types import Rows
 from fbjax.kernels import take
 from fbjax.kernels.meshes import on_any_mesh
 from fbjax.kernels.precision import in_float64
-from fbjax.programs.cuts.problem import Decider
-from fbjax.programs.interior.assembly import Solved, Tables, solved
-from fbjax.programs.interior.layout import Roles, sizes_of, stacked_terms, terms_of, tiles_of
+from fbjax.programs.cuts.problem import CutPolicy
+from fbjax.programs.interior.assembly import NodeResults, Tables, solve_scaled
+from fbjax.programs.interior.layout import StageSplit, sizes_of, stacked_terms, terms_of, tiles_of
 from fbjax.programs.interior.scales import units_of
 from fbjax.programs.interior.stopping import OPTIMAL
 from fbjax.programs.model import Model
 from fbjax.programs.outcomes import by_node
-from fbjax.programs.policies.ends import End
+from fbjax.programs.policies.ends import TerminalCost
 from fbjax.programs.results import Solution
 from fbjax.trees.nodes import flat_parents, node_stages
 from fbjax.trees.topology import Topology
@@ -31,18 +31,18 @@ from fbjax.trees.tree import Tree, flat_nodes
 class TreeSolver:
     """What is static about a model on trees of one shape, and a compiled function of the rest."""
 
-    def __init__(self, model: Model, topology: Topology, end: Decider | None) -> None:
+    def __init__(self, model: Model, topology: Topology, end: CutPolicy | None) -> None:
         _check_suitable(model)
         self._model, self._counts = model, [1, *topology.widths]
         stages, self._end = list(model.without_constants), None
         if end:
-            self._end = End(end, model.stages[-1])
+            self._end = TerminalCost(end, model.stages[-1])
             stages[-1] = self._end.priced(stages[-1])
-        self._roles = [Roles(stage) for stage in model.under_total_risk(stages)]
-        self._sizes = sizes = sizes_of(self._roles)
-        self.places = [x.columns(sizes) for x in self._roles]  # of each stage's own columns
-        pairs = zip(self._roles, model.constant_slopes, strict=True)
-        terms = stacked_terms([terms_of(roles, constant, sizes) for roles, constant in pairs])
+        self._splits = [StageSplit(stage) for stage in model.under_total_risk(stages)]
+        self._sizes = sizes = sizes_of(self._splits)
+        self.places = [x.columns(sizes) for x in self._splits]  # of each stage's own columns
+        pairs = zip(self._splits, model.constant_slopes, strict=True)
+        terms = stacked_terms([terms_of(split, constant, sizes) for split, constant in pairs])
         tiles = tiles_of(flat_parents(topology), node_stages(topology), sizes)
         self._tables = Tables(tiles, terms, units_of(terms, sizes), np.float64(model.discount))
         self._compiled = jax.jit(in_float64(self._results))
@@ -75,8 +75,8 @@ class TreeSolver:
         (prob, values), start, args, own = jax.tree.map(
             lambda x: jnp.asarray(x, float), (flat_nodes(tree), start, args, own)
         )
-        features = self._features(values, args, own)
-        found, status = solved(tables, prob, features, start.ravel("F"), smoothing, self._sizes)
+        features, start = self._features(values, args, own), start.ravel("F")
+        found, status = solve_scaled(tables, prob, features, start, smoothing, self._sizes)
         results = (found.value, found.value - found.gap, found.gap, self._by_name(found))
         results = jax.tree.map(lambda x: x.astype(like.dtype), results)
         return results, status == OPTIMAL, (status, features, found.columns)
@@ -99,11 +99,11 @@ class TreeSolver:
         count = max(x.shape[1] for x in parts)
         return jnp.vstack([jnp.pad(x, [(0, 0), (0, count - x.shape[1])]) for x in parts])
 
-    def _by_name(self, found: Solved) -> dict[str, Any]:
+    def _by_name(self, found: NodeResults) -> dict[str, Any]:
         stages, sizes = self._model.stages, self._sizes
         variables, duals, slopes = [], [], []
-        for stage, roles, columns in zip(stages, self._roles, self.places, strict=True):
-            rows, data = roles.row_places(sizes), stage.data
+        for stage, split, columns in zip(stages, self._splits, self.places, strict=True):
+            rows, data = split.row_places(sizes), stage.data
             variables.append({name: columns[own] for name, own in data.variables.items()})
             # An inequality's dual is the cost of tightening it, which is in the second half.
             rows = rows[: data.height] + ~data.equal * found.duals.shape[1]

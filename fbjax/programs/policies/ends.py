@@ -10,29 +10,29 @@ from jax import Array, lax
 from fbjax.basics.types import Floats
 from fbjax.kernels import take
 from fbjax.linear.stage import Coefficients, StageData
-from fbjax.programs.cuts.problem import Decider
+from fbjax.programs.cuts.problem import CutPolicy
 
 if TYPE_CHECKING:
-    from fbjax.programs.reader.stages import Stage
+    from fbjax.programs.reader.stages import ModelStage
 
 
-class End:
+class TerminalCost:
     """A tree's last stage gains a column for the cost to go, and cuts under it.
 
     Each leaf has the cuts of its nearest node, as further features.
     """
 
-    def __init__(self, policy: Decider, last: "Stage") -> None:
+    def __init__(self, policy: CutPolicy, last: "ModelStage") -> None:
         problem, self._graph = policy.problem, policy.problem.graph
         state_size, dim = len(last.data.after), last.features.value.size
         self._stage = stage = _stage_of_the_end(policy, last.t, state_size, dim)
         constant = problem.model.discount * problem.discounted_sum(problem.constants, stage + 1)
-        self._count = max(len(cuts.serials) for cuts in policy.cuts[stage])
+        self._count = max(len(cuts.ids) for cuts in policy.cuts[stage])
         rows = np.zeros((len(policy.cuts[stage]), state_size + 2, self._count))
         for group, cuts in enumerate(policy.cuts[stage] if self._count else []):
-            limits = -cuts.intercepts - constant * cuts.of_cost
-            own = np.vstack([cuts.slopes.T, -1.0 * cuts.of_cost, limits])
-            rows[group] = own[:, np.arange(self._count) % len(limits)]  # repeats pad them
+            rhs = -cuts.intercepts - constant * cuts.optimality
+            own = np.vstack([cuts.slopes.T, -1.0 * cuts.optimality, rhs])
+            rows[group] = own[:, np.arange(self._count) % len(rhs)]  # repeats pad them
         self._by_group = rows.reshape(len(rows), -1)
 
     def priced(self, stage: StageData) -> StageData:
@@ -57,19 +57,19 @@ class End:
 
 
 def _with_cuts(stage: StageData, count: int) -> StageData:
-    """The new features are the cuts' factors for each column in turn, and then their limits."""
+    """The new features are the cuts' factors for each column in turn, and then their rhs."""
     columns, first = np.append(stage.after, stage.width), stage.feature_count
     factors = count * len(columns)
     wider = Coefficients(*(slopes.copy() for slopes in stage.slopes))
     for slopes in wider:
         slopes.resize((slopes.shape[0], first + factors + count))
     stage = dataclasses.replace(stage, slopes=wider).with_columns([1], [-np.inf], [np.inf])
-    entries, limits = stage.feature(first, factors), stage.feature(first + factors, count)
+    entries, rhs = stage.feature(first, factors), stage.feature(first + factors, count)
     rows = np.tile(np.arange(count), len(columns))
-    return stage.with_rows(rows, columns.repeat(count), entries, limits, equal=False)
+    return stage.with_rows(rows, columns.repeat(count), entries, rhs, equal=False)
 
 
-def _stage_of_the_end(policy: Decider, t: int, size: int, dim: int) -> int:
+def _stage_of_the_end(policy: CutPolicy, t: int, size: int, dim: int) -> int:
     problem, graph = policy.problem, policy.problem.graph
     if problem.model.total:
         raise ValueError("A policy for the risk of the total cost cannot price an end.")

@@ -14,7 +14,7 @@ from fbjax.basics.files import PathLike, check_size, read_bytes, replacing
 from fbjax.basics.types import Floats
 from fbjax.lattices.lattice import Lattice, checked_lattice
 from fbjax.programs.cuts.graph import Graph
-from fbjax.programs.cuts.planes import Cuts
+from fbjax.programs.cuts.pool import Cuts
 from fbjax.programs.cuts.problem import AllCuts
 
 FORMAT = "fbjax-policy"
@@ -31,7 +31,7 @@ class Inputs(NamedTuple):
     args: tuple[Floats, ...]
 
 
-class Stored(NamedTuple):
+class StoredPolicy(NamedTuple):
     """All that a policy's file holds."""
 
     graph: Graph
@@ -43,7 +43,7 @@ class Stored(NamedTuple):
     value: float
 
 
-def write_policy(stored: Stored, path: PathLike) -> None:
+def write_policy(stored: StoredPolicy, path: PathLike) -> None:
     lattice = stored.graph.lattice
     header = {
         "format": FORMAT,
@@ -60,7 +60,7 @@ def write_policy(stored: Stored, path: PathLike) -> None:
     for t, (sets, groups) in enumerate(zip(stored.cuts, stored.graph.groups, strict=True)):
         arrays[f"fingerprint_{t}"] = stored.fingerprints[t]
         arrays[f"sets_{t}"] = groups[groups >= 0]
-        arrays[f"sizes_{t}"] = np.array([len(cuts.serials) for cuts in sets])
+        arrays[f"sizes_{t}"] = np.array([len(cuts.ids) for cuts in sets])
         for i, name in enumerate(_CUT_FIELDS):
             arrays[f"{name}_{t}"] = np.concatenate([cuts[i] for cuts in sets])
     check_size(f"The policy for {path}", sum(x.nbytes for x in arrays.values()))
@@ -68,7 +68,7 @@ def write_policy(stored: Stored, path: PathLike) -> None:
         np.savez_compressed(file, header=json.dumps(header), **arrays)  # type: ignore[arg-type]
 
 
-def read_policy(path: PathLike) -> Stored:
+def read_policy(path: PathLike) -> StoredPolicy:
     data, start = read_bytes(path), f"Cannot load the policy {path}:"
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -95,7 +95,7 @@ def read_policy(path: PathLike) -> Stored:
         raise ValueError(f"{start} a part is missing or damaged ({error}). Restore it.") from None
 
 
-def _stored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Stored:
+def _stored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> StoredPolicy:
     static: dict[str, Any] = {name: header[name] for name in _LATTICE_HEADER}
     static = {name: tuple(x) if isinstance(x, list) else x for name, x in static.items()}
     lattice = Lattice(**{name: arrays[name] for name in _LATTICE_ARRAYS}, **static)
@@ -114,4 +114,4 @@ def _stored(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Stored:
     )
     fingerprints = [arrays[f"fingerprint_{t}"] for t in range(len(graph))]
     value = float(header["value"])
-    return Stored(graph, cuts, fingerprints, header["settings"], trained, defaults, value)
+    return StoredPolicy(graph, cuts, fingerprints, header["settings"], trained, defaults, value)

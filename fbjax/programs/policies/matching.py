@@ -8,7 +8,7 @@ import numpy as np
 from fbjax.lattices.lattice import Lattice
 from fbjax.programs.cuts.problem import AllCuts
 from fbjax.programs.model import Model
-from fbjax.programs.policies.files import Stored
+from fbjax.programs.policies.files import StoredPolicy
 from fbjax.programs.policies.policy import Policy
 
 
@@ -16,7 +16,7 @@ def all_equal(ours: Sequence[Any], theirs: Sequence[Any]) -> bool:
     return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
 
 
-def check_alike(stored: Stored, model: Model, with_risk: bool = True) -> None:
+def check_alike(stored: StoredPolicy, model: Model, with_risk: bool = True) -> None:
     for name, ours in model.settings.items():
         if ours != stored.settings.get(name) and (with_risk or name == "discount"):
             raise ValueError(
@@ -33,7 +33,7 @@ def check_alike(stored: Stored, model: Model, with_risk: bool = True) -> None:
             )
 
 
-def check_state(stored: Stored, size: int) -> None:
+def check_state(stored: StoredPolicy, size: int) -> None:
     if (trained := stored.trained.start.size) != size:
         raise ValueError(
             f"The policy is that of a program with another state, of {trained} entries and not "

@@ -14,10 +14,10 @@ from fbjax.basics.types import Floats
 from fbjax.linear.checking import Answer, solve_checked
 from fbjax.linear.highs import Status
 from fbjax.linear.stage import Coefficients
-from fbjax.programs.cuts.problem import Decider
-from fbjax.programs.faults import unsolved
+from fbjax.programs.cuts.problem import CutPolicy
+from fbjax.programs.errors import unsolved
 from fbjax.programs.outcomes import Outcomes, outcomes_of
-from fbjax.programs.policies.files import Inputs, Stored, write_policy
+from fbjax.programs.policies.files import Inputs, StoredPolicy, write_policy
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,8 +28,8 @@ class Decision:
         variables, duals: by name, each in its own shape.
         after: the state for the next stage.
         cost: this stage's own, without the discount.
-        slope: that of all cost from this stage on, in the state before. For a reservoir it is
-            minus the water value.
+        slope: the derivative of all cost from this stage on, in the state before. For a reservoir
+            it is minus the water value.
     """
 
     variables: dict[str, Floats]
@@ -45,17 +45,17 @@ class Policy:
     `Program.load_policy` reads one that was saved, and `Program.evaluate` runs it on paths.
     """
 
-    def __init__(self, decider: Decider, value: float, defaults: Inputs) -> None:
-        self._decider, self._value, self._defaults = decider, value, defaults
-        self._problem, self._lattice = decider.problem, decider.problem.graph.lattice
+    def __init__(self, cut_policy: CutPolicy, value: float, defaults: Inputs) -> None:
+        self._cut_policy, self._value, self._defaults = cut_policy, value, defaults
+        self._problem, self._lattice = cut_policy.problem, cut_policy.problem.graph.lattice
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        fresh = Decider(self._problem, self._decider.cuts)
+        fresh = CutPolicy(self._problem, self._cut_policy.cuts)
         return Policy, (fresh, self._value, self._defaults)
 
     def __repr__(self) -> str:
-        cuts = sum(len(own.serials) for stage in self._decider.cuts for own in stage)
+        cuts = sum(len(own.ids) for stage in self._cut_policy.cuts for own in stage)
         return f"Policy({cuts:,} cuts on {self._lattice!r})"
 
     def decide(self, t: int, value: Numbers, before: Numbers) -> Decision:
@@ -88,11 +88,11 @@ class Policy:
         write_policy(self._stored, path)
 
     @functools.cached_property
-    def _stored(self) -> Stored:
+    def _stored(self) -> StoredPolicy:
         model, graph = self._problem.model, self._problem.graph
         fingerprints = model.fingerprints(graph.possible_values)
-        cuts, inputs = self._decider.cuts, (Inputs(model.start, model.args), self._defaults)
-        return Stored(graph, cuts, fingerprints, model.settings, *inputs, self._value)
+        cuts, inputs = self._cut_policy.cuts, (Inputs(model.start, model.args), self._defaults)
+        return StoredPolicy(graph, cuts, fingerprints, model.settings, *inputs, self._value)
 
     def _outcomes(self, t: int, values: Floats, states: Floats, paths: Any = None) -> Outcomes:
         """Decide for rows of values and flat states. An error names a row's entry in `paths`."""
@@ -108,11 +108,11 @@ class Policy:
                     fault = self._fault(answer, t, values[i], states[i], features[[i]])
                     raise fault if paths is None else ValueError(f"On path {paths[i]}: {fault}")
                 x[i], duals[i] = answer.x[: solved.width], answer.duals[: solved.height]
-        x, duals = x * scales.columns + 0.0, duals * scales.money / scales.rows
+        x, duals = x * scales.columns + 0.0, duals * scales.cost_unit / scales.rows
         return outcomes_of(stage, features, solved, solved.at(features), x, duals)
 
     def _answer(self, t: int, node: int, state: Floats, numbers: Coefficients) -> Answer:
-        program, answer = self._decider.decide(t, node, state, numbers)
+        program, answer = self._cut_policy.decide(t, node, state, numbers)
         total = self._problem.model.total
         if answer.status is Status.INFEASIBLE and t and total and not total.tail:
             # The allowance is then a hard limit, and a value that no node has may need more.

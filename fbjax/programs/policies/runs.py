@@ -11,15 +11,15 @@ from fbjax.basics.arguments import check_kind
 from fbjax.basics.types import Floats, Rows
 from fbjax.handover.node_tables import variable_titles
 from fbjax.lattices.lattice import Lattice
-from fbjax.linear.extensive import Nodes, single_path
+from fbjax.linear.extensive import TreeNodes, single_path
 from fbjax.processes.paths import Paths
 from fbjax.programs.model import Model
 from fbjax.programs.on_tree import TreeProgram
-from fbjax.programs.outcomes import Outcomes, as_columns, beside, joined
+from fbjax.programs.outcomes import Outcomes, as_columns, join_columns, joined
 from fbjax.programs.policies.policy import Policy
 from fbjax.programs.progress import progress
 from fbjax.programs.results import Realised, mean_and_error
-from fbjax.programs.risk import AVaR, adjusted
+from fbjax.programs.risk import AVaR, risk_adjusted
 from fbjax.programs.solving import nodes_of_tree
 from fbjax.trees.observed import paths_for
 from fbjax.trees.tree import Tree
@@ -27,7 +27,7 @@ from fbjax.trees.tree import Tree
 Planner = Callable[[np.ndarray], Tree]
 
 
-def by_cuts(policy: Policy, paths: Paths, start: Floats) -> Realised:
+def run_policy(policy: Policy, paths: Paths, start: Floats) -> Realised:
     """Run a lattice's policy along given values, which need not be those of its nodes."""
     lattice, model, graph = policy._lattice, policy._problem.model, policy._problem.graph
     first_stage = Paths(paths.values[:, :1], variable_names=paths.variable_names)
@@ -45,7 +45,7 @@ def by_cuts(policy: Policy, paths: Paths, start: Floats) -> Realised:
     return _realised(model, lattice, paths, values, outcomes, promised)
 
 
-def afresh(model_of: Callable[[int], Model], planner: Planner, paths: Paths) -> Realised:
+def run_replanning(model_of: Callable[[int], Model], planner: Planner, paths: Paths) -> Realised:
     """Plan at each stage, and carry out the root's decision. `model_of` takes the last stage."""
     count, stages, dim = paths.values.shape
     tree = _planned_tree(planner, np.zeros((0, dim)), None)
@@ -89,7 +89,9 @@ def _planned_tree(planner: Planner, history: Floats, left: int | None) -> Tree:
     return tree
 
 
-def _carried_out(model: Model, t: int, nodes: Nodes, state: Floats) -> tuple[Outcomes, TreeProgram]:
+def _carried_out(
+    model: Model, t: int, nodes: TreeNodes, state: Floats
+) -> tuple[Outcomes, TreeProgram]:
     """The root's decision of a plan that begins at stage t."""
     times = slice(t, t + int(nodes.stage[-1]) + 1)
     part = dataclasses.replace(
@@ -145,7 +147,7 @@ def table_of_runs(
         for x in outcomes
     ]
     parts = (ours, [x.variables for x in outcomes])
-    return beside(described, *(as_columns(part, rows, len(described)) for part in parts))
+    return join_columns(described, *(as_columns(part, rows, len(described)) for part in parts))
 
 
 def comparison(
@@ -157,7 +159,7 @@ def comparison(
         row = {"size": x.size, "promised": x.promised, "realised": x.value, "stderr": x.stderr}
         row["above_best"], row["above_best_stderr"] = mean_and_error(x.costs - best.costs, weights)
         if worst:
-            in_tail = adjusted(worst, weights, x.costs)
+            in_tail = risk_adjusted(worst, weights, x.costs)
             excess = (x.costs - x.costs[in_tail > 1e-12].min()).clip(0)
             error = mean_and_error(excess, weights)[1] / worst.tail if worst.tail else np.inf
             row |= {"tail": float(in_tail @ x.costs), "tail_stderr": error}

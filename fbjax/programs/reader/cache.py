@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fbjax.basics.types import Floats
-from fbjax.programs.reader.stages import Shape, Stage, read_stage
+from fbjax.programs.reader.stages import ModelStage, Shape, read_stage
 
 _MOST_KEPT = 32
 _DEPTH = 6  # of objects within objects that the stage function refers to
@@ -18,7 +18,7 @@ _DEPTH = 6  # of objects within objects that the stage function refers to
 
 class StageCache:
     def __init__(self) -> None:
-        self._stages: dict[tuple[object, ...], Stage] = {}
+        self._stages: dict[tuple[object, ...], ModelStage] = {}
         self._kept: dict[Hashable, Any] = {}
         self._read_from: tuple[object, bytes] | None = None
 
@@ -39,7 +39,7 @@ class StageCache:
         dim: int,
         state: Shape,
         args: Sequence[Floats],
-    ) -> list[Stage]:
+    ) -> list[ModelStage]:
         """The stages at these `times`. `state` is the shape of the state before the first."""
         if self._read_from != (function, _surroundings(function)):
             self._stages = {}
@@ -55,7 +55,7 @@ class StageCache:
         return [stage._replace(features=stage.features.given(args)) for stage in stages]
 
 
-def _check_unshared(stages: Sequence[Stage]) -> None:
+def _check_unshared(stages: Sequence[ModelStage]) -> None:
     owner: dict[int, int] = {}
     for stage in stages:
         for variable in stage.written.variables:

@@ -22,7 +22,7 @@ class Feature(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Features:
+class StageFeatures:
     """A stage's features are 1, the value's entries, and the entries of each of the `parts`."""
 
     t: int
@@ -31,7 +31,7 @@ class Features:
     parts: Sequence[Feature]
     known: Mapping[int, Any] = dataclasses.field(default_factory=dict)  # by a parameter's id
 
-    def given(self, args: Sequence[Any]) -> "Features":
+    def given(self, args: Sequence[Any]) -> "StageFeatures":
         """Bind the features to these `args`, and to what the user's own parameters hold now."""
         known = {parameter.id: x for parameter, x in zip(self.args, args, strict=True)}
         for parameter in (p for part in self.parts for p in part.expression.parameters()):

@@ -39,7 +39,7 @@ def data_of(
     first_column = _under_first_ids(tensors.var_id_to_col, chain.compose_var_id_map())
     places = _under_first_ids(tensors.param_id_to_col, chain.compose_param_id_map())
     by_feature = _feature_order(places, tensors.q.shape[1], parameters)
-    # The tensor's rows are the entries of [-A | limits], column by column.
+    # The tensor's rows are the entries of [-A | rhs], column by column.
     matrix = sparse.csr_array(tensors.A if height else (0, by_feature.shape[0])) @ by_feature
     costs = sparse.csr_array(tensors.q) @ by_feature
     matrix.eliminate_zeros()
@@ -133,29 +133,29 @@ def _named_rows(in_order: Sequence[Any], named: Mapping[str, Sequence[Any]]) -> 
 def _with_bounds(stage: StageData, lower: np.ndarray, upper: np.ndarray) -> StageData:
     """A row with one fixed entry, such as x ≤ 5, costs a solver far less as a bound."""
     slopes, rows, columns = stage.slopes, stage.rows, stage.columns
-    factors, limits = (x[:, [0]].toarray()[:, 0] for x in (slopes.entries, slopes.limits))
+    factors, rhs = (x[:, [0]].toarray()[:, 0] for x in (slopes.entries, slopes.rhs))
     fixed_entry = np.diff(slopes.entries[:, 1:].indptr) == 0
-    fixed_limit = np.diff(slopes.limits[:, 1:].indptr) == 0
+    fixed_rhs = np.diff(slopes.rhs[:, 1:].indptr) == 0
     lone = (np.bincount(rows, minlength=stage.height) == 1) & ~stage.equal
     for own in stage.constraints.values():  # a named row keeps its dual
         lone[own] = False
     lone = lone[rows] & fixed_entry & ~np.isin(columns, stage.before)
-    gone, bounds = lone & fixed_limit[rows], []
+    gone, bounds = lone & fixed_rhs[rows], []
     for ends, side, tighten in ((lower, factors < 0, np.maximum), (upper, factors > 0, np.minimum)):
-        fixed = np.flatnonzero(lone & fixed_limit[rows] & side)
-        tighten.at(ends, columns[fixed], limits[rows[fixed]] / factors[fixed])
+        fixed = np.flatnonzero(lone & fixed_rhs[rows] & side)
+        tighten.at(ends, columns[fixed], rhs[rows[fixed]] / factors[fixed])
         # A bound that moves with the features can have a column's side only to itself.
-        moving = np.flatnonzero(lone & ~fixed_limit[rows] & side & np.isinf(ends[columns]))
-        moving = moving[np.unique(columns[moving], return_index=True)[1]]
-        ends[columns[moving]], gone[moving] = 0, True
-        places = (columns[moving], rows[moving])
-        picks = sparse.csr_array((1 / factors[moving], places), (stage.width, stage.height))
-        bounds.append(stacked([stage.fixed(ends) + picks @ slopes.limits]))
+        varying = np.flatnonzero(lone & ~fixed_rhs[rows] & side & np.isinf(ends[columns]))
+        varying = varying[np.unique(columns[varying], return_index=True)[1]]
+        ends[columns[varying]], gone[varying] = 0, True
+        places = (columns[varying], rows[varying])
+        picks = sparse.csr_array((1 / factors[varying], places), (stage.width, stage.height))
+        bounds.append(stacked([stage.fixed(ends) + picks @ slopes.rhs]))
     kept = ~np.isin(np.arange(stage.height), rows[gone])
     new_row = kept.cumsum() - 1
     return dataclasses.replace(
         stage,
-        slopes=Coefficients(*slopes[:2], slopes.entries[~gone], slopes.limits[kept], *bounds),
+        slopes=Coefficients(*slopes[:2], slopes.entries[~gone], slopes.rhs[kept], *bounds),
         rows=new_row[rows[~gone]],
         columns=columns[~gone],
         equal=stage.equal[kept],

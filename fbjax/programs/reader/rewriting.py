@@ -17,7 +17,7 @@ _PRODUCTS = (MulExpression, *SPECIAL_PRODUCTS)
 
 
 class Rewriter:
-    """It replaces each largest part that holds no variable by a parameter: a feature."""
+    """A rewriter replaces each largest part that holds no variable by a parameter: a feature."""
 
     def __init__(self, value: cp.Parameter) -> None:
         self.value = value

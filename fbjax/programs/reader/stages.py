@@ -8,7 +8,7 @@ import numpy as np
 
 from fbjax.basics.types import Floats
 from fbjax.linear.stage import StageData
-from fbjax.programs.reader.features import Features, numbers_of
+from fbjax.programs.reader.features import StageFeatures, numbers_of
 from fbjax.programs.reader.matrices import data_of
 from fbjax.programs.reader.rewriting import AFFINE, CONVEX, Rewriter
 
@@ -28,10 +28,10 @@ class Written(NamedTuple):
     variables: list[Any]  # in the order of their making
 
 
-class Stage(NamedTuple):
+class ModelStage(NamedTuple):
     t: int
     data: StageData
-    features: Features
+    features: StageFeatures
     written: Written
 
     @property
@@ -75,7 +75,7 @@ class Stage(NamedTuple):
 
 def read_stage(
     function: Callable[..., Any], t: int, dim: int, state: Shape, arg_shapes: Sequence[Shape]
-) -> Stage:
+) -> ModelStage:
     value, before = cp.Parameter(dim, name="value"), cp.Variable(state, name="before")
     args = [cp.Parameter(shape, name=f"args[{i}]") for i, shape in enumerate(arg_shapes)]
     try:
@@ -104,9 +104,9 @@ def read_stage(
     if not data:
         raise _not_linear(t, written, objective, constraints)
     finite = all(np.isfinite(x.data).all() for x in data.slopes[:3])
-    if not finite or np.isnan(data.slopes.limits.data).any():
+    if not finite or np.isnan(data.slopes.rhs.data).any():
         raise ValueError(f"Stage {t} has NaN, or an infinite coefficient. Check its numbers.")
-    return Stage(t, data, Features(t, value, args, rewriter.features), written)
+    return ModelStage(t, data, StageFeatures(t, value, args, rewriter.features), written)
 
 
 def _written(result: Any, t: int, before: cp.Variable) -> Written:

@@ -13,7 +13,7 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from jax import Array
 
 from fbjax.kernels.precision import product
-from fbjax.programs.reader.features import Features, dense
+from fbjax.programs.reader.features import StageFeatures, dense
 from fbjax.programs.reader.rewriting import SPECIAL_PRODUCTS
 
 
@@ -58,7 +58,7 @@ _ATOMS: dict[str, Callable[..., Array]] = {
 }
 
 
-def traced_features(features: Features, values: Array, known: Mapping[int, Array]) -> Array:
+def traced_features(features: StageFeatures, values: Array, known: Mapping[int, Array]) -> Array:
     """`Features.at` in JAX. A factor of the wrong sign becomes NaN."""
 
     def at(value: Array) -> Array:
@@ -101,7 +101,7 @@ def _matrix_of(atom: Any) -> np.ndarray:
     return np.array([image(unit) for unit in np.eye(ends[-1])])
 
 
-def form_of(features: Features) -> Hashable:
+def form_of(features: StageFeatures) -> Hashable:
     """Stages of equal forms have the same features, so one traced function serves them."""
     numbers = {x.id: i for i, x in enumerate([features.value, *features.args])}
 

@@ -13,16 +13,18 @@ class Cuts(NamedTuple):
     intercepts: Floats
     slopes: Floats
     states: Floats  # at which each was made
-    of_cost: np.ndarray  # false for a feasibility cut
-    serials: np.ndarray  # increasing, so that a solver can tell which it has
+    optimality: np.ndarray  # false for a feasibility cut
+    ids: np.ndarray  # increasing, so that a solver can tell which it has
 
     def cost_to_go(self, states: Floats) -> Floats:
         heights = self.intercepts + states @ self.slopes.T
-        return np.where(self.of_cost, heights, -np.inf).max(1, initial=-np.inf)
+        return np.where(self.optimality, heights, -np.inf).max(1, initial=-np.inf)
 
-    def extended(self, intercepts: Floats, slopes: Floats, states: Floats, of_cost: bool) -> "Cuts":
-        serials = self.serials.max(initial=-1) + 1 + np.arange(len(intercepts))
-        new = (intercepts, slopes, states, np.full(len(intercepts), of_cost), serials)
+    def extended(
+        self, intercepts: Floats, slopes: Floats, states: Floats, optimality: bool
+    ) -> "Cuts":
+        ids = self.ids.max(initial=-1) + 1 + np.arange(len(intercepts))
+        new = (intercepts, slopes, states, np.full(len(intercepts), optimality), ids)
         return Cuts(*map(np.concatenate, zip(self, new, strict=True)))
 
     def pruned(self) -> "Cuts":
@@ -30,7 +32,7 @@ class Cuts(NamedTuple):
 
         The steepest stay too, since they keep a free state from gaining without end.
         """
-        kept, costs = ~self.of_cost, np.flatnonzero(self.of_cost)
+        kept, costs = ~self.optimality, np.flatnonzero(self.optimality)
         intercepts, slopes = self.intercepts[costs], self.slopes[costs]
         for states in np.array_split(self.states[costs], 1 + len(costs) // 256):
             kept[costs[(intercepts + states @ slopes.T).argmax(1)]] = True

@@ -23,7 +23,7 @@ def unbounded(place: str, name: str) -> ValueError:
 
 def unsolved(place: str, stage: StageData, features: Floats, row: int | None) -> ValueError:
     numbers = stage.at(features)
-    sizes = abs(np.hstack([numbers.entries, numbers.limits, numbers.cost]))
+    sizes = abs(np.hstack([numbers.entries, numbers.rhs, numbers.cost]))
     sizes = sizes[(sizes > 0) & np.isfinite(sizes)]
     where = "" if row is None or row >= stage.height else f", in {stage.row_name(row)}"
     return ValueError(
