@@ -13,7 +13,7 @@ from fbjax.basics.arguments import check_choice, check_kind
 from fbjax.basics.checks import Numbers, checked_key, is_concrete
 from fbjax.kernels.meshes import on_any_mesh
 from fbjax.lattices.build import METHODS, lattice_of_paths, lattice_of_process
-from fbjax.lattices.cycles import closed, into_the_next_round, warn_if_unsettled
+from fbjax.lattices.cycles import close_cycle, into_the_next_round, warn_if_unsettled
 from fbjax.lattices.lattice import Lattice, check_counts, check_cycle, checked_lattice
 from fbjax.lattices.states import WithState
 from fbjax.processes.base import Process, dynamics_of, require_source
@@ -98,7 +98,7 @@ def lattice(
             warn_if_unsettled(moments, cycle, 1 / float(source.weights @ source.weights))
         else:
             warn_if_unsettled(Law(dynamics_of(source)).moments(0), cycle)
-        built = closed(built, cycle, method == "matched" and not state)
+        built = close_cycle(built, cycle, method == "matched" and not state)
     built = labelled(built, source, root)
     if is_concrete(built):
         checked_lattice(built)

@@ -1,4 +1,4 @@
-"""Running one method on one source."""
+"""Building a lattice of a process or of observed paths: nodes first, and then transitions."""
 
 import dataclasses
 from functools import partial
@@ -15,11 +15,16 @@ from fbjax.kernels.driver import map_rows, report
 from fbjax.kernels.nearest import nearest
 from fbjax.kernels.sizes import coarsely, power_of_two
 from fbjax.kernels.threads import in_threads
-from fbjax.lattices.checks import CHECKED_LAGS, check_memory_of, warn_of_lost_memory, warn_of_misses
 from fbjax.lattices.from_moments import matched_gaussian, scalar_gaussian_cells
 from fbjax.lattices.lattice import Lattice, marginals_of, mask_of, parent_mask
-from fbjax.lattices.sampled import Cells, Sample, counted_moves, matched_cells
-from fbjax.lattices.tilting import tilted
+from fbjax.lattices.moments import (
+    CHECKED_LAGS,
+    warn_if_not_markov,
+    warn_if_paths_not_markov,
+    warn_of_misses,
+)
+from fbjax.lattices.sampled import QuantizedStages, Sample, counted_transitions, matching_targets
+from fbjax.lattices.tilting import tilted_transitions
 from fbjax.processes.dynamics import Dynamics, closed_moments
 from fbjax.processes.moments import Moments, observed_moments, sample_moments
 from fbjax.processes.paths import Paths
@@ -35,14 +40,14 @@ METHODS = ("matched", "cells")
 _RESTARTS = 4
 
 
-@algorithm("counts", "method", "check_memory")
+@algorithm("counts", "method", "check_markov")
 def lattice_of_process(
-    dynamics: Dynamics, counts: tuple[int, ...], key: Array, method: str, check_memory: bool
+    dynamics: Dynamics, counts: tuple[int, ...], key: Array, method: str, check_markov: bool
 ) -> Lattice:
     seed, lags = seeds.seed_of(key), min(len(counts) - 1, CHECKED_LAGS)
     closed, latent = closed_moments(dynamics, lags), dynamics.linear or dynamics.log_linear
-    if check_memory and closed and is_concrete(closed):
-        warn_of_lost_memory(closed, np.inf)
+    if check_markov and closed and is_concrete(closed):
+        warn_if_not_markov(closed, np.inf)
     if method == "matched" and latent and closed:
         return _checked(_padded(*matched_gaussian(dynamics, counts, seed), counts), closed)
     if dynamics.linear and dynamics.dim == 1:
@@ -54,12 +59,12 @@ def lattice_of_process(
     if is_concrete(sample):
         if not np.isfinite(np.asarray(sample.moments.lagged)).all():
             raise ValueError("The process gives NaN or infinite values. Check its step function.")
-        if check_memory and not closed:
-            warn_of_lost_memory(sample_moments(paths, lags), len(paths) / 4, dynamics.traits.hidden)
+        if check_markov and not closed:
+            warn_if_not_markov(sample_moments(paths, lags), len(paths) / 4, dynamics.traits.hidden)
     live = np.arange(coarsely(max(counts))) < np.array(counts)[:, None]
-    split = partial(_split_stage, start_seed, sample.weights, max(counts))
+    split = partial(_quantize_stage, start_seed, sample.weights, max(counts))
     cells = map_rows(split, (sample.stages, live), "Quantizing the stages")
-    return _finished(sample, cells, counts, method)
+    return _with_transitions(sample, cells, counts, method)
 
 
 @kernel()
@@ -69,15 +74,15 @@ def _sample(paths: Array) -> Sample:
 
 
 @kernel("width")
-def _split_stage(seed: Array, weights: Array, width: int, stage: tuple[Array, Array]) -> Cells:
+def _quantize_stage(seed: Array, weights: Array, width: int, stage: tuple) -> QuantizedStages:
     values, live = stage
     found = quantize_cloud(seed, values[:, None], values, weights, live, 2, _RESTARTS)
     second = nearest(found.values[:, None], values[:, None], 2, live, but=found.cell)
-    return Cells(found.values[:width], found.cell, second, found.gain / 2)
+    return QuantizedStages(found.values[:width], found.cell, second, found.gain / 2)
 
 
 def lattice_of_paths(paths: Paths, counts: tuple[int, ...], key: Array, method: str) -> Lattice:
-    """A stage with fewer distinct values than nodes gets only those."""
+    """Build a lattice of paths. A stage with fewer distinct values than nodes gets only those."""
     if tracing():
         raise ValueError(
             "The shape of a lattice from observed paths depends on the data. Call `lattice` "
@@ -89,7 +94,7 @@ def lattice_of_paths(paths: Paths, counts: tuple[int, ...], key: Array, method: 
             f"each. Use at most {max(1, len(paths) // FEW_PATHS)} nodes, or fit a model."
         )
     values, weights = paths.values.astype(float, copy=False), paths.weights
-    check_memory_of(values, weights)
+    warn_if_paths_not_markov(values, weights)
     moments = observed_moments(values, weights, min(1, len(counts) - 1))
     sample = Sample._make((values.swapaxes(0, 1).copy(), weights, moments))
     unequal = paths.weights if np.ptp(paths.weights) else None
@@ -99,7 +104,9 @@ def lattice_of_paths(paths: Paths, counts: tuple[int, ...], key: Array, method: 
         if stage.shape[1] == 1:
             centres, cell = quantize_line(stage[:, 0], unequal, counts[t])
             return centres[:, None], cell
-        return _split_cloud(stage, paths.weights, counts[t], seeds.derive(seeds.seed_of(key), t))
+        return _quantize_observed(
+            stage, paths.weights, counts[t], seeds.derive(seeds.seed_of(key), t)
+        )
 
     found: list[tuple[np.ndarray, np.ndarray]] = []
     for stage in in_threads(split, range(len(counts)), len(counts)):
@@ -107,15 +114,15 @@ def lattice_of_paths(paths: Paths, counts: tuple[int, ...], key: Array, method: 
         report("Quantizing the stages", len(found), len(counts))
     counts = tuple(len(centres) for centres, _ in found)
     centres = np.stack([np.pad(x, [(0, max(counts) - len(x)), (0, 0)], "edge") for x, _ in found])
-    cells = Cells._make((centres, np.stack([cell for _, cell in found]), None, None))
+    cells = QuantizedStages._make((centres, np.stack([cell for _, cell in found]), None, None))
     with in_float64_on_the_host():
-        return to_host(_finished(sample, cells, counts, method))
+        return to_host(_with_transitions(sample, cells, counts, method))
 
 
-def _split_cloud(
+def _quantize_observed(
     values: np.ndarray, weights: np.ndarray, count: int, seed: Array
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Lloyd's points from some of the values, and then the means of all."""
+    """Find Lloyd's points from some of the values, and return all values' means and cells."""
     points = atoms_if_few(values[:, None], count)
     if points is None:
         settings = LloydSettings(samples=power_of_two(max(16_384, 256 * count)), restarts=_RESTARTS)
@@ -126,12 +133,16 @@ def _split_cloud(
     return cell_means(values, weights, cell), cell.astype(np.int32)
 
 
-def _finished(sample: Sample, cells: Cells, counts: tuple[int, ...], method: str) -> Lattice:
+def _with_transitions(
+    sample: Sample, cells: QuantizedStages, counts: tuple[int, ...], method: str
+) -> Lattice:
     if method == "cells":
-        return _twins_alike(_padded(cells.centres, counted_moves(sample, cells, counts), counts))
-    rows, values, spacing = matched_cells(sample, cells, counts)
-    transitions = tilted(rows, values, spacing, parent_mask(counts))
-    return _checked(_twins_alike(_padded(values, transitions, counts)), sample.moments)
+        return _pool_equal_nodes(
+            _padded(cells.centres, counted_transitions(sample, cells, counts), counts)
+        )
+    targets, values, spacing = matching_targets(sample, cells, counts)
+    transitions = tilted_transitions(targets, values, spacing, parent_mask(counts))
+    return _checked(_pool_equal_nodes(_padded(values, transitions, counts)), sample.moments)
 
 
 def _checked(lattice: Lattice, source: Moments) -> Lattice:
@@ -141,7 +152,7 @@ def _checked(lattice: Lattice, source: Moments) -> Lattice:
 
 
 @kernel()
-def _twins_alike(lattice: Lattice) -> Lattice:
+def _pool_equal_nodes(lattice: Lattice) -> Lattice:
     """Nodes of equal value get the mean of their rows, since nobody can tell them apart."""
     values = constant(lattice.values[:-1])
     twins = (values[:, :, None] == values[:, None]).all(3)

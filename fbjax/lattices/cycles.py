@@ -10,7 +10,8 @@ from fbjax.basics.types import Floats
 from fbjax.kernels import to_host
 from fbjax.kernels.compiling import in_float64_on_the_host
 from fbjax.lattices.lattice import Lattice, lattice_of_stages
-from fbjax.lattices.tilting import Rows, tilted
+from fbjax.lattices.moments import lattice_moments
+from fbjax.lattices.tilting import RowTargets, tilted_transitions
 from fbjax.processes.moments import Moments
 from fbjax.processes.paths import Paths
 
@@ -18,7 +19,7 @@ _SETTLED = 0.1  # of a deviation
 
 
 def into_the_next_round(paths: Paths) -> Paths:
-    """Each path, such as a year, with the first stage of the path after it."""
+    """Append to each path, such as a year, the first stage of the path after it."""
     follows = np.ones(len(paths) - 1, bool)
     if paths.labels and all(label.isdecimal() for label in paths.labels):
         follows = np.diff(list(map(int, paths.labels))) == 1  # a year may be missing
@@ -37,7 +38,7 @@ def into_the_next_round(paths: Paths) -> Paths:
     )
 
 
-def closed(lattice: Lattice, cycle: int, matched: bool) -> Lattice:
+def close_cycle(lattice: Lattice, cycle: int, matched: bool) -> Lattice:
     """The last moves go on from the last nodes to the earlier ones by an optimal transport.
 
     That keeps each node's probability from round to round. If the lattice is `matched`, the rows
@@ -48,12 +49,10 @@ def closed(lattice: Lattice, cycle: int, matched: bool) -> Lattice:
     lattice, first = to_host(lattice), lattice.stages - 1 - cycle
     (values, moves), probs = lattice.to_arrays(), lattice.marginals().astype(float)
     last, target = values[-1], values[first]
-    laws = [
-        (x, own[: len(x)] / own.sum()) for x, own in ((last, probs[-1]), (target, probs[first]))
-    ]
-    deviation = _unit(*(np.array(x) for x in zip(*map(_mean_and_spread, laws), strict=True)))
+    laws = [probs[t, : len(values[t]), None] / probs[t].sum() for t in (-1, first)]
+    deviation = _ends_of_round(lattice_moments(lattice, 0), cycle)[2]
     gaps = (((last[:, None] - target) / deviation) ** 2).sum(2)
-    plan = optimal_plans(gaps[..., None], *(own[:, None] for _, own in laws))[0][..., 0]
+    plan = optimal_plans(gaps[..., None], *laws)[0][..., 0]
     plan += 1e-30 * np.eye(len(target))[gaps.argmin(1)]  # for nodes that are never reached
     rows = moves[-1] @ (plan / plan.sum(1, keepdims=True))
     if matched and (plan * gaps).sum() > 1e-10:
@@ -68,21 +67,16 @@ def closed(lattice: Lattice, cycle: int, matched: bool) -> Lattice:
     return dataclasses.replace(found, states=states)
 
 
-def _mean_and_spread(law: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
-    values, probs = law
-    return probs @ values, (probs @ (values - probs @ values) ** 2) ** 0.5
-
-
-def _unit(means: Floats, spreads: Floats) -> Floats:
-    """Each variable's larger spread of two stages, or something positive for a constant."""
+def _ends_of_round(moments: Moments, cycle: int) -> tuple[Floats, Floats, Floats]:
+    """Return the means and deviations (2, D) of stages T − cycle and T, and a positive unit."""
+    means, spreads = (np.asarray(x)[[-1 - cycle, -1]] for x in (moments.mean, moments.deviation))
     unit = np.maximum(spreads.max(0), 1e-6 * abs(means).max(0))
-    return np.where(unit > 0, unit, 1)
+    return means, spreads, np.where(unit > 0, unit, 1)
 
 
 def warn_if_unsettled(source: Moments, cycle: int, samples: float = np.inf) -> None:
-    source, last = to_host(source), len(source.mean)
-    means, spreads = (np.asarray(x)[[-1 - cycle, -1]] for x in (source.mean, source.deviation))
-    shift, change = ((np.ptp(x, axis=0) / _unit(means, spreads)).max() for x in (means, spreads))
+    (*moments, unit), last = _ends_of_round(to_host(source), cycle), len(source.mean)
+    shift, change = ((np.ptp(x, axis=0) / unit).max() for x in moments)
     if max(shift, change) > max(_SETTLED, 4 / samples**0.5):
         warn(
             f"The source has not settled into a cycle of {cycle}: from stage {last - cycle} to "
@@ -94,11 +88,11 @@ def warn_if_unsettled(source: Moments, cycle: int, samples: float = np.inf) -> N
 def _with_moments_of(
     prior: Floats, values: Floats, spacing: Floats, rows: Floats, old: Floats
 ) -> Floats:
-    """Rows to `values`, near the `prior`, with the moments of the `rows` to the `old` values."""
+    """Tilt the `prior` rows to `values` until they have the moments of the `rows` to `old`."""
     mean = rows @ old
     cov = np.einsum("ij,ijd,ije->ide", rows, old - mean[:, None], old - mean[:, None])
     with np.errstate(divide="ignore"):
-        wanted = Rows._make(x[None] for x in (np.log(prior), mean, cov))
+        wanted = RowTargets._make(x[None] for x in (np.log(prior), mean, cov))
     nodes: Any = (values[None], spacing[None], np.ones((1, len(rows)), bool))
     with in_float64_on_the_host():
-        return np.asarray(tilted(wanted, *nodes))[0]
+        return np.asarray(tilted_transitions(wanted, *nodes))[0]

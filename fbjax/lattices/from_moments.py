@@ -13,7 +13,7 @@ from fbjax.kernels import kernel, take
 from fbjax.kernels.sizes import power_of_two
 from fbjax.lattices.lattice import mask_of, parent_mask
 from fbjax.lattices.spread import factors_of, regression_of, spacing_of, stage_before, whitened
-from fbjax.lattices.tilting import Rows, tilted
+from fbjax.lattices.tilting import RowTargets, tilted_transitions
 from fbjax.processes.dynamics import Dynamics, closed_moments
 from fbjax.processes.gaussians.covariance import cholesky, whitener
 from fbjax.processes.gaussians.linear import Linear
@@ -28,7 +28,7 @@ _POINTS_IN_A_CELL = 32
 def matched_gaussian(
     dynamics: Dynamics, counts: tuple[int, ...], seed: Array
 ) -> tuple[Array, Array]:
-    """Values and transitions. A lognormal's nodes are those of its logarithm."""
+    """Return values and transitions. A lognormal's nodes are those of its logarithm."""
     lags = min(1, len(counts) - 1)
     latent = closed_moments(dynamics.linear or dynamics.log_linear, lags)
     own: Any = closed_moments(dynamics, lags)
@@ -36,26 +36,26 @@ def matched_gaussian(
     metric = partial(_metric, latent, None if dynamics.linear else own.mean)
     problems = list(enumerate(counts))
     nodes = quantize_innovations(metric, dynamics, problems, seed, 2, settings)
-    rows, values, spacing = _first_guess(latent, own, nodes, counts, not dynamics.linear)
-    return values, tilted(rows, values, spacing, parent_mask(counts))
+    targets, values, spacing = _matching_targets(latent, own, nodes, counts, not dynamics.linear)
+    return values, tilted_transitions(targets, values, spacing, parent_mask(counts))
 
 
 @kernel()
 def _metric(latent: Moments, slopes: Array | None, t: Array) -> Array:
-    """How far a standard normal score moves stage t's value, to first order."""
+    """Measure how far a standard normal score moves stage t's value, to first order."""
     effect = cholesky(take(latent.lagged, t)[0])
     effect = effect if slopes is None else take(slopes, t)[:, None] * effect
     return matmul(effect.T, effect)
 
 
 @kernel("counts", "exponential")
-def _first_guess(
+def _matching_targets(
     latent: Moments,
     own: Moments,
     nodes: tuple[Array, Array],
     counts: tuple[int, ...],
     exponential: bool,
-) -> tuple[Rows, Array, Array]:
+) -> tuple[RowTargets, Array, Array]:
     (factor, slope), mask, dim = regression_of(latent), mask_of(counts), latent.mean.shape[1]
     scores, probs = take(nodes, np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, 0))
     probs *= mask
@@ -77,15 +77,15 @@ def _first_guess(
     values, mean = (x + latent.mean[:, None] for x in (offsets, expected))
     if exponential:
         values, mean = jnp.exp(values), jnp.exp(mean + cov.diagonal(axis1=1, axis2=2)[:, None] / 2)
-        rows = Rows(log_prior, mean, mean[..., None] * mean[:, :, None] * jnp.expm1(cov)[:, None])
+        covs = mean[..., None] * mean[:, :, None] * jnp.expm1(cov)[:, None]
     else:
-        rows = Rows(log_prior, mean, jnp.broadcast_to(cov[:, None], (*mean.shape, dim)))
-    return rows, values, spacing_of(own, counts)
+        covs = jnp.broadcast_to(cov[:, None], (*mean.shape, dim))
+    return RowTargets(log_prior, mean, covs), values, spacing_of(own, counts)
 
 
 @kernel("counts")
 def scalar_gaussian_cells(dynamics: Linear, counts: tuple[int, ...]) -> tuple[Array, Array]:
-    """The Lloyd–Max points, and the probabilities of moving from cell to cell, by quadrature."""
+    """Return the Lloyd–Max points, and by quadrature the transitions between their cells."""
     from scipy.special import ndtri
 
     moments, mask = dynamics.moments(min(1, len(counts) - 1)), mask_of(counts)

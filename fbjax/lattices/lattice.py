@@ -109,7 +109,7 @@ class Lattice:
 
     @on_any_mesh
     def sample(self, key: Array | int, count: int) -> Array:
-        """Independent paths, shaped (count, T, D)."""
+        """Draw independent paths, shaped (count, T, D)."""
         check_count("count", count)
         return _sample(self, checked_key(key), count)
 
@@ -165,7 +165,7 @@ def parent_counts(counts: Sequence[int]) -> tuple[int, ...]:
 
 
 def parent_mask(counts: Sequence[int]) -> NDArray[np.bool_]:
-    """Which rows of `transitions` are nodes."""
+    """Mark the rows of `transitions` that belong to nodes."""
     return np.arange(max(counts)) < np.array(parent_counts(counts))[:, None]
 
 
@@ -193,7 +193,7 @@ def check_cycle(cycle: int | None, stages: int) -> None:
 
 
 def stages_of(lattice: Lattice) -> tuple[list[Array], list[Array]]:
-    """Each stage's values and transitions, without padding."""
+    """Return each stage's values and transitions, without padding."""
     sizes = list(enumerate(zip(parent_counts(lattice.counts), lattice.counts, strict=True)))
     values = [lattice.values[t, :count] for t, (_, count) in sizes]
     return values, [lattice.transitions[t, :before, :count] for t, (before, count) in sizes]
@@ -202,7 +202,7 @@ def stages_of(lattice: Lattice) -> tuple[list[Array], list[Array]]:
 def lattice_of_stages(
     values: Sequence[Array], transitions: Sequence[Array], cycle: int | None = None
 ) -> Lattice:
-    """With the root 0. The arrays keep their type and precision."""
+    """Build a lattice with the root 0. The arrays keep their type and precision."""
     values = [x[:, None] if x.ndim == 1 else x for x in values]
     if any(x.ndim != 2 or x.shape[1] != values[0].shape[1] or not x.size for x in values):
         raise ValueError("Each stage's values must be shaped (nodes, D), with the same D.")
@@ -239,7 +239,7 @@ def require_lattice(lattice: Lattice) -> None:
 
 
 def checked_lattice(lattice: Lattice) -> Lattice:
-    """A concrete lattice in NumPy. Its fields may have been changed since it was built."""
+    """Check a concrete lattice, whose fields may have been changed, and return it in NumPy."""
     require_lattice(lattice)
     lattice = with_root_notes(to_host(lattice), lattice)
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(lattice)):
@@ -273,7 +273,7 @@ def marginals_of(lattice: Lattice) -> Array:
 
 
 def walked(lattice: Lattice, levels: Array) -> Array:
-    """The paths (n, T, D) that uniform numbers (n, T) pick."""
+    """Return the paths (n, T, D) that uniform levels (n, T) pick, by inverting each row's law."""
 
     def advance(nodes: Array, stage: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         values, transitions, level = stage

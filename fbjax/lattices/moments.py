@@ -1,13 +1,20 @@
-"""A lattice's moments."""
+"""A lattice's moments, and warnings of those that it cannot keep of its source."""
 
 import numpy as np
 
+from fbjax.basics.arguments import warn
+from fbjax.kernels import to_host
 from fbjax.lattices.lattice import Lattice
-from fbjax.processes.moments import Moments
+from fbjax.processes.misses import misses_of
+from fbjax.processes.moments import Moments, observed_moments
+
+CHECKED_LAGS = 12
+_CHECKED_PATHS = 8192
+_NOTABLE_LOSS = 0.05
 
 
 def lattice_moments(lattice: Lattice, lags: int) -> Moments:
-    """In NumPy, and exact."""
+    """Compute a lattice's means and lagged covariances exactly, in NumPy."""
     values, probs = np.asarray(lattice.values, float), np.asarray(lattice.marginals(), float)
     # Measured from one node, a constant has no variance at all, rather than rounding.
     offsets = values - values[:, :1]
@@ -19,3 +26,45 @@ def lattice_moments(lattice: Lattice, lags: int) -> Moments:
         past = np.concatenate([[weights[:, None] * centred], moves.T @ past[:-1]])
         lagged.append(centred.T @ past)
     return Moments._make((values[:, 0] + shift, np.stack(lagged)))
+
+
+def warn_if_paths_not_markov(paths: np.ndarray, weights: np.ndarray) -> None:
+    some = np.random.default_rng(0).choice(len(paths), min(len(paths), _CHECKED_PATHS), False)
+    weights = weights[some] / weights[some].sum()
+    moments = observed_moments(paths[some], weights, min(paths.shape[1] - 1, CHECKED_LAGS))
+    warn_if_not_markov(moments, 1 / float(weights @ weights))
+
+
+def warn_if_not_markov(moments: Moments, samples: float, hidden_state: bool = False) -> None:
+    error, stage, lag = _markov_error(to_host(moments))
+    if error > _NOTABLE_LOSS + 4 / samples**0.5:
+        remedy = "Use state=True" if hidden_state else "Add what it remembers as a variable"
+        warn(
+            "The source is not Markov in its value, and a lattice remembers nothing else. That "
+            f"puts correlations off by up to {error:.2f}, between stages {stage - lag} and "
+            f"{stage}. {remedy}, or use a tree."
+        )
+
+
+def _markov_error(moments: Moments) -> tuple[float, int, int]:
+    """Return the largest error in a correlation under the Markov property, its stage and lag."""
+    true = np.asarray(moments.correlations, float)
+    implied, inverses = true.copy(), np.linalg.pinv(true[:, 0], 1e-6, hermitian=True)
+    for t in range(1, len(true)):
+        implied[t, 2:] = true[t, 1] @ inverses[t - 1] @ implied[t - 1, 1:-1]
+    errors = abs(implied - true)
+    stage, lag = np.unravel_index(errors.argmax(), errors.shape)[:2]
+    return float(errors.max()), int(stage) + 1, int(lag)
+
+
+def warn_of_misses(lattice: Lattice, source: Moments) -> None:
+    """Compare a finished lattice's stages with the source's."""
+    lattice, source = to_host((lattice, source))
+    if not (np.isfinite(lattice.values).all() and np.isfinite(lattice.transitions).all()):
+        return  # that is an error, which the caller raises
+    source = source._replace(lagged=source.lagged[:, :1])
+    rounding = 4 * float(np.finfo(lattice.values.dtype).eps)
+    misses = misses_of(lattice_moments(lattice, 0), source, rounding)
+    if parts := misses.of_means() + misses.of_variances():
+        several = ", or a matched tree, which needs far fewer" * (lattice.dim > 1)
+        warn(f"The matched lattice misses {'; '.join(parts)}. Use more nodes{several}.")

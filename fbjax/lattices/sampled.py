@@ -10,15 +10,15 @@ from fbjax.basics.numerics import constant, indices, matmul, ratio, total
 from fbjax.kernels import cell_sums, kernel, take, with_tangent_of
 from fbjax.lattices.lattice import mask_of
 from fbjax.lattices.spread import regression_of, spacing_of, stage_before, whitened
-from fbjax.lattices.tilting import Rows
+from fbjax.lattices.tilting import RowTargets
 from fbjax.processes.gaussians.covariance import whitener
 from fbjax.processes.moments import Moments
 
 _EMPTY = 1e-9  # the share of paths that a cell counts as having if it has none
 
 
-class Cells(NamedTuple):
-    """Each stage's marginal law, quantized, and where the n paths went."""
+class QuantizedStages(NamedTuple):
+    """Each stage's marginal law is quantized, and each of the n paths has a cell in it."""
 
     centres: Array  # (T, N, D)
     cell: Array  # (T, n)
@@ -34,12 +34,12 @@ class Sample(NamedTuple):
 
 
 def _before(by_stage: Array, t: Array) -> Array:
-    """The row of the stage before, or zeros for the root."""
+    """Return the row of the stage before t, or zeros for the root."""
     return take(by_stage, jnp.maximum(t - 1, 0)) * (t > 0)
 
 
 def _sums(rows: Array, cell: Array, count: int, flows: list[tuple[Array, Array]]) -> Array:
-    """`cell_sums`, whose derivative has these flows from other cells."""
+    """Sum rows by cell. The derivative includes these flows from other cells."""
     plain = smooth = cell_sums(rows, cell, count)
     for other, flow in flows:
         moved = (flow * constant(rows).T).T
@@ -48,8 +48,8 @@ def _sums(rows: Array, cell: Array, count: int, flows: list[tuple[Array, Array]]
 
 
 @kernel("counts")
-def counted_moves(sample: Sample, cells: Cells, counts: tuple[int, ...]) -> Array:
-    """The probabilities of moving from cell to cell, (T, N, N)."""
+def counted_transitions(sample: Sample, cells: QuantizedStages, counts: tuple[int, ...]) -> Array:
+    """Count the probabilities (T, N, N) of moving from cell to cell."""
     width = max(counts)
 
     def joint(t: Array) -> Array:
@@ -68,16 +68,16 @@ def counted_moves(sample: Sample, cells: Cells, counts: tuple[int, ...]) -> Arra
 
 
 @kernel("counts")
-def matched_cells(
-    sample: Sample, cells: Cells, counts: tuple[int, ...]
-) -> tuple[Rows, Array, Array]:
-    """Nodes with the sample's covariance, within its range, and what each row should be."""
+def matching_targets(
+    sample: Sample, cells: QuantizedStages, counts: tuple[int, ...]
+) -> tuple[RowTargets, Array, Array]:
+    """Return the rows' targets, nodes with the sample's covariance and range, and the spacing."""
     moments, width = sample.moments, max(counts)
     factor, slope = regression_of(moments)
     dim, mean = factor.shape[-1], moments.mean[:, None]
 
     def residuals_by_cell(t: Array) -> Array:
-        """The weight of each cell before, and the sums of what a regression on it leaves."""
+        """Sum the weight and the regression's residuals over each cell of the stage before."""
         now = take(sample.stages, t) - take(moments.mean, t)
         before = _before(sample.stages, t) - _before(moments.mean, t)
         residual = (now - total(before[:, None] * take(slope, t))).T
@@ -88,7 +88,7 @@ def matched_cells(
             flows.append((_before(cells.second, t), _before(cells.flow, t)))
         return _sums(rows.T, _before(cells.cell, t), width, flows)
 
-    moves = counted_moves(sample, cells, counts)
+    moves = counted_transitions(sample, cells, counts)
     sums = lax.map(residuals_by_cell, indices(len(counts)))
     probs = matmul(sums[:, None, :, 0], moves)[:, 0]
     scores = whitened(matmul(cells.centres - mean, whitener(factor).mT), probs)
@@ -101,4 +101,4 @@ def matched_cells(
     cov = squares.reshape(*shift.shape, dim) - shift[..., None] * shift[:, :, None]
     expected = mean + matmul(stage_before(values - mean), slope.mT) + shift
     log_prior = jnp.where(moves > 0, jnp.log(jnp.where(moves > 0, moves, 1)), -np.inf)
-    return Rows(log_prior, expected, cov), values, spacing_of(moments, counts)
+    return RowTargets(log_prior, expected, cov), values, spacing_of(moments, counts)

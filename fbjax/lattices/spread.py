@@ -1,6 +1,4 @@
-"""Steps that the lattices of all sources share."""
-
-from typing import NamedTuple
+"""Each stage's covariance, and its regression on the stage before."""
 
 import numpy as np
 from jax import Array, lax
@@ -11,25 +9,22 @@ from fbjax.processes.gaussians.covariance import cholesky, whitener
 from fbjax.processes.moments import Moments, earlier
 
 
-class Regression(NamedTuple):
-    """X_t - mean_t = slope_t · (X_(t-1) - mean_(t-1)) + a residual, for each stage."""
-
-    factor: Array  # (T, D, D): the Cholesky factor of the stage's own covariance
-    slope: Array  # (T, D, D), and zero at the first stage
-
-
 def factors_of(covs: Array) -> Array:
     if covs.shape[-1] == 1:
         return root(covs, 2)
     return lax.map(cholesky, covs)
 
 
-def regression_of(moments: Moments) -> Regression:
+def regression_of(moments: Moments) -> tuple[Array, Array]:
+    """Return the Cholesky factors of the stages' covariances, and the slopes, both (T, D, D).
+
+    X_t − mean_t = slope_t · (X_(t−1) − mean_(t−1)) + a residual. The first slope is zero.
+    """
     factor = factors_of(moments.lagged[:, 0])
     if moments.lagged.shape[1] == 1:
-        return Regression(factor, 0 * factor)
+        return factor, 0 * factor
     before = stage_before(whitener(factor))
-    return Regression(factor, matmul(matmul(moments.lagged[:, 1], before.mT), before))
+    return factor, matmul(matmul(moments.lagged[:, 1], before.mT), before)
 
 
 def stage_before(by_stage: Array) -> Array:
@@ -38,12 +33,12 @@ def stage_before(by_stage: Array) -> Array:
 
 
 def whitened(points: Array, probs: Array) -> Array:
-    """Points (T, N, D), moved as little as gives each stage the mean 0 and the covariance I."""
+    """Move points (T, N, D) as little as gives each stage the mean 0 and the covariance I."""
     points = points - einsum("tn,tnd->td", probs, points)[:, None]
     return matmul(points, inverse_root(matmul(points.mT * probs[:, None], points)))
 
 
 def spacing_of(moments: Moments, counts: tuple[int, ...]) -> Array:
-    """A fraction of the gap between neighbouring nodes, (T, D)."""
+    """Return a fraction of the gap between neighbouring nodes, (T, D)."""
     shares = 0.5 * np.array(counts, moments.mean.dtype) ** (-1 / moments.mean.shape[1])
     return moments.deviation * shares[:, None]

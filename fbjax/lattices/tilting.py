@@ -26,16 +26,18 @@ _LARGEST_DIMENSION = 12  # above it, variances are matched and not covariances
 _LEAST_PROBABILITY = 1e-12
 
 
-class Rows(NamedTuple):
-    """For each stage and each node before it, what the move should be."""
+class RowTargets(NamedTuple):
+    """Each row of transitions has a prior, and a conditional mean and covariance to meet."""
 
     log_prior: Array  # (T, N, N); -inf where it is impossible
     mean: Array  # (T, N, D)
     cov: Array  # (T, N, D, D)
 
 
-def tilted(rows: Rows, values: Array, spacing: Array, real: NDArray[np.bool_]) -> Array:
-    """Transitions (T, N, N) to these nodes (T, N, D), which lie about `spacing` (T, D) apart.
+def tilted_transitions(
+    targets: RowTargets, values: Array, spacing: Array, real: NDArray[np.bool_]
+) -> Array:
+    """Return transitions (T, N, N) to nodes (T, N, D), which lie about `spacing` (T, D) apart.
 
     Only the `real` rows (T, N) are solved, and the others are zero.
     """
@@ -43,28 +45,28 @@ def tilted(rows: Rows, values: Array, spacing: Array, real: NDArray[np.bool_]) -
     places = to_device(np.nonzero(real))
 
     def some(first: Array, count: int) -> Array:
-        return _tilted_rows(*_gathered(rows, values, spacing, places, first, count))
+        return _tilted_rows(*_gathered(targets, values, spacing, places, first, count))
 
-    elements = width * (dim + len(_pairs(dim)[0]))
+    elements = width * (dim + len(_covariance_entries(dim)[0]))
     probs = over_rows(some, int(real.sum()), elements, "Matching transitions")
-    return _pruned(probs, rows.log_prior, real)
+    return _pruned(probs, targets.log_prior, real)
 
 
-def _pairs(dim: int) -> tuple[np.ndarray, ...]:
+def _covariance_entries(dim: int) -> tuple[np.ndarray, ...]:
     return np.triu_indices(dim) if dim <= _LARGEST_DIMENSION else np.diag_indices(dim)
 
 
 @kernel("count")
 def _gathered(
-    rows: Rows, values: Array, spacing: Array, places: tuple, first: Array, count: int
+    targets: RowTargets, values: Array, spacing: Array, places: tuple, first: Array, count: int
 ) -> tuple:
     t, node = some_rows(places, first, count)
-    return *take(rows, (t, node)), take(values, t), take(spacing, t)
+    return *take(targets, (t, node)), take(values, t), take(spacing, t)
 
 
 @kernel()
 def _tilted_rows(log_prior: Array, mean: Array, cov: Array, values: Array, spacing: Array) -> Array:
-    dim, (left, right) = mean.shape[1], _pairs(mean.shape[1])
+    dim, (left, right) = mean.shape[1], _covariance_entries(mean.shape[1])
     ridge = np.repeat([_MEAN_RIDGE, _COVARIANCE_RIDGE], [dim, len(left)]).astype(values.dtype)
     unit = ratio(1.0, root(cov.diagonal(axis1=1, axis2=2) + spacing**2, 2))
     gaps = (values - mean[:, None]) * unit[:, None]
@@ -72,33 +74,31 @@ def _tilted_rows(log_prior: Array, mean: Array, cov: Array, values: Array, spaci
     features = jnp.concatenate([gaps, gaps[..., left] * gaps[..., right] - targets], 2)
 
     def one_round(log_probs: Array, _: None) -> tuple[Array, None]:
-        return _solved(log_probs, features, jnp.asarray(ridge)), None
+        return _newton(log_probs, features, jnp.asarray(ridge)), None
 
-    return _exp(scan(one_round, _normalised(log_prior)[0], length=_ROUNDS)[0])
+    return _exp(scan(one_round, _log_softmax(log_prior), length=_ROUNDS)[0])
 
 
 def _exp(logs: Array) -> Array:
-    """It stops short of subnormal numbers, which slow some processors down."""
+    """Exponentiate, but stop short of subnormal numbers, which slow some processors down."""
     return jnp.exp(jnp.maximum(logs, -60))
 
 
-def _normalised(logits: Array) -> tuple[Array, Array]:
-    """Log probabilities over the last axis, and the logarithm of what they were divided by."""
+def _log_softmax(logits: Array) -> Array:
     top = constant(logits).max(-1, keepdims=True)
-    log_sum = top + jnp.log(_exp(logits - top).sum(-1, keepdims=True))
-    return logits - log_sum, log_sum[..., 0]
+    return logits - (top + jnp.log(_exp(logits - top).sum(-1, keepdims=True)))
 
 
-def _solved(log_prior: Array, features: Array, ridge: Array) -> Array:
-    """Newton's method, for log priors (R, N) and features (R, N, K) whose mean should be zero."""
+def _newton(log_prior: Array, features: Array, ridge: Array) -> Array:
+    """Tilt log priors (R, N) by Newton's method, until features (R, N, K) have the mean zero."""
     tolerance = 100 * float(np.finfo(features.dtype).eps)
 
     def logits(log_prior: Array, features: Array, multipliers: Array) -> Array:
         return log_prior + matmul(features, multipliers[..., None])[..., 0]
 
-    def newton(log_prior: Array, features: Array, multipliers: Array) -> tuple[Array, Array]:
-        """The step, and how much it should lower the objective."""
-        probs = _exp(_normalised(logits(log_prior, features, multipliers))[0])
+    def direction(log_prior: Array, features: Array, multipliers: Array) -> tuple[Array, Array]:
+        """Return Newton's step, and how much it should lower the objective."""
+        probs = _exp(_log_softmax(logits(log_prior, features, multipliers)))
         mean = matmul(probs[:, None], features)
         spread = constant(features - mean)
         hessian = matmul(spread.mT * constant(probs)[:, None], spread)
@@ -111,8 +111,8 @@ def _solved(log_prior: Array, features: Array, ridge: Array) -> Array:
     def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         """Each row tries two lengths, and goes on from the better, or from a shorter one."""
         (count, multipliers, longest, _), problems = state, constant((log_prior, features))
-        step, promised = newton(*problems, multipliers)
-        log_probs = _normalised(logits(*problems, multipliers))[0]
+        step, promised = direction(*problems, multipliers)
+        log_probs = _log_softmax(logits(*problems, multipliers))
         lengths = jnp.stack([longest, _SHRINKING * longest], axis=1)
         tried = lengths[..., None] * step[:, None]
         change = _log_mean_exp(log_probs[:, None], matmul(tried, problems[1].mT))
@@ -129,9 +129,9 @@ def _solved(log_prior: Array, features: Array, ridge: Array) -> Array:
     start = (jnp.int32(0), zeros, zeros[:, 0] + 1, jnp.array(True))
     multipliers = converge(lambda state: state[-1], improve, start)[1]
     # One more step has the derivative of the solution. Its value is not taken.
-    step = newton(log_prior, features, multipliers)[0]
+    step = direction(log_prior, features, multipliers)[0]
     multipliers += jnp.where(jnp.isfinite(step), step - constant(step), 0)
-    found = _normalised(logits(log_prior, features, multipliers))[0]
+    found = _log_softmax(logits(log_prior, features, multipliers))
 
     def miss(log_probs: Array) -> Array:
         return (matmul(_exp(log_probs)[:, None], features) ** 2 / ridge).sum(2)
@@ -140,7 +140,7 @@ def _solved(log_prior: Array, features: Array, ridge: Array) -> Array:
 
 
 def _log_mean_exp(log_probs: Array, exponents: Array) -> Array:
-    """log E[exp(exponents)], in a form that rounding does not swamp for a short step."""
+    """Return log E[exp(exponents)], in a form that rounding does not swamp for a short step."""
     probs = _exp(log_probs)
     shift = jnp.maximum(matmul(exponents, probs.mT), (log_probs + exponents).max(2, keepdims=True))
     exponents -= shift  # so that the mean of their exponentials lies between 1 and N
@@ -152,9 +152,9 @@ def _log_mean_exp(log_probs: Array, exponents: Array) -> Array:
 
 @kernel()
 def _pruned(probs: Array, log_prior: Array, real: Array) -> Array:
-    """Without negligible moves, which would cost a solver time. Each node keeps its likeliest."""
+    """Drop negligible moves, which would cost a solver time. Each node keeps its likeliest."""
     probs = take(probs, jnp.cumsum(real).reshape(real.shape) - 1)
-    log_prior = jnp.where(real[..., None], _normalised(constant(log_prior))[0], -np.inf)
+    log_prior = jnp.where(real[..., None], _log_softmax(constant(log_prior)), -np.inf)
     likeliest = (log_prior == log_prior.max(1, keepdims=True)) & (log_prior > -np.inf)
     floor = jnp.where(likeliest, _LEAST_PROBABILITY, 0).astype(probs.dtype)
     probs = jnp.where(probs < _LEAST_PROBABILITY, floor, probs)
