@@ -15,10 +15,10 @@ from fbjax.distances.result import Distance
 from fbjax.processes.paths import Paths, as_paths, names_of
 from fbjax.processes.sampling import seeds
 from fbjax.reduction import decisions
-from fbjax.reduction.choosing import Search, assigned, chosen
-from fbjax.reduction.costs import NORMS, Cloud, Cost
+from fbjax.reduction.choosing import assign_paths, choose_points
+from fbjax.reduction.costs import NORMS, Cost, PathSet
 
-_LOPSIDED = 10  # deviations, from which on the smaller variable has under 1% of the cost
+_UNIT_RATIO = 10  # of two deviations, from which on the smaller variable has under 1% of the cost
 
 
 class ReducedPaths(Paths):
@@ -85,8 +85,8 @@ def reduce_paths(
     ([0, 3], [0.75, 0.25], 0.25)
     """
     paths = as_paths(paths, impossible=True)
-    wishes = Wishes(select, keep, means, costs)
-    return reduced(paths, count, tolerance, wishes, Cost(norm, order), scale, key)
+    options = Wishes(select, keep, means, costs)
+    return reduced(paths, count, tolerance, options, Cost(norm, order), scale, key)
 
 
 class Wishes(NamedTuple):
@@ -100,7 +100,7 @@ def reduced(
     paths: Paths,
     count: int | None,
     tolerance: float | None,
-    wishes: Wishes,
+    options: Wishes,
     cost: Cost,
     scale: Scale,
     key: Array | int | None,
@@ -108,10 +108,10 @@ def reduced(
 ) -> ReducedPaths:
     check_order(cost.order)
     check_choice("norm", cost.norm, NORMS)
-    weights, plan_costs = paths.weights, decisions.checked_costs(wishes.costs, len(paths))
-    kept = _kept_rows(paths, wishes.keep)
+    weights, plan_costs = paths.weights, decisions.checked_costs(options.costs, len(paths))
+    kept = _kept_rows(paths, options.keep)
     _check_size(count, tolerance, len(kept))
-    if tolerance is not None and (wishes.means or wishes.costs is not None):
+    if tolerance is not None and (options.means or options.costs is not None):
         raise ValueError("means and costs change the weights, and so the distance. Give a count.")
     scores = decisions.standardised(plan_costs, weights)
     costliest = np.where(weights[:, None] > 0, scores, -np.inf).argmax(0)[::-1]
@@ -123,19 +123,18 @@ def reduced(
     values = np.asarray(units.of_values(paths.values.astype(float)))
     origin = np.median(values, axis=0)
     values = values - origin
-    described = decisions.with_costs(values, weights, scores) if scores.size else values
-    search = Search(
-        wishes.select or wishes.costs is not None, thorough, seeds.seed_of(checked_key(key))
-    )
-    points, rows = chosen(described, weights, kept, cost, (count, tolerance), search)
-    cell, gaps = assigned(described, points, rows, cost)
+    extended = decisions.with_costs(values, weights, scores) if scores.size else values
+    seed, select = int(seeds.seed_of(checked_key(key))), options.select or options.costs is not None
+    size = (count, tolerance)
+    points, rows = choose_points(extended, weights, kept, cost, size, seed, select, thorough)
+    cell, gaps = assign_paths(extended, points, rows, cost)
     mass, error = np.bincount(cell, weights, len(points)).astype(float), weights @ gaps
 
     stages = paths.values.shape[1]
-    tilting = wishes.means or scores.size > 0
+    tilting = options.means or scores.size > 0
     if tilting:
-        points, rows, cell, mass = decisions.balanced(
-            Cloud(described, weights, len(kept), cost), points, rows, stages, wishes.means
+        points, rows, cell, mass = decisions.match_means(
+            PathSet(extended, weights, len(kept), cost), points, rows, stages, options.means
         )
         error = decisions.transport_bound(cost, values, weights, cell, points[:, :stages], mass)
     free = (points[:, :stages] + origin) * (1 if units.sizes is None else np.asarray(units.sizes))
@@ -166,7 +165,7 @@ def _warn_of_units(paths: Paths) -> None:
         return
     spread = np.asarray(variances_of(paths)).mean(0) ** 0.5
     least = np.where(spread > 0, spread, np.inf).argmin()
-    if spread.max() > _LOPSIDED * spread[least] > 0:
+    if spread.max() > _UNIT_RATIO * spread[least] > 0:
         names = paths.variable_names or [f"variable {d + 1}" for d in range(len(spread))]
         warn(
             f"{names[spread.argmax()]} varies {spread.max() / spread[least]:,.0f} times as much as "

@@ -2,44 +2,39 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from fbjax.basics.types import Floats, Rows
-from fbjax.reduction.costs import Cloud, Cost
+from fbjax.reduction.costs import Cost, PathSet
 from fbjax.reduction.free_points import free_points
 from fbjax.reduction.selection import selected
 
 _RESTARTS = 10
 
 
-class Search(NamedTuple):
-    select: bool
-    thorough: bool
-    seed: Any
-
-
-def chosen(
+def choose_points(
     paths: Floats,
     weights: Floats,
     kept: Rows,
     cost: Cost,
     size: tuple[int | None, float | None],
-    search: Search,
+    seed: int,
+    select: bool,
+    thorough: bool,
 ) -> tuple[Floats, Rows]:
-    """The points, from the kept paths on, and which path each is, or -1.
+    """Return the points, of which the kept paths come first, and which path each is, or -1.
 
     `size` is their count, or else the distance to reach.
     """
     distinct, pooled = _distinct(paths, weights, kept)
-    cloud, (count, tolerance) = Cloud(paths[distinct], pooled, len(kept), cost), size
+    cloud, (count, tolerance) = PathSet(paths[distinct], pooled, len(kept), cost), size
 
     @functools.cache
     def solve(count: int, thorough: bool) -> tuple[Floats, Rows]:
-        rng, rows = np.random.default_rng(int(search.seed)), np.arange(min(count, len(distinct)))
+        rng, rows = np.random.default_rng(seed), np.arange(min(count, len(distinct)))
         if cloud.kept < count < len(distinct):
-            if not search.select:
+            if not select:
                 points = free_points(cloud, count, rng, _RESTARTS if thorough else 1)
                 return points, np.where(rows < cloud.kept, rows, -1)[: len(points)]
             rows = selected(cloud, count, rng, thorough)
@@ -49,16 +44,16 @@ def chosen(
         allowed = float(tolerance or 0) ** cost.order
         least, most = max(1, len(kept)), len(distinct)
         count = _fewest(lambda n: cloud.error(solve(n, False)[0]) <= allowed, least, most)
-        tried = (solve(count, False), solve(count, search.thorough))
+        tried = (solve(count, False), solve(count, thorough))
         points, rows = min(tried, key=lambda x: cloud.error(x[0]))
     else:
-        points, rows = solve(count, search.thorough)
+        points, rows = solve(count, thorough)
     return points, np.where(rows >= 0, distinct[rows], -1)
 
 
-def assigned(paths: Floats, points: Floats, rows: Rows, cost: Cost) -> tuple[Rows, Floats]:
-    """Each path's point, and its cost. One that is there itself, or has a copy, needs no search."""
-    first, kind = _kinds(paths)
+def assign_paths(paths: Floats, points: Floats, rows: Rows, cost: Cost) -> tuple[Rows, Floats]:
+    """Return each path's point and its cost. A chosen path, or a copy, needs no search."""
+    first, kind = _unique_paths(paths)
     place, real = np.full(len(first), -1), np.flatnonzero(rows >= 0)
     place[kind[rows[real]]] = real
     cell, costs = place[kind], np.zeros(len(paths))
@@ -68,15 +63,15 @@ def assigned(paths: Floats, points: Floats, rows: Rows, cost: Cost) -> tuple[Row
     return cell, costs
 
 
-def _kinds(paths: Floats) -> tuple[Rows, Rows]:
-    """The first row of each distinct path, and which of those each row is."""
+def _unique_paths(paths: Floats) -> tuple[Rows, Rows]:
+    """Return the first row of each distinct path, and which of those each row is."""
     flat = np.ascontiguousarray(paths.reshape(len(paths), -1) + 0.0)  # -0 becomes 0
     return np.unique(flat.view(f"V{flat[0].nbytes}").ravel(), True, True)[1:]
 
 
 def _distinct(paths: Floats, weights: Floats, kept: Rows) -> tuple[Rows, Floats]:
-    """The kept rows and each other distinct one of weight, with their weights."""
-    first, kind = _kinds(paths)
+    """Return the kept rows and the other distinct ones of some weight, with their weights."""
+    first, kind = _unique_paths(paths)
     first[kind[kept]] = kept
     pooled = np.bincount(first[kind], weights, len(paths))
     rows = np.append(kept, np.setdiff1d(np.flatnonzero(pooled), kept))
@@ -84,7 +79,7 @@ def _distinct(paths: Floats, weights: Floats, kept: Rows) -> tuple[Rows, Floats]
 
 
 def _fewest(is_enough: Callable[[int], bool], least: int, most: int) -> int:
-    """By doubling and then halving. `most` is always enough."""
+    """Find the least count that is enough, by doubling and bisection. `most` always is."""
     too_few, enough = least - 1, least
     while enough < most and not is_enough(enough):
         too_few, enough = enough, min(2 * enough, most)

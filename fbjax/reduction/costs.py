@@ -20,7 +20,7 @@ class Cost(NamedTuple):
         return self.order == 2 and self.norm != "max"
 
     def of(self, gaps: Floats) -> Floats:
-        """For differences (n, T, D)."""
+        """Return the costs of differences (n, T, D)."""
         if self.norm == "max":
             return abs(gaps).max((1, 2)) ** self.order
         squares = np.einsum("ntd,ntd->nt", gaps, gaps)
@@ -29,7 +29,7 @@ class Cost(NamedTuple):
         return np.sqrt(squares).sum(1) if self.norm == "stages" else np.sqrt(squares.sum(1))
 
     def between(self, a: Floats, b: Floats) -> Floats:
-        """(len(a), len(b)). The paths must be centred, or large values would cost precision."""
+        """Return all pairs' costs. Centre the paths first, as large values lose precision."""
         x, y = a.reshape(len(a), -1), b.reshape(len(b), -1)
         if self.squared or self.norm == "euclidean":
             squares = x @ (-2 * y.T)
@@ -46,7 +46,7 @@ class Cost(NamedTuple):
         return np.asarray(sum(map(cdist, a.swapaxes(0, 1), b.swapaxes(0, 1))))
 
     def nearest(self, paths: Floats, points: Floats) -> tuple[Rows, Floats]:
-        """Each path's nearest point, and its cost."""
+        """Return each path's nearest point, and its cost."""
         parts = (paths[block] for block in blocks(len(paths), len(points)))
         cell = np.concatenate([self.between(part, points).argmin(1) for part in parts])
         return cell, self.of(paths - points[cell])
@@ -57,8 +57,8 @@ def blocks(rows: int, columns: int) -> list[slice]:
     return [slice(first, first + step) for first in range(0, rows, step)]
 
 
-class Cloud(NamedTuple):
-    """Distinct, centred paths, of which the first `kept` must stay."""
+class PathSet(NamedTuple):
+    """These paths are distinct and centred, and the first `kept` of them must stay."""
 
     paths: Floats
     weights: Floats
@@ -68,15 +68,15 @@ class Cloud(NamedTuple):
     def error(self, points: Floats) -> float:
         return float(self.weights @ self.cost.nearest(self.paths, points)[1])
 
-    def sample(self, count: int, rng: np.random.Generator) -> tuple["Cloud", Rows]:
-        """At most `count` of the others beside the kept, weighted to stand for all.
+    def sample(self, count: int, rng: np.random.Generator) -> tuple["PathSet", Rows]:
+        """Return the kept paths and at most `count` others, weighted to stand for all.
 
         Half of the draws follow the cost from the centre, so that no extreme path is lost.
         """
         if len(self.paths) <= count + self.kept:
             return self, np.arange(len(self.paths))
-        far = self.weights * self.cost.of(self.paths)
-        chance = self.weights + far / (far.sum() or 1)
+        costs = self.weights * self.cost.of(self.paths)
+        chance = self.weights + costs / (costs.sum() or 1)
         draws = rng.choice(len(chance), count, p=chance / chance.sum())
         drawn, times = np.unique(draws, return_counts=True)
         rows, weights = np.union1d(np.arange(self.kept), drawn), np.zeros(len(chance))

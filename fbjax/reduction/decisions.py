@@ -5,14 +5,17 @@ import numpy as np
 from fbjax.basics.arguments import warn
 from fbjax.basics.checks import Numbers
 from fbjax.basics.types import Floats, Rows
-from fbjax.reduction.choosing import assigned
-from fbjax.reduction.costs import Cloud, Cost
-from fbjax.reduction.tilting import TOLERANCE, tilted
+from fbjax.reduction.choosing import assign_paths
+from fbjax.reduction.costs import Cost, PathSet
 from fbjax.transport.highs import optimal_plans
+
+_TOLERANCE = 1e-6  # of a mean, in deviations
+_RIDGE = 1e-9
+_MOST_STEPS = 100
 
 
 def checked_costs(costs: Numbers | None, count: int) -> Floats:
-    """(N, K)."""
+    """Return the costs as a table (paths, plans)."""
     table = np.zeros((count, 0)) if costs is None else np.asarray(costs, float)
     table = table[:, None] if table.ndim == 1 else table
     if table.ndim != 2 or len(table) != count:
@@ -29,7 +32,7 @@ def checked_costs(costs: Numbers | None, count: int) -> Floats:
 
 
 def standardised(columns: Floats, weights: Floats, others: Floats | None = None) -> Floats:
-    """Without those that are constant. Given `others`, it puts those into the same units."""
+    """Standardise the columns that vary. Given `others`, put those into the same units instead."""
     varies = np.ptp(columns[weights > 0], axis=0) > 1e-12 * abs(columns).max(0, initial=0)
     mean = weights @ columns[:, varies]
     deviation = np.sqrt(weights @ (columns[:, varies] - mean) ** 2)
@@ -37,17 +40,17 @@ def standardised(columns: Floats, weights: Floats, others: Floats | None = None)
 
 
 def with_costs(values: Floats, weights: Floats, scores: Floats) -> Floats:
-    """The paths (N, T, D), and each plan's standardised cost as one more stage of usual spread."""
+    """Append each plan's standardised cost to paths (N, T, D), as a stage of usual spread."""
     variance = np.tensordot(weights, (values - np.tensordot(weights, values, 1)) ** 2, 1).sum()
     stages = np.zeros((*scores.shape, values.shape[2]))
     stages[..., 0] = scores * np.sqrt(variance / values.shape[1] or 1)
     return np.concatenate([values, stages], axis=1)
 
 
-def balanced(
-    cloud: Cloud, points: Floats, rows: Rows, stages: int, means: bool
+def match_means(
+    cloud: PathSet, points: Floats, rows: Rows, stages: int, means: bool
 ) -> tuple[Floats, Rows, Rows, Floats]:
-    """The points, their rows, each path's point, and weights that keep the means.
+    """Return the points, their rows, each path's point, and weights that keep the means.
 
     The paths' stages from `stages` on are costs. Where no weights will do, a path from the side
     that is missing replaces the point that the weights need least.
@@ -61,19 +64,19 @@ def balanced(
     every, tries = quantities(paths), []
     features = standardised(every, weights)
     for _ in range(4 * features.shape[1] + 1):
-        cell = assigned(paths, points, rows, cost)[0]
+        cell = assign_paths(paths, points, rows, cost)[0]
         own = standardised(every, weights, quantities(points))
-        mass, missed = tilted(np.bincount(cell, weights, len(points)).astype(float), own)
+        mass, missed = _tilted_weights(np.bincount(cell, weights, len(points)).astype(float), own)
         tries.append((abs(missed).max(initial=0), (points, rows, cell, mass)))
-        if tries[-1][0] < TOLERANCE or kept == len(points):
+        if tries[-1][0] < _TOLERANCE or kept == len(points):
             break
-        pull = np.where(weights > 0, -features @ missed, -np.inf)
+        shortfall = np.where(weights > 0, -features @ missed, -np.inf)
         # A path a little short of the extreme is more typical of those that it will stand for.
-        row = np.where(pull >= pull.max() / 2, (features**2).sum(1), np.inf).argmin()
+        row = np.where(shortfall >= shortfall.max() / 2, (features**2).sum(1), np.inf).argmin()
         points, rows, place = points.copy(), rows.copy(), kept + mass[kept:].argmin()
         points[place], rows[place] = paths[row], row
     miss, best = min(tries, key=lambda one: one[0])
-    if miss >= TOLERANCE:
+    if miss >= _TOLERANCE:
         warn(
             f"{len(points)} paths cannot keep all {features.shape[1]} means, and miss one by "
             f"{miss:.2g} deviations. Ask for more paths."
@@ -81,10 +84,34 @@ def balanced(
     return best
 
 
+def _tilted_weights(weights: Floats, features: Floats) -> tuple[Floats, Floats]:
+    """Tilt weights by exp(λ · features (k, F)) to the means 0. Return them and the means left.
+
+    This is `lattices.tilting` for one row and in NumPy. That kernel would compile for each k and F.
+    """
+    from scipy.special import logsumexp, softmax
+
+    logs = np.log(weights.clip(1e-12))
+
+    def objective(multipliers: Floats) -> float:
+        return logsumexp(logs + features @ multipliers) + _RIDGE * multipliers @ multipliers / 2
+
+    multipliers = np.zeros(features.shape[1])
+    for _ in range(_MOST_STEPS):
+        probs = softmax(logs + features @ multipliers)
+        spread, gradient = features - probs @ features, probs @ features + _RIDGE * multipliers
+        if abs(gradient).max(initial=0) < 1e-11:
+            break
+        hessian = (spread.T * probs) @ spread + _RIDGE * np.eye(len(multipliers))
+        step = np.linalg.solve(hessian, gradient)
+        multipliers = min((multipliers - 0.5**k * step for k in range(0, 40, 2)), key=objective)
+    return probs, probs @ features
+
+
 def transport_bound(
     cost: Cost, paths: Floats, weights: Floats, cell: Rows, points: Floats, masses: Floats
 ) -> float:
-    """The cost of giving the points these masses, if the paths of a cell all move alike."""
+    """Return the cost of giving the points these masses, if a cell's paths all move alike."""
     members = [np.flatnonzero((cell == i) & (weights > 0)) for i in range(len(points))]
     shares = np.array([weights[rows].sum() for rows in members])
     sums = np.array(

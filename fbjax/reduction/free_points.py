@@ -5,26 +5,26 @@ import numpy as np
 from fbjax.basics.types import Floats, Rows
 from fbjax.kernels.driver import report
 from fbjax.quantizers.lloyd.on_host import cell_means, cell_medians
-from fbjax.reduction.costs import Cloud, Cost
+from fbjax.reduction.costs import Cost, PathSet
 
 _TRIAL_PATHS = 10_000
 _MOST_STEPS = 300
 _TOLERANCE = 1e-6
 
 
-def free_points(cloud: Cloud, count: int, rng: np.random.Generator, restarts: int) -> Floats:
-    """The best of several runs on part of the paths, finished on all of them."""
+def free_points(cloud: PathSet, count: int, rng: np.random.Generator, restarts: int) -> Floats:
+    """Run from several starts on part of the paths, and finish the best run on all of them."""
     part, _ = cloud.sample(max(_TRIAL_PATHS, 20 * count), rng)
     part = part if np.count_nonzero(part.weights) >= 2 * count else cloud
     trials = []
     for done in range(restarts):
         report("Trying starts" * (restarts > 1), done, restarts)
-        trials.append(_converged(part, part.paths[scattered(part, count, rng)]))
+        trials.append(_lloyd(part, part.paths[kmeans_start(part, count, rng)]))
     best = min(trials, key=part.error)
-    return best if part is cloud else _converged(cloud, best)
+    return best if part is cloud else _lloyd(cloud, best)
 
 
-def scattered(cloud: Cloud, count: int, rng: np.random.Generator) -> Rows:
+def kmeans_start(cloud: PathSet, count: int, rng: np.random.Generator) -> Rows:
     """Greedy k-means++: each path is the best of a few drawn in proportion to their cost."""
     paths, weights, kept, cost = cloud
     rows = list(range(kept)) or [int(rng.choice(len(paths), p=weights / weights.sum()))]
@@ -37,7 +37,7 @@ def scattered(cloud: Cloud, count: int, rng: np.random.Generator) -> Rows:
     return np.array(rows)
 
 
-def _converged(cloud: Cloud, points: Floats) -> Floats:
+def _lloyd(cloud: PathSet, points: Floats) -> Floats:
     paths, weights, kept, cost = cloud
     before = np.inf
     for _ in range(_MOST_STEPS):
@@ -57,7 +57,7 @@ def _converged(cloud: Cloud, points: Floats) -> Floats:
 
 
 def centres(cost: Cost, paths: Floats, weights: Floats, cell: Rows, points: Floats) -> Floats:
-    """Each cell's mean. For other costs, a step of reweighted least squares toward its centre."""
+    """Return each cell's mean, or for other costs take one step toward its centre."""
     if cost.squared:
         return cell_means(paths, weights, cell, points)
     if cost.norm == "max":  # a damped step for the 8-norm, which is smooth

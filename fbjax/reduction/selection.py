@@ -8,8 +8,8 @@ import numpy as np
 
 from fbjax.basics.types import Floats, Rows
 from fbjax.kernels.driver import report
-from fbjax.reduction.costs import Cloud, blocks
-from fbjax.reduction.free_points import centres, scattered
+from fbjax.reduction.costs import PathSet, blocks
+from fbjax.reduction.free_points import centres, kmeans_start
 
 MATRIX_PATHS = 8192  # above this, no N × N matrix is held
 _CANDIDATES = 512  # the most promising paths, among which the tabu search swaps
@@ -19,10 +19,10 @@ _TABU_WORK = 6 * 10**6  # steps × paths a scenario × candidates
 _POLISHING_CANDIDATES = 32
 
 
-def selected(cloud: Cloud, count: int, rng: np.random.Generator, thorough: bool) -> Rows:
+def selected(cloud: PathSet, count: int, rng: np.random.Generator, thorough: bool) -> Rows:
     part, rows = cloud.sample(MATRIX_PATHS, rng)
     if part is not cloud and 4 * count > len(rows):
-        return _polished(cloud, scattered(cloud, count, rng))
+        return _polished(cloud, kmeans_start(cloud, count, rng))
     costs = np.empty((len(rows), len(rows)), np.float32)
     paths = part.paths / (abs(part.paths).max() or 1)  # float32 must not overflow
     for block in blocks(len(rows), 8 * len(rows)):
@@ -68,7 +68,7 @@ def _forward(costs: Floats, weights: Floats, count: int, kept: int) -> Rows:
 
 
 class _Swaps:
-    """For costs (paths, candidates), what replacing each chosen candidate by another would change.
+    """For costs (paths, candidates), this tabulates what each swap of a chosen one would change.
 
     That is what all paths gain from the newcomer, plus what those of the one that leaves then
     still lose (after Schubert and Rousseeuw).
@@ -82,7 +82,7 @@ class _Swaps:
         self.cell = np.zeros(len(costs), np.intp)
         self.first, self.second = np.zeros((2, len(costs)), np.float32)
         self._rank(np.arange(len(costs)))
-        self._count(np.arange(len(costs)), 1)
+        self._tally(np.arange(len(costs)), 1)
 
     @property
     def error(self) -> float:
@@ -94,7 +94,7 @@ class _Swaps:
         self.first[rows], costs[each, cell] = costs[each, cell], np.inf
         self.second[rows] = costs.min(1)
 
-    def _count(self, rows: Rows, sign: int) -> None:
+    def _tally(self, rows: Rows, sign: int) -> None:
         """Enter these paths into the tables, or take them out."""
         rows = rows[np.argsort(self.cell[rows], kind="stable")]
         for block in blocks(len(rows), 32 * self.costs.shape[1]):
@@ -119,10 +119,10 @@ class _Swaps:
     def swap(self, place: int, candidate: int) -> None:
         new = self.costs[:, candidate]
         rows = np.flatnonzero((self.to_chosen[:, place] <= self.second) | (new < self.second))
-        self._count(rows, -1)
+        self._tally(rows, -1)
         self.to_chosen[:, place], self.chosen[place] = new, candidate
         self._rank(rows)
-        self._count(rows, 1)
+        self._tally(rows, 1)
 
     def descend(self) -> None:
         while True:
@@ -156,7 +156,7 @@ class _Swaps:
         return best
 
 
-def _polished(cloud: Cloud, chosen: Rows) -> Rows:
+def _polished(cloud: PathSet, chosen: Rows) -> Rows:
     """On all paths, replace each chosen one by the best of those near its cell's centre."""
     paths, weights, kept, cost = cloud
     for _ in range(10):

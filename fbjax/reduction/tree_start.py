@@ -4,10 +4,9 @@ import numpy as np
 
 from fbjax.basics.types import Floats, Rows
 from fbjax.quantizers.lloyd.on_host import cell_means
-from fbjax.reduction.costs import Cloud, Cost
+from fbjax.reduction.costs import Cost, PathSet
 from fbjax.reduction.free_points import free_points
-from fbjax.trees.groups import Groups
-from fbjax.trees.topology import Topology
+from fbjax.trees.topology import Groups, Topology
 from fbjax.trees.tree import Tree, absolute_probs, tree_of_stages
 
 
@@ -46,13 +45,13 @@ def _cells(
         return np.arange(len(futures))
     if count == 1:
         return np.zeros(len(futures), np.intp)
-    cloud = Cloud(futures - np.average(futures, 0, weights), weights, 0, cost)
+    cloud = PathSet(futures - np.average(futures, 0, weights), weights, 0, cost)
     cell = cost.nearest(cloud.paths, free_points(cloud, count, rng, restarts=1))[0]
     return np.unique(cell, return_inverse=True)[1]
 
 
 def _mean_futures(tree: Tree) -> list[Floats]:
-    """For each stage, its nodes' mean paths from there on."""
+    """Return for each stage its nodes' mean paths from there on."""
     futures: list[Floats] = []
     for t, width in reversed(list(enumerate(tree.topology.widths))):
         own = np.asarray(tree.values[t, :width, None], float)
