@@ -30,7 +30,7 @@ def node_mask(topology: Topology) -> Array:
 
 
 def scenario_nodes(topology: Topology) -> Array:
-    """The predecessor map: each scenario's node at each stage."""
+    """Return the predecessor map, which gives each scenario's node at each stage."""
     if _factors(topology) is None:
         return jnp.asarray(topology.pred)
     leaves = topology.scenarios // np.array(topology.widths, np.int32)
@@ -38,7 +38,7 @@ def scenario_nodes(topology: Topology) -> Array:
 
 
 def parent_nodes(topology: Topology) -> Array:
-    """Each node's parent in the stage before. Padding has some valid index."""
+    """Return each node's parent in the stage before. Padding has some valid index."""
     if (factors := _factors(topology)) is None:
         return jnp.asarray(parent_table(topology))
     return lax.div(_slots(topology)[None], factors[:, None])
@@ -53,7 +53,7 @@ def parent_table(topology: Topology) -> NDArray[np.int32]:
 
 
 def first_children(topology: Topology) -> Array:
-    """For each stage, the first child of each node of the stage before."""
+    """Return for each stage the first child of each node of the stage before."""
     if (factors := _factors(topology)) is not None:
         return _slots(topology) * factors[:, None]
     table = np.zeros((topology.stages, topology.scenarios), np.int32)
@@ -63,10 +63,10 @@ def first_children(topology: Topology) -> Array:
 
 
 def parent_widths(topology: Topology) -> NDArray[np.int64]:
-    """For each stage, the number of nodes in the one before."""
+    """Return for each stage the number of nodes in the one before."""
     return np.array([1, *topology.widths[:-1]])
 
 
 def branching_stages(topology: Topology) -> NDArray[np.int32]:
-    """The stages at which some node has more than one child."""
+    """Return the stages at which some node has more than one child."""
     return np.flatnonzero(parent_widths(topology) < topology.widths).astype(np.int32)

@@ -6,13 +6,12 @@ from jax import Array
 
 from fbjax.basics.numerics import constant, indices, stage_cost
 from fbjax.kernels import kernel, repeat_while, scan
-from fbjax.trees.groups import Groups
-from fbjax.trees.topology import Topology
+from fbjax.trees.topology import Groups, Topology
 
 
 @kernel("topology")
 def nearest_nodes(topology: Topology, values: Array, probs: Array, paths: Array) -> Array:
-    """The nodes (n, t) of paths (n, t, D). A node of probability 0 is never entered."""
+    """Return the nodes (n, t) of paths (n, t, D). A node of probability 0 is never entered."""
     stages = paths.shape[1]
     groups = [Groups(topology, t) for t in range(stages)]
     offsets = np.cumsum([0] + [stage.count for stage in groups[:-1]], dtype=np.int32)

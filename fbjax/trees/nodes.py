@@ -8,7 +8,7 @@ from fbjax.trees.topology import MAX_STAGES, Topology, child_counts
 
 
 def breadth_first(parent: Numbers) -> tuple[Topology, NDArray[np.int64]]:
-    """The topology of a parent list, and its nodes stage by stage with siblings together."""
+    """Return a parent list's topology, and its nodes stage by stage with siblings together."""
     parent = _checked_parents(parent)
     by_parent = np.argsort(parent, kind="stable")
     counts = np.bincount(parent[parent >= 0], minlength=len(parent))
@@ -65,23 +65,23 @@ def check_probabilities(parent: Numbers, prob: Numbers) -> None:
 
 
 def first_nodes(topology: Topology) -> NDArray[np.int64]:
-    """Where stages 1..T begin in the breadth-first list of nodes."""
+    """Return where stages 1..T begin in the breadth-first list of nodes."""
     return np.cumsum([1, *topology.widths[:-1]])
 
 
 def flat_parents(topology: Topology) -> NDArray[np.int64]:
-    """The parent of each node in that list; the root's is -1."""
+    """Return each node's parent in the breadth-first list. The root's is -1."""
     counts = np.concatenate(child_counts(topology))
     return np.append(-1, np.repeat(np.arange(len(counts)), counts))
 
 
 def node_stages(topology: Topology) -> NDArray[np.int64]:
-    """The stage of each node in that list; the root's is 0."""
+    """Return each node's stage in the breadth-first list. The root's is 0."""
     return np.repeat(np.arange(topology.stages + 1), [1, *topology.widths])
 
 
 def node_names(parent: NDArray[np.int64]) -> list[str]:
-    """ROOT, ROOT_0, ROOT_0_1, ... for breadth-first parents: each child adds its rank."""
+    """Name breadth-first nodes ROOT, ROOT_0, ROOT_0_1, ...: each child adds its rank."""
     names = ["ROOT"]
     ranks = np.arange(len(parent)) - np.searchsorted(parent, parent)
     for above, rank in zip(parent[1:].tolist(), ranks[1:].tolist(), strict=True):

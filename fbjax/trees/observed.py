@@ -8,7 +8,7 @@ from jax import Array
 from fbjax.basics.checks import Numbers, check_variable_order, real_arrays
 
 
-class Table(Protocol):
+class HasValues(Protocol):
     """`Paths`, or a DataFrame."""
 
     @property
@@ -25,11 +25,11 @@ class Shaped(Protocol):
     def dim(self) -> int: ...
 
 
-Observed = Table | Numbers
+Observed = HasValues | Numbers
 
 
 def paths_for(model: Shaped, paths: Observed) -> Array:
-    """The paths as an array (n, t, D), which may stop before the model's last stage."""
+    """Return the paths as an array (n, t, D), which may stop before the model's last stage."""
     (array,) = real_arrays(paths=getattr(paths, "values", paths))
     if array.ndim == 1 or (array.ndim == 2 and model.dim > 1):  # one history
         array = array[None]
@@ -45,7 +45,7 @@ def paths_for(model: Shaped, paths: Observed) -> Array:
 
 
 def whole_paths_for(model: Shaped, paths: Observed) -> tuple[Array, Any]:
-    """Paths of the model's full height, and their weights."""
+    """Return paths of the model's full height, and their weights."""
     array = paths_for(model, paths)
     if array.shape[1] != model.stages:
         raise ValueError(

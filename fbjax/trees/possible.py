@@ -9,22 +9,16 @@ from jax import Array
 
 from fbjax.basics.checks import is_concrete
 from fbjax.basics.numerics import constant
-from fbjax.kernels import kernel, scan, to_device, to_host
-from fbjax.trees.groups import Groups
-from fbjax.trees.layout import node_mask, parent_nodes
-from fbjax.trees.topology import Topology, child_counts
-from fbjax.trees.tree import Tree, tree_of_stages
+from fbjax.kernels import kernel, to_device, to_host
+from fbjax.trees.layout import node_mask
+from fbjax.trees.topology import Groups, Topology
+from fbjax.trees.tree import Tree, absolute_probs, node_reach, tree_of_stages, with_arrays
 
 
 @kernel()
 def possible_nodes(tree: Tree) -> Array:
-    """(T, N): the nodes with no probability of 0 on the way to them."""
-
-    def descend(above: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (stage[0] & above[stage[1]],) * 2
-
-    positive = node_mask(tree.topology) & (tree.probs != 0)
-    return scan(descend, jnp.ones_like(positive[0]), (positive, parent_nodes(tree.topology)))[1]
+    """Mark the nodes (T, N) that have no probability of 0 on the way to them."""
+    return node_reach(with_arrays(tree, probs=(tree.probs != 0).astype(np.int32))) > 0
 
 
 @kernel()
@@ -36,19 +30,11 @@ def with_harmless_values(tree: Tree) -> Tree:
     return dataclasses.replace(tree, values=jnp.where(impossible, stand_ins[:, None], tree.values))
 
 
-def possible_by_stage(tree: Tree) -> list[np.ndarray]:
-    """`possible_nodes` of a concrete tree, without the padding."""
-    possible = [np.ones(1, bool)]
-    for probs, counts in zip(np.asarray(tree.probs), child_counts(tree.topology), strict=True):
-        possible.append((probs[: counts.sum()] != 0) & possible[-1].repeat(counts))
-    return possible[1:]
-
-
 def possible_part(tree: Tree) -> Tree:
-    """The tree without its impossible nodes, or where its shape must stay, with harmless ones."""
+    """Drop the impossible nodes, or give them harmless values if the tree's shape must stay."""
     if not is_concrete(tree):
         return with_harmless_values(tree)
-    possible, branching = possible_by_stage(tree), []
+    possible, branching = absolute_probs(with_arrays(tree, probs=np.asarray(tree.probs) != 0)), []
     if possible[-1].all():
         return tree
     for t, (above, row) in enumerate(itertools.pairwise([np.ones(1, bool), *possible])):

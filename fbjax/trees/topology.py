@@ -1,4 +1,7 @@
-"""The shape of a tree. It is static under `jit`."""
+"""The shape of a tree, which is static under `jit`.
+
+Stage indices in the core count from 0: index t is the process's stage t + 1.
+"""
 
 import functools
 from collections.abc import Iterable, Sequence
@@ -84,12 +87,31 @@ class Topology:
 
 
 def child_counts(topology: Topology) -> list[NDArray[np.int64]]:
-    """For each stage, how many children each node of the stage before has."""
+    """Return for each stage how many children each node of the stage before has."""
     return topology._counts
 
 
+class Groups:
+    """The nodes of index `last`, grouped by their ancestor just above index `first`.
+
+    With `last` left out, the groups are the sibling sets of index `first`.
+    """
+
+    def __init__(self, topology: Topology, first: int, last: int | None = None) -> None:
+        *above, sizes = child_counts(topology)[first : (first if last is None else last) + 1]
+        for counts in reversed(above):
+            sizes = np.add.reduceat(sizes, np.cumsum(counts) - counts)
+        self.sizes: NDArray[np.int64] = sizes
+        self.count = len(sizes)
+        self.size = int(sizes.max())
+
+    @property
+    def starts(self) -> NDArray[np.int64]:
+        return np.cumsum(self.sizes) - self.sizes
+
+
 def distinct_counts(counts: NDArray[np.integer]) -> tuple[NDArray[np.integer], NDArray[np.integer]]:
-    """The different numbers of children in a stage, and each node's place among them."""
+    """Return a stage's different numbers of children, and each node's place among them."""
     if counts.min() == counts.max():
         return counts[:1], np.zeros(len(counts), int)
     return np.unique(counts, return_inverse=True)

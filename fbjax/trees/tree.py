@@ -16,13 +16,12 @@ from fbjax.basics.checks import Numbers, checked_sizes, is_concrete, real_arrays
 from fbjax.basics.types import Result
 from fbjax.kernels import kernel, pytree, scan, static, take, to_device, to_host
 from fbjax.kernels.meshes import on_any_mesh
-from fbjax.trees.groups import Groups
 from fbjax.trees.layout import node_mask, parent_nodes, scenario_nodes
 from fbjax.trees.locating import nearest_nodes
 from fbjax.trees.nodes import breadth_first, check_probabilities, first_nodes, flat_parents
 from fbjax.trees.observed import Observed, paths_for
 from fbjax.trees.roots import with_root_notes
-from fbjax.trees.topology import Topology, child_counts
+from fbjax.trees.topology import Groups, Topology, child_counts
 
 Names = tuple[str, ...] | None
 
@@ -88,7 +87,7 @@ class Tree:
     def scenarios(self) -> tuple[Array, Array]:
         """Whole paths (N, T, D), without the root, and their absolute probabilities (N,)."""
         if isinstance(self.values, Array):
-            return scenarios_of(self)
+            return _scenarios(self)
         nodes = (np.arange(self.stages)[:, None], self.pred)
         return self.values[nodes].swapaxes(0, 1), self.probs[nodes].prod(0)
 
@@ -151,26 +150,31 @@ def tree_mask(topology: Topology) -> NDArray[np.bool_]:
 
 @kernel()
 def flat_nodes(tree: Tree) -> tuple[Array, Array]:
-    """Conditional probabilities and values, breadth-first from the root."""
+    """Return conditional probabilities and values, breadth-first from the root."""
     nodes = np.nonzero(tree.mask)
     prob = jnp.concatenate([jnp.ones(1, tree.probs.dtype), tree.probs[nodes]])
     return prob, jnp.concatenate([tree.root[None], tree.values[nodes]])
 
 
-@kernel()
 def scenarios_of(tree: Tree) -> tuple[Array, Array]:
+    """Return the scenarios for a kernel. The host gathers concrete ones, which compiles nothing."""
+    return to_device(to_host(tree).scenarios(), beside=tree.values)
+
+
+@kernel()
+def _scenarios(tree: Tree) -> tuple[Array, Array]:
     values, probs = along_scenarios((tree.values, tree.probs), tree.topology)
     return values.swapaxes(0, 1), probs.prod(0)
 
 
 def along_scenarios(by_node: Result, topology: Topology) -> Result:
-    """From an entry a node, (T, N, ...), to an entry a scenario."""
+    """Turn tables (T, N, ...) with an entry a node into tables with an entry a scenario."""
     return take(by_node, (np.arange(topology.stages)[:, None], scenario_nodes(topology)))
 
 
 @kernel("first")
 def node_reach(tree: Tree, first: int = 0) -> Array:
-    """Absolute probabilities (T, N); or from index `first` on, those given the stage before."""
+    """Return absolute probabilities (T, N), or from index `first` those given the stage before."""
 
     def descend(above: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
         probs, parents = stage
@@ -182,13 +186,13 @@ def node_reach(tree: Tree, first: int = 0) -> Array:
 
 
 def parent_reach(tree: Tree) -> Array:
-    """For each index t, the absolute probabilities of the stage before, (T, N)."""
+    """Return for each index t the absolute probabilities of the stage before, (T, N)."""
     reach = node_reach(tree)
     return jnp.vstack([jnp.eye(1, reach.shape[1], dtype=reach.dtype), reach[:-1]])
 
 
 def with_arrays(tree: Tree, **arrays: Any) -> Tree:
-    """For work on the host, where a tree holds NumPy's arrays."""
+    """Replace a tree's arrays by NumPy's, which its annotations do not allow."""
     return dataclasses.replace(tree, **arrays)
 
 
@@ -213,7 +217,7 @@ def _clairvoyant(tree: Tree, t: int) -> Tree:
 
 
 def _part(tree: Tree, topology: Topology, first: int, starts: np.ndarray) -> Tree:
-    """The nodes of `topology`, whose stages begin at index `first` and at these columns."""
+    """Cut out the nodes of `topology`, whose stages begin at index `first` and these columns."""
     mask, rows = tree_mask(topology), first + np.arange(topology.stages)[:, None]
     columns = (starts[:, None] + np.arange(topology.scenarios)) * mask
     values, probs = tree.values[rows, columns] * mask[..., None], tree.probs[rows, columns] * mask
@@ -242,7 +246,7 @@ def check_tree(tree: Tree) -> None:
 
 
 def checked_on_host(tree: Tree) -> Tree:
-    """The tree as it leaves the library: checked, and in NumPy arrays."""
+    """Check a tree that leaves the library, and return it in NumPy arrays."""
     check_tree(tree)
     return to_host(tree)
 
@@ -264,14 +268,14 @@ def tree_of_nodes(parent: Numbers, prob: Any, value: Any) -> Tree:
 
 
 def padded_stages(stages: Sequence[np.ndarray], topology: Topology) -> Any:
-    """A table in the tree's layout, from each stage's own rows."""
+    """Put each stage's own rows into a table in the tree's layout."""
     table = np.zeros((topology.stages, topology.scenarios, *stages[0].shape[1:]), stages[0].dtype)
     table[tree_mask(topology)] = np.concatenate(stages)
     return table
 
 
 def tree_of_stages(topology: Topology, values: Sequence[Any], probs: Sequence[Any]) -> Tree:
-    """A tree in NumPy with root 0, from unpadded stages."""
+    """Build a tree in NumPy with the root 0, from unpadded stages."""
     zero: Any = np.zeros_like(values[0][0])
     return Tree(padded_stages(values, topology), padded_stages(probs, topology), zero, topology)
 
@@ -294,7 +298,7 @@ def held_within(tree: Any, lowest: Array, highest: Array) -> Any:
 
 
 def absolute_probs(tree: Tree) -> list[np.ndarray]:
-    """For each stage of a concrete tree, those of its nodes."""
+    """Return the absolute probabilities of a concrete tree's nodes, stage by stage."""
     reach = [np.ones(1, tree.probs.dtype)]
     for probs, counts in zip(np.asarray(tree.probs), child_counts(tree.topology), strict=True):
         reach.append(probs[: counts.sum()] * reach[-1].repeat(counts))

@@ -27,8 +27,7 @@ from fbjax.quantizers.algorithm1.subtree import Subtree, node_sums
 from fbjax.traversal.for_nodes import Node, Tables, Visit, for_nodes, of_parents
 from fbjax.traversal.tiles import Work
 from fbjax.traversal.windows import Windows
-from fbjax.trees.groups import Groups
-from fbjax.trees.topology import Topology
+from fbjax.trees.topology import Groups, Topology
 from fbjax.trees.tree import Tree
 
 MAX_COMPARISONS = 10**11

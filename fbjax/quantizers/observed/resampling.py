@@ -13,7 +13,7 @@ from fbjax.kernels import pytree
 from fbjax.processes.paths import Paths
 from fbjax.quantizers.lloyd.on_host import nearest_paths
 from fbjax.quantizers.observed.splitting import Partition
-from fbjax.trees.groups import Groups
+from fbjax.trees.topology import Groups
 from fbjax.trees.tree import Tree, with_arrays
 
 

@@ -20,8 +20,7 @@ from fbjax.kernels.sizes import coarsely, power_of_two
 from fbjax.processes.paths import Paths
 from fbjax.quantizers.lloyd.iteration import LloydSettings, quantize_cloud
 from fbjax.quantizers.lloyd.on_host import cell_means, cell_medians, nearest_paths
-from fbjax.trees.groups import Groups
-from fbjax.trees.topology import Topology
+from fbjax.trees.topology import Groups, Topology
 from fbjax.trees.tree import Tree, tree_of_stages
 
 # (a node's features (n, stages, D), their weights, a count) -> at most that many points
