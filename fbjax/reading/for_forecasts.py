@@ -13,7 +13,7 @@ from fbjax.reading.shapes.doubts import span_of
 from fbjax.reading.tables.table import Table
 from fbjax.reading.times.clocks import HOUR
 from fbjax.reading.times.dates import DAY, look_like_dates
-from fbjax.reading.times.stamps import Stamps, read_stamps
+from fbjax.reading.times.stamps import read_stamps
 from fbjax.reading.titles import some
 
 _HOUR_WORDS = "he|hr|hour|hour ending|stunde|hora|heure"
@@ -37,7 +37,8 @@ def series_to_forecast(table: Table, layout: Layout) -> Series:
         return down_columns(table, layout)
     _check_titles(table, layout)
     series = down_columns(table, layout)
-    _check_counters(table, layout)
+    if series.dates is None:
+        _check_counters(table, layout, series)
     return series
 
 
@@ -85,32 +86,22 @@ def _check_titles(table: Table, layout: Layout) -> None:
     )
 
 
-def _check_counters(table: Table, layout: Layout) -> None:
-    stamps = read_stamps(table, layout)
-    columns = _values(table, layout, stamps, rows_are_stages=True)
-    counting = [i for i in columns[:-1][:_LEADING] if _counts_time(table.numbers([i])[:, 0])]
-    if counting and not stamps:
-        others = span_of(table, [i for i in columns if i not in counting])
-        shown = (
-            f"{table.title(i)} ({some(f'{x:.0f}' for x in table.numbers([i])[:3, 0])}, ...)"
-            for i in counting
-        )
-        raise ValueError(
-            f"{table.name}: column {' and '.join(shown)} seems to count time. To take "
-            f"only the others in the order of their rows, pass --columns {others}. If all are "
-            f"variables, pass --columns {span_of(table, columns)}."
-        )
-
-
-def _values(
-    table: Table, layout: Layout, stamps: Stamps | None, rows_are_stages: bool
-) -> list[int]:
-    """Without adding to the table's notes."""
-    notes = list(table.notes)
-    taken: set[int | None] = {*stamps.columns} if stamps else {None}
-    columns = value_columns(table, layout, taken, rows_are_stages)
-    table.notes[:] = notes
-    return columns
+def _check_counters(table: Table, layout: Layout, series: Series) -> None:
+    """Refuse an undated series in which a leading variable seems to count time."""
+    leading = series.values.T[:-1][:_LEADING]
+    if not (found := {d: numbers for d, numbers in enumerate(leading) if _counts_time(numbers)}):
+        return
+    columns = value_columns(table, layout, [], rows_are_stages=True)
+    others = span_of(table, [i for d, i in enumerate(columns) if d not in found])
+    shown = (
+        f"{table.title(columns[d])} ({some(f'{x:.0f}' for x in numbers[:3])}, ...)"
+        for d, numbers in found.items()
+    )
+    raise ValueError(
+        f"{table.name}: column {' and '.join(shown)} seems to count time. To take only the others "
+        f"in the order of their rows, pass --columns {others}. If all are variables, pass "
+        f"--columns {span_of(table, columns)}."
+    )
 
 
 def _counts_time(numbers: np.ndarray) -> bool:
@@ -129,7 +120,7 @@ def _counts_time(numbers: np.ndarray) -> bool:
 def _row_after_row(table: Table, layout: Layout) -> Series:
     """One variable, of which each row holds one `period`."""
     stamps = read_stamps(table, layout)
-    columns = _values(table, layout, stamps, rows_are_stages=False)
+    columns = value_columns(table, layout, stamps.columns if stamps else [], rows_are_stages=False)
     values, period = table.numbers(columns), str(layout.period)
     if len(columns) < 2 or (stamps and stamps.dates.has_duplicates):
         raise ValueError(

@@ -97,7 +97,6 @@ def _coarser(table: Table, series: Series, layout: Layout) -> Series:
 
 def down_columns(table: Table, layout: Layout) -> Series:
     stamps, lines = read_stamps(table, layout), table.cells.index
-    timing: set[int | None] = {*stamps.columns} if stamps else {None}
     if stamps:
         _check_dates(table, stamps.dates, stamps.columns)
     elif (skips := np.diff(lines) > 1).any() and not table.hidden:
@@ -105,7 +104,7 @@ def down_columns(table: Table, layout: Layout) -> Series:
             f"{table.name} skips a line after line {lines[skips.argmax()]}. If that is a missing "
             "value, write NA there, or later rows are shifted."
         )
-    columns = value_columns(table, layout, timing, rows_are_stages=True)
+    columns = value_columns(table, layout, stamps.columns if stamps else [], rows_are_stages=True)
     names = [table.title(i) for i in columns] if table.header else None
     dates, title = (stamps.dates, table.title(stamps.columns[0])) if stamps else (None, None)
     return Series(table.name, table.numbers(columns), dates, names, table.notes, title)

@@ -41,7 +41,8 @@ def column_roles(table: Table, layout: Layout) -> Roles:
         label, stage = None, label
     # Beside a stage column with no label column, the others are paths.
     variables = stage is not None and label is not None
-    values = value_columns(table, layout, {label, stage, weight}, stage is not None, variables)
+    taken = [i for i in (label, stage, weight) if i is not None]
+    values = value_columns(table, layout, taken, stage is not None, variables)
     if stage is None:
         if dated and label is not None:
             _check_dated(table, label, values)
@@ -226,15 +227,11 @@ def _identifiers(table: Table) -> list[int]:
 
 
 def value_columns(
-    table: Table,
-    layout: Layout,
-    taken: set[int | None],
-    rows_are_stages: bool,
-    variables: bool = True,
+    table: Table, layout: Layout, taken: list[int], rows_are_stages: bool, variables: bool = True
 ) -> list[int]:
     if layout.columns is not None:
         columns = table.find_all(layout.columns)
-        if len(set(columns) - taken) < len(columns):
+        if len(set(columns) - set(taken)) < len(columns):
             raise ValueError("columns names a column twice, or the label, stage or weight column.")
     else:
         rest = [i for i in range(table.width) if i not in taken]
@@ -247,7 +244,7 @@ def value_columns(
         if rows_are_stages:
             # Among variables, T is more often a temperature than the time.
             skipped |= set(table.named(*titles.STAGES)) - set(table.named("t", "he", "hr"))
-            undated = layout.label is None and taken == {None}
+            undated = layout.label is None and not taken
             if undated and len(rest) > 1 and _counts_rows(table, 0):
                 skipped.add(0)
         skipped |= {i for i in rest if table.holds_text(i)}
