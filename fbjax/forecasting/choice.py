@@ -14,6 +14,7 @@ from fbjax.forecasting.model import LEAST_WINDOWS, Design, Fit, Outlook
 from fbjax.processes.paths import Paths
 
 MODELS = ("gaussian", "lognormal", "copula", "returns", "changes", "level")
+_BOUNDED = ("copula", "changes", "level")  # these cannot cross a natural bound
 # By so much must a model win. A copula never sets a record, and the last two have more to overfit.
 _HANDICAPS = {"copula": 1.01, "changes": 1.02, "level": 1.02}
 LEVELS = (np.arange(50) + 0.5) / 50  # among them 5% and 95%
@@ -49,7 +50,7 @@ def _trial(
 ) -> Trial:
     if model == "lognormal" and np.nanmin(values) <= 0:
         return Trial(fault="needs positive values")
-    if fault := crossed_bound(outlook(), values):
+    if model not in _BOUNDED and (fault := crossed_bound(outlook(), values)):
         return Trial(fault=fault)
     scores, held = [], []
     for quantiles, outcomes in tests():

@@ -7,14 +7,16 @@ its `carry` matrix times the coming residuals.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_banded
+from scipy.linalg.lapack import dtbtrs
 
 from fbjax.basics.types import Floats
 from fbjax.forecasting.margins import Scores
 from fbjax.forecasting.seasons import Season, seasonal_mean
 
 _GAINS = (0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1)  # of the level
-_SLOPE_GAINS = (0, 0.02, 0.15)  # as shares of the level's
+_SLOPE_SHARES = (0, 0.02, 0.15)  # the slope's gain, as a share of the level's
+_CANDIDATES: list[tuple[float, float | None]] = [(gain, None) for gain in _GAINS]  # with no trend
+_CANDIDATES += dict.fromkeys((gain, gain * share) for gain in _GAINS for share in _SLOPE_SHARES)
 
 
 def fences(values: Floats) -> tuple[float, float]:
@@ -93,8 +95,6 @@ class Level:
         rest = without_gaps(scores - self._season.mean[time])
         self._widest = np.ptp(fences(np.diff(rest))) / 2
         rest = self._without_spikes(rest)
-        options = [(gain, None) for gain in _GAINS]
-        options += [(gain, gain * share) for gain in _GAINS for share in _SLOPE_GAINS]  # type: ignore[misc]
         # A jump adds a constant, or for data of one sign may scale the season too, as a stop does.
         after = (np.arange(len(line)) >= jump) * float(jump > 0)
         shapes = (
@@ -103,7 +103,7 @@ class Level:
         fits = [
             (_smoothing(rest, x[time], *option), x, x is after)
             for x in (*shapes, after)
-            for option in options
+            for option in _CANDIDATES
         ]
         best, self._jump, _ = min(
             fits, key=lambda fit: fit[0].criterion + fit[2] * np.log(len(time))
@@ -152,23 +152,23 @@ Course = Steady | Walk | Level
 
 def _filtered(values: Floats, gain: float, slope_gain: float) -> Floats:
     """Holt's surprises e from a start at 0: Δ²y_t = e_t + (α + β − 2) e_(t−1) + (1 − α) e_(t−2)."""
-    padded = np.concatenate([np.zeros((2, *values.shape[1:])), values])
-    bands = np.outer([1, gain + slope_gain - 2, 1 - gain], np.ones(len(values)))
-    return solve_banded((2, 0), bands, np.diff(padded, 2, axis=0)) if gain else values
+    if not gain:
+        return values
+    changes = np.diff(values, 2, axis=0, prepend=np.zeros((2, *values.shape[1:])))
+    bands = np.tile([1.0, gain + slope_gain - 2, 1 - gain], (len(values), 1)).T
+    return dtbtrs(bands, changes, uplo="L", diag="U")[0]  # scipy.signal is slow to import
 
 
 def _smoothing(values: Floats, jump: Floats, gain: float, slope_gain: float | None) -> _Smoothing:
     """With the start that gives the least squares. A slope gain of None means no trend."""
     count, trend = len(values), slope_gain is not None
     used, size = np.array([True, trend, jump.any()]), abs(jump).max() or 1
-    columns = np.column_stack(
-        [values - values[0], np.ones(count), trend * np.arange(count), jump / size]
-    )
-    surprises, effects = np.split(_filtered(columns, gain, slope_gain or 0), [1], axis=1)
-    line = np.linalg.lstsq(effects, surprises[:, 0])[0] * used
-    squares = ((surprises[:, 0] - effects @ line) ** 2).mean() + 1e-20 * values.var() + 1e-300
+    terms = np.array([np.ones(count), np.arange(count), jump / size])[used]
+    filtered = _filtered(np.vstack([values - values[0], terms]).T, gain, slope_gain or 0)
+    errors, effects, line = filtered[:, 0], filtered[:, 1:], np.zeros(3)
+    line[used] = np.linalg.lstsq(effects, errors)[0]
+    squares = ((errors - effects @ line[used]) ** 2).mean() + 1e-20 * values.var() + 1e-300
     numbers = bool(gain) + trend + bool(slope_gain)
     criterion = count * np.log(squares) + numbers * np.log(count)
-    return _Smoothing(
-        criterion, gain, slope_gain or 0, np.add(line, [values[0], 0, 0]) / [1, 1, size]
-    )
+    line = np.add(line, [values[0], 0, 0]) / [1, 1, size]
+    return _Smoothing(criterion, gain, slope_gain or 0, line)

@@ -3,7 +3,6 @@
 The last axis of each array is time, and `phases` gives each time's point in the season.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -50,22 +49,22 @@ class Ranks:
         parts = (values[..., phases == phase] for phase in range(phases.max() + 1))
         seen = (part[np.isfinite(part)] for part in parts)
         self._tables = [np.sort(part if len(part) else everything) for part in seen]
-
-    def _by_phase(self, phases: np.ndarray) -> Iterator[tuple[np.ndarray, Floats]]:
-        return ((phases == phase, self._tables[phase]) for phase in np.unique(phases))
+        # Ties narrow the middle scores, whose mean and variance must be the latent ones'.
+        middles = (_ranked(table, table).typical for table in self._tables)
+        self._moments = [(own.mean(), own.std() or 1) for own in middles]
 
     def scores(self, values: Floats, phases: np.ndarray) -> Scores:
         scores = np.empty((3, *values.shape))
-        for at, table in self._by_phase(phases):
-            middle, lowest, highest = _ranked(values[..., at], table)
-            # Ties narrow the middle scores, whose mean and variance must be the latent ones'.
-            own = _ranked(table, table)[0]
-            scores[..., at] = (middle - own.mean()) / (own.std() or 1), lowest, highest
+        for phase in np.unique(phases):
+            at, (mean, deviation) = phases == phase, self._moments[phase]
+            middle, lowest, highest = _ranked(values[..., at], self._tables[phase])
+            scores[..., at] = (middle - mean) / deviation, lowest, highest
         return Scores(*np.where(np.isnan(values), np.nan, scores))
 
     def values(self, scores: Floats, phases: np.ndarray) -> Floats:
         values = np.empty_like(scores)
-        for at, table in self._by_phase(phases):
+        for phase in np.unique(phases):
+            at, table = phases == phase, self._tables[phase]
             place = ndtr(scores[..., at]) * len(table) - 0.5
             values[..., at] = np.interp(place, np.arange(len(table)), table)
         return values

@@ -94,27 +94,25 @@ class Variable:
         """A level may have jumped at the row `jump`."""
         self.model, self.season, self.phases = model, season, season.time % phases
         past, positive, bounds = values[:seen], bool(np.nanmin(values) > 0), natural_bounds(values)
-        held = model in ("changes", "level")
-        self.margin = (
-            Plain(*bounds) if held else margin_for(model, past, self.phases[:seen], positive)
-        )
-        scores = self.scores(past).typical
+        self.margin = margin_for(model, past, self.phases[:seen], positive)
+        if model in ("changes", "level"):
+            self.margin = Plain(*bounds)
+        scores = self.scores(past)
         self.course: Course
         if model in ("returns", "changes"):
-            self.course = Walk(scores, season)
+            self.course = Walk(scores.typical, season)
         elif model != "level":
-            self.course = Steady(scores, season, ranked=model == "copula")
+            self.course = Steady(scores.typical, season, ranked=model == "copula")
         else:
-            self.course = Level(scores, season, jump)
+            self.course = Level(past, season, jump)
             if positive and bounds == (0, np.inf):
-                in_logs, stretch = (
-                    Level(np.log(past), season, jump),
-                    2 * np.log(without_gaps(past)).sum(),
-                )
-                if in_logs.criterion + stretch < self.course.criterion:
+                in_logs = Level(np.log(past), season, jump)
+                jacobian = 2 * np.log(without_gaps(past)).sum()
+                if in_logs.criterion + jacobian < self.course.criterion:
                     self.margin, self.course = Logarithm(), in_logs
-        self.past_scores = self.scores(past).typical
-        self.past_residuals = self.course.residuals(self.scores(past)).typical
+                    scores = self.scores(past)
+        self.past_scores = scores.typical
+        self.past_residuals = self.course.residuals(scores).typical
 
     def scores(self, values: Floats) -> Scores:
         return self.margin.scores(values, self.phases[: len(values)])
