@@ -6,16 +6,14 @@ import numpy as np
 
 from fbjax.basics.arguments import check_count, warn
 from fbjax.basics.checks import real_arrays
-from fbjax.forecasting.forecaster import Forecaster, process_of
-from fbjax.forecasting.model import Fit
+from fbjax.forecasting.forecaster import MOST_COORDINATES, Forecaster, process_of
+from fbjax.forecasting.model import JointModel
 from fbjax.forecasting.seasons import calendar_of
 from fbjax.forecasting.source import names_in, read_series
 from fbjax.kernels import to_device
 from fbjax.processes.base import Process
 from fbjax.reading.series import Series
 from fbjax.reading.times.timeline import Timeline, stamp_names
-
-_MOST_STAGES = 4000
 
 
 def forecast(
@@ -49,7 +47,8 @@ def forecast(
 def forecast_of(
     series: Series, timeline: Timeline | None, stages: int, season: int | str | None, model: str
 ) -> Process:
-    check_count("stages", stages, _MOST_STAGES)
+    """`forecast`, for a series that has been read."""
+    check_count("stages", stages, MOST_COORDINATES)
     values, notes = series.values, list(series.notes)
     calendar = calendar_of(timeline, series.dates, len(values), stages)
     for name, length in list(calendar.cycles.items())[:1]:
@@ -58,8 +57,8 @@ def forecast_of(
             warn(f"{notes[-1]} Give more rows, or season=1 if it has none.")
     forecaster = Forecaster(values, names_in(series), calendar, stages, season, model)
     process = process_of(forecaster.outlook(values))
-    for doubt in forecaster.doubts:
-        warn(doubt)
+    for message in forecaster.doubts:
+        warn(message)
     today = to_device(real_arrays(series=values[-1])[0])
     times = timeline and tuple(stamp_names(timeline.following(stages), timeline.step))
     notes = [*_description(series, timeline, forecaster.fit), *notes, *forecaster.comparison]
@@ -70,16 +69,16 @@ def forecast_of(
     )
 
 
-def _description(series: Series, timeline: Timeline | None, fit: Fit) -> list[str]:
-    design, rows = fit.design, len(series.values)
+def _description(series: Series, timeline: Timeline | None, fit: JointModel) -> list[str]:
+    windows, rows = fit.windows, len(series.values)
     end = f" up to {stamp_names(series.dates[-1:], timeline.step)[0]}" if timeline else ""  # type: ignore[index]
     missing = int(np.isnan(series.values).any(1).sum())
     units = {length: f"a {name}" for name, length in (timeline.cycles if timeline else {}).items()}
     lines = [
-        f"Forecast {design.stages} stages from {rows:,} rows{end}"
+        f"Forecast {windows.stages} stages from {rows:,} rows{end}"
         + (f", of which {missing:,} have gaps." if missing else "."),
         f"Fitted to {len(fit.origins(rows)):,} windows, and conditioned on the last "
-        f"{design.known} rows:",
+        f"{windows.known} rows:",
     ]
     for name, own in zip(names_in(series), fit.variables, strict=True):
         seasons = " within ".join(units.get(x, f"{x:g} rows") for x in own.season.cycles)

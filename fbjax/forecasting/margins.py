@@ -13,15 +13,15 @@ from fbjax.processes.copulas.marginals import NOTABLE_TIE
 
 
 class Scores(NamedTuple):
-    """A value that repeats says only that its score lies in a range. A missing one gives NaN."""
+    """Values on the normal scale. A tied value gives only a range, and a missing one NaN."""
 
     typical: Floats
     lowest: Floats
     highest: Floats
 
 
-class Plain(NamedTuple):
-    """What lies beyond a bound falls on it."""
+class Identity(NamedTuple):
+    """The scores are the values. A score beyond a bound gives that bound."""
 
     lower: float = -np.inf
     upper: float = np.inf
@@ -42,7 +42,7 @@ class Logarithm:
 
 
 class Ranks:
-    """The copula's: a value's rank among those seen at its phase, as a normal quantile."""
+    """The copula's score is Φ⁻¹(F(x)), where F is the empirical distribution at x's phase."""
 
     def __init__(self, values: Floats, phases: np.ndarray) -> None:
         everything = values[np.isfinite(values)]
@@ -70,17 +70,17 @@ class Ranks:
         return values
 
 
-Margin = Plain | Logarithm | Ranks
+Margin = Identity | Logarithm | Ranks
 
 
-def margin_for(model: str, values: Floats, phases: np.ndarray, positive: bool) -> Margin:
+def margin_for(model: str, values: Floats, phases: np.ndarray, positive: bool = False) -> Margin:
     if model == "copula":
         return Ranks(values, phases)
-    return Logarithm() if model == "lognormal" or (model == "returns" and positive) else Plain()
+    return Logarithm() if model == "lognormal" or (model == "returns" and positive) else Identity()
 
 
 def natural_bounds(values: Floats) -> tuple[float, float]:
-    """The sign that the values keep, 1 for shares, or an extreme at which they pile up."""
+    """The bounds are 0 for values of one sign, 1 for shares, or an extreme with many ties."""
     values = values[np.isfinite(values)]
     least, most = float(values.min()), float(values.max())
     lower = 0.0 if least >= 0 else -np.inf

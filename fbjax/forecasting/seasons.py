@@ -15,7 +15,7 @@ _MONTH_SIGNIFICANCE = 1e-5
 
 
 class Calendar(NamedTuple):
-    """Of a series' rows and the stages after them."""
+    """The times of a series' rows and of the stages after them."""
 
     cycles: dict[str, float]
     local: np.ndarray  # each row's time by the local clock, in steps
@@ -37,7 +37,7 @@ def calendar_of(timeline: Timeline | None, dates: Any, rows: int, stages: int) -
 
 
 class Season(NamedTuple):
-    """That of one variable."""
+    """The cycles that one variable follows."""
 
     cycles: list[float]
     time: np.ndarray  # each row's, by the clock that the variable follows
@@ -46,7 +46,7 @@ class Season(NamedTuple):
 
 
 def seasons_of(values: Floats, calendar: Calendar, wanted: int | str | None) -> list[Season]:
-    """For each variable. `wanted` is the user's `season`."""
+    """Find each variable's season. `wanted` is the user's `season`."""
     days, rows = calendar.days, len(values)
     by_month = wanted == "month" and days is not None
     if by_month and rows < 2 * _month(calendar):
@@ -58,7 +58,7 @@ def seasons_of(values: Floats, calendar: Calendar, wanted: int | str | None) -> 
     usable = [x for k, x in enumerate(calendar.cycles.values()) if rows >= (3 if k else 2) * x]
     seasons = []
     for column in values.T:
-        cycles = shown_cycles(column, usable) if named is None else named
+        cycles = _significant_cycles(column, usable) if named is None else named
         season, in_utc = Season(cycles, calendar.local), Season(cycles, calendar.utc, None, True)
         if np.ptp(calendar.utc - calendar.local) and _fits_better(column, in_utc, season):
             season = in_utc
@@ -73,7 +73,7 @@ def _month(calendar: Calendar) -> float:
 
 
 def _named_cycles(offered: dict[str, float], season: int | str, rows: int) -> list[float]:
-    """That one, after the shorter ones that fit into it."""
+    """The cycle that the user named, after the shorter ones that fit into it."""
     if not isinstance(season, str):
         check_count("season", season)
     elif season not in offered:
@@ -92,27 +92,26 @@ def _named_cycles(offered: dict[str, float], season: int | str, rows: int) -> li
     return [*within, length] if length > 1 else []
 
 
+def _deseasonalised(values: Floats, season: Season) -> Floats:
+    return values - seasonal_mean(values, season)[0][: len(values)]
+
+
 def _fits_better(values: Floats, season: Season, other: Season) -> bool:
-    """By more than chance."""
-    ours, theirs = (
-        abs(values - seasonal_mean(values, x)[0][: len(values)]) for x in (season, other)
-    )
+    """Whether `season` leaves smaller absolute errors than `other`, by two standard errors."""
+    ours, theirs = (abs(_deseasonalised(values, x)) for x in (season, other))
     return bool(np.nansum(theirs - ours) > 2 * np.nansum((theirs - ours) ** 2) ** 0.5)
 
 
 def _follows_the_month(values: Floats, season: Season, calendar: Calendar) -> bool:
     if calendar.days is None or len(values) < 3 * _month(calendar):
         return False
-    rest, day = (
-        values - seasonal_mean(values, season)[0][: len(values)],
-        int(calendar.cycles.get("day", 1)),
-    )
+    rest, day = _deseasonalised(values, season), int(calendar.cycles.get("day", 1))
     means, days = _block_means(rest, day), calendar.days[day // 2 : len(values) // day * day : day]
     return min(_p_value(means, days), _p_value(np.diff(means), days[1:])) < _MONTH_SIGNIFICANCE
 
 
-def shown_cycles(values: Floats, cycles: list[float]) -> list[float]:
-    """Those of the increasing `cycles` along which one variable's levels or changes differ."""
+def _significant_cycles(values: Floats, cycles: list[float]) -> list[float]:
+    """The cycles, of these increasing ones, along which one variable's levels or changes differ."""
     shown, shorter = [], 1.0
     for cycle in cycles:
         # The means of whole shorter cycles are compared: days within a week, or months in a year.
@@ -132,14 +131,14 @@ def _block_means(values: Floats, block: int) -> Floats:
 
 
 def _differ(values: Floats, groups: np.ndarray) -> bool:
-    """By their ranks."""
+    """Whether the groups differ significantly in their values' ranks."""
     known = np.isfinite(values)
     ranks = np.sort(values[known]).searchsorted(values[known]) / max(1, known.sum())
     return _p_value(ranks, groups[known]) < _SIGNIFICANCE
 
 
 def _p_value(values: Floats, groups: np.ndarray) -> float:
-    """Of an analysis of variance."""
+    """The p-value of a one-way analysis of variance."""
     known = np.isfinite(values)
     values, groups = values[known], np.unique(groups[known], return_inverse=True)[1]
     counts = np.bincount(groups)
@@ -152,9 +151,9 @@ def _p_value(values: Floats, groups: np.ndarray) -> float:
 
 
 def seasonal_mean(scores: Floats, season: Season) -> tuple[Floats, float]:
-    """Over the season's rows, of which `scores` are the first; and how many numbers were fitted.
+    """The mean at all the season's rows, fitted to the first, and its number of parameters.
 
-    A cycle of whole rows has a mean for each. Another, such as a year of days, has a few waves.
+    A cycle of whole rows has a mean for each. Another, such as a year of days, has a few harmonics.
     """
     known, cycles = np.flatnonzero(np.isfinite(scores)), season.cycles
     whole, seen = int(max(cycle for cycle in [1, *cycles] if cycle % 1 == 0)), scores[known]
@@ -164,16 +163,13 @@ def seasonal_mean(scores: Floats, season: Season) -> tuple[Floats, float]:
 
     def means(values: Floats, groups: np.ndarray) -> Floats:
         first = values[0]  # measured from it, a constant comes out exactly
-        counts, sums = (
-            np.bincount(groups[known], x, groups.max() + 1) for x in (None, values - first)
-        )
+        counts = np.bincount(groups[known], minlength=groups.max() + 1)
+        sums = np.bincount(groups[known], values - first, len(counts))
         return first + np.where(counts, sums / counts.clip(1), sums.sum() / len(known))[groups]
 
     rest, count = seen - means(seen, phases)[known], whole + terms.shape[1]
     others = terms @ np.linalg.lstsq(terms[known], rest)[0]
     if season.days is not None:
-        others, count = (
-            others + means(rest - others[known], season.days),
-            count + len(set(season.days)),
-        )
+        others += means(rest - others[known], season.days)
+        count += len(set(season.days))
     return others + means(seen - others[known], phases), count

@@ -9,7 +9,7 @@ from scipy import signal, stats
 
 import fbjax as fb
 from fbjax.forecasting.choice import LEVELS, crps, model_for_paths
-from fbjax.forecasting.conditioning import given
+from fbjax.forecasting.dependence import conditional_law
 from tests.support import compilations
 
 
@@ -158,7 +158,7 @@ def test_the_score_and_the_filter_against_closed_forms():
     score = crps(stats.norm.ppf(LEVELS)[:, None], np.zeros(1))
     assert score == pytest.approx((2**0.5 - 1) / np.pi**0.5, rel=0.01)
     ends = np.array([[1.0, -np.inf, np.nan], [1.0, 0, np.nan]])[..., None]
-    mean, cov = given(np.array([[1, 0.6], [0.6, 1]]), *ends)
+    mean, cov = conditional_law(np.array([[1, 0.6], [0.6, 1]]), *ends)
     assert_allclose(mean[:, 0], [0.6, -0.6 * (2 / np.pi) ** 0.5, 0], atol=1e-9)
     assert_allclose(cov[:, 0, 0], [0.64, 1 - 0.36 * 2 / np.pi, 1], atol=1e-9)
 

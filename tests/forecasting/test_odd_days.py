@@ -9,9 +9,9 @@ from pandas import offsets
 from statsmodels.tsa.holtwinters import Holt
 
 import fbjax as fb
-from fbjax.forecasting.courses import Level
 from fbjax.forecasting.seasons import Season
 from fbjax.forecasting.source import read_series
+from fbjax.forecasting.trends import HoltLevel
 from tests.forecasting.odd_series import EVENTS, judged
 
 
@@ -63,7 +63,7 @@ def test_one_sale_leaves_the_forecast_mostly_zero():
 
 def test_the_level_is_holts():
     series = np.cumsum(np.cumsum(0.05 * noise(300)) + 0.3 * noise(300, 1)) + noise(300, 2)
-    level = Level(series, Season([], np.arange(305)))
+    level = HoltLevel(series, Season([], np.arange(305)))
     gain, slope_gain, (first, slope, _) = level._gain, level._slope_gain, level._line
     start = {"initial_level": first + level._season.mean[0] - slope, "initial_trend": slope}
     theirs = Holt(series, initialization_method="known", **start).fit(

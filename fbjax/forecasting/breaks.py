@@ -1,0 +1,91 @@
+"""A test for a structural break: whether a variable's last rows are plausible under its model.
+
+The model is fitted without them, and forecasts every row from the few before it. A run of the last
+k standardised errors is implausible if |e_1 + ... + e_k| / √k exceeds both what chance allows and
+what earlier runs have shown.
+"""
+
+import numpy as np
+
+from fbjax.basics.types import Floats
+from fbjax.forecasting.model import MIN_WINDOWS, JointModel, VariableModel, Windows
+from fbjax.forecasting.trends import fences
+
+_MOST_ROWS = 60
+_REPEATS_FOR_RANKS = 40  # of a season; with fewer, ordinary rows would often set a record
+_HISTORY = 5000  # rows
+_CRITICAL = 3.6  # deviations
+_OUTLIER = 5.0  # deviations; in a run, one row counts for no more
+_EARLIER_LEVEL = 0.998  # the quantile of earlier runs
+
+
+class BreakTest:
+    """The test of one variable (N, 1). It also serves after the series has grown."""
+
+    def __init__(self, values: Floats, model: str, windows: Windows) -> None:
+        longest = max((x for x in windows.seasons[0].cycles if x % 1 == 0), default=1)
+        tested = int(min(_MOST_ROWS, len(values) // 3, len(values) - 2 * longest))
+        earlier, self._windows = values[: len(values) - tested], windows
+        origins = windows._replace(stages=1, stride=1).origins(earlier, 0)
+        self._applies = tested > 0 and len(origins) >= MIN_WINDOWS
+        if not self._applies:
+            return
+        self._model = self._one_step_model(values, len(earlier), model)
+        errors, deviations = _errors(self._model, earlier, _HISTORY)
+        self._least_deviation = abs(errors).mean() / 2 + 1e-9 * np.nanstd(values)
+        scores = errors / deviations.clip(self._least_deviation)
+        clipped = scores.clip(-_OUTLIER, _OUTLIER)
+        # A fit's own errors are too small, the more so as it has more parameters.
+        count, parameters = len(scores), 2 * self._model.variables[0].trend.parameters + 3
+        inflation = (count + parameters) / max(count - parameters, 2)
+        self._centre, self._unit = clipped.mean(), max(clipped.std(), 0.5) * inflation**0.5
+        scores = (scores - self._centre) / self._unit
+        lengths = np.arange(1, min(tested, count) + 1)
+        shown = [np.quantile(_runs(scores, int(length)), _EARLIER_LEVEL) for length in lengths]
+        self._limits = np.maximum(shown, _CRITICAL * np.sqrt(1 + lengths / count))
+        self._limits[0] = np.inf  # one row is judged apart, since it is not clipped
+        self._row_limit = max(1.5 * np.quantile(abs(scores), _EARLIER_LEVEL), _OUTLIER)
+        self._fences = fences(earlier[:, 0])
+
+    def implausible_rows(self, values: Floats) -> int:
+        """How many of the last rows are implausible. Mostly none is."""
+        if not self._applies:
+            return 0
+        errors, deviations = _errors(self._model, values, len(self._limits))
+        scores = (errors / deviations.clip(self._least_deviation) - self._centre) / self._unit
+        runs = np.array([_runs(scores, length)[-1] for length in range(1, len(scores) + 1)])
+        count = int((runs / self._limits).argmax()) + 1
+        if runs[count - 1] > self._limits[count - 1]:
+            others = _runs(scores[-count:-1], count - 1)[0]
+            return 1 if abs(scores[-1]) > _OUTLIER and others < _CRITICAL - 1 else count
+        # An outlier matters while it is among the last few rows, or while the series stays far off.
+        outside = (values[-3:, 0] < self._fences[0]) | (values[-3:, 0] > self._fences[1])
+        outliers = abs(scores[0 if outside.all() else -3 :]) > self._row_limit
+        return int(len(outliers) - outliers.argmax()) if outliers.any() else 0
+
+    def favours_a_jump(self, values: Floats, count: int) -> bool:
+        """Whether a level that jumps to the last `count` rows follows them clearly better."""
+        if count < 3:
+            return False
+        level = self._one_step_model(values, len(values), "level", jump=len(values) - count)
+        ours, theirs = (abs(_errors(x, values, count - 2)[0]).sum() for x in (self._model, level))
+        return bool(theirs < 0.8 * ours)
+
+    def _one_step_model(self, values: Floats, seen: int, model: str, jump: int = 0) -> JointModel:
+        _, known, _, phases, seasons = self._windows
+        phases = phases if seen >= _REPEATS_FOR_RANKS * phases else 1
+        variable = VariableModel(values[:, 0], seen, model, seasons[0], phases, jump)
+        return JointModel([variable], Windows(1, min(known, 3), 1, phases, seasons))
+
+
+def _errors(model: JointModel, values: Floats, count: int) -> tuple[Floats, Floats]:
+    """The one-step errors of the last `count` rows, 0 if missing, and the forecasts' deviations."""
+    rows = np.arange(max(len(values) - count, model.windows.known), len(values))
+    low, median, high = model.predict(values, rows).quantiles(np.arange(-1.0, 2))[..., 0, 0]
+    return np.nan_to_num(values[rows, 0] - median), np.nan_to_num(high - low) / 2
+
+
+def _runs(scores: Floats, length: int) -> Floats:
+    """The size of each sum of so many consecutive errors, in its deviations."""
+    sums = np.convolve(scores.clip(-_OUTLIER, _OUTLIER), np.ones(length), "valid")
+    return abs(sums) / length**0.5
