@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from fbjax.basics.files import PathLike
-from fbjax.handover.json_files import header, load, names_in, numbers_in, write_fields
 from fbjax.handover.node_tables import variable_titles
+from fbjax.handover.tree_file import header, load, stored_names, stored_numbers, write_fields
 from fbjax.lattices.lattice import Lattice, checked_lattice, lattice_of_stages, stages_of
 from fbjax.trees.roots import has_default_root, warn_of_unused_start, with_default_root
 
@@ -46,23 +46,21 @@ def _lattice(fields: dict[str, Any]) -> Lattice:
     def by_stage(name: str) -> list[Array]:
         if not isinstance(stages := fields.get(name), list) or not stages:
             raise ValueError(f'its "{name}" must list the stages.')
-        return [numbers_in(stage, name, fields["dtype"]) for stage in stages]
+        return [stored_numbers(stage, name, fields["dtype"]) for stage in stages]
 
     def optional(name: str, leading: tuple[int, ...], axes: int) -> Array | None:
         if fields.get(name) is None:
             return None
-        array = numbers_in(fields[name], name, fields["dtype"])
+        array = stored_numbers(fields[name], name, fields["dtype"])
         if array.ndim != axes or array.shape[: len(leading)] != leading:
             raise ValueError(f'its "{name}" must be null or have {leading[0]} entries.')
         return array
 
     values, transitions = by_stage("values"), by_stage("transitions")
     if len(values) != len(transitions):
-        raise ValueError(
-            f"it has values for {len(values)} stages, and moves for {len(transitions)}."
-        )
+        raise ValueError(f"it has {len(values)} stages of values, but {len(transitions)} of moves.")
     lattice = lattice_of_stages(values, transitions, fields.get("cycle"))
-    changes = names_in(fields, lattice.stages, lattice.dim)
+    changes = stored_names(fields, lattice.stages, lattice.dim)
     if (root := optional("root", (lattice.dim,), 1)) is not None:
         changes["root"] = root
     if (states := optional("states", (sum(lattice.counts),), 2)) is not None:
