@@ -8,42 +8,36 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fbjax.reading.codes import warn_of_code
 from fbjax.reading.for_forecasts import series_to_forecast
 from fbjax.reading.options import Dialect, Layout, read_options
-from fbjax.reading.paths import variable_names
+from fbjax.reading.paths import array_block, variable_names
 from fbjax.reading.series import Series, series_of, side_by_side
 from fbjax.reading.tables.advice import with_advice
 from fbjax.reading.tables.grids import is_array_file, read_array
+from fbjax.reading.tables.numbers import warn_of_missing_code
 from fbjax.reading.tables.table import Source, read_table
-from fbjax.reading.times.clocks import odd_days
-from fbjax.reading.times.coarsening import coarser_stages
-from fbjax.reading.times.timeline import Timeline, stamp_names
+from fbjax.reading.times.timeline import Timeline, on_clock_change, stamp_names
 from fbjax.reading.titles import some
 
 
 def read_series(series: Any, options: Mapping[str, Any]) -> tuple[Series, Timeline | None]:
+    """A series with a row for each time of its timeline, which is None if it has no dates."""
     layout, dialect = read_options(options, Layout, Dialect)
     if layout.window or layout.stage:
         raise ValueError("A forecast takes the whole series. Leave out window and stage.")
     sources = list(series) if isinstance(series, list | tuple) else [series]
-    if sources and all(
-        isinstance(x, str | os.PathLike | pd.DataFrame | pd.Series) for x in sources
-    ):
+    tables = [isinstance(x, str | os.PathLike | pd.DataFrame | pd.Series) for x in sources]
+    if tables and all(tables):
         parts = [_read(source, layout, dialect) for source in sources]
-        names = [
-            name for pair in zip(sources, parts, strict=True) for name in variable_names(*pair)
-        ]
-        if len(set(names)) < len(names):
-            names = [f"{name} {i + 1}" for i, name in enumerate(names)]
+        names = variable_names(zip(sources, parts, strict=True))
         whole = dataclasses.replace(side_by_side(parts), variable_names=names)
     else:
         whole = _of_array("The series", series, layout, dialect)
-    timeline = (
-        None if whole.dates is None else Timeline(whole.name, whole.dates, _zoned_end(sources))
-    )
-    whole = _with_gaps(whole, timeline) if timeline else whole
-    warn_of_code(whole.values)
+    timeline = None
+    if whole.dates is not None:
+        timeline = Timeline(whole.name, whole.dates, _zoned_end(sources))
+        whole = _on_timeline(whole, whole.dates, timeline)
+    warn_of_missing_code(whole.values)
     return _checked(whole, timeline), timeline
 
 
@@ -71,31 +65,18 @@ def _of_array(name: str, array: Any, layout: Layout, dialect: Dialect) -> Series
             "A series is a file, a DataFrame, or numbers shaped (N,) or (N, D), not "
             f"{type(array).__name__} {values.shape}."
         )
-    if (
-        isinstance(layout.every, str)
-        or layout.columns
-        or layout.by
-        or layout.label
-        or layout.period
-    ):
-        raise ValueError(
-            f"{name} holds bare numbers, so options for columns and dates do not apply."
-        )
     if np.isinf(values).any():
         row = np.argwhere(np.isinf(values))[0, 0] + 1
         raise ValueError(f"{name} is infinite in row {row}. Write NaN for a missing value.")
-    values = np.where(np.isin(values, dialect.numeric_codes), np.nan, values.astype(float))
-    notes: list[str] = []
-    values = coarser_stages(name, values.reshape(1, len(values), -1), layout, notes)[0]
-    return Series(name, values, notes=notes)
+    block = array_block(name, values.astype(float).reshape(1, len(values), -1), layout, dialect)
+    return Series(name, block.values[0], notes=block.notes)
 
 
-def _with_gaps(series: Series, timeline: Timeline) -> Series:
-    dates = series.dates
+def _on_timeline(series: Series, dates: pd.DatetimeIndex, timeline: Timeline) -> Series:
     times, places = timeline.places(dates)
-    if (again := pd.Index(places).duplicated() & ~odd_days(dates)).any():
+    if (again := pd.Index(places).duplicated() & ~on_clock_change(dates)).any():
         raise ValueError(
-            f"The rows of {series.name} are not evenly spaced: {dates[again][0]} is less than the "  # type: ignore[index]
+            f"The rows of {series.name} are not evenly spaced: {dates[again][0]} is less than the "
             f"usual {timeline.step} from another. Join rows with --every, such as --every day."
         )
     # The hour that a change of the clocks repeats counts once.
@@ -104,6 +85,7 @@ def _with_gaps(series: Series, timeline: Timeline) -> Series:
 
 
 def _checked(series: Series, timeline: Timeline | None) -> Series:
+    """Refuse what cannot be forecast, and drop the empty rows at the start."""
     known, names = np.isfinite(series.values), np.array(names_in(series))
     if not known.any(0).all():
         empty = some(names[~known.any(0)])
@@ -126,6 +108,7 @@ def _checked(series: Series, timeline: Timeline | None) -> Series:
 
 
 def names_in(series: Series) -> list[str]:
+    """The variables' names, or stand-ins for them, for messages."""
     dim = series.values.shape[1]
     unnamed = ["the series"] if dim == 1 else [f"variable {d + 1}" for d in range(dim)]
     return series.variable_names or unnamed

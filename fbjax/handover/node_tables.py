@@ -1,4 +1,4 @@
-"""Trees as tables, out and in."""
+"""Writing trees as tables of nodes or of scenarios, and reading a table of nodes."""
 
 import dataclasses
 import re
@@ -19,7 +19,7 @@ from fbjax.lattices.lattice import Lattice
 from fbjax.processes.paths import Paths
 from fbjax.reading.options import Dialect, read_options
 from fbjax.reading.shapes.columns import index_columns
-from fbjax.reading.tables.table import Source, Table, opened, table_of
+from fbjax.reading.tables.table import Source, Table, open_source, table_of
 from fbjax.reading.tables.text import Text
 from fbjax.reading.titles import fold
 from fbjax.trees.nodes import breadth_first, first_nodes, node_names, node_stages
@@ -141,7 +141,7 @@ def read_nodes(source: Source, **dialect: Any) -> Tree:
     written.
     """
     (written,) = read_options(dialect, Dialect)
-    content = opened(source, written)
+    content = open_source(source, written)
     if isinstance(content, Text) and (nodes := scenred_nodes(content)):
         content, written = nodes, dataclasses.replace(written, header=False)
     table = table_of(content, written)
@@ -150,14 +150,10 @@ def read_nodes(source: Source, **dialect: Any) -> Tree:
     used = {*parents, *probs, *table.named(*_RESERVED), *index_columns(table)}
     columns = [i for i in range(table.width) if i not in used and not table.holds_text(i)]
     if not (parents and probs and columns):
-        raise ValueError(
-            f"{table.name} needs the columns parent and probability, and one of values."
-        )
+        raise ValueError(f"{table.name} needs the columns parent and probability, and values.")
     numbers = table.numbers([parents[0], probs[0], *columns, *table.named(*_NODE)[:1]])
     if (gaps := np.isnan(numbers[:, 1:]).any(1)).any():
-        raise ValueError(
-            f"{table.name}, line {table.cells.index[gaps.argmax()]}: a value is missing."
-        )
+        raise table.row_error(gaps, "a value is missing")
     try:
         parent = _parent_rows(table, parents[0], numbers[:, 0], table.named(*_NODE)[:1])
         prob = _conditional(table.name, parent, numbers[:, 1])
@@ -175,6 +171,7 @@ def read_nodes(source: Source, **dialect: Any) -> Tree:
 
 
 def _parent_rows(table: Table, column: int, parent: np.ndarray, numbered: list[int]) -> np.ndarray:
+    """The row of each node's parent, and -1 for the root. `numbered` is any column of ids."""
     rows = np.arange(len(parent))
     ids: Any = table.numbers(numbered)[:, 0] if numbered else None
     if ids is not None and abs(ids).max() >= 2**53:  # only their text is exact
@@ -184,10 +181,8 @@ def _parent_rows(table: Table, column: int, parent: np.ndarray, numbered: list[i
         from_zero = (parent == -1).any() or np.nanmin(parent[1:], initial=1) == 0
         ids = rows + (0 if from_zero else 1)
     if not (index := pd.Index(ids if ids.dtype == object else ids.astype(float))).is_unique:
-        raise ValueError(
-            f"The node number {table.text(numbered[0]).iloc[index.duplicated().argmax()]} stands "
-            "twice."
-        )
+        twice = table.text(numbered[0]).iloc[index.duplicated().argmax()]
+        raise ValueError(f"The node number {twice} stands twice. Give each node its own.")
     found = index.get_indexer(parent)
     found[found == rows] = -1
     if (roots := np.flatnonzero(found == -1)).size > 1:

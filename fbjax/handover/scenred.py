@@ -1,4 +1,4 @@
-"""SCENRED2's layout of a tree: a few keywords, and a line a node from 1, with absolute odds."""
+"""SCENRED2's layout of a tree: keywords, then a line a node, with its absolute probability."""
 
 import re
 
@@ -15,34 +15,32 @@ def save_scenred(tree: Tree, path: PathLike) -> None:
     warn_of_unused_start(tree)
     tree = checked_on_host(tree)
     parent, _, value = tree.to_nodes()
-    reach = np.concatenate([[1], *absolute_probs(tree)]).tolist()
+    probs = np.concatenate([[1], *absolute_probs(tree)]).tolist()
     titles = " ".join(f"RAND-{d + 1}" for d in range(tree.dim))
     sizes = [f"NODES {len(parent)}", f"RANDOM {tree.dim}"]
     lines = ["TYPE TREE", *sizes, "DATA", f"* PRED PROB {titles}"]
-    nodes = zip((parent.clip(0) + 1).tolist(), reach, value.tolist(), strict=True)
-    lines += [" ".join(map(repr, [above, odds, *values])) for above, odds, values in nodes]
+    nodes = zip((parent.clip(0) + 1).tolist(), probs, value.tolist(), strict=True)
+    lines += [" ".join(map(repr, [above, prob, *values])) for above, prob, values in nodes]
     with replacing(path) as temporary:
         temporary.write_text("\n".join([*lines, "END", ""]), encoding="ascii")
 
 
 def scenred_nodes(text: Text) -> Text | None:
-    """Only the lines of nodes, checked against the keywords. None for another layout."""
+    """Keep only the nodes' lines, checked against the keywords. Another layout gives None."""
     top = text.data[:10_000].decode(errors="ignore")
     head = [" ".join(line.split()) for line in top.upper().split("\n")]
     kind = next((line.removeprefix("TYPE ") for line in head if line.startswith("TYPE ")), None)
     if kind is None or "DATA" not in head:
         return None
     if kind != "TREE":
-        raise ValueError(
-            f"{text.name} is of SCENRED2's TYPE {kind}. Only TYPE TREE is a node table."
-        )
+        raise ValueError(f"{text.name} is of SCENRED2's TYPE {kind}. Only TYPE TREE can be read.")
     stated = dict(re.findall(r"^(NODES|RANDOM) (\d+)$", "\n".join(head), re.MULTILINE))
-    lines = [line.strip() for line in text.content.split("\n")]
+    lines = [line.strip() for line in text.data.decode().split("\n")]
     end = next((i for i, line in enumerate(lines) if line.upper() == "END"), None)
-    data = range(head.index("DATA") + 1, end or 0)
-    nodes = [line if i in data and not line.startswith("*") else "" for i, line in enumerate(lines)]
     if end is None:
         raise ValueError(f"{text.name} has no line END, so it may be cut off. If not, add one.")
+    data = range(head.index("DATA") + 1, end)
+    nodes = [line if i in data and not line.startswith("*") else "" for i, line in enumerate(lines)]
     widths = [len(line.split()) - 2 for line in nodes if line]
     found = {"NODES": {len(widths)}, "RANDOM": set(widths)}
     if any(found[word] != {int(stated.get(word, -1))} for word in found):

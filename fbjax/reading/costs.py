@@ -12,7 +12,7 @@ from fbjax.reading.titles import LABELS, label_key, some
 
 
 def read_costs(source: Source, paths: Paths) -> Floats:
-    """(N, K). Rows are matched by a column of the paths' labels, or without one by their order."""
+    """Read the costs (N, K). Rows are matched by the paths' labels, or else by their order."""
     table, wanted = read_table(source, Dialect()), [label_key(x) for x in paths.labels or []]
     texts = [table.text(i).map(label_key) for i in range(table.width)]
     labels = [i for i, text in enumerate(texts) if wanted and set(wanted) <= set(text)][:1]

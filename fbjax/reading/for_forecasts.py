@@ -8,17 +8,16 @@ import pandas as pd
 from fbjax.reading import titles
 from fbjax.reading.options import FREQUENCIES, Layout
 from fbjax.reading.series import Series, along_rows, down_columns, runs_along_rows
+from fbjax.reading.shapes.ambiguities import span_of
 from fbjax.reading.shapes.columns import value_columns
-from fbjax.reading.shapes.doubts import span_of
 from fbjax.reading.tables.table import Table
-from fbjax.reading.times.clocks import HOUR
 from fbjax.reading.times.dates import DAY, look_like_dates
 from fbjax.reading.times.stamps import read_stamps
-from fbjax.reading.titles import some
+from fbjax.reading.times.timeline import HOUR
+from fbjax.reading.titles import HOUR_WORDS, some
 
-_HOUR_WORDS = "he|hr|hour|hour ending|stunde|hora|heure"
 _TIME_TITLE = re.compile(
-    rf"(?:{_HOUR_WORDS}|hh|period|month|week)[ .-]?\d+[a-z*]?|\d\d?:\d\d.*|(?:19|20)\d\d"
+    rf"(?:{HOUR_WORDS}|hh|period|month|week)[ .-]?\d+[a-z*]?|\d\d?:\d\d.*|(?:19|20)\d\d"
     rf"|(?:{'|'.join(titles.CALENDAR)})(?:\W?\d\d(?:\d\d)?)?"
 )
 _MANY = 12  # columns, from which on titles such as T1, T2, ... are times too
@@ -27,10 +26,9 @@ _LEADING = 4
 
 def series_to_forecast(table: Table, layout: Layout) -> Series:
     if layout.period:
-        return _row_after_row(table, layout)
-    named_rows = layout.label not in (None, "none") and not _holds_dates(
-        table, table.find(layout.label)
-    )
+        return _joined_rows(table, layout)
+    label = None if layout.label in (None, "none") else table.find(layout.label)
+    named_rows = label is not None and not table.holds_dates(label)
     if runs_along_rows(table, layout) or (named_rows and _timed_columns(table)):
         return along_rows(table, layout)
     if layout.columns is not None:
@@ -42,28 +40,24 @@ def series_to_forecast(table: Table, layout: Layout) -> Series:
     return series
 
 
-def _holds_dates(table: Table, column: int) -> bool:
-    return look_like_dates(table.text(column, 50), compact=True)
+def _is_time(title: str) -> bool:
+    return bool(_TIME_TITLE.fullmatch(title)) or look_like_dates(pd.Series([title]))
 
 
 def _timed_columns(table: Table) -> list[int]:
-    """Those whose titles are times, if most are."""
+    """The columns whose titles are times, if most are."""
     folded = table.folded
-    timed = [
-        i
-        for i, x in enumerate(folded)
-        if _TIME_TITLE.fullmatch(x) or look_like_dates(pd.Series([x]))
-    ]
-    counted = [i for i, x in enumerate(folded) if titles.STAGE_TITLE.fullmatch(x)]
-    unnamed = [folded[i] for i in counted] == list(map(str, range(len(counted)))) and len(
-        counted
-    ) != 24
+    timed = [i for i, title in enumerate(folded) if _is_time(title)]
+    counted = [i for i, title in enumerate(folded) if titles.STAGE_TITLE.fullmatch(title)]
+    # Pandas titles unnamed columns from 0, but 24 of them are more likely hours.
+    unnamed = len(counted) != 24 and all(folded[i] == str(k) for k, i in enumerate(counted))
     if len(counted) >= _MANY and not unnamed:
         timed = sorted({*timed, *counted})
     return timed if len(timed) >= 2 and 2 * len(timed) >= len(folded) - 2 else []
 
 
 def _check_titles(table: Table, layout: Layout) -> None:
+    """Refuse to take columns that are titled like times for variables."""
     if not (timed := _timed_columns(table)):
         return
     if stamps := read_stamps(table, layout):
@@ -117,8 +111,8 @@ def _counts_time(numbers: np.ndarray) -> bool:
     return bool(usual.mean() > 0.6 and (usual.all() or (whole and (steps[~usual] < 0).all())))
 
 
-def _row_after_row(table: Table, layout: Layout) -> Series:
-    """One variable, of which each row holds one `period`."""
+def _joined_rows(table: Table, layout: Layout) -> Series:
+    """The series of one variable, of which each row holds one `period`."""
     stamps = read_stamps(table, layout)
     columns = value_columns(table, layout, stamps.columns if stamps else [], rows_are_stages=False)
     values, period = table.numbers(columns), str(layout.period)
@@ -127,20 +121,13 @@ def _row_after_row(table: Table, layout: Layout) -> Series:
             f"With --period {period}, {table.name} needs one row for each {period}, with its times "
             "across the row. For a row a time, leave out --period; for several series, add --by."
         )
-    table.notes.append(
-        f"The rows of {table.name} were joined into one series, {len(columns)} values each."
-    )
-    dates = None
-    if stamps and (
-        offsets := _offsets(
-            period, [table.folded[i] for i in columns] if table.header else [""] * len(columns)
-        )
-    ):
+    table.notes.append(f"Joined the rows of {table.name}, {len(columns)} values each, as a series.")
+    names, dates = [table.folded[i] if table.header else "" for i in columns], None
+    if stamps and (offsets := _offsets(period, names)):
         values, starts = values[stamps.dates.argsort()], stamps.dates.sort_values()
         times = np.stack([starts + offset for offset in offsets], axis=1)
-        ends = (
-            starts + 7 * DAY if period == "week" else starts.to_period(FREQUENCIES[period]).end_time
-        )
+        ends = starts.to_period(FREQUENCIES[period]).end_time
+        ends = starts + 7 * DAY if period == "week" else ends
         inside = times < ends.to_numpy()[:, None]  # a short month has no 31st
         values, dates = values[inside], pd.DatetimeIndex(times[inside])
     series = Series(table.name, values.reshape(-1, 1), dates, notes=table.notes)
@@ -148,23 +135,15 @@ def _row_after_row(table: Table, layout: Layout) -> Series:
 
 
 def _offsets(period: str, names: list[str]) -> list:
-    """Of the columns from the start of their row's period. It is empty if they are not known."""
-    count, first = len(names), re.search(r"\d+", names[0])
-    if (
-        period == "day"
-        and first
-        and count <= 25
-        and re.match(rf"h|{_HOUR_WORDS}|\d+(?::00)?$", names[0])
-    ):
+    """Each column's time from the start of its row's period, or none if they are not known."""
+    count = len(names)
+    if period == "day":
         hours = [int(found[0]) for name in names if (found := re.search(r"\d+", name))]
-        if len(set(hours)) == count:
+        if len(set(hours)) == count <= 25 and re.match(rf"h|{HOUR_WORDS}|\d+(?::00)?$", names[0]):
             ending = hours[0] == 1 or bool(re.match("he(?!u)|hour ending", names[0]))
             return [(hour - ending) * HOUR for hour in hours]
-    if period == "day":
         return [] if 1440 % count else [k * DAY / count for k in range(count)]
-    if (period, True) in (("week", count <= 7), ("month", 28 <= count <= 31)):
+    if (period == "week" and count <= 7) or (period == "month" and 28 <= count <= 31):
         return [k * DAY for k in range(count)]
-    months = {"year": 12, "quarter": 3}.get(period, 1)
-    return (
-        [] if months % count else [pd.DateOffset(months=k * months // count) for k in range(count)]
-    )
+    months, spare = divmod({"year": 12, "quarter": 3}.get(period, 1), count)
+    return [] if spare else [pd.DateOffset(months=k * months) for k in range(count)]

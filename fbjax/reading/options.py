@@ -12,6 +12,7 @@ from fbjax.basics.arguments import check_choice, check_count
 
 PERIODS = ("year", "quarter", "month", "week", "day")
 FREQUENCIES = dict(zip((*PERIODS, "hour"), "YQMWDh", strict=True))  # as pandas writes them
+_LINES = re.compile(r"(?:\d+(?:-\d*)?,?)+")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -34,9 +35,7 @@ class Dialect:
             object.__setattr__(self, "delimiter", "\t")
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
             raise ValueError(f"delimiter must be one character or 'tab', not {self.delimiter!r}.")
-        if self.skip and not re.fullmatch(
-            r"\d+|(?:\d+(?:-\d*)?,?)+", str(self.skip).replace(" ", "")
-        ):
+        if self.skip and not _LINES.fullmatch(str(self.skip).replace(" ", "")):
             raise ValueError(
                 f"skip takes a number of lines, or lines such as '1-3,80-', not {self.skip!r}."
             )
@@ -55,10 +54,11 @@ class Dialect:
     def codes(self) -> list[Any]:
         return [] if self.missing is None else np.ravel(np.array(self.missing, object)).tolist()
 
-    @property
-    def numeric_codes(self) -> list[float]:
-        texts = (str(code).replace(",", ".") for code in self.codes)
-        return [float(x) for x in texts if re.fullmatch(r"[+-]?\d+\.?\d*(?:e[+-]?\d+)?", x)]
+    def blank_codes(self, values: np.ndarray) -> None:
+        """Put NaN, in place, where a value is one of the codes."""
+        for code in (str(code).replace(",", ".") for code in self.codes):
+            if re.fullmatch(r"[+-]?\d+\.?\d*(?:e[+-]?\d+)?", code):
+                values[np.isclose(values, float(code), rtol=1e-7, atol=0)] = np.nan
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -80,10 +80,10 @@ class Layout:
     def __post_init__(self) -> None:
         if sum(option is not None for option in (self.stage, self.period, self.window)) > 1:
             raise ValueError("Give at most one of stage, period and window.")
-        if self.period not in (None, *PERIODS):
-            raise ValueError(f"period must be one of {', '.join(PERIODS)}, not {self.period!r}.")
-        if self.window is not None and (not isinstance(self.window, int) or self.window < 1):
-            raise ValueError(f"window must be a whole number of at least 1, not {self.window!r}.")
+        if self.period is not None:
+            check_choice("period", self.period, PERIODS)
+        if self.window is not None:
+            check_count("window", self.window)
         if self.step is not None:
             check_count("step", self.step)
             if self.window is None:
@@ -105,7 +105,7 @@ class Layout:
 
 
 def read_options(options: Mapping[str, Any], *groups: type) -> list[Any]:
-    """Keyword arguments, dealt out to the groups that have them as fields."""
+    """Build each of these dataclasses from the options that are its fields."""
     owner = {field.name: group for group in groups for field in dataclasses.fields(group)}
     for name in options:
         check_choice("option", name, owner)

@@ -11,14 +11,14 @@ import numpy as np
 
 from fbjax.basics.arguments import warn
 from fbjax.processes.paths import Paths
-from fbjax.reading.codes import warn_of_code
 from fbjax.reading.options import Dialect, Layout, read_options
 from fbjax.reading.series import Series, series_of
 from fbjax.reading.shapes.cutting import cut_series
 from fbjax.reading.shapes.layouts import Block, wide_or_long
-from fbjax.reading.shapes.stacks import stacked_names, stacks
+from fbjax.reading.shapes.stacks import split_stacked, stacked_names
 from fbjax.reading.tables.advice import with_advice
 from fbjax.reading.tables.grids import is_array_file, read_array
+from fbjax.reading.tables.numbers import warn_of_missing_code
 from fbjax.reading.tables.table import Source, read_table
 from fbjax.reading.times.coarsening import coarser_stages
 from fbjax.reading.titles import fold, label_key, some
@@ -64,25 +64,20 @@ def read_paths(*sources: Source, **options: Any) -> Paths:
         for source in sources
         for block in with_advice(partial(_blocks, source, layout), source, dialect)
     ]
-    names = [name for source, block in found for name in variable_names(source, block)]
-    paths = _combine([block for _, block in found], names)
-    warn_of_code(paths.values)
+    paths = _combine([block for _, block in found], variable_names(found))
+    warn_of_missing_code(paths.values)
     return paths
 
 
 def _blocks(source: Source, layout: Layout, dialect: Dialect) -> list[Block]:
     if is_array_file(source):
-        if dataclasses.replace(layout, every=None, aggregate=None) != Layout():
-            raise ValueError(f"{source} holds bare numbers, so options for columns do not apply.")
-        values = np.atleast_3d(read_array(source))
-        values[np.isin(values, np.array(dialect.numeric_codes, values.dtype))] = np.nan
-        return [_coarser(Block(str(source), values), layout)]
+        return [array_block(str(source), np.atleast_3d(read_array(source)), layout, dialect)]
     table = read_table(source, dialect)
     if layout.period or layout.window:
         return [cut_series(series_of(table, layout), layout)]
     if layout.by is None:
         return [_coarser(wide_or_long(table, layout), layout)]
-    groups, layout = stacks(table, layout)
+    groups, layout = split_stacked(table, layout)
     blocks = [_coarser(wide_or_long(rows, layout), layout) for rows in groups.values()]
     names = iter(stacked_names(groups, [x.variable_names or x.values.shape[2] for x in blocks]))
     for block in blocks:
@@ -90,11 +85,19 @@ def _blocks(source: Source, layout: Layout, dialect: Dialect) -> list[Block]:
     return blocks
 
 
+def array_block(name: str, values: np.ndarray, layout: Layout, dialect: Dialect) -> Block:
+    """The paths of an array (n, T, D), which may be changed in place."""
+    if dataclasses.replace(layout, every=None, aggregate=None) != Layout():
+        raise ValueError(f"{name} holds bare numbers, so options for columns do not apply.")
+    dialect.blank_codes(values)
+    return _coarser(Block(name, values), layout)
+
+
 def _coarser(block: Block, layout: Layout) -> Block:
     if isinstance(layout.every, str):
         raise ValueError(
-            f"--every {layout.every} is for a dated series. Where {block.name} holds paths, give "
-            "the number of stages to join, such as --every 7."
+            f"--every {layout.every} is for a dated series. For {block.name}, give the "
+            "number of stages to join, such as --every 7."
         )
     if layout.every:
         block.values = coarser_stages(block.name, block.values, layout, block.notes)
@@ -103,18 +106,23 @@ def _coarser(block: Block, layout: Layout) -> Block:
     return block
 
 
-def variable_names(source: Source, read: Block | Series) -> list[str]:
-    stem = Path(source).stem if isinstance(source, str | Path) else "value"
-    dim = read.values.shape[-1]
-    return read.variable_names or ([stem] if dim == 1 else [f"{stem} {i + 1}" for i in range(dim)])
+def variable_names(parts: Iterable[tuple[Source, Block | Series]]) -> list[str]:
+    """Distinct names for the variables of all sources: their titles, or else their files' names."""
+    names = []
+    for source, part in parts:
+        stem = Path(source).stem if isinstance(source, str | Path) else "value"
+        dim = part.values.shape[-1]
+        names += part.variable_names or [f"{stem} {d + 1}" if dim > 1 else stem for d in range(dim)]
+    distinct = len(set(names)) == len(names)
+    return names if distinct else [f"{name} {d + 1}" for d, name in enumerate(names)]
 
 
 def _combine(blocks: list[Block], names: list[str]) -> Paths:
+    """Align the blocks by path and stage, and keep the paths that are complete in all."""
     notes = list(dict.fromkeys(note for block in blocks for note in block.notes))
     labels, rows = _align_paths(blocks, notes)
     first = next((block for block in blocks if block.stage_names), blocks[0])
     parts, weights = [], None
-    keep = np.ones(len(rows[0]), bool)
     for block, index in zip(blocks, rows, strict=True):
         aligned = block.values if len(blocks) == 1 else block.values[index]
         aligned[index < 0] = np.nan
@@ -124,16 +132,14 @@ def _combine(blocks: list[Block], names: list[str]) -> Paths:
     def shown(which: np.ndarray) -> Iterable[str]:
         return (labels[i] if labels else f"path {i + 1}" for i in np.flatnonzero(which).tolist())
 
-    keep &= ~gaps.any(1)
+    keep = np.asarray(~gaps.any(1))
     if not keep.all():
         notes.append(f"Left out {some(shown(~keep))}: {_where_missing(blocks, names, gaps)}.")
     for block, index in zip(blocks, rows, strict=True):
         if block.weights is not None and keep.any():
             own = block.weights[index] / (block.weights[index][keep].sum() or 1)
             if weights is not None and not np.allclose(own[keep], weights[keep], atol=0):
-                raise ValueError(
-                    f"{block.name} weights the paths differently from an earlier file."
-                )
+                raise ValueError(f"{block.name} weights the paths differently. Use --weight none.")
             weights = own
     if 0 < 2 * keep.sum() < (~gaps).sum(0).max():
         where = _where_missing(blocks, names, gaps)
@@ -146,8 +152,6 @@ def _combine(blocks: list[Block], names: list[str]) -> Paths:
             f"No complete path is left. {' '.join(notes[-2:])} Choose full columns with --columns, "
             "or for a series a shorter --period or --window."
         )
-    if len(set(names)) < len(names):
-        names = [f"{name} {i + 1}" for i, name in enumerate(names)]
     label_column = next((block.label_column for block in blocks if block.label_column), None)
     stage_column = next((block.stage_column for block in blocks if block.stage_column), None)
     summary = (
@@ -169,7 +173,7 @@ def _combine(blocks: list[Block], names: list[str]) -> Paths:
 
 
 def _where_missing(blocks: list[Block], names: list[str], gaps: np.ndarray) -> str:
-    """With the variables, or the stages, that cost the most paths."""
+    """Name the files with gaps, and the variables or stages that cost the most paths."""
     dims = [block.values.shape[2] for block in blocks]
     files = some(dict.fromkeys(np.repeat([block.name for block in blocks], dims)[gaps.any(0)]))
     lost = gaps.sum(0)
@@ -177,15 +181,14 @@ def _where_missing(blocks: list[Block], names: list[str], gaps: np.ndarray) -> s
         names, lost = blocks[0].stage_names, np.isnan(blocks[0].values).sum((0, 2))
     if 2 * lost.min() >= lost.max():
         return f"values are missing in {files}"
-    worst = [
-        i for i in np.argsort(-lost, kind="stable") if lost[i] > max(lost.min(), lost.max() / 10)
-    ]
+    notable = max(lost.min(), lost.max() / 10)
+    worst = [i for i in np.argsort(-lost, kind="stable") if lost[i] > notable]
     costs = some(f"{names[i]} ({lost[i]:,} paths)" for i in worst)
     return f"values are missing in {files}, in {costs}; --columns can pick the others"
 
 
 def _unquoted(names: list[str]) -> list[str]:
-    """Without the mark by which `save_table` keeps a name as text."""
+    """Remove the mark by which `save_table` keeps a name as text."""
     if "'" not in "".join(names):
         return names
     return [name if name.endswith("'") else name.removeprefix("'") for name in names]
@@ -197,23 +200,19 @@ def _align_paths(
     """All labels, and each block's row for each of them, or -1."""
     if len(blocks) == 1:
         return blocks[0].labels, [np.arange(len(blocks[0].values))]
-    if all(block.labels for block in blocks):
+    if len(labelled := [block.labels for block in blocks if block.labels]) == len(blocks):
         spelled: dict[str, str] = {}
-        places = []
-        for block in blocks:
-            places.append({label_key(label): row for row, label in enumerate(block.labels or [])})
-            for label in block.labels or []:
-                spelled.setdefault(label_key(label), label)
-        rows = [np.array([p.get(key, -1) for key in spelled]) for p in places]
-        return list(spelled.values()), rows
-    if any(block.labels for block in blocks) or len({len(block.values) for block in blocks}) > 1:
+        for label in itertools.chain(*labelled):
+            spelled.setdefault(label_key(label), label)
+        places = [{label_key(label): row for row, label in enumerate(own)} for own in labelled]
+        return list(spelled.values()), [np.array([p.get(x, -1) for x in spelled]) for p in places]
+    if labelled or len({len(block.values) for block in blocks}) > 1:
         bare = next(block for block in blocks if not block.labels)
         raise ValueError(
             f"{bare.name} has no labels, so its paths cannot be matched with the other files'. Add "
             "a label column, or for files with equal rows in one order, pass --label none."
         )
-    if len(blocks) > 1:
-        notes.append("The files have no labels, so their paths were matched by position.")
+    notes.append("The files have no labels, so their paths were matched by position.")
     return None, [np.arange(len(block.values)) for block in blocks]
 
 

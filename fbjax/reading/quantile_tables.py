@@ -9,10 +9,10 @@ import pandas as pd
 
 from fbjax.basics.types import Floats
 from fbjax.reading.options import Layout
-from fbjax.reading.quantile_titles import Columns, quantile_columns
-from fbjax.reading.shapes.stacks import stacked_names, stacking_advice, stacks
+from fbjax.reading.quantile_titles import QuantileColumns, quantile_columns
+from fbjax.reading.shapes.stacks import split_stacked, stacked_names, stacking_advice
 from fbjax.reading.tables.table import Table
-from fbjax.reading.times.dates import look_like_dates, read_dates, usual_step
+from fbjax.reading.times.dates import usual_step
 from fbjax.reading.times.stamps import read_stamps
 from fbjax.reading.times.timeline import stamp_names
 from fbjax.reading.titles import DATES, STAGES, some
@@ -30,7 +30,7 @@ class Quantiles(NamedTuple):
 def read_quantiles(
     table: Table, layout: Layout, interval: float | None = None
 ) -> dict[str, Quantiles]:
-    """By variable. `interval` is the share between columns titled lower and upper."""
+    """Read each variable's quantiles. `interval` is the share between columns lower and upper."""
     if table.named("unique id"):  # Nixtla's further columns are other models, not variables
         wanted = [x for x in layout.columns or [] if table.named(str(x))]
         models = quantile_columns(table, Layout(columns=wanted or None))
@@ -42,7 +42,7 @@ def read_quantiles(
                 f"one, as with --columns {','.join(map(table.title, picked))}."
             )
     if layout.by is not None:
-        groups, layout = stacks(table, layout)
+        groups, layout = split_stacked(table, layout)
         parts = [read_quantiles(rows, layout, interval) for rows in groups.values()]
         names = stacked_names(groups, [list(part) for part in parts])
         return dict(zip(names, (own for part in parts for own in part.values()), strict=True))
@@ -57,12 +57,8 @@ def read_quantiles(
         columns = _by_level(table, titled, interval)
         levels = sorted(columns)
         values = table.numbers([columns[level] for level in levels])
-        if np.isnan(values).any():
-            line = table.cells.index[np.isnan(values).any(1).argmax()]
-            raise ValueError(
-                f"{table.name}, line {line}: a quantile is missing. Fill it in, or leave the line "
-                f"out with --skip {line}-{line}."
-            )
+        if (gaps := np.isnan(values).any(1)).any():
+            raise table.row_error(gaps, "a quantile is missing")
         if (np.diff(values) <= 0).all() and (np.diff(values) < 0).any():
             levels, values = [1 - level for level in reversed(levels)], values[:, ::-1]
             table.notes.append(
@@ -73,7 +69,7 @@ def read_quantiles(
     return found
 
 
-def _by_level(table: Table, columns: Columns, interval: float | None) -> dict[float, int]:
+def _by_level(table: Table, columns: QuantileColumns, interval: float | None) -> dict[float, int]:
     found = dict(columns.by_level)
     if columns.ends:
         if interval is None:
@@ -91,48 +87,31 @@ def _by_level(table: Table, columns: Columns, interval: float | None) -> dict[fl
 
 def _stages(table: Table, layout: Layout) -> tuple[np.ndarray, list[str] | None]:
     """The rows' order in time, and their names. They come from the column that differs most."""
-    order, names = max(
-        _orders(table, layout),
-        key=lambda own: len(set(own[1])),
-        default=(np.arange(len(table.cells)), []),
-    )
-    items = [i for i in table.named(*_ITEMS) if 1 < table.text(i).nunique() < len(table.cells)]
-    if len(set(names)) < len(names) or items:
-        times = pd.Series(
-            names or table.text(items[0]).groupby(table.text(items[0])).cumcount().tolist()
-        )
-        times = times.iloc[order.argsort()].set_axis(table.cells.index)
-        advice = stacking_advice(
-            table, times, [i for i in range(table.width) if not _names_rows(table, i)]
-        )
-        raise ValueError(
-            f"{table.name} lists a stage twice, or several items. "
-            + (
-                f"{advice} To keep only one, name it with --columns too."
-                if advice
-                else "Keep one forecast, or name the column that tells its series apart with --by."
-            )
-        )
-    return order, names or None
-
-
-def _names_rows(table: Table, column: int) -> bool:
-    return (
-        table.holds_text(column)
-        or column in table.named(*_ITEMS)
-        or look_like_dates(table.text(column))
-    )
+    unnamed: tuple[np.ndarray, list[str]] = np.arange(len(table.cells)), []
+    order, names = max(_orders(table, layout), key=lambda own: len(set(own[1])), default=unnamed)
+    named = table.named(*_ITEMS)
+    items = [table.text(i) for i in named if 1 < table.text(i).nunique() < len(table.cells)]
+    if len(set(names)) == len(names) and not items:
+        return order, names or None
+    times = pd.Series(names or items[0].groupby(items[0]).cumcount().tolist())
+    times = times.iloc[order.argsort()].set_axis(table.cells.index)
+    others = (i for i in range(table.width) if i not in named)
+    values = [i for i in others if not (table.holds_text(i) or table.holds_dates(i, compact=False))]
+    if advice := stacking_advice(table, times, values):
+        advice += " To keep only one, name it with --columns too."
+    advice = advice or "Keep one forecast, or name the column of its items with --by."
+    raise ValueError(f"{table.name} lists a stage twice, or several items. {advice}")
 
 
 def _orders(table: Table, layout: Layout) -> Iterator[tuple[np.ndarray, list[str]]]:
-    """By each column that may tell the stages apart."""
+    """The rows' order and names by each column that may tell the stages apart."""
     dated = []
     with contextlib.suppress(ValueError):  # the column may count hours instead
         if stamps := read_stamps(table, layout):
             dated.append(stamps.dates)
             for i in stamps.columns[1:]:
-                if look_like_dates(table.text(i)):
-                    dated.append(read_dates(table.name, table.text(i), table.dialect.day_first))
+                if table.holds_dates(i, compact=False):
+                    dated.append(table.dates(table.text(i)))
     for dates in dated:
         yield dates.argsort(), stamp_names(dates.sort_values(), usual_step(dates))
     for i in table.named(*_LEADS, *STAGES, *DATES):

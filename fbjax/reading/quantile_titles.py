@@ -15,62 +15,50 @@ _LEVEL = re.compile(
 )
 _SIDE = re.compile(r"(?<![a-z\d])(lower|upper|lwr|upr)(?: bound)?(?![a-z\d])")
 _POINTS = (
-    "point forecast",
-    "forecast",
-    "predictions",
-    "prediction",
-    "mean",
-    "yhat",
-    "point",
-    "fit",
+    *("point forecast", "forecast", "predictions", "prediction"),
+    *("mean", "yhat", "point", "fit"),
 )
+# R writes q025 and q975, where others would mean 25% by p025.
+_THOUSANDTHS = re.compile(r"(?<![a-z\d])[pq][1-9]\d[1-9]\b|\b[pq][2-9]\d\d\b")
 _COUNTED = {0.01, 0.02, 0.03, 0.04}  # periods may be titled P1, P2, ... too
 
 
-class Columns(NamedTuple):
-    """Those of one variable."""
+class QuantileColumns(NamedTuple):
+    """The columns that hold one variable's forecast."""
 
     by_level: dict[float, int]
     ends: tuple[int, int] | None  # of an interval whose level the titles do not give
     point: int | None  # the point forecast
 
 
-def quantile_columns(table: Table, layout: Layout) -> dict[str, Columns]:
-    """By variable. It is empty for any other table."""
+def quantile_columns(table: Table, layout: Layout) -> dict[str, QuantileColumns]:
+    """Each variable's columns, by its name. A table without quantiles gives none."""
     chosen = (table.find_all(layout.columns) or range(table.width)) if table.header else []
-    if (found := _among(table, chosen)) or not layout.columns:
+    if (found := _variables(table, chosen)) or not layout.columns:
         return found
     # A point forecast's column stands for its quantiles too.
-    return {
-        name: own
-        for name, own in _among(table, range(len(table.folded))).items()
-        if own.point in chosen
-    }
+    found = _variables(table, range(len(table.folded)))
+    return {name: own for name, own in found.items() if own.point in chosen}
 
 
-def _among(table: Table, chosen: Sequence[int]) -> dict[str, Columns]:
+def _variables(table: Table, chosen: Sequence[int]) -> dict[str, QuantileColumns]:
     titles = {table.folded[i]: i for i in reversed(chosen)}
     levels, sides = _levels(table, titles), _sides(titles)
-    names = sorted(
-        {*levels, *sides}, key=lambda x: min([*levels.get(x, {}).values(), *sides.get(x, ())])
-    )
+    columns = {name: [*own.values()] for name, own in levels.items()}
+    names = sorted({*levels, *sides}, key=lambda x: min([*columns.get(x, ()), *sides.get(x, ())]))
     names = ["yhat"] if "yhat" in names else names  # Prophet also gives intervals of its parts
     found = {}
     for name in names:
         points = [name, *(f"{name} {word}" for word in _POINTS), *_POINTS * (len(names) == 1)]
         point = next((titles[title] for title in points if title and title in titles), None)
         if name in levels or point is not None:
-            found[name] = Columns(
-                levels.get(name, {}), None if name in levels else sides[name], point
-            )
+            ends = None if name in levels else sides[name]
+            found[name] = QuantileColumns(levels.get(name, {}), ends, point)
     return found
 
 
 def _levels(table: Table, titles: dict[str, int]) -> dict[str, dict[float, int]]:
-    # R writes q025 and q975, where others would mean 25% by p025.
-    thousandths = any(
-        re.search(r"(?<![a-z\d])[pq][1-9]\d[1-9]\b|\b[pq][2-9]\d\d\b", x) for x in titles
-    )
+    thousandths = any(map(_THOUSANDTHS.search, titles))
     found: dict[str, list[tuple[float, int]]] = {}
     for title, i in titles.items():
         if named := _level(title, thousandths) or _appended_level(title, titles):
@@ -95,15 +83,14 @@ def _level(title: str, thousandths: bool) -> tuple[str, float] | None:
     side, *written = found.groups()
     text = re.sub("[, ]", ".", next((part for part in written if part), "50"))
     is_share = text.startswith("0.") and "%" not in found[0]
-    share = float(text) / (
-        1 if is_share else 1000 if thousandths and re.fullmatch(r"\d{3}", text) else 100
-    )
+    whole = 1000 if thousandths and re.fullmatch(r"\d{3}", text) else 100
+    share = float(text) / (1 if is_share else whole)
     level = share if side is None else 0.5 + share / 2 * (-1 if side.startswith("lo") else 1)
     return (_without(title, found), round(level, 9)) if 0 < level < 1 else None
 
 
 def _appended_level(title: str, titles: dict[str, int]) -> tuple[str, float] | None:
-    """As Solcast writes them: ghi10 and ghi90, beside ghi."""
+    """The name and level of a title as Solcast writes it: ghi10 and ghi90, beside ghi."""
     if not (found := re.fullmatch(r"(.*[a-z]) ?(\d\d)", title)) or found[1] not in titles:
         return None
     mirrored = f"{title[:-2]}{100 - int(found[2]):02}"

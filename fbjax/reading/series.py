@@ -12,17 +12,17 @@ from fbjax.reading import titles
 from fbjax.reading.options import Layout
 from fbjax.reading.shapes.columns import value_columns
 from fbjax.reading.shapes.layouts import wide_or_long
-from fbjax.reading.shapes.stacks import stacked_names, stacking_advice, stacks
+from fbjax.reading.shapes.stacks import split_stacked, stacked_names, stacking_advice
 from fbjax.reading.tables.table import Table
-from fbjax.reading.times.clocks import odd_days
 from fbjax.reading.times.coarsening import coarser_rows, coarser_stages, without_repeats
-from fbjax.reading.times.dates import look_like_dates, read_dates
+from fbjax.reading.times.dates import look_like_dates
 from fbjax.reading.times.stamps import read_stamps
+from fbjax.reading.times.timeline import on_clock_change
 
 
 @dataclasses.dataclass
 class Series:
-    """Only a change of the clocks repeats a date. NaN marks a missing value."""
+    """Rows of values, NaN where missing. Only a change of the clocks repeats a date."""
 
     name: str
     values: Floats  # (N, D)
@@ -36,24 +36,24 @@ class Series:
         return dataclasses.replace(self, values=self.values[kept], dates=dates)
 
 
-Reader = Callable[[Table, Layout], Series]
+def _as_written(table: Table, layout: Layout) -> Series:
+    return (along_rows if runs_along_rows(table, layout) else down_columns)(table, layout)
 
 
-def series_of(table: Table, layout: Layout, read: Reader | None = None) -> Series:
-    """`read` takes one series from a table, as it is written there."""
-    read = read or _as_written
+def series_of(table: Table, layout: Layout, read: Callable[..., Series] = _as_written) -> Series:
+    """A table's series, with `by` and `every` applied. `read(table, layout)` reads one of them."""
     if layout.weight is not None:
         raise ValueError("A series has no path weights. Leave out --weight.")
     if layout.by is None:
         return _coarser(table, read(table, layout), layout)
-    groups, layout = stacks(table, layout)
+    groups, layout = split_stacked(table, layout)
     parts = [_coarser(rows, read(rows, layout), layout) for rows in groups.values()]
     names = stacked_names(groups, [part.variable_names or part.values.shape[1] for part in parts])
     return dataclasses.replace(side_by_side(parts), name=table.name, variable_names=names)
 
 
 def side_by_side(parts: Sequence[Series]) -> Series:
-    """Aligned by their dates, or else by position."""
+    """Join several series, aligned by their dates or else by position."""
     first, notes = parts[0], list(dict.fromkeys(note for part in parts for note in part.notes))
     if len(parts) == 1:
         return first
@@ -71,10 +71,6 @@ def side_by_side(parts: Sequence[Series]) -> Series:
         values, dates = np.hstack([part.values for part in parts]), None
         notes.append("The series have no dates, so their rows were matched by position.")
     return dataclasses.replace(first, values=values, dates=dates, notes=notes)
-
-
-def _as_written(table: Table, layout: Layout) -> Series:
-    return (along_rows if runs_along_rows(table, layout) else down_columns)(table, layout)
 
 
 def _coarser(table: Table, series: Series, layout: Layout) -> Series:
@@ -96,6 +92,7 @@ def _coarser(table: Table, series: Series, layout: Layout) -> Series:
 
 
 def down_columns(table: Table, layout: Layout) -> Series:
+    """The series of a table with a row a time."""
     stamps, lines = read_stamps(table, layout), table.cells.index
     if stamps:
         _check_dates(table, stamps.dates, stamps.columns)
@@ -112,7 +109,7 @@ def down_columns(table: Table, layout: Layout) -> Series:
 
 def _check_dates(table: Table, dates: pd.DatetimeIndex, timing: list[int]) -> None:
     again = dates.duplicated()
-    if len(dates) < 2 or (again.any() and (again := again & ~odd_days(dates)).any()):
+    if len(dates) < 2 or (again.any() and (again := again & ~on_clock_change(dates)).any()):
         line = table.cells.index[again.argmax()]
         advice = stacking_advice(table, pd.Series(dates), timing) or (
             "If the rows belong to several series, name the column that tells them apart with "
@@ -136,6 +133,7 @@ def runs_along_rows(table: Table, layout: Layout) -> bool:
 
 
 def along_rows(table: Table, layout: Layout) -> Series:
+    """The series of a table with a row a variable, and times across."""
     if layout.columns:
         labels = table.text(0 if layout.label is None else table.find(layout.label))
         row_of = {titles.fold(label): row for row, label in enumerate(labels)}
@@ -144,13 +142,10 @@ def along_rows(table: Table, layout: Layout) -> Series:
         table = table.part(np.array([row_of[titles.fold(str(x))] for x in layout.columns]), [])
     block = wide_or_long(table, Layout(label=layout.label))
     times = pd.Series(block.stage_names, [1] * block.values.shape[1])
-    short = times.str.replace(
-        r"^([A-Za-z]{3})[a-z]*[\W_]*(\d\d)$", r"\1-\2", regex=True
-    )  # as Jan-21
+    # Months may be titled like Jan-21.
+    short = times.str.replace(r"^([A-Za-z]{3})[a-z]*[\W_]*(\d\d)$", r"\1-\2", regex=True)
     if (months := pd.to_datetime(short, format="%b-%y", errors="coerce")).notna().all():
         times = months.dt.strftime("%Y-%m")
-    dates = (
-        read_dates(table.name, times, table.dialect.day_first) if look_like_dates(times) else None
-    )
+    dates = table.dates(times) if look_like_dates(times) else None
     block.notes.append(f"Each row of {table.name} was read as a series, and so as a variable.")
     return Series(table.name, block.values[..., 0].T, dates, block.labels, block.notes)

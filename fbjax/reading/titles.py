@@ -18,31 +18,13 @@ INDEXES = ("", "index", "unnamed: 0", "#", "no", "no.", "row")
 _STAGES = ("stage", "step", "t", "period", "time", "hour", "month", "quarter", "week", "day")
 TIMES_OF_DAY = (
     *("hour", "hour ending", "hourending", "he", "hr", "period", "settlement period"),
-    *(
-        "interval",
-        "slot",
-        "time slot",
-        "time code",
-        "half hour",
-        "time",
-        "uhrzeit",
-        "stunde",
-        "hora",
-        "heure",
-    ),
+    *("interval", "slot", "time slot", "time code", "half hour", "time"),
+    *("uhrzeit", "stunde", "hora", "heure"),
 )
 STAGES = (*_STAGES, *(name for name in TIMES_OF_DAY if name not in _STAGES))
 DATES = (
-    "date",
-    "datetime",
-    "timestamp",
-    "time",
-    "datum",
-    "month",
-    "day",
-    "year",
-    "yyyymm",
-    "yyyymmdd",
+    *("date", "datetime", "timestamp", "time", "datum"),
+    *("month", "day", "year", "yyyymm", "yyyymmdd"),
 )
 DATE_PARTS = (
     ("year", "yr", "yyyy", "jahr", "ano", "año", "année"),
@@ -50,10 +32,8 @@ DATE_PARTS = (
     ("day", "dy", "dd", "tag", "dia", "día", "jour"),
 )
 IDENTIFIER = re.compile(r"(?:.* )?(?:id|code|cd|sku)|.+ (?:no|nr|number)\.?|station|site|gauge")
-_TIME_WORDS = (
-    "h|he|hr|hour|hour ending|stunde|hora|heure|t|time|stage|step|lead|period|p|hh|q|w|week|month"
-    "|d|day"
-)
+HOUR_WORDS = "he|hr|hour|hour ending|stunde|hora|heure"
+_TIME_WORDS = f"h|{HOUR_WORDS}|t|time|stage|step|lead|period|p|hh|q|w|week|month|d|day"
 STAGE_TITLE = re.compile(rf"(?:(?:{_TIME_WORDS})[ .+-]?)?\d[\d:. –+-]*(?:[a-z]{{1,5}}|\*)?|t")
 MEMBER = re.compile(
     r"\b(?:members?|ens|ensemble|scenario|scen|run|sample|path|sim|simulation"
@@ -84,5 +64,6 @@ def fold(name: str) -> str:
 
 
 def some(items: Iterable[object]) -> str:
+    """List the first few items for a message, and count the rest."""
     items = [str(item) for item in items]
     return ", ".join(items[:8]) + (f" and {len(items) - 8:,} more" if len(items) > 8 else "")

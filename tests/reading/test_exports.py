@@ -221,3 +221,9 @@ CASES = Path(__file__).parents[3] / "shared" / "cases"
 def test_sample_exports(name, options, shape):
     with warnings.catch_warnings(action="error"):
         assert fb.read_paths(CASES / name, **options).values.shape == shape
+
+
+def test_an_impossible_date_in_three_columns_names_its_line():
+    frame = pd.DataFrame({"year": 2023, "month": 2, "day": [27, 28, 29], "flow": [1.5, 2.5, 3.5]})
+    with pytest.raises(ValueError, match="line 3: 2023, 2, 29 is no date.*--skip 3-3"):
+        fb.read_paths(frame, window=1)

@@ -3,31 +3,23 @@
 import calendar
 import contextlib
 import re
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from fbjax.reading import titles
 from fbjax.reading.options import Layout
-from fbjax.reading.shapes.doubts import check_stages, two_keys
+from fbjax.reading.shapes.ambiguities import check_stages, two_key_advice
 from fbjax.reading.tables.numbers import common_step, is_missing, is_number
 from fbjax.reading.tables.table import Table
-from fbjax.reading.times.dates import look_like_dates
 from fbjax.reading.titles import fold, label_key, some
 
 _LEADING = 64  # columns, among which identifiers are looked for
 _FEW_COLUMNS = 8
 
 
-class Roles(NamedTuple):
-    label: int | None
-    stage: int | None
-    weight: int | None
-    values: list[int]
-
-
-def column_roles(table: Table, layout: Layout) -> Roles:
+def column_roles(table: Table, layout: Layout) -> tuple[int | None, int | None, int | None, list]:
+    """The label, stage and weight columns, where there are such, and the columns of values."""
     weight = _weight_column(table, layout)
     stage = None if layout.stage is None else table.find(layout.stage)
     label = _label_column(table, layout, taken={weight, stage})
@@ -36,8 +28,10 @@ def column_roles(table: Table, layout: Layout) -> Roles:
         stage = may_be_stages[0]
         if layout.label is None:
             label, stage = _longer_first(table, label, stage)
-    dated = label is not None and stage is None and layout.label is None and _is_dated(table, label)
-    if dated and _titled(table, titles.PATH_TITLE, {label, weight}) > 0.5:
+    dated = (
+        label is not None and stage is None and layout.label is None and table.holds_dates(label)
+    )
+    if dated and _share_titled(table, titles.PATH_TITLE, {label, weight}) > 0.5:
         label, stage = None, label
     # Beside a stage column with no label column, the others are paths.
     variables = stage is not None and label is not None
@@ -48,7 +42,7 @@ def column_roles(table: Table, layout: Layout) -> Roles:
             _check_dated(table, label, values)
         _check_wide(table, layout, label, values)
         check_stages(table, layout, label, values)
-    return Roles(label, stage, weight, values)
+    return label, stage, weight, values
 
 
 def repeats(labels: pd.Series) -> bool:
@@ -60,21 +54,17 @@ def repeats(labels: pd.Series) -> bool:
 
 
 def label_keys(labels: pd.Series) -> pd.Series:
-    """`label_key` of each, at once."""
+    """Apply `label_key` to a whole column."""
     return labels.map(label_key) if labels.str.contains("[^ -~]").any() else labels.str.lower()
 
 
 def _stage_columns(table: Table) -> list[int]:
-    """T is the time only where it holds whole numbers. It can be a temperature or a ticker."""
-    whole = [i for i in table.named("t") if table.text(i, 50).str.fullmatch(r"\d+").all()]
-    return [i for i in table.named(*titles.STAGES) if table.folded[i] != "t" or i in whole]
+    """The columns titled like a stage. T must hold whole numbers, as it may be a temperature."""
+    named = table.named(*titles.STAGES)
+    return [i for i in named if table.folded[i] != "t" or table.matches(i, r"\d+")]
 
 
-def _is_dated(table: Table, label: int) -> bool:
-    return look_like_dates(table.text(label, 50), compact=True)
-
-
-def _titled(table: Table, pattern: re.Pattern[str], others: set[int | None]) -> float:
+def _share_titled(table: Table, pattern: re.Pattern[str], others: set[int | None]) -> float:
     """The share of the remaining titles that have this form."""
     rest = (title for i, title in enumerate(table.folded) if i not in others)
     found = [bool(pattern.fullmatch(title)) for title in rest]
@@ -82,7 +72,7 @@ def _titled(table: Table, pattern: re.Pattern[str], others: set[int | None]) -> 
 
 
 def _check_dated(table: Table, label: int, values: list[int]) -> None:
-    """A row a date is a path only if the columns are times. With a time of day, numbers are not."""
+    """Refuse dated rows as paths unless the titles are times. Beside a clock, numbers are not."""
     if label in table.named("scenario", "path"):
         return
     names = [table.folded[i].removeprefix("'") for i in values] if table.header else []
@@ -159,26 +149,28 @@ def _label_column(table: Table, layout: Layout, taken: set[int | None]) -> int |
     if named := [i for i in table.named(*titles.LABELS) if i not in taken]:
         return named[0]
     first = len(index)
-    if first >= table.width - 1 or first in taken:
-        return index[0] if index else None
-    if (
-        not table.text(first, 50).str.fullmatch(r"\d+").all()
-        and is_number(table.column(first).head(50)).all()
-    ):
-        return index[0] if index else None  # plain values, as in most large tables
+    if first < table.width - 1 and first not in taken and _holds_labels(table, first):
+        return first
+    return index[0] if index else None
+
+
+def _holds_labels(table: Table, first: int) -> bool:
+    """Whether the first column after the row numbers names the rows. It raises if in doubt."""
+    if not table.matches(first, r"\d+") and is_number(table.column(first).head(50)).all():
+        return False  # plain values, as in most large tables
     column, text = table.column(first), table.text(first)
     titled = table.header and titles.IDENTIFIER.fullmatch(table.folded[first])
     identifiers = titled or text.str.fullmatch(r"(?:\d{13,}|0\d+)").all()
-    if identifiers or _is_dated(table, first):
-        return first
+    if identifiers or table.holds_dates(first):
+        return True
     if (~is_number(column) & ~is_missing(column)).mean() > 0.5 or _counts_rows(table, first):
-        return first
+        return True
     if len(text) < 3 or not text.str.fullmatch(r"\d{1,15}").all():
-        return index[0] if index else None
+        return False
     numbers = text.astype("int64").to_numpy()
     years = ((numbers >= 1800) & (numbers <= 2200)).all()
     rising = (np.diff(numbers) >= 0).all() and numbers[0] != numbers[-1]
-    if (rising or years) and (advice := two_keys(table, first)):
+    if (rising or years) and (advice := two_key_advice(table, first)):
         raise ValueError(f"{table.name} begins with two columns that name its rows. {advice}")
     if rising or (years and len(set(numbers)) == len(numbers)):
         raise ValueError(
@@ -186,7 +178,7 @@ def _label_column(table: Table, layout: Layout, taken: set[int | None]) -> int |
             f"({some(text.head(3))}, ...) could be labels or a stage. Pass --label "
             f"{table.position(first)} or --label none."
         )
-    return index[0] if index else None
+    return False
 
 
 def _counts_rows(table: Table, index: int) -> bool:
@@ -194,20 +186,20 @@ def _counts_rows(table: Table, index: int) -> bool:
 
 
 def _date_parts(table: Table) -> set[int]:
-    """A year with its month and day. Mon beside Tue is a weekday."""
+    """The columns of a year and its month or day. Mon beside Tue is a weekday."""
     year, month, day = (table.named(*names)[:1] for names in titles.DATE_PARTS)
     weekday = table.named("mon") if table.named("tue") else []
     return {*year, *month, *day} - {*weekday} if year and (month or day) else set()
 
 
-def _beside_the_months(table: Table) -> set[int]:
+def _month_summaries(table: Table) -> set[int]:
     """Beside the twelve months, further columns with no number sum up seasons or the year."""
     months = table.named(*calendar.month_abbr[1:], *calendar.month_name[1:])
     after = range(max(months) + 1, table.width) if len(months) == 12 else []
     return {i for i in after if not re.search(r"\d", table.title(i))}
 
 
-def _beside_the_members(table: Table) -> set[int]:
+def _ensemble_summaries(table: Table) -> set[int]:
     """Beside an ensemble's numbered members, titles such as flow_max or flow_75% sum them up."""
     others = {i: title for i, title in enumerate(table.folded) if not titles.MEMBER.search(title)}
     if len(table.folded) - len(others) < 2:
@@ -216,19 +208,19 @@ def _beside_the_members(table: Table) -> set[int]:
 
 
 def _identifiers(table: Table) -> list[int]:
-    """By a title such as site_no, or one such as StationID over whole numbers."""
-
-    def names_one(i: int) -> bool:
-        joined = table.title(i).endswith(("ID", "Id"))
-        titled = titles.IDENTIFIER.fullmatch(table.folded[i])
-        return bool(titled or (joined and table.text(i, 50).str.fullmatch(r"\d+").all()))
-
-    return [i for i in range(min(len(table.folded), _LEADING)) if names_one(i)]
+    """The columns with a title such as site_no, or such as StationID over whole numbers."""
+    return [
+        i
+        for i, title in enumerate(table.folded[:_LEADING])
+        if titles.IDENTIFIER.fullmatch(title)
+        or (table.title(i).endswith(("ID", "Id")) and table.matches(i, r"\d+"))
+    ]
 
 
 def value_columns(
     table: Table, layout: Layout, taken: list[int], rows_are_stages: bool, variables: bool = True
 ) -> list[int]:
+    """The chosen columns, or else all that are not `taken`, labels, summaries or text."""
     if layout.columns is not None:
         columns = table.find_all(layout.columns)
         if len(set(columns) - set(taken)) < len(columns):
@@ -237,8 +229,8 @@ def value_columns(
         rest = [i for i in range(table.width) if i not in taken]
         skipped = set(table.named(*(titles.SUMMARIES if variables else titles.PATH_SUMMARIES)))
         skipped = skipped if set(rest) - skipped else set()
-        skipped |= set() if variables else _beside_the_members(table)
-        skipped |= _date_parts(table) | (set() if rows_are_stages else _beside_the_months(table))
+        skipped |= set() if variables else _ensemble_summaries(table)
+        skipped |= _date_parts(table) | (set() if rows_are_stages else _month_summaries(table))
         if layout.label != "none":
             skipped |= {*index_columns(table), *table.named(*titles.LABELS), *_identifiers(table)}
         if rows_are_stages:

@@ -8,8 +8,8 @@ import pandas as pd
 from fbjax.reading.options import FREQUENCIES, Layout
 from fbjax.reading.series import Series
 from fbjax.reading.shapes.layouts import MAX_VALUES, Block, Places, scatter
-from fbjax.reading.times.clocks import LONGEST_CLOSURE, are_trading_days, odd_days
 from fbjax.reading.times.dates import DAY, usual_step
+from fbjax.reading.times.timeline import LONGEST_CLOSURE, are_trading_days, on_clock_change
 from fbjax.reading.titles import some
 
 _SHORTEST_DAYS = {"year": 365, "quarter": 90, "month": 28, "week": 7, "day": 1}
@@ -19,12 +19,12 @@ def cut_series(series: Series, layout: Layout) -> Block:
     block = Block(series.name, series.values, notes=series.notes)
     block.variable_names, block.label_column = series.variable_names, series.date_column
     dates, window = series.dates, layout.window or 1
-    if dates is not None and (odd := odd_days(dates)).any():
-        days = some(dates[odd].normalize().unique().strftime("%Y-%m-%d"))
+    if dates is not None and (changing := on_clock_change(dates)).any():
+        days = some(dates[changing].normalize().unique().strftime("%Y-%m-%d"))
         block.notes.append(
             f"Left out {days} of {block.name}: the clocks change, so the day is not 24 hours long."
         )
-        dates = _rows(block, dates, ~odd)
+        dates = _keep_rows(block, dates, ~changing)
     if not layout.period:
         return _windows(block, dates, window, layout.step or window)
     if dates is None:
@@ -34,7 +34,7 @@ def cut_series(series: Series, layout: Layout) -> Block:
     return _periods(block, dates, layout.period)
 
 
-def _rows(block: Block, dates: pd.Index, kept: np.ndarray) -> pd.Index:
+def _keep_rows(block: Block, dates: pd.Index, kept: np.ndarray) -> pd.Index:
     block.values = block.values[kept]
     return dates[kept]
 
@@ -46,7 +46,7 @@ def _periods(block: Block, dates: pd.DatetimeIndex, period: str) -> Block:
     trading = length > 7 * DAY and are_trading_days(dates)
     if trading and (closed := np.isnan(block.values).all(1)).any() and not closed.all():
         block.notes.append(f"Left out {closed.sum():,} empty rows of {block.name}, as holidays.")
-        dates = _rows(block, dates, ~closed)
+        dates = _keep_rows(block, dates, ~closed)
     periods = dates.to_period(FREQUENCIES[period])
     if step >= 28 * DAY:
         offset, stages = np.asarray(dates.month - periods.start_time.month), 12
@@ -59,7 +59,11 @@ def _periods(block: Block, dates: pd.DatetimeIndex, period: str) -> Block:
         block.notes.append(
             f"Left out {beyond.sum():,} rows of {block.name} past the shortest {period}'s end."
         )
-        dates, periods, offset = _rows(block, dates, ~beyond), periods[~beyond], offset[~beyond]
+        dates, periods, offset = (
+            _keep_rows(block, dates, ~beyond),
+            periods[~beyond],
+            offset[~beyond],
+        )
     path, labels = pd.factorize(periods, sort=True)
     stage, offsets = pd.factorize(offset, sort=True)
     if (again := pd.Series(path * len(offsets) + stage).duplicated()).any():
@@ -101,7 +105,7 @@ def _stage_name(period: str, step: pd.Timedelta, offset: int) -> str:
 
 def _windows(block: Block, dates: pd.DatetimeIndex | None, window: int, stride: int) -> Block:
     if dates is not None:
-        block.values, dates = _in_time(block.values, dates)
+        block.values, dates = _sorted_rows(block.values, dates)
     if (length := len(block.values)) < window:
         raise ValueError(f"{block.name} has {length} rows, fewer than a --window of {window}.")
     starts = np.arange(0, length - window + 1, stride)
@@ -110,9 +114,7 @@ def _windows(block: Block, dates: pd.DatetimeIndex | None, window: int, stride: 
     if spare := length - starts[-1] - window:
         block.notes.append(f"Left out the last {spare} rows of {block.name}: they fill no window.")
     if stride < window:
-        block.notes.append(
-            "The windows overlap, so they are not independent, and errors are too small."
-        )
+        block.notes.append("The windows overlap, so standard errors come out too small.")
     rows = starts[:, None] + np.arange(window)
     block.values = block.values[rows]
     if dates is not None:
@@ -122,17 +124,15 @@ def _windows(block: Block, dates: pd.DatetimeIndex | None, window: int, stride: 
     return block
 
 
-def _in_time(values: np.ndarray, dates: pd.DatetimeIndex) -> tuple[np.ndarray, pd.DatetimeIndex]:
-    """Sorted. A series that runs round the clock gets its missing rows, so that no day shifts."""
+def _sorted_rows(
+    values: np.ndarray, dates: pd.DatetimeIndex
+) -> tuple[np.ndarray, pd.DatetimeIndex]:
+    """Sort the rows. A series round the clock also gets its missing rows, so no day shifts."""
     step, elapsed = usual_step(dates), dates - dates.min()
     slots = np.asarray(elapsed // step)
     every_hour = len(dates.hour.unique()) >= min(24, DAY / step)
-    if (
-        step < DAY
-        and every_hour
-        and (elapsed == slots * step).all()
-        and slots.max() < 10 * len(slots)
-    ):
+    on_a_grid = (elapsed == slots * step).all() and slots.max() < 10 * len(slots)
+    if step < DAY and every_hour and on_a_grid:
         regular = np.full((slots.max() + 1, values.shape[1]), np.nan)
         regular[slots] = values
         return regular, pd.date_range(dates.min(), periods=len(regular), freq=step)

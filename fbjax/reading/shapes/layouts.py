@@ -14,7 +14,7 @@ from fbjax.reading.shapes.stacks import stacking_advice
 from fbjax.reading.tables.grids import TEXT
 from fbjax.reading.tables.numbers import is_number
 from fbjax.reading.tables.table import Table
-from fbjax.reading.times.dates import look_like_dates, read_dates
+from fbjax.reading.times.dates import look_like_dates
 from fbjax.reading.times.stamps import date_parts, from_parts
 from fbjax.reading.titles import CALENDAR, fold, label_key
 
@@ -40,13 +40,13 @@ class Block:
 
 
 def wide_or_long(table: Table, layout: Layout) -> Block:
+    """The paths of a table with a row for each path, each stage, or each pair of them."""
     table = _with_whole_dates(table) if layout.label is None and layout.stage is None else table
     label, stage, weight, columns = column_roles(table, layout)
     numbers = table.numbers(columns + ([] if weight is None else [weight]))
     values, weights = (numbers, None) if weight is None else (numbers[:, :-1], numbers[:, -1])
     if weights is not None and not (weights >= 0).all():
-        line = table.cells.index[np.argmin(weights >= 0)]
-        raise ValueError(f"{table.name}, line {line}: the weight is missing or negative.")
+        raise table.row_error(~(weights >= 0), "the weight is missing or negative")
     titles = [table.title(i) for i in columns] if table.header else None
     block = Block(table.name, values[..., None], weights=weights, notes=table.notes)
     if label is not None:
@@ -82,10 +82,11 @@ def _with_whole_dates(table: Table) -> Table:
         return table
     cells = table.cells.copy()
     cells.isetitem(parts[0], pd.array(from_parts(table, parts).strftime("%Y-%m-%d"), dtype=TEXT))
-    header = ["date" if i == parts[0] else title for i, title in enumerate(table.header or [])]
-    cells.isetitem(parts[1], np.nan)
-    cells.isetitem(parts[2], np.nan)
-    header = [f"({title})" if i in parts[1:] else title for i, title in enumerate(header)]
+    header = list(table.header or [])
+    header[parts[0]] = "date"
+    for i in parts[1:]:
+        cells.isetitem(i, np.nan)
+        header[i] = f"({header[i]})"
     return dataclasses.replace(table, cells=cells, header=header)
 
 
@@ -107,20 +108,18 @@ def _wide_labels(table: Table, label: int, stages: int) -> list[str]:
     return text.to_numpy(object).tolist()
 
 
-def _codes(table: Table, index: int) -> tuple[Places, pd.Series]:
+def _groups(table: Table, index: int) -> tuple[Places, pd.Series]:
     """Each row's group, whatever the letter case, and each group's first spelling."""
     text = table.text(index)
     if (text == "").any():
-        raise ValueError(
-            f"{table.name}, line {(text == '').idxmax()}: {table.title(index)} is empty."
-        )
+        raise table.row_error(text == "", f"{table.title(index)} is empty")
     spelling, spellings = pd.factorize(text)
     codes = pd.factorize(spellings.map(label_key))[0][spelling]
     return codes, text.iloc[np.unique(codes, return_index=True)[1]]
 
 
 def _transposed(table: Table, block: Block, stage: int, titles: list[str] | None) -> Block:
-    """A row a stage and a column a path."""
+    """The paths of a table with a row a stage and a column a path."""
     if repeats(table.text(stage)):
         raise ValueError(f"{table.name}: name the column that tells paths apart with --label.")
     if block.weights is not None or (titles and repeats(pd.Series(titles))):
@@ -128,15 +127,15 @@ def _transposed(table: Table, block: Block, stage: int, titles: list[str] | None
             f"{table.name}: where each column is a path, titles must differ and there are no "
             "weights. Choose the paths with --columns, or pass --weight none."
         )
-    step, names = _codes(table, stage)
+    step, names = _groups(table, stage)
     order = np.argsort(_stage_keys(table, names, np.zeros_like(step), step), kind="stable")
     values, stage_names = block.values[order].swapaxes(0, 1), names.iloc[order].tolist()
     return dataclasses.replace(block, values=values, labels=titles, stage_names=stage_names)
 
 
 def _long(table: Table, block: Block, label: int, stage: int) -> Block:
-    path, labels = _codes(table, label)
-    step, names = _codes(table, stage)
+    path, labels = _groups(table, label)
+    step, names = _groups(table, stage)
     order = np.argsort(_stage_keys(table, names, path, step), kind="stable")
     place = np.argsort(order)[step]
     _check_once(table, pd.Series(path * len(names) + place), [label, stage])
@@ -144,10 +143,7 @@ def _long(table: Table, block: Block, label: int, stage: int) -> Block:
     if block.weights is not None:
         weights = block.weights[np.unique(path, return_index=True)[1]]
         if (differs := weights[path] != block.weights).any():
-            line = table.cells.index[differs.argmax()]
-            raise ValueError(
-                f"{table.name}, line {line}: a path must have one weight on all its rows."
-            )
+            raise table.row_error(differs, "a path must have one weight on all its rows")
         block.weights = weights
     stages = names.iloc[order].tolist()
     return dataclasses.replace(block, values=values, labels=labels.tolist(), stage_names=stages)
@@ -172,7 +168,7 @@ def _stage_keys(table: Table, names: pd.Series, path: Places, step: Places) -> A
     if is_number(names).all():
         return dataclasses.replace(table, cells=names.to_frame(), header=None).numbers([0])[:, 0]
     if look_like_dates(names):
-        return read_dates(table.name, names, table.dialect.day_first)
+        return table.dates(names)
     rank = np.argsort(path, kind="stable")
     longest = rank[path[rank] == np.bincount(path).argmax()]
     place = np.full(len(names), len(names))
@@ -198,7 +194,7 @@ def _stage_keys(table: Table, names: pd.Series, path: Places, step: Places) -> A
 def scatter(
     name: str, path: Places, stage: Places, rows: np.ndarray, paths: int, stages: int
 ) -> np.ndarray:
-    """Rows (n, D) placed by path and stage."""
+    """Place rows (n, D) by their path and stage. What no row fills is NaN."""
     if paths * stages * rows.shape[1] > min(MAX_VALUES, 100 * rows.size + 10_000):
         raise ValueError(
             f"{name}: {len(rows):,} rows would make {paths:,} paths of {stages:,} stages. "

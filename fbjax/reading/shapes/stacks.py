@@ -7,22 +7,19 @@ from collections.abc import Iterable, Sequence
 import pandas as pd
 
 from fbjax.reading.options import Layout
+from fbjax.reading.tables.grids import JUDGED_COLUMNS
 from fbjax.reading.tables.table import Table
 from fbjax.reading.titles import fold, some
 
-_JUDGED_COLUMNS = 16
 _MOST_SERIES = 1000
 
 
-def stacks(table: Table, layout: Layout) -> tuple[dict[str, Table], Layout]:
+def split_stacked(table: Table, layout: Layout) -> tuple[dict[str, Table], Layout]:
     """Each wanted series' rows, without the columns `by`; and the layout to read them with."""
     by = sorted({table.find(column) for column in layout.by or []})
     keys = _keys(table, by)
     if (keys == "").any():
-        raise ValueError(
-            f"{table.name}, line {(keys == '').idxmax()}: {table.title(by[0])} is empty. Fill it "
-            "in, or leave the line out with --skip."
-        )
+        raise table.row_error(keys == "", f"{table.title(by[0])} is empty")
     names = {fold(name): name for name in reversed(keys.unique())}
     wanted = [fold(str(column)) for column in layout.columns or []]
     chosen = [name for name in wanted if name in names] or [fold(name) for name in keys.unique()]
@@ -56,9 +53,9 @@ def stacked_names(groups: Iterable[str], variables: Sequence[Sequence[str] | int
 
 
 def stacking_advice(table: Table, times: pd.Series, taken: Sequence[int]) -> str | None:
-    """Where a column or two tell apart the rows that share one of these `times`."""
+    """Advise --by, if a column or two tell apart the rows that share one of these `times`."""
     most = 2 * times.value_counts().max()
-    leading = (i for i in range(min(table.width, _JUDGED_COLUMNS)) if i not in taken)
+    leading = (i for i in range(min(table.width, JUDGED_COLUMNS)) if i not in taken)
     few = [i for i in leading if 1 < table.column(i).nunique() <= min(most, len(times) / 2)]
     few.sort(key=lambda i: not table.holds_text(i))
     for by in [*itertools.combinations(few, 1), *itertools.combinations(few, 2)]:

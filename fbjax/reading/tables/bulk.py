@@ -15,7 +15,7 @@ from pyarrow import compute
 from pyarrow import csv as arrow_csv
 
 from fbjax.reading.options import Dialect
-from fbjax.reading.tables.grids import BLANKS, TEXT, check_cells
+from fbjax.reading.tables.grids import BLANKS, TEXT, Grid, check_cells
 from fbjax.reading.tables.numbers import MISSING, decimal_mark_of, flattened
 from fbjax.reading.tables.surroundings import header_and_rows, is_summary
 from fbjax.reading.tables.text import Text
@@ -25,19 +25,11 @@ SMALLEST_BULK = 2**17  # bytes
 _HEAD_LINES, _TAIL_LINES, _SAMPLE_COLUMNS = 120, 30, 12
 _PLAIN_NUMBER = re.compile(r"[+-]?[0-9]*[.,]?[0-9]+(?:[eE][+-]?[0-9]+)?")
 _IDENTIFIER = re.compile(r"0\d+|\d{13,}")
-_SPELLINGS = sorted(
-    {form for text in MISSING for form in (text, text.upper(), text.title())} | {"NaN"}
-)
+_SPELLINGS = ["NaN", *(case(text) for text in MISSING for case in (str, str.upper, str.title))]
 
 
-class Parsed(NamedTuple):
-    header: list[str] | None
-    cells: pd.DataFrame
-    usual_decimal: str | None
-    notes: list[str]
-
-
-def read_in_bulk(text: Text, dialect: Dialect) -> Parsed | None:
+def read_in_bulk(text: Text, dialect: Dialect) -> Grid | None:
+    """The table below its header, or None if the careful reader must take it."""
     if len(text.data) < SMALLEST_BULK or text.delimiter == " ":
         return None
     try:
@@ -52,12 +44,12 @@ class _Plan(NamedTuple):
     header: list[str] | None
     lines: range  # of data, numbered from 1
     width: int
-    written: list[int]  # the columns that stay text
+    text_columns: list[int]
     decimal: str
     notes: list[str]
 
 
-def _read(text: Text, dialect: Dialect) -> Parsed | None:
+def _read(text: Text, dialect: Dialect) -> Grid | None:
     data, count = text.data, _line_count(text.data)
     start = functools.partial(_line_start, data, count)
     head_end = min(_HEAD_LINES, count)
@@ -70,7 +62,7 @@ def _read(text: Text, dialect: Dialect) -> Parsed | None:
 
     body = pa.py_buffer(data)[start(plan.lines[0] - 1) : start(plan.lines[-1])]
     names = [str(i) for i in range(plan.width)]
-    types = dict.fromkeys(names, pa.float64()) | {str(i): pa.large_string() for i in plan.written}
+    types = {x: pa.large_string() if int(x) in plan.text_columns else pa.float64() for x in names}
     table = arrow_csv.read_csv(
         pa.BufferReader(body),
         arrow_csv.ReadOptions(column_names=names, block_size=max(2**21, 2000 * plan.width)),
@@ -81,11 +73,11 @@ def _read(text: Text, dialect: Dialect) -> Parsed | None:
     )
     if table.num_rows != len(plan.lines):  # empty lines, or a quoted line end
         return None
-    cells = _as_frame(table, plan.written, plan.lines)
-    worded = 0 in plan.written and not cells[0].str.isdecimal().all()
+    cells = _as_frame(table, plan.text_columns, plan.lines)
+    worded = 0 in plan.text_columns and not cells[0].str.isdecimal().all()
     if worded and (is_summary(cells[0]) | (cells[0] == "")).any():
         return None
-    return Parsed(plan.header, cells, plan.decimal, plan.notes)
+    return Grid(text.name, cells, plan.header, plan.decimal, plan.notes)
 
 
 def _line_count(data: bytes) -> int:
@@ -131,20 +123,20 @@ def _plan(
         around.remove(header_line)
 
     columns = sample.to_numpy(object).T.tolist()
-    written = [i for i, column in enumerate(columns) if _is_written(column, i, header)]
-    plain = sample.drop(columns=sample.columns[written])
+    text_columns = [i for i, column in enumerate(columns) if _stays_text(column, i, header)]
+    plain = sample.drop(columns=sample.columns[text_columns])
     beyond = range(_SAMPLE_COLUMNS, width)
-    written += [i for i in beyond if re.search("[^-+.,eE0-9 ]", rows[first][i])]
+    text_columns += [i for i in beyond if re.search("[^-+.,eE0-9 ]", rows[first][i])]
     decimal = dialect.decimal or (
         "." if plain.empty else decimal_mark_of(flattened(plain), grid.usual_decimal)
     )
     notes = [note for note in grid.notes if not note.startswith("Left out line ")]
     if around:
         notes.append(f"Left out line {some(around)} of {text.name}: text around the table.")
-    return _Plan(header, lines, width, written, decimal, notes)
+    return _Plan(header, lines, width, text_columns, decimal, notes)
 
 
-def _is_written(sample: list[str], index: int, header: list[str] | None) -> bool:
+def _stays_text(sample: list[str], index: int, header: list[str] | None) -> bool:
     """Whether a column must stay text: it holds more than plain numbers, or may be labels."""
     present = [cell for cell in sample if cell.lower() not in MISSING]
     if not all(map(_PLAIN_NUMBER.fullmatch, present)):
@@ -154,11 +146,11 @@ def _is_written(sample: list[str], index: int, header: list[str] | None) -> bool
     return named and all(map(str.isdecimal, present))
 
 
-def _as_frame(table: pa.Table, written: list[int], lines: range) -> pd.DataFrame:
-    typed = np.setdiff1d(np.arange(table.num_columns), written)
+def _as_frame(table: pa.Table, text_columns: list[int], lines: range) -> pd.DataFrame:
+    typed = np.setdiff1d(np.arange(table.num_columns), text_columns)
     chunks = [chunk for column in table.select(typed.tolist()).columns for chunk in column.chunks]
     numbers = pa.chunked_array(chunks, pa.float64()).to_numpy().reshape(len(typed), len(lines))
     cells = pd.DataFrame(numbers.T, lines, typed, copy=False)
-    for i in written:
+    for i in text_columns:
         cells.insert(i, i, pd.array(compute.utf8_trim(table.column(i), BLANKS), dtype=TEXT))
     return cells

@@ -1,4 +1,4 @@
-"""A grid of trimmed cells, and one from a DataFrame, a Parquet file or an array."""
+"""Grids of trimmed cells, from rows of text, a DataFrame or a Parquet file; and npy arrays."""
 
 import array
 import dataclasses
@@ -18,6 +18,7 @@ from fbjax.basics.files import PathLike, check_size
 
 TEXT = "string[pyarrow]"
 MAX_CELLS = 200_000_000
+JUDGED_COLUMNS = 16  # the leading columns, from which a layout is judged
 BLANKS = " \t\r\n\u00a0\u202f\u2009\u200b\ufeff"
 _BATCH_ROWS = 256  # so few that they are gone before the garbage collector has to visit them
 
@@ -93,9 +94,8 @@ def frame_grid(name: str, frame: pd.DataFrame) -> Grid:
 
     def typed(column: pd.Series) -> pd.Series:
         # Whole numbers beyond float64's digits are identifiers, and stay exact as text.
-        if column.dtype.kind == "f" or (
-            column.dtype.kind in "iu" and not (abs(column) > 2**53).any()
-        ):
+        exact = column.dtype.kind in "iu" and not (abs(column) > 2**53).any()
+        if exact or column.dtype.kind == "f":
             return column.to_numpy(np.float64, na_value=np.nan)
         return pd.array([cell_text(value).strip(BLANKS) for value in column], dtype=TEXT)
 

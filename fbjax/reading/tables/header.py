@@ -3,12 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from fbjax.reading.tables.grids import Grid
+from fbjax.reading.tables.grids import JUDGED_COLUMNS, Grid
 from fbjax.reading.tables.numbers import common_step, flattened, is_missing, is_number, is_prose
 from fbjax.reading.times.dates import look_like_dates
 from fbjax.reading.titles import LABELS, STAGES, fold, some
-
-_JUDGED_COLUMNS = 16
 
 
 def has_header(grid: Grid, cells: pd.DataFrame) -> bool:
@@ -17,17 +15,17 @@ def has_header(grid: Grid, cells: pd.DataFrame) -> bool:
     words = ~is_number(top) & ~is_missing(top)
     if not len(body):
         return bool(words[1:].any())
-    if _titles_dates(top, body) or (words.any() and _are_levels(top[~words], body)):
+    if _has_title_over_dates(top, body) or (words.any() and _are_levels(top[~words], body)):
         return True
     if words[numeric_below].any():
         # One word among numbers that do not count stages is more likely a typing error.
-        first_is_a_title = bool(words[0] and numeric_below[0])
-        return first_is_a_title or words[numeric_below].mean() >= 0.5 or _counts(top[~words])
+        titled_first = bool(words[0] and numeric_below[0])
+        return titled_first or words[numeric_below].mean() >= 0.5 or _rise_evenly(top[~words])
     corner, first = fold(top.iloc[0]), body.iloc[:, 0]
-    over_labels = (not numeric_below[0] and (first != "").all()) or _counts(first)
+    over_labels = (not numeric_below[0] and (first != "").all()) or _rise_evenly(first)
     if not numeric_below.any() or (over_labels and corner in ("", *LABELS, *STAGES)):
         return True
-    counting = _counts(top[is_number(top)])
+    counting = _rise_evenly(top[is_number(top)])
     below = body.loc[:, numeric_below]
     if counting and (corner == "" or flattened(below).str.contains(r"[.,]\d").any()):
         grid.notes.append(f"Line {top.name} of {grid.name} was taken as the header (--no-header).")
@@ -50,13 +48,12 @@ def is_second_header(row: pd.Series, below: pd.Series) -> bool:
     return bool(units.any() and (units | (above_numbers == "")).all() and not named_path)
 
 
-def _titles_dates(top: pd.Series, body: pd.DataFrame) -> bool:
+def _has_title_over_dates(top: pd.Series, body: pd.DataFrame) -> bool:
     """Whether a word with no digit stands over dates."""
-    over = np.flatnonzero(
-        top.iloc[:_JUDGED_COLUMNS].str.fullmatch(r"\D*[^\W\d]\D*")
-        & ~is_missing(top)[:_JUDGED_COLUMNS]
+    words = top.str.fullmatch(r"\D*[^\W\d]\D*") & ~is_missing(top)
+    return any(
+        look_like_dates(body.iloc[:, i]) for i in np.flatnonzero(words.iloc[:JUDGED_COLUMNS])
     )
-    return any(look_like_dates(body.iloc[:, i]) for i in over)
 
 
 def _are_levels(cells: pd.Series, body: pd.DataFrame) -> bool:
@@ -68,7 +65,7 @@ def _are_levels(cells: pd.Series, body: pd.DataFrame) -> bool:
     return bool(mirrored and not (body[cells.index].iloc[0] == cells).all())
 
 
-def _counts(cells: pd.Series) -> bool:
+def _rise_evenly(cells: pd.Series) -> bool:
     """Whether the cells are whole numbers that rise in equal steps."""
     step = common_step(cells)
     return step == 1 or (step > 0 and len(cells) > 2)

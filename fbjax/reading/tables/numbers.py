@@ -1,4 +1,4 @@
-"""Numbers as people write them."""
+"""Numbers and missing values as people write them."""
 
 import re
 from collections.abc import Callable
@@ -9,20 +9,15 @@ import pyarrow as pa
 from numpy.typing import NDArray
 from pyarrow import compute
 
+from fbjax.basics.arguments import warn
+
 MISSING = (
     *("", "na", "n/a", "n.a.", "#n/a", "#nv", "nan", "<na>", "null", "none"),
     *("-", "–", "—", "?", "\\n", ".", "..", "n/e", "***", "****"),
-    *(
-        "-nan",
-        "+nan",
-        "nan(ind)",
-        "-nan(ind)",
-        "1.#qnan",
-        "-1.#qnan",
-        "1.#ind",
-        "-1.#ind",
-    ),  # from C
+    *("-nan", "+nan", "nan(ind)", "-nan(ind)", "1.#qnan", "-1.#qnan", "1.#ind", "-1.#ind"),  # C's
 )
+_NINES = [9.99, 99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999]
+_CODES = np.array([*(-nines for nines in _NINES), *_NINES[1:], -32768, -8888, -7777])
 UNCALCULATED = "#UNCALCULATED"  # stands, with its address, for a formula that has no result
 _JOINED_CELLS = 100_000
 _GROUPING = " '’\u00a0\u202f\u2009"
@@ -49,7 +44,7 @@ def is_missing(column: pd.Series) -> NDArray[np.bool_]:
 
 
 def _plain(column: pd.Series) -> pd.Series:
-    """Without currency signs, and with the usual minus."""
+    """The cells without currency signs, and with the usual minus."""
     if not column.str.contains(r"[^0-9.,eE+-]|\d-$").any():
         return column
     if column.str.contains("[\uff0b-\uff19]").any():  # full-width digits and marks
@@ -100,7 +95,6 @@ def read_numbers(
     """
     lines = columns[0].index
     result = np.full((len(columns), len(lines)), np.nan)
-    written = list(range(len(columns)))
 
     def cell(place: int) -> str:
         column, row = columns[place // len(lines)], place % len(lines)
@@ -108,9 +102,9 @@ def read_numbers(
 
     # Short columns are joined, as each call has a cost. Cells are indexed by their place in result.
     texts, step = [], max(1, _JOINED_CELLS // len(lines))
-    for group in (written[i : i + step] for i in range(0, len(written), step)):
-        places = np.add.outer(np.multiply(group, len(lines)), np.arange(len(lines))).ravel()
-        joined = pd.concat([columns[i] for i in group], ignore_index=True).set_axis(places)
+    for first in range(0, len(columns), step):
+        joined = pd.concat(columns[first : first + step], ignore_index=True)
+        joined.index += first * len(lines)
         texts.append(_plain(joined[~is_missing(joined)]))
     decimal = decimal or _decimal_mark(cell, texts, usual)
     for text in texts:
@@ -135,20 +129,35 @@ def decimal_mark_of(cells: pd.Series, usual: str | None) -> str:
 
 
 def _decimal_mark(cell: Callable[[int], str], columns: list[pd.Series], usual: str | None) -> str:
-    votes, doubtful = {".": 0, ",": 0}, []
+    """The mark that most cells show. `cell` describes a cell by its index, for the error."""
+    votes, ambiguous = {".": 0, ",": 0}, []
     for column in columns:
         marked = column[column.str.contains("[.,]")]
         unclear = marked.str.fullmatch(_AMBIGUOUS)
-        doubtful += [marked[unclear]] if unclear.any() else []
+        ambiguous.append(marked[unclear])
         for mark, pattern in _PATTERNS.items():
             votes[mark] += int(_matches(marked[~unclear].head(1000), pattern).sum())
     if any(votes.values()):
         return max(votes, key=lambda mark: votes[mark])
-    for column in doubtful:
-        unsettled = column if usual is None else column[column.str.contains(",")]
-        if len(unsettled):
+    for column in ambiguous:
+        if len(unsettled := column if usual is None else column[column.str.contains(",")]):
             raise ValueError(
-                f"{cell(unsettled.index[0])} could hold a decimal mark or a "
-                "thousands separator. Pass --decimal '.' or --decimal ','."
+                f"{cell(unsettled.index[0])} could hold a decimal mark or a thousands separator. "
+                "Pass --decimal '.' or --decimal ','."
             )
     return "."
+
+
+def warn_of_missing_code(values: NDArray[np.floating]) -> None:
+    """Warn if a variable's least or greatest value is a usual code, and far from the rest."""
+    for variable in np.moveaxis(values, -1, 0):
+        for end in (np.fmin.reduce(variable, None), np.fmax.reduce(variable, None)):
+            if not np.isclose(end, _CODES, rtol=1e-7, atol=0).any():
+                continue
+            rest = variable[(variable != end) & ~np.isnan(variable)]
+            if len(rest) and (abs(rest - end).min() > np.ptp(rest) or end < -90 < 0 <= rest.min()):
+                warn(
+                    f"{end:g} was read as a value, but looks like a code for a missing one. If it "
+                    f"is, pass --missing={end:g}."
+                )
+                return

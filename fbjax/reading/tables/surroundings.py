@@ -6,19 +6,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from fbjax.reading.tables.grids import Grid
+from fbjax.reading.tables.grids import JUDGED_COLUMNS, Grid
 from fbjax.reading.tables.header import has_header, is_second_header
 from fbjax.reading.tables.numbers import flattened, is_number, is_prose
 from fbjax.reading.titles import DATES, LABELS, ROW_SUMMARIES, fold, some
 
 Mask = NDArray[np.bool_]
 
-_JUDGED_COLUMNS = 16
 _MOST_HEADER_ROWS = 4
 _SAMPLE_CELLS = 4000
 
 
 def header_and_rows(grid: Grid, has_one: bool | None) -> tuple[list[str] | None, pd.DataFrame]:
+    """The titles, if there are any, and the rows of data. The grid notes what is left out."""
     cells = grid.cells
     if not _is_bare(cells):
         cells = cells[(cells != "").any(axis=1)]
@@ -64,15 +64,15 @@ def _filled_columns(cells: pd.DataFrame) -> pd.DataFrame:
     return cells.loc[:, (cells != "").any()]
 
 
-def _counted(cells: pd.DataFrame, test: Callable[[pd.Series], Mask]) -> NDArray[np.int64]:
-    """For each row, how many of its first cells pass."""
-    columns = [cells.iloc[:, i] for i in range(min(cells.shape[1], _JUDGED_COLUMNS))]
+def _count_by_row(cells: pd.DataFrame, test: Callable[[pd.Series], Mask]) -> NDArray[np.int64]:
+    """How many of each row's leading cells pass the test."""
+    columns = [cells.iloc[:, i] for i in range(min(cells.shape[1], JUDGED_COLUMNS))]
     return test(pd.concat(columns, ignore_index=True)).reshape(len(columns), -1).sum(axis=0)
 
 
 def _header_starts(cells: pd.DataFrame, data: Mask) -> NDArray[np.intp]:
     """The rows of titles that follow a gap or other text, and stand right above data."""
-    words, filled = _counted(cells, is_prose), (cells != "").sum(axis=1).to_numpy()
+    words, filled = _count_by_row(cells, is_prose), (cells != "").sum(axis=1).to_numpy()
     no_corner = (cells.iloc[:, 0] == "").to_numpy(bool)
     like_the_first = (cells == cells.iloc[0]).all(axis=1).to_numpy(bool)
     titles = ~data & (words >= min(2, cells.shape[1]))
@@ -83,7 +83,7 @@ def _header_starts(cells: pd.DataFrame, data: Mask) -> NDArray[np.intp]:
 
 
 def _first_table(grid: Grid, cells: pd.DataFrame) -> pd.DataFrame:
-    data = _counted(cells, is_number) > 0
+    data = _count_by_row(cells, is_number) > 0
     parts = np.split(np.arange(len(cells)), _header_starts(cells, data))
     sizes = [int(data[rows].sum()) for rows in parts]
     # What stands above the first header is often a list of settings, unless it is long.
@@ -120,14 +120,14 @@ def _header_top(rows: pd.DataFrame) -> int:
 
 def _without_surroundings(grid: Grid, cells: pd.DataFrame) -> pd.DataFrame:
     """Drop titles, comments and footnotes: lines much shorter than the table's, or of words."""
-    filled, numbers = (cells != "").sum(axis=1).to_numpy(), _counted(cells, is_number)
+    filled, numbers = (cells != "").sum(axis=1).to_numpy(), _count_by_row(cells, is_number)
     later = slice(len(cells) // 3, None)
     usual_numbers = max(np.median(numbers[later]), np.median(numbers))
     usual = max(np.median(filled[later]), np.median(filled[numbers >= usual_numbers]))
 
     title = _short_text(cells, filled, usual)
-    words = _counted(cells, is_prose)
-    wordy = (words > np.minimum(filled, _JUDGED_COLUMNS) / 2) & (numbers < usual_numbers / 2)
+    words = _count_by_row(cells, is_prose)
+    wordy = (words > np.minimum(filled, JUDGED_COLUMNS) / 2) & (numbers < usual_numbers / 2)
     footer = title | wordy | ((filled == 1) & (usual >= 4))
     around = np.logical_and.accumulate(title) | np.logical_and.accumulate(footer[::-1])[::-1]
     if usual <= 2:  # a short header, such as ",value", must not pass for a title

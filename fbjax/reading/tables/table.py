@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from fbjax.basics.files import PathLike, read_bytes
 from fbjax.reading.options import Dialect
@@ -21,19 +21,17 @@ from fbjax.reading.tables.numbers import is_missing, is_prose, is_typed, read_nu
 from fbjax.reading.tables.surroundings import header_and_rows
 from fbjax.reading.tables.text import Text, read_text
 from fbjax.reading.tables.workbooks import workbook_grid
+from fbjax.reading.times.dates import look_like_dates, read_dates
 from fbjax.reading.titles import fold, some
 
 Source: TypeAlias = PathLike | pd.DataFrame | pd.Series
 
 
-@dataclasses.dataclass
-class Table:
-    name: str
-    header: list[str] | None
-    cells: pd.DataFrame
+@dataclasses.dataclass(kw_only=True)
+class Table(Grid):
+    """A grid's rows of data, below their header. Methods take a column's index from 0."""
+
     dialect: Dialect
-    usual_decimal: str | None
-    notes: list[str]
     hidden: tuple[int, ...] = ()  # the source's columns that are left out, in increasing order
 
     @property
@@ -50,7 +48,7 @@ class Table:
 
     @functools.cached_property
     def _empty(self) -> NDArray[np.bool_]:
-        """Among the columns of numbers, which may be thousands."""
+        """Which columns are typed and empty. There may be thousands, so one row is tried first."""
         empty = self._typed.copy()
         empty[empty] = self.cells.iloc[:1, empty].isna().all()
         empty[empty] = self.cells.iloc[:, empty].isna().all()
@@ -60,7 +58,7 @@ class Table:
         return (self.header[index] if self.header else "") or str(self.position(index))
 
     def position(self, index: int) -> int:
-        """As the user counts the columns."""
+        """A column's place in the source, from 1, as the user counts it."""
         for gone in self.hidden:
             index += gone <= index
         return index + 1
@@ -88,8 +86,25 @@ class Table:
             return text
         return text.str.replace(r"^(-?\d+)[.,]0{1,2}$", r"\1", regex=True)
 
+    def matches(self, index: int, pattern: str) -> bool:
+        """Whether a column's first cells all have this form."""
+        # Without the group, pandas 2.2 anchors only the first and the last of several alternatives.
+        return bool(self.text(index, 50).str.fullmatch(f"(?:{pattern})").all())
+
+    def holds_dates(self, index: int, compact: bool = True) -> bool:
+        return look_like_dates(self.text(index, 50), compact)
+
+    def dates(self, cells: pd.Series) -> pd.DatetimeIndex:
+        return read_dates(self.name, cells, self.dialect.day_first)
+
+    def row_error(self, bad: ArrayLike, fault: str) -> ValueError:
+        """The error for the first of the `bad` rows."""
+        line = self.cells.index[np.argmax(bad)]
+        remedy = f"Correct that line, or pass --skip {line}-{line}."
+        return ValueError(f"{self.name}, line {line}: {fault}. {remedy}")
+
     def numbers(self, indices: list[int]) -> NDArray[np.float64]:
-        """(rows, columns), with NaN where a value is missing."""
+        """These columns as an array (rows, columns), with NaN where a value is missing."""
         typed, result = self._typed[indices], np.empty((len(self.cells), len(indices)))
         chosen = np.array(indices)
         result[:, slice(None) if typed.all() else typed] = self.cells.iloc[:, chosen[typed]]
@@ -103,8 +118,7 @@ class Table:
                 f"{self.name}, line {self.cells.index[row]}, column {self.title(indices[place])} "
                 "is infinite. Correct or empty that cell."
             )
-        for code in self.dialect.numeric_codes:
-            result[np.isclose(result, code, rtol=1e-7, atol=0)] = np.nan
+        self.dialect.blank_codes(result)
         return result
 
     def _without_codes(self, column: pd.Series) -> pd.Series:
@@ -129,9 +143,7 @@ class Table:
     def find(self, column: str | int) -> int:
         found = self.named(column) if isinstance(column, str) else []
         if len(found) > 1:
-            raise ValueError(
-                f"{self.name} has several columns {column!r}. Give its position from 1."
-            )
+            raise ValueError(f"{self.name} has several columns {column!r}. Give its position.")
         if found:
             return found[0]
         positions = [self.position(i) for i in range(self.width)]
@@ -143,7 +155,7 @@ class Table:
         raise ValueError(f"{self.name} has no column {column!r}.{hint} It has: {some(titles)}.")
 
     def find_all(self, columns: Sequence[str | int] | None) -> list[int]:
-        """Each may also be a range, such as "W0-W3" or "3-14", or "3-" for all from there on."""
+        """Find columns, or ranges such as "W0-W3", "3-14", or "3-" for all from there on."""
         return [i for column in columns or [] for i in self._range(column) or [self.find(column)]]
 
     def _range(self, column: str | int) -> range | None:
@@ -157,10 +169,11 @@ class Table:
 
 
 def read_table(source: Source, dialect: Dialect) -> Table:
-    return table_of(opened(source, dialect), dialect)
+    return table_of(open_source(source, dialect), dialect)
 
 
-def opened(source: Source, dialect: Dialect) -> Grid | Text:
+def open_source(source: Source, dialect: Dialect) -> Grid | Text:
+    """A source's cells or its text. A file's first bytes tell its kind."""
     if isinstance(source, pd.DataFrame | pd.Series):
         return _without_skipped(frame_grid("the DataFrame", pd.DataFrame(source)), dialect)
     if not isinstance(source, str | os.PathLike):
@@ -188,10 +201,10 @@ def _without_skipped(grid: Grid, dialect: Dialect) -> Grid:
 
 def table_of(content: Grid | Text, dialect: Dialect) -> Table:
     if isinstance(content, Text) and (bulk := read_in_bulk(content, dialect)):
-        return Table(content.name, bulk.header, bulk.cells, dialect, bulk.usual_decimal, bulk.notes)
+        return Table(**vars(bulk), dialect=dialect)
     grid = content.grid() if isinstance(content, Text) else content
-    typed = grid.header is not None
-    header, cells = (grid.header, grid.cells) if typed else header_and_rows(grid, dialect.header)
-    if cells.empty:
+    if grid.header is None:
+        grid.header, grid.cells = header_and_rows(grid, dialect.header)
+    if grid.cells.empty:
         raise ValueError(f"{grid.name} has no rows of data.")
-    return Table(grid.name, header, cells, dialect, grid.usual_decimal, grid.notes)
+    return Table(**vars(grid), dialect=dialect)

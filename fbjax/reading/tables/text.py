@@ -16,16 +16,12 @@ _LEADING_COMMENTS = re.compile(rb"(?:(?:#(?![,;\t|]|N/A)[^\n]*)?\n)*(?=#[^\n]*\n
 
 
 class Text(NamedTuple):
-    """Lines that are left out are empty, so that the others keep their numbers."""
+    """A file's text. Lines that are left out are empty, so that the others keep their numbers."""
 
     name: str
     data: bytes  # in UTF-8, with a line feed between the lines
     delimiter: str
     notes: list[str]
-
-    @property
-    def content(self) -> str:
-        return self.data.decode()
 
     def grid(self, rows: Iterable[Row] | None = None) -> Grid:
         cells = from_rows(self.name, self.rows() if rows is None else rows)
@@ -33,8 +29,8 @@ class Text(NamedTuple):
         return Grid(self.name, cells, usual_decimal=usual_decimal, notes=list(self.notes))
 
     def rows(self, content: str | None = None, first: int = 1) -> Iterator[Row]:
-        """Of all lines, or of some that begin with line number `first`."""
-        lines: Iterable[str] = io.StringIO(self.content if content is None else content, "\n")
+        """Split all lines into cells, or only the lines of `content`, numbered from `first`."""
+        lines: Iterable[str] = io.StringIO(self.data.decode() if content is None else content, "\n")
         if self.delimiter == " ":
             lines = (line.replace("\t", " ").strip() for line in lines)
         reader = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
@@ -67,7 +63,7 @@ def read_text(name: str, data: bytes, dialect: Dialect) -> Text:
 
 
 def _as_utf8(name: str, data: bytes, encoding: str | None) -> tuple[bytes, bool]:
-    """With plain line ends, and whether the code page had to be assumed."""
+    """The text in UTF-8 with line feeds, and whether its code page had to be assumed."""
     plain = data.removeprefix(codecs.BOM_UTF8)
     if encoding is None and plain.isascii():  # as most large files are, which spares two copies
         plain = plain.replace(b"\r\n", b"\n") if b"\r" in plain else plain

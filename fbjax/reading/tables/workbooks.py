@@ -34,9 +34,7 @@ def workbook_grid(name: str, data: bytes, dialect: Dialect) -> Grid:
     grid = Grid(name, from_rows(name, lines), usual_decimal=".")
     if stale:
         cells = some(cell.coordinate for cell in stale)
-        grid.notes.append(
-            f"The formulas in {cells} of {name} were never calculated, and are unused."
-        )
+        grid.notes.append(f"The formulas in {cells} of {name} were never calculated.")
     return grid
 
 
@@ -50,7 +48,7 @@ def _sheets(data: bytes, results: bool) -> dict[str, Any]:
 
 
 def _chosen_sheet(name: str, data: bytes, wanted: str | None) -> Any:
-    """A hidden sheet counts only if it is asked for."""
+    """The wanted sheet, or the only visible one that has data."""
     filled = [
         title
         for title, sheet in _sheets(data, results=False).items()
@@ -63,7 +61,7 @@ def _chosen_sheet(name: str, data: bytes, wanted: str | None) -> Any:
 
 
 def _uncalculated(archive: zipfile.ZipFile, data: bytes, sheet: Any) -> list[Any]:
-    """Programs that write formulas store no result, or a 0 and a request to recalculate."""
+    """The cells whose formula has no result, or only a 0 and a request to recalculate."""
     parts = (archive.read(part) for part in archive.namelist() if "worksheets/" in part)
     if not any(re.search(rb"<(?:\w+:)?f[ >]", part) for part in parts):
         return []

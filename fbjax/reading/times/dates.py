@@ -23,21 +23,19 @@ _WRITTEN = (
     rf"|{_MONTH}\W.*\d{{4}}(?:\D|$)|{_MONTH}\W?\d{{4}}$"  # Jan 31, 2024
     r"|^\d{4}[ -]?(?:Q[1-4]|M\d\d)$"  # 2024Q1
 )
+_ZONE = r"Z|(?:UTC|GMT)?[+-]\d\d(?::?\d\d)?|[A-Z]{1,3}[TZC]"
 _REWRITES = (
     (r"^'|\s*\([A-Za-z/+\d: ]+\)", ""),
     (r"^(.*\d{4}.*?)(?: [-–] | to | bis )\d.*$", r"\1"),  # an interval's start
     (r"^(\d{4}-\d\d-\d\d[^/]*)/\d{4}-.*$", r"\1"),
-    (
-        r"(:\d\d(?:\.\d+)?(?: ?[AP]M)?) ?(?:\*|Z|(?:UTC|GMT)?[+-]\d\d(?::?\d\d)?|[A-Z]{1,3}[TZC])$",
-        r"\1",
-    ),
+    (rf"(:\d\d(?:\.\d+)?(?: ?[AP]M)?) ?(?:\*|{_ZONE})$", r"\1"),
     (r"^(\d{4})-?M(\d\d)$", r"\1-\2"),
     (r"^(\d{4})[ -]Q([1-4])$", r"\1Q\2"),
 )
 
 
 def look_like_dates(column: pd.Series, compact: bool = False) -> bool:
-    """With `compact`, numbers such as 200101 count too."""
+    """Whether the first cells are dates. With `compact`, numbers such as 200101 count too."""
     head = column.head(50)
     grouped = head.str.fullmatch(r"-?\d{1,3}(?:\.\d{3})+(?:,\d*)?").all()
     written = head.str.contains(_WRITTEN).all() and not grouped
@@ -50,10 +48,10 @@ def usual_step(dates: pd.DatetimeIndex) -> pd.Timedelta:
 
 
 def read_dates(name: str, column: pd.Series, day_first: bool | None) -> pd.DatetimeIndex:
-    """Local times: an offset from UTC is dropped, so that a stage keeps its hour of the day."""
+    """Parse local times. An offset from UTC is dropped, so that a stage keeps its hour."""
     if column.str.fullmatch(_SERIAL).all():
         days = column.str.replace(",", ".").astype(float).to_numpy()
-        return _without_drift(pd.Timestamp("1899-12-30") + pd.to_timedelta(days, "D"), "min")
+        return _rounded(pd.Timestamp("1899-12-30") + pd.to_timedelta(days, "D"), "min")
     if column.str.fullmatch(_EPOCH).all() and not column.str.fullmatch(_COMPACT).all():
         milliseconds = column.str.pad(13, "right", "0").astype("int64")
         return pd.DatetimeIndex(pd.to_datetime(milliseconds, unit="ms"))
@@ -64,11 +62,11 @@ def read_dates(name: str, column: pd.Series, day_first: bool | None) -> pd.Datet
     if midnight.any():
         text = text.str.replace(" 24:00", " 00:00").str.replace("T24:00", "T00:00")
     dates = _written_dates(name, column, text, day_first)
-    return _without_drift(dates + pd.to_timedelta(midnight.astype(int), "D"), "s")
+    return _rounded(dates + pd.to_timedelta(midnight.astype(int), "D"), "s")
 
 
 def _with_centuries(name: str, column: pd.Series, day_first: bool | None) -> pd.Series:
-    """For dates such as 3/13/98. The years span less than a century, and end before 2069."""
+    """Complete the years of dates such as 3/13/98, to span under a century and end before 2069."""
     if not len(column) or not re.match(_SHORT_YEAR, column.iloc[0]):
         return column
     parts = column.str.extract(_SHORT_YEAR)
@@ -88,8 +86,8 @@ def _with_centuries(name: str, column: pd.Series, day_first: bool | None) -> pd.
     return parts[0] + "/" + parts[1] + "/" + years.astype(str) + parts[3]
 
 
-def _without_drift(dates: pd.DatetimeIndex, unit: str) -> pd.DatetimeIndex:
-    """A spreadsheet's sums of days give 10:59:59.999 for 11:00."""
+def _rounded(dates: pd.DatetimeIndex, unit: str) -> pd.DatetimeIndex:
+    """Round the times, since a spreadsheet's sums of days give 10:59:59.999 for 11:00."""
     return dates.round(unit) if usual_step(dates) > pd.Timedelta(2, unit) else dates
 
 

@@ -7,16 +7,17 @@ import numpy as np
 import pandas as pd
 from pandas import offsets
 
-from fbjax.reading.times.clocks import HOUR, odd_days
 from fbjax.reading.times.dates import DAY, usual_step
 
+HOUR = pd.Timedelta(hours=1)
+LONGEST_CLOSURE = 6 * DAY  # from one trading day to the next, over a holiday weekend
 _YEAR = 365.2425 * DAY
 _MOST_SLOTS = 50  # for each row
 _MONTH_END = 3  # days, which are counted from the end of their month
 
 
 class Timeline:
-    """Local times. Weekdays and times of day that the stamps never use are no part of it."""
+    """A grid of local times, without the weekdays and times of day that the stamps never use."""
 
     def __init__(self, name: str, dates: pd.DatetimeIndex, end: pd.Timestamp | None = None) -> None:
         """`end` is the latest stamp with its time zone, if that is known."""
@@ -28,14 +29,10 @@ class Timeline:
                 f"to {dates.max()}. Correct the stray dates, or leave them out with --skip."
             )
         self._dates, self._end, self._weekdays, self._times = dates, end, np.arange(7), None
-        used, whole_days = np.unique(dates.day_of_week), _all_multiples(dates, DAY)
-        if (
-            DAY < self.step < 7 * DAY
-            and whole_days
-            and len(dates) >= 3 * len(used)
-            and len(used) < 7
-        ):
-            self.step = DAY  # on chosen weekdays
+        used = np.unique(dates.day_of_week)
+        some_weekdays = len(used) < 7 and len(dates) >= 3 * len(used) and _all_multiples(dates, DAY)
+        if DAY < self.step < 7 * DAY and some_weekdays:
+            self.step = DAY
         if self.step <= DAY and span >= 14 * DAY:
             self._weekdays = used
         on_the_clock = not DAY % self.step and _all_multiples(dates, self.step)
@@ -49,9 +46,8 @@ class Timeline:
             reach = range(first - 2 - abs(first) // 4, last + 2 + abs(last) // 4)
             around = (self._offset.rollback(self._last), self._offset.rollforward(self._last))
             anchor = min(around, key=lambda time: abs(time - self._last))
-            times = pd.DatetimeIndex(
-                [anchor + k * self._offset if k else self._last for k in reach]
-            )
+            moments = [anchor + k * self._offset if k else self._last for k in reach]
+            times = pd.DatetimeIndex(moments)
         else:
             times = pd.date_range(self._last + first * self.step, end, freq=self.step)
         kept = (times >= start) & (times <= end) & times.day_of_week.isin(self._weekdays)
@@ -93,8 +89,8 @@ class Timeline:
                 late = np.zeros(len(times), bool)
                 times = times.tz_localize(self._zone, ambiguous=late, nonexistent="shift_forward")
             return np.asarray((times.tz_localize(None) - times.tz_convert(None)) // self.step)
-        odd = self._dates[odd_days(self._dates)]
-        repeats = pd.Series(odd.duplicated(), odd.normalize()).groupby(level=0).any()
+        changing = self._dates[on_clock_change(self._dates)]
+        repeats = pd.Series(changing.duplicated(), changing.normalize()).groupby(level=0).any()
         hours = np.append(0, np.where(repeats, -1, 1).cumsum())
         return hours[(repeats.index + 2 * HOUR).searchsorted(times)] * (HOUR // self.step)
 
@@ -137,17 +133,15 @@ def _calendar_offset(dates: pd.DatetimeIndex, step: pd.Timedelta) -> Any:
     """Pandas' offset for steps of half a month or more. None if they have a fixed length."""
     if step < 12 * DAY:
         return None
-    months, last = round(12 * step / _YEAR), dates.max()
+    months, weekday = max(round(12 * step / _YEAR), 1), dates.max().weekday()
     if step < 20 * DAY:
         kinds = [offsets.SemiMonthBegin(day_of_month=day) for day in (15, 16)]
         kinds += [offsets.SemiMonthEnd()]
     else:
         ends = (offsets.MonthEnd, offsets.MonthBegin, offsets.BMonthEnd, offsets.BMonthBegin)
-        kinds = [kind(max(months, 1)) for kind in ends]
-        kinds += [
-            offsets.WeekOfMonth(max(months, 1), week=k, weekday=last.weekday()) for k in range(4)
-        ]
-        kinds += [offsets.LastWeekOfMonth(max(months, 1), weekday=last.weekday())]
+        kinds = [kind(months) for kind in ends]
+        kinds += [offsets.WeekOfMonth(months, week=k, weekday=weekday) for k in range(4)]
+        kinds += [offsets.LastWeekOfMonth(months, weekday=weekday)]
     shares = [np.mean([kind.is_on_offset(date) for date in dates[-200:]]) for kind in kinds]
     same_day = dates.day.nunique() == 1
     if _all_multiples(dates, step) and max(shares) < 1 and not same_day:
@@ -158,10 +152,28 @@ def _calendar_offset(dates: pd.DatetimeIndex, step: pd.Timedelta) -> Any:
 
 
 def stamp_names(times: pd.DatetimeIndex, step: pd.Timedelta) -> list[str]:
-    """With no more digits than the stamps need. A repeated hour also has its offset from UTC."""
+    """Write times with no more digits than they need. A repeated hour gets its offset from UTC."""
     local = times.tz_localize(None)
     if local.microsecond.any() or local.second.any():
         names = pd.Index([str(time) for time in local])
     else:
         names = local.strftime("%Y-%m-%d" if step >= DAY else "%Y-%m-%d %H:%M")
     return names.where(~local.duplicated(keep=False), names + times.strftime("%z")).tolist()
+
+
+def are_trading_days(dates: pd.DatetimeIndex) -> bool:
+    return usual_step(dates) == DAY and bool((dates.day_of_week < 5).all())
+
+
+def on_clock_change(dates: pd.DatetimeIndex) -> np.ndarray:
+    """Mark the rows of days that repeat or skip just one hour, at night in spring or autumn."""
+    if len(dates) < 2 or (step := usual_step(dates)) > HOUR:
+        return np.zeros(len(dates), bool)
+    distinct = dates.unique().sort_values()
+    after_gap = distinct[1:][np.diff(distinct) == HOUR + step]
+    repeated = dates[dates.duplicated()]
+    by_day = pd.Series(repeated.normalize()).value_counts()
+    repeated = repeated[repeated.normalize().isin(by_day.index[by_day == HOUR // step])]
+    found = repeated.append(after_gap - HOUR)
+    likely = ((found.hour <= 3) | (found.hour == 23)) & found.month.isin([3, 4, 9, 10, 11])
+    return dates.normalize().isin(found[likely].normalize())

@@ -1,4 +1,4 @@
-"""Wide tables whose columns may not all be stages. Each doubt is an error that names an option."""
+"""Wide tables whose columns may not be stages. Each error names the option that settles it."""
 
 import re
 
@@ -26,7 +26,7 @@ def check_stages(table: Table, layout: Layout, label: int | None, values: list[i
 
 
 def span_of(table: Table, columns: list[int]) -> str:
-    """For --columns. Where titles are numbers, they go before positions, and so must be used."""
+    """Write columns as --columns takes them: by position, unless titles are such numbers too."""
     names = [str(table.position(i)) for i in columns]
     names = list(map(table.title, columns)) if table.named(*names) else names
     if len(columns) > 1 and columns == list(range(columns[0], columns[-1] + 1)):
@@ -35,7 +35,7 @@ def span_of(table: Table, columns: list[int]) -> str:
 
 
 def _check_one_block(table: Table, values: list[int], forms: list[str]) -> None:
-    """Titles of two forms that count the same times, such as W0, W1 and Scaled 0, Scaled 1."""
+    """Refuse two forms of title that count the same times, as W0, W1 and Scaled 0, Scaled 1."""
     blocks: dict[str, dict[tuple[str, ...], int]] = {}
     for i, form in zip(values, forms, strict=False) if len(set(forms)) > 1 else []:
         times = tuple(time.lstrip("0") for time in _TIME.findall(table.folded[i]))
@@ -55,7 +55,7 @@ def _check_one_block(table: Table, values: list[int], forms: list[str]) -> None:
 def _check_first_stage(
     table: Table, label: int | None, values: list[int], forms: list[str]
 ) -> None:
-    """Whole numbers are more likely names, if their title or their size is unlike the others'."""
+    """Refuse leading whole numbers whose title or size is unlike the others', as likely names."""
     if len(values) < 3 or len(table.cells) < 2:
         return
     top = table.part(np.arange(min(len(table.cells), _JUDGED_ROWS)), [])
@@ -71,7 +71,7 @@ def _check_first_stage(
     if count := next((place for place in range(len(values) - 1) if not names_rows(place)), 0):
         first, rest = values[0], f"--columns {span_of(table, values[count:])}"
         rest = f"--label {table.position(first)} {rest}" if label is None else rest
-        advice = two_keys(table, first) or f"If it is, pass {rest}."
+        advice = two_key_advice(table, first) or f"If it is, pass {rest}."
         raise ValueError(
             f"{table.name}: column {table.title(first)} ({some(table.text(first, 3))}, ...) looks "
             f"like identifiers, and not like a stage. {advice} "
@@ -79,7 +79,7 @@ def _check_first_stage(
         )
 
 
-def two_keys(table: Table, first: int) -> str | None:
+def two_key_advice(table: Table, first: int) -> str | None:
     """Advice where two leading columns name a series and its path, such as a station and a year."""
     if first + 2 >= table.width:
         return None
