@@ -3,7 +3,6 @@
 import numpy as np
 
 from fbjax.basics.types import Floats, Rows
-from fbjax.quantizers.lloyd.on_host import cell_means
 from fbjax.reduction.costs import Cost, PathSet
 from fbjax.reduction.free_points import free_points
 from fbjax.trees.topology import Groups, Topology
@@ -25,7 +24,9 @@ def clustered(large: Tree, topology: Topology, order: int, rng: np.random.Genera
             weights = np.asarray(reach[t][rows], float)
             count = int(ours.sizes[place])
             cell = _cells(futures[t][rows], weights / weights.sum(), count, cost, rng)
-            mass, means = np.bincount(cell, weights), cell_means(futures[t][rows, 0], weights, cell)
+            mass = np.bincount(cell, weights)
+            sums = [np.bincount(cell, weights * x) for x in futures[t][rows, 0].T]
+            means = np.stack(sums, 1) / mass[:, None]
             ranking = np.argsort(means[:, 0])
             below += [(rows[cell == i], firsts[place] + rank) for rank, i in enumerate(ranking)]
             counts.append(len(mass))
