@@ -262,7 +262,8 @@ class Program:
         """
         from fbjax.programs.backtests.walk import backtest
 
-        check_kind("branching", branching, Sequence | np.ndarray, "a list, such as [5, 2, 2, 1]")
+        wanted = "a list of factors, such as [5, 2, 2, 1]"
+        check_kind("branching", branching, Sequence | np.ndarray, wanted)
         check_count("The length of branching", len(branching))
         for factor in branching:
             check_count("Each factor of branching", factor)

@@ -4,16 +4,16 @@ The fit is that of `linear/scales.py`, in JAX. Each column, each row and the cos
 Their logarithms bring those of the stage's numbers as near to 0 as they can, in the median.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.sparse.linalg import cg
+from jax import Array, lax
 
 from fbjax.basics.numerics import segment_sum
-from fbjax.kernels import scan, take, varying
+from fbjax.kernels import repeat_while, scan, take, varying
 from fbjax.linear.scales import BOUND_WEIGHT, COST_WEIGHT, ENTRY_WEIGHT, RHS_WEIGHT
 from fbjax.programs.interior.layout import Sizes, StageTerms
 
@@ -94,14 +94,35 @@ def fit_units(units: UnitIndex, sizes: Sizes, typical: Array, start: Array, simp
 
     def refit(weights: Array, _: None) -> tuple[Array, Array]:
         """Weighted least squares, after which numbers that stay far from 1 lose weight."""
-        diagonal, right = by_unit(signs**2 * weights) + 1e-9, -by_unit(signs * weights * logs)
-        log_units, _ = cg(
+        log_units = _conjugate_gradients(
             lambda x: by_unit(signs * weights * of_numbers(x)) + 1e-9 * x,
-            right,
-            tol=1e-8,
-            M=lambda x: x / diagonal,
+            right=-by_unit(signs * weights * logs),
+            diagonal=by_unit(signs**2 * weights) + 1e-9,
         )
         left = of_numbers(log_units) + logs
         return weighed(jax.nn.sigmoid(-2 * left)) / jnp.sqrt(1 + left**2), log_units
 
     return 2 ** scan(refit, weighed(0.0), length=_ROUNDS)[1][-1]
+
+
+def _conjugate_gradients(times: Callable[[Array], Array], right: Array, diagonal: Array) -> Array:
+    """Solve a positive definite system. Under `vmap`, JAX's own `cg` would round to float32."""
+
+    def solve(times: Callable[[Array], Array], right: Array) -> Array:
+        def go_on(state: tuple) -> Array:
+            return (state[3] > 1e-14 * first) & (state[4] < 10 * len(right))
+
+        def step(state: tuple) -> tuple:
+            x, residual, direction, size, count = state
+            image = times(direction)
+            length = size / (direction * image).sum()
+            residual -= length * image
+            new_size = (residual**2 / diagonal).sum()
+            following = residual / diagonal + new_size / size * direction
+            return x + length * direction, residual, following, new_size, count + 1
+
+        first = (right**2 / diagonal).sum()
+        start = (0 * right, right, right / diagonal, first, np.int32(0))
+        return repeat_while(go_on, step, start)[0]
+
+    return lax.custom_linear_solve(times, right, solve, symmetric=True)
