@@ -92,15 +92,14 @@ def scenario_table(tree: Tree | Paths) -> pd.DataFrame:
 def _path_table(paths: Paths) -> pd.DataFrame:
     count, stages, dim = paths.values.shape
     labels = paths.labels or [f"path {row + 1}" for row in range(count)]
-    titles = list(paths.stage_names or range(1, stages + 1))
     if dim == 1:
-        titles = list(paths.stage_names or (f"stage {t}" for t in titles))
+        titles = list(paths.stage_names or (f"stage {t + 1}" for t in range(stages)))
         described = {"scenario": labels, "probability": paths.weights}
         values = pd.DataFrame(paths.values[..., 0], columns=titles)
     else:
         described = {
             "scenario": np.repeat(labels, stages),
-            "stage": titles * count,
+            "stage": list(paths.stage_names or range(1, stages + 1)) * count,
             "probability": paths.weights.repeat(stages),
         }
         names = paths.variable_names or [f"value {d + 1}" for d in range(dim)]
@@ -153,7 +152,8 @@ def read_nodes(source: Source, **dialect: Any) -> Tree:
         raise ValueError(f"{table.name} needs the columns parent and probability, and values.")
     numbers = table.numbers([parents[0], probs[0], *columns, *table.named(*_NODE)[:1]])
     if (gaps := np.isnan(numbers[:, 1:]).any(1)).any():
-        raise table.row_error(gaps, "a value is missing")
+        line = table.cells.index[gaps.argmax()]
+        raise ValueError(f"{table.name}, line {line}: a value is missing. Fill it in.")
     try:
         parent = _parent_rows(table, parents[0], numbers[:, 0], table.named(*_NODE)[:1])
         prob = _conditional(table.name, parent, numbers[:, 1])

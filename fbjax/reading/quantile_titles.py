@@ -44,8 +44,8 @@ def quantile_columns(table: Table, layout: Layout) -> dict[str, QuantileColumns]
 def _variables(table: Table, chosen: Sequence[int]) -> dict[str, QuantileColumns]:
     titles = {table.folded[i]: i for i in reversed(chosen)}
     levels, sides = _levels(table, titles), _sides(titles)
-    columns = {name: [*own.values()] for name, own in levels.items()}
-    names = sorted({*levels, *sides}, key=lambda x: min([*columns.get(x, ()), *sides.get(x, ())]))
+    columns = sides | {name: tuple(own.values()) for name, own in levels.items()}
+    names = sorted(columns, key=lambda name: min(columns[name]))
     names = ["yhat"] if "yhat" in names else names  # Prophet also gives intervals of its parts
     found = {}
     for name in names:

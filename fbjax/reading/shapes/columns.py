@@ -26,12 +26,14 @@ def column_roles(table: Table, layout: Layout) -> tuple[int | None, int | None, 
     may_be_stages = [i for i in [*_stage_columns(table), *table.named(*titles.DATES)] if i != label]
     if stage is None and label is not None and may_be_stages and repeats(table.text(label)):
         stage = may_be_stages[0]
-        if layout.label is None:
-            label, stage = _longer_first(table, label, stage)
+        units = [i for i in table.named(*titles.LONGEST_FIRST) if i in (label, stage)]
+        if layout.label is None and len(units) == 2:
+            label, stage = units  # of two calendar units, the longer is the path
     dated = (
         label is not None and stage is None and layout.label is None and table.holds_dates(label)
     )
-    if dated and _share_titled(table, titles.PATH_TITLE, {label, weight}) > 0.5:
+    others = [title for i, title in enumerate(table.folded) if i not in (label, weight)]
+    if dated and 2 * sum(bool(titles.PATH_TITLE.fullmatch(x)) for x in others) > len(others):
         label, stage = None, label
     # Beside a stage column with no label column, the others are paths.
     variables = stage is not None and label is not None
@@ -64,13 +66,6 @@ def _stage_columns(table: Table) -> list[int]:
     return [i for i in named if table.folded[i] != "t" or table.matches(i, r"\d+")]
 
 
-def _share_titled(table: Table, pattern: re.Pattern[str], others: set[int | None]) -> float:
-    """The share of the remaining titles that have this form."""
-    rest = (title for i, title in enumerate(table.folded) if i not in others)
-    found = [bool(pattern.fullmatch(title)) for title in rest]
-    return sum(found) / max(len(found), 1)
-
-
 def _check_dated(table: Table, label: int, values: list[int]) -> None:
     """Refuse dated rows as paths unless the titles are times. Beside a clock, numbers are not."""
     if label in table.named("scenario", "path"):
@@ -98,12 +93,6 @@ def _of_one_size(table: Table, values: list[int]) -> bool:
         return True
     sizes = np.nan_to_num(abs(table.numbers(values))).mean(0)
     return bool(sizes.max() <= 100 * sizes[sizes > 0].min(initial=np.inf))
-
-
-def _longer_first(table: Table, label: int, stage: int) -> tuple[int, int]:
-    """Of two calendar units, the longer is the path and the shorter the stage."""
-    units = [i for i in table.named(*titles.LONGEST_FIRST) if i in (label, stage)]
-    return (units[0], units[1]) if len(units) == 2 else (label, stage)
 
 
 def _check_wide(table: Table, layout: Layout, label: int | None, values: list[int]) -> None:

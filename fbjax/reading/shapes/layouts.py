@@ -138,7 +138,16 @@ def _long(table: Table, block: Block, label: int, stage: int) -> Block:
     step, names = _groups(table, stage)
     order = np.argsort(_stage_keys(table, names, path, step), kind="stable")
     place = np.argsort(order)[step]
-    _check_once(table, pd.Series(path * len(names) + place), [label, stage])
+    pairs = pd.Series(path * len(names) + place)
+    if (again := pairs.duplicated()).any():
+        advice = stacking_advice(table, pairs, [label, stage]) or (
+            "For one series, pass --period or --window. Otherwise remove one of them, or if they "
+            "hold different variables, name the column that says which with --by."
+        )
+        raise ValueError(
+            f"{table.name}, line {table.cells.index[again.idxmax()]} repeats an earlier line's "
+            f"path and stage. {advice}"
+        )
     values = scatter(table.name, path, place, block.values[..., 0], len(labels), len(names))
     if block.weights is not None:
         weights = block.weights[np.unique(path, return_index=True)[1]]
@@ -147,18 +156,6 @@ def _long(table: Table, block: Block, label: int, stage: int) -> Block:
         block.weights = weights
     stages = names.iloc[order].tolist()
     return dataclasses.replace(block, values=values, labels=labels.tolist(), stage_names=stages)
-
-
-def _check_once(table: Table, places: pd.Series, taken: list[int]) -> None:
-    if (again := places.duplicated()).any():
-        advice = stacking_advice(table, places, taken) or (
-            "For one series, pass --period or --window. Otherwise remove one of them, or if they "
-            "hold different variables, name the column that says which with --by."
-        )
-        raise ValueError(
-            f"{table.name}, line {table.cells.index[again.idxmax()]} repeats an earlier line's "
-            f"path and stage. {advice}"
-        )
 
 
 def _stage_keys(table: Table, names: pd.Series, path: Places, step: Places) -> ArrayLike:

@@ -4,7 +4,6 @@ Whatever does not fit the sample's layout makes this give up. The careful reader
 whole file, and names the line.
 """
 
-import functools
 import re
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ from pyarrow import csv as arrow_csv
 
 from fbjax.reading.options import Dialect
 from fbjax.reading.tables.grids import BLANKS, TEXT, Grid, check_cells
-from fbjax.reading.tables.numbers import MISSING, decimal_mark_of, flattened
+from fbjax.reading.tables.numbers import MISSING, decimal_mark, flattened
 from fbjax.reading.tables.surroundings import header_and_rows, is_summary
 from fbjax.reading.tables.text import Text
 from fbjax.reading.titles import DATES, LABELS, STAGES, fold, some
@@ -50,17 +49,17 @@ class _Plan(NamedTuple):
 
 
 def _read(text: Text, dialect: Dialect) -> Grid | None:
-    data, count = text.data, _line_count(text.data)
-    start = functools.partial(_line_start, data, count)
+    data, starts = text.data, _line_starts(text.data)
+    count = len(starts) - 1
     head_end = min(_HEAD_LINES, count)
     tail_start = max(head_end, count - _TAIL_LINES)
-    rows = dict(text.rows(data[: start(head_end)].decode()))
-    rows |= text.rows(data[start(tail_start) :].decode(), tail_start + 1)
+    rows = dict(text.rows(data[: starts[head_end]].decode()))
+    rows |= text.rows(data[starts[tail_start] :].decode(), tail_start + 1)
     if (plan := _plan(text, dialect, rows, head_end, unseen=tail_start - head_end)) is None:
         return None
     check_cells(text.name, len(plan.lines) * plan.width)
 
-    body = pa.py_buffer(data)[start(plan.lines[0] - 1) : start(plan.lines[-1])]
+    body = pa.py_buffer(data)[starts[plan.lines[0] - 1] : starts[plan.lines[-1]]]
     names = [str(i) for i in range(plan.width)]
     types = {x: pa.large_string() if int(x) in plan.text_columns else pa.float64() for x in names}
     table = arrow_csv.read_csv(
@@ -80,23 +79,12 @@ def _read(text: Text, dialect: Dialect) -> Grid | None:
     return Grid(text.name, cells, plan.header, plan.decimal, plan.notes)
 
 
-def _line_count(data: bytes) -> int:
-    codes = np.frombuffer(data, np.uint8)
-    parts = np.array_split(codes, 1 + len(codes) // 2**18)  # each fits the processor's cache
-    return 1 + sum(int(np.count_nonzero(part == ord("\n"))) for part in parts)
-
-
-def _line_start(data: bytes, count: int, line: int) -> int:
-    """Where a line begins, of `count` numbered from 0. It is sought from the nearer end."""
-    if line <= count // 2:
-        end = -1
-        for _ in range(line):
-            end = data.index(b"\n", end + 1)
-    else:
-        end = len(data)
-        for _ in range(count - line):
-            end = data.rindex(b"\n", 0, end)
-    return min(end + 1, len(data))
+def _line_starts(data: bytes) -> np.ndarray:
+    """Where each line begins, and then where the last one ends."""
+    codes, size = np.frombuffer(data, np.uint8), 2**18  # a part fits the processor's cache
+    firsts = range(0, len(codes), size)
+    starts = [np.flatnonzero(codes[i : i + size] == ord("\n")) + (i + 1) for i in firsts]
+    return np.concatenate([[0], *starts, [len(data)]])
 
 
 def _plan(
@@ -127,9 +115,8 @@ def _plan(
     plain = sample.drop(columns=sample.columns[text_columns])
     beyond = range(_SAMPLE_COLUMNS, width)
     text_columns += [i for i in beyond if re.search("[^-+.,eE0-9 ]", rows[first][i])]
-    decimal = dialect.decimal or (
-        "." if plain.empty else decimal_mark_of(flattened(plain), grid.usual_decimal)
-    )
+    numbers = [flattened(plain)] if plain.size else []
+    decimal = dialect.decimal or decimal_mark(numbers, grid.usual_decimal)
     notes = [note for note in grid.notes if not note.startswith("Left out line ")]
     if around:
         notes.append(f"Left out line {some(around)} of {text.name}: text around the table.")

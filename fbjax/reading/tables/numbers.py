@@ -106,7 +106,7 @@ def read_numbers(
         joined = pd.concat(columns[first : first + step], ignore_index=True)
         joined.index += first * len(lines)
         texts.append(_plain(joined[~is_missing(joined)]))
-    decimal = decimal or _decimal_mark(cell, texts, usual)
+    decimal = decimal or decimal_mark(texts, usual, cell)
     for text in texts:
         if not (valid := text.str.fullmatch(_PATTERNS[decimal])).all():
             if (wrong := text[valid.idxmin()]).startswith(UNCALCULATED):
@@ -124,11 +124,7 @@ def read_numbers(
     return np.ascontiguousarray(result.T)
 
 
-def decimal_mark_of(cells: pd.Series, usual: str | None) -> str:
-    return _decimal_mark(str, [cells[~is_missing(cells)]], usual)
-
-
-def _decimal_mark(cell: Callable[[int], str], columns: list[pd.Series], usual: str | None) -> str:
+def decimal_mark(columns: list[pd.Series], usual: str | None, cell: Callable = str) -> str:
     """The mark that most cells show. `cell` describes a cell by its index, for the error."""
     votes, ambiguous = {".": 0, ",": 0}, []
     for column in columns:

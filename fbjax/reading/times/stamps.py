@@ -1,5 +1,6 @@
 """When each row of a series begins, from one column or from several."""
 
+import itertools
 import re
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -104,12 +105,8 @@ def _names_an_end(title: str) -> bool:
 
 def date_parts(table: Table) -> list[int]:
     """The columns of the year, the month and the day, as far as there are any."""
-    parts = []
-    for names in titles.DATE_PARTS:
-        if not (found := table.named(*names)):
-            break
-        parts.append(found[0])
-    return parts
+    found = (table.named(*names) for names in titles.DATE_PARTS)
+    return [columns[0] for columns in itertools.takewhile(bool, found)]
 
 
 def from_parts(table: Table, parts: list[int]) -> pd.DatetimeIndex:

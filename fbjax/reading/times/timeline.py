@@ -1,6 +1,5 @@
 """The regular times that a series' stamps stand for: its gaps, its future and its cycles."""
 
-from datetime import tzinfo
 from typing import Any
 
 import numpy as np
@@ -39,6 +38,10 @@ class Timeline:
         if self.step < DAY and span >= 3 * DAY and on_the_clock:
             self._times = (dates - dates.normalize()).unique()
         self._offset = _calendar_offset(dates, self.step)
+        # A change of the clocks skips or repeats rows only if every hour has some.
+        all_day = self._times is None or len(self._times) == DAY / self.step
+        self._follows_the_clock = all_day and not HOUR % self.step
+        self._zone = end.tz if end is not None and self._follows_the_clock else None
 
     def between(self, start: pd.Timestamp, end: pd.Timestamp) -> pd.DatetimeIndex:
         first, last = ((moment - self._last) // self.step for moment in (start, end))
@@ -67,15 +70,6 @@ class Timeline:
         while len(times := self.between(self._last, self._last + reach)) <= count:
             reach *= 2
         return times[1 : count + 1]
-
-    @property
-    def _follows_the_clock(self) -> bool:
-        """Whether a change of the clocks skips or repeats rows."""
-        return not HOUR % self.step and (self._times is None or len(self._times) == DAY / self.step)
-
-    @property
-    def _zone(self) -> tzinfo | None:
-        return self._end.tz if self._end is not None and self._follows_the_clock else None
 
     def clock_shifts(self, times: pd.DatetimeIndex) -> np.ndarray:
         """By how many rows the local clock is ahead of UTC, up to a constant.
