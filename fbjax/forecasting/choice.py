@@ -97,10 +97,10 @@ def paths_trial(model: str, paths: Paths, variable: int) -> Trial:
     phases, folds = np.arange(stages), np.random.default_rng(0).permutation(len(paths))[rows] % 5
 
     def forecasts(seen: Floats, unseen: Floats) -> Iterator[tuple[PredictiveLaw, Floats]]:
-        margin, unseen = margin_for(model, seen, phases), _thinned(unseen, 4 * _MOST_TESTS)
-        scores, weights = margin.scores(seen, phases).typical, np.full(len(seen), 1 / len(seen))
-        ranks = scores[..., None] if model == "copula" else None
-        mean, cov = scores.mean(0), window_covariance(scores[..., None], weights, ranks)
+        margin, unseen = margin_for(model, values, seen, phases), _thinned(unseen, 4 * _MOST_TESTS)
+        scores = margin.scores(seen, phases).typical[..., None]
+        cov = window_covariance(scores, scores if model == "copula" else None)
+        mean = scores.mean(0)[:, 0]
         for known in sorted({0, stages // 2}):
             ends = ((end - mean)[:, :known] for end in margin.scores(unseen, phases)[1:])
             shift, rest = conditional_law(cov, *ends)

@@ -12,8 +12,9 @@ _LONGEST_LEAD = 3  # rows, by which one variable's innovation may come before an
 _TRUNCATION = 7.0  # deviations, which stand in for an infinite end
 
 
-def window_covariance(windows: Floats, weights: Floats, ranks: Floats | None) -> Floats:
+def window_covariance(windows: Floats, ranks: Floats | None) -> Floats:
     """The covariance of windows (n, T, D). A copula's `ranks` correct it for ties."""
+    weights = np.full(len(windows), 1 / len(windows))
     cov = estimate(windows, weights, None).cov
     if ranks is None:
         return cov

@@ -73,10 +73,13 @@ class Ranks:
 Margin = Identity | Logarithm | Ranks
 
 
-def margin_for(model: str, values: Floats, phases: np.ndarray, positive: bool = False) -> Margin:
+def margin_for(model: str, values: Floats, seen: Floats, phases: np.ndarray) -> Margin:
+    """A model's scale. Its bounds must suit all `values`, but ranks come only from those `seen`."""
     if model == "copula":
-        return Ranks(values, phases)
-    return Logarithm() if model == "lognormal" or (model == "returns" and positive) else Identity()
+        return Ranks(seen, phases)
+    if model == "lognormal" or (model == "returns" and np.nanmin(values) > 0):
+        return Logarithm()
+    return Identity(*natural_bounds(values)) if model in ("changes", "level") else Identity()
 
 
 def natural_bounds(values: Floats) -> tuple[float, float]:

@@ -13,14 +13,7 @@ from scipy.linalg import block_diag
 
 from fbjax.basics.types import Floats
 from fbjax.forecasting.dependence import conditional_law, joint_covariance, window_covariance
-from fbjax.forecasting.margins import (
-    Identity,
-    Logarithm,
-    Margin,
-    Scores,
-    margin_for,
-    natural_bounds,
-)
+from fbjax.forecasting.margins import Logarithm, Margin, Scores, margin_for, natural_bounds
 from fbjax.forecasting.seasons import Season
 from fbjax.forecasting.trends import HoltLevel, RandomWalk, SeasonalMean, Trend, without_gaps
 
@@ -44,6 +37,9 @@ class Windows(NamedTuple):
 
     def of_variable(self, d: int) -> "Windows":
         return self._replace(seasons=self.seasons[d : d + 1])
+
+    def rows(self, origins: np.ndarray) -> np.ndarray:
+        return origins[:, None] + np.arange(-self.known, self.stages)
 
     def origins(self, values: Floats, end: int) -> np.ndarray:
         """The first stage of each usable window, for a forecast that starts at the row `end`."""
@@ -85,17 +81,14 @@ class PredictiveLaw(NamedTuple):
 
 
 class VariableModel:
-    """One variable's model, fitted to the first `seen` of its values."""
+    """One variable's model of its first `seen` values. A level may jump at the row `jump`."""
 
     def __init__(
         self, values: Floats, seen: int, model: str, season: Season, phases: int, jump: int = 0
     ) -> None:
-        """A level may have jumped at the row `jump`."""
         self.model, self.season, self.phases = model, season, season.time % phases
-        past, positive, bounds = values[:seen], bool(np.nanmin(values) > 0), natural_bounds(values)
-        self.margin = margin_for(model, past, self.phases[:seen], positive)
-        if model in ("changes", "level"):
-            self.margin = Identity(*bounds)
+        past = values[:seen]
+        self.margin = margin_for(model, values, past, self.phases[:seen])
         scores = self.scores(past)
         self.trend: Trend
         if model in ("returns", "changes"):
@@ -104,7 +97,7 @@ class VariableModel:
             self.trend = SeasonalMean(scores.typical, season, ranked=model == "copula")
         else:
             self.trend = HoltLevel(past, season, jump)
-            if positive and bounds == (0, np.inf):
+            if np.nanmin(values) > 0 and natural_bounds(values) == (0, np.inf):
                 in_logs = HoltLevel(np.log(past), season, jump)
                 jacobian = 2 * np.log(without_gaps(past)).sum()
                 if in_logs.criterion + jacobian < self.trend.criterion:
@@ -141,7 +134,7 @@ class JointModel:
     def predict(self, values: Floats, origins: np.ndarray) -> PredictiveLaw:
         """The law from each origin on, given the rows before. The origins must share a phase."""
         windows, count = self.windows, len(origins)
-        before, after = np.split(self._rows(origins), [windows.known], axis=1)
+        before, after = np.split(windows.rows(origins), [windows.known], axis=1)
         scores = [own.scores(x) for own, x in zip(self.variables, values.T, strict=True)]
         pairs = list(zip((own.trend for own in self.variables), scores, strict=True))
         residuals = np.stack([trend.residuals(x) for trend, x in pairs], axis=-1)
@@ -163,18 +156,15 @@ class JointModel:
         phases = np.stack([own.phases[after] for own in self.variables], axis=-1)
         return PredictiveLaw(mean, cov, [own.margin for own in self.variables], phases)
 
-    def _rows(self, origins: np.ndarray) -> np.ndarray:
-        return origins[:, None] + np.arange(-self.windows.known, self.windows.stages)
-
     def _window_covariance(self, end: int) -> Floats:
         origins, filled = self.origins(end), np.apply_along_axis(without_gaps, 0, self._residuals)
-        rows, weights, covs = self._rows(origins), np.full(len(origins), 1 / len(origins)), []
+        rows, covs = self.windows.rows(origins), []
         for own, residuals in zip(self.variables, filled.T, strict=True):
             # Across a change of the clocks, a variable in UTC has this phase in other rows.
             behind = own.season.time[end] - end - (own.season.time[origins] - origins)
             own_rows = (rows + behind[:, None] * (self.windows.stride > 1)).clip(0, len(filled) - 1)
             ranks = without_gaps(own.past_scores)[own_rows, None] if own.model == "copula" else None
-            covs.append(window_covariance(residuals[own_rows, None], weights, ranks))
+            covs.append(window_covariance(residuals[own_rows, None], ranks))
         # The errors of each trend's parameters add to a forecast's.
         parameters = np.array([own.trend.parameters for own in self.variables])
         count, length, samples = np.isfinite(self._residuals).sum(0), rows.shape[1], filled[rows]
