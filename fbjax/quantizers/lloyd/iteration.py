@@ -52,7 +52,7 @@ class Split(NamedTuple):
     gain: Array  # (N,): zero, with the derivative of the weight that the sample's cell gains there
 
 
-class _State(NamedTuple):
+class _Lloyd(NamedTuple):
     points: Array
     cell: Array
     radius: Array
@@ -163,27 +163,27 @@ def _lloyd(
         points = repeat(step, start, _TRIAL_ITERATIONS)
         return points, cells_and_radius(points)[1]
 
-    def iterate(start: Array, tolerance: float) -> _State:
-        def step(run: _State) -> _State:
+    def iterate(start: Array, tolerance: float) -> _Lloyd:
+        def step(run: _Lloyd) -> _Lloyd:
             points = run.points + _RELAXATION * run.change
             cell, radius = cells_and_radius(points)
             change = jnp.where(radius > 0, move(points, cell), 0)
             rounding = 64 * np.finfo(points.dtype).eps * abs(points)
             moving = (abs(change) > tolerance * radius + rounding).any()
             moving &= run.moves < _MAX_ITERATIONS
-            return _State(points, cell, radius, change, moving, run.moves + moving)
+            return _Lloyd(points, cell, radius, change, moving, run.moves + moving)
 
         cell, radius = jnp.zeros(len(samples), np.int32), jnp.zeros((), start.dtype)
-        first = _State(start, cell, radius, jnp.zeros_like(start), jnp.asarray(True), jnp.int32(0))
+        first = _Lloyd(start, cell, radius, jnp.zeros_like(start), jnp.asarray(True), jnp.int32(0))
         return converge(lambda run: run.moving, step, first)
 
-    def cold_start() -> _State:
+    def cold_start() -> _Lloyd:
         if restarts == 1:
             return iterate(_kmeans_start(seed, columns, weights, live)[0], _TOLERANCE)
         trials, radii = jax.vmap(trial)(seeds.split(seed, restarts))
         return iterate(take(trials, radii.argmin()), _TOLERANCE)
 
-    def warm_start(starts: Array) -> _State:
+    def warm_start(starts: Array) -> _Lloyd:
         run = iterate(_neighbour_means(starts, weighted, subset, len(live)), _WARM_TOLERANCE)
         # A node restarts if its neighbours' cells did not fit, and a short trial does better.
         limit = _RESTART_RATIO * run.radius

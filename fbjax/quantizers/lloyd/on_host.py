@@ -21,7 +21,7 @@ def cell_means(values: Floats, weights: Floats, cell: Rows, points: Floats | Non
     """
     points = values[np.unique(cell, return_index=True)[1]] if points is None else points
 
-    def sums(rows: Floats) -> Floats:
+    def sums(rows: Floats) -> np.ndarray:
         size = rows[0].size
         places = (cell[:, None] * size + np.arange(size)).ravel()
         return np.bincount(places, rows.ravel(), len(points) * size).reshape(-1, *rows.shape[1:])
