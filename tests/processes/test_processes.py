@@ -141,9 +141,9 @@ def test_digit_tables_give_the_points_of_the_direction_numbers():
 
 
 def test_direction_numbers_are_scipys():
-    points = qmc.Sobol(300, scramble=False, bits=32).random(8) * 2.0**32
-    first, second, third = sobol.reverse_bits(sobol._directions(300, 3))
-    # SciPy gives the points in the order of a Gray code.
-    assert np.array_equal(
-        [first ^ second, second ^ third, first ^ second ^ third], points[[2, 4, 5]]
-    )
+    engine, points = qmc.Sobol(3000, scramble=False, bits=32), []
+    for bit in range(16):
+        # SciPy follows a Gray code, in which point 2^(k+1) - 1 is direction k alone.
+        engine.fast_forward(2 ** (bit + 1) - 1 - engine.num_generated)
+        points.append(engine.random(1)[0] * 2.0**32)
+    assert np.array_equal(sobol.reverse_bits(sobol._directions(3000, 16)), points)

@@ -2,19 +2,19 @@
 
 import functools
 import operator
+from importlib import resources
 from typing import Any
 
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from fbjax.basics.types import Floats
 from fbjax.kernels import take
 from fbjax.processes.sampling import seeds
 
 INDEX_BITS = 24
 MAX_POINTS = 2**INDEX_BITS
-# Later coordinates reuse these directions under scrambles of their own, which stays unbiased.
-TABULATED_COORDINATES = 21_201
 _DIGIT_BITS = 4
 
 
@@ -42,25 +42,44 @@ def reverse_bits(x: Any) -> Any:
     return (x >> 16) | (x << 16)
 
 
+def shifted_sobol_points(count: int, dim: int) -> Floats:
+    """For NumPy: 2ᵐ points (count, dim) in the open unit cube, under a fixed digital shift."""
+    shift = np.random.default_rng(1).integers(2**32, size=dim, dtype=np.uint32)
+    digits = _span(_directions(dim, count.bit_length() - 1)) ^ shift
+    return (reverse_bits(digits) + 0.5) / 2**32
+
+
 @functools.cache
 def _digit_tables(dim: int, bits: int) -> list[NDArray[np.uint32]]:
     """For each hexadecimal digit of an index, what its values add to the point."""
-    directions, tables = _directions(dim, bits), []
-    for first in range(0, bits, _DIGIT_BITS):
-        table = np.zeros((1, dim), np.uint32)
-        for direction in directions[first : first + _DIGIT_BITS]:
-            table = np.concatenate([table, table ^ direction])
-        tables.append(table)
-    return tables
+    directions = _directions(dim, bits)
+    return [_span(directions[first : first + _DIGIT_BITS]) for first in range(0, bits, _DIGIT_BITS)]
+
+
+def _span(directions: NDArray[np.uint32]) -> NDArray[np.uint32]:
+    """Row i is the sum modulo 2 of the directions that the bits of i pick."""
+    table = np.zeros_like(directions[:1])
+    for direction in directions:
+        table = np.concatenate([table, table ^ direction])
+    return table
 
 
 def _directions(dim: int, bits: int) -> NDArray[np.uint32]:
-    """Joe and Kuo's direction numbers (bits, dim), with their bits reversed for the scrambler."""
-    from scipy.stats import qmc
+    """Joe and Kuo's direction numbers (bits, dim), with their bits reversed for the scrambler.
 
-    engine, rows = qmc.Sobol(min(dim, TABULATED_COORDINATES), scramble=False, bits=32), []
-    for bit in range(bits):
-        # In Gray-code order, point 2^(k+1) - 1 is the k-th direction number alone.
-        engine.fast_forward(2 ** (bit + 1) - 1 - engine.num_generated)
-        rows.append(engine.random(1)[0] * 2.0**32)
-    return reverse_bits(np.array(rows).astype(np.uint32))[:, np.arange(dim) % engine.d]
+    For a primitive polynomial of degree s, m_j = m_(j-s) ⊕ ⊕_k 2ᵏ a_k m_(j-k), over k = 1, ..., s.
+    """
+    # SciPy's table is read directly, since importing scipy.stats takes most of a second.
+    with np.load(str(resources.files("scipy") / "stats/_sobol_direction_numbers.npz")) as table:
+        # Later coordinates reuse the directions under scrambles of their own, which stays unbiased.
+        rows = np.arange(dim) % len(table["poly"])
+        polynomial, initial = table["poly"][rows], table["vinit"][rows].T
+    degree = np.log2(polynomial).astype(int)
+    m = np.ones((bits, dim), np.int64)
+    for j in range(1, bits):
+        m[j] = m[(j - degree).clip(0), np.arange(dim)]
+        for k in range(1, j + 1):
+            a_k = (polynomial << k >> degree) & 1
+            m[j] ^= a_k * m[j - k] << k
+        m[j] = np.where(j < degree, initial[min(j, len(initial) - 1)], np.where(degree, m[j], 1))
+    return reverse_bits((m << (31 - np.arange(bits))[:, None]).astype(np.uint32))
