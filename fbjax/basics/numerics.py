@@ -24,6 +24,11 @@ def einsum(subscripts: str, *arrays: Array | np.ndarray) -> Array:
     return jnp.einsum(subscripts, *arrays, precision="highest")
 
 
+def ndtr(x: Array) -> Array:
+    """The normal distribution function Φ. JAX's own is slower, as it evaluates erf as well."""
+    return lax.erfc(-x / 2**0.5) / 2
+
+
 def solve_definite(matrix: Array, columns: Array) -> Array:
     """For positive definite matrices. It compiles in a third of the time of a general solve."""
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)

@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtr
 
-from fbjax.basics.numerics import indices, matmul, ratio, root
+from fbjax.basics.numerics import indices, matmul, ndtr, ratio, root
 from fbjax.basics.tpu import ndtri
 from fbjax.kernels import cond, scan
 from fbjax.processes.gaussians.covariance import cholesky

@@ -4,12 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
 from jax.typing import DTypeLike
 
 from fbjax.basics.arguments import warn
 from fbjax.basics.checks import Numbers, is_concrete, real_arrays
-from fbjax.basics.numerics import indices, ratio
+from fbjax.basics.numerics import indices, ndtr, ratio
 from fbjax.basics.tpu import ndtri
 from fbjax.basics.types import Floats
 from fbjax.kernels import pytree, take, to_device

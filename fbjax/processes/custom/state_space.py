@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
-from jax.scipy.special import ndtr
 from jax.typing import ArrayLike, DTypeLike
 
 from fbjax.basics.arguments import check_count, warn
 from fbjax.basics.checks import Numbers, is_concrete
-from fbjax.basics.numerics import constant, indices
+from fbjax.basics.numerics import constant, indices, ndtr
 from fbjax.kernels import kernel, pytree, scan, take
 from fbjax.kernels.loops import cond
 from fbjax.kernels.meshes import on_any_mesh

@@ -6,13 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fbjax.basics.numerics import total
+from fbjax.basics.numerics import ndtr, total
 from fbjax.kernels import repeat_while, with_tangent_of
-
-
-def ndtr(x: Array) -> Array:
-    """Φ. JAX's own evaluates erf as well, at twice the cost."""
-    return lax.erfc(-x / 2**0.5) / 2
 
 
 def quantile(weights: Array, means: Array, deviations: Array, widths: Array, z: Array) -> Array:
