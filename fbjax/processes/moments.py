@@ -70,10 +70,15 @@ def sample_moments(paths: Array, lags: int, weights: Array | None = None) -> Mom
     centred = by_stage.mT - anchor[..., None]
     shift = matmul(centred, weights)
     centred -= shift[..., None]
-    weighted = centred * weights
-    blocks = [matmul(weighted[lag:], centred[: stages - lag].mT) for lag in range(lags + 1)]
-    padded = [jnp.pad(block, [(lag, 0), (0, 0), (0, 0)]) for lag, block in enumerate(blocks)]
-    return Moments(anchor + shift, jnp.stack(padded, axis=1))
+    # The band lies within the products of each block of stages with itself and the block before.
+    size, dim = lags + 1, paths.shape[2]
+    blocks = jnp.pad(centred * weights**0.5, [(0, -stages % size), (0, 0), (0, 0)])
+    blocks = blocks.reshape(-1, size * dim, len(paths))
+    before = jnp.pad(matmul(blocks[1:], blocks[:-1].mT), [(1, 0), (0, 0), (0, 0)])
+    products = jnp.concatenate([before, matmul(blocks, blocks.mT)], axis=2)
+    products = products.reshape(-1, dim, 2 * size, dim).swapaxes(1, 2)
+    t = np.arange(stages)[:, None]
+    return Moments(anchor + shift, take(products, (t, size + t % size - np.arange(size))))
 
 
 def observed_moments(paths: np.ndarray, weights: np.ndarray, lags: int) -> Moments:
