@@ -31,11 +31,12 @@ class Products:
     right: NDArray[np.int32]
     kind: NDArray[np.int32]
     lag: NDArray[np.int32]
+    lags: int  # how many earlier stages are among the columns
     complete: bool  # whether all correlations are listed
 
 
 def products(dim: int, lags: int, elements: int, tails: int = 0) -> Products:
-    """The most important first, and as many as fit if each works on `elements` numbers."""
+    """As many products as fit if each works on `elements` numbers, the most important first."""
     return _products(dim, lags, min(_MOST_PRODUCTS, _MOST_ELEMENTS // elements), tails)
 
 
@@ -55,17 +56,16 @@ def _products(dim: int, lags: int, most: int, tails: int) -> Products:
         rows += group
     left, right, kind, lag_of = np.array(rows, np.int32).T
     complete = (kind == CORRELATION).sum() == sum(map(len, groups))
-    return Products(left + tails, right + tails, kind, lag_of, bool(complete))
+    return Products(left + tails, right + tails, kind, lag_of, lags, bool(complete))
 
 
-def lags_wanted(stage: Stage, lags: int) -> Array:
-    """(1, lags + 1): the stages, from this one back, whose correlations with it have room."""
-    lag = indices(lags + 1)
-    return ((lag <= stage.value_lags) & (lag <= stage.whole_lags) & ~stage.mean_only)[None]
+class Correlations(NamedTuple):
+    targets: Array  # (G, lags + 1, D, D): with the stage itself, and with those before it
+    wanted: Array  # (G, lags + 1)
 
 
 class Goal(NamedTuple):
-    """For G groups of nodes: one for a whole stage, or one for each parent."""
+    """The target moments of G groups of nodes: one for a whole stage, or one for each parent."""
 
     products: Products
     mean: Array  # (G, D)
@@ -73,43 +73,41 @@ class Goal(NamedTuple):
     targets: Array  # (G, K)
     defined: Array  # (G, K): the products that exist for this process
     wanted: Array  # (G, K): those of them that there is room for
-    unlisted: Array | None  # (G, lags + 1, D, D): all correlations, if the products leave some out
-
-    def up_to(self, kind: Array) -> "Goal":
-        """Without the less important kinds."""
-        return self._replace(defined=self.wanted & (self.products.kind <= kind))
+    unlisted: Correlations | None  # all correlations, if the products leave some out
 
 
 @kernel()
-def stage_goals(pairs: Products, moments: Moments, tails: Tails | None = None) -> Goal:
-    """The goals of all T stages, as if each had room for everything."""
+def stage_goals(
+    pairs: Products, moments: Moments, tails: Tails | None = None, wanted: Array | None = None
+) -> Goal:
+    """A goal for each `wanted` row of the moments, as if it had room for everything."""
+    moments = moments._replace(lagged=moments.lagged[:, : pairs.lags + 1])
     correlations, unit = moments.correlations, moments.unit
-    (stages, lags, dim, _) = correlations.shape
-    by_column = correlations.swapaxes(1, 2).reshape(stages, dim, lags * dim)
-    mean, varies = moments.mean, earlier(unit, lags - 1).reshape(stages, -1) > 0
+    (groups, lags, dim, _) = correlations.shape
+    wanted = jnp.ones(groups, bool) if wanted is None else wanted
+    by_column = correlations.swapaxes(1, 2).reshape(groups, dim, lags * dim)
+    mean, varies = moments.mean, earlier(unit, lags - 1).reshape(groups, -1) > 0
     if tails:
         mean, unit = jnp.hstack([tails.mean_depth, mean]), jnp.hstack([tails.depth_unit, unit])
         varies = jnp.hstack([tails.depth_unit > 0, varies])
     first = mean.shape[1] - dim
     targets = jnp.pad(by_column, [(0, 0), (first, 0), (first, 1)])[:, pairs.left, pairs.right]
     varies = jnp.pad(varies, [(0, 0), (0, 1)], constant_values=True)
-    defined = varies[:, pairs.left] & varies[:, pairs.right]
-    unlisted = None if pairs.complete else correlations
+    defined = varies[:, pairs.left] & varies[:, pairs.right] & wanted[:, None]
+    unlisted = None if pairs.complete else Correlations(correlations, defined.any(1, keepdims=True))
     return Goal(pairs, mean, unit, targets, defined, defined, unlisted)
 
 
 def goal_of(goals: Goal, stage: Stage) -> Goal:
-    """One stage's row of `stage_goals`, less what it has no room for."""
+    """One stage's row of `stage_goals`, less what the stage has no room for."""
     pairs, goal = goals.products, take(goals, jnp.asarray(stage.t)[None])
     room = (pairs.lag <= stage.value_lags) & (~stage.mean_only | (pairs.kind == MEAN))
     room &= stage.tails | (pairs.kind != TAIL)
     # A stage of too few nodes has wrong correlations itself, so none with it can be right.
     defined = goal.defined & (pairs.lag <= stage.whole_lags)
+    if goal.unlisted:
+        fitting = indices(pairs.lags + 1) <= jnp.minimum(stage.value_lags, stage.whole_lags)
+        goal = goal._replace(
+            unlisted=goal.unlisted._replace(wanted=fitting[None] & ~stage.mean_only)
+        )
     return goal._replace(defined=defined, wanted=defined & room)
-
-
-def parent_goals(pairs: Products, moments: Moments, wanted: Array) -> Goal:
-    """From each parent's conditional mean and covariance, for the `wanted` parents."""
-    goal = stage_goals(pairs, moments)
-    defined = goal.defined & wanted[:, None]
-    return goal._replace(defined=defined, wanted=defined)

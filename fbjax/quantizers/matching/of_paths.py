@@ -11,10 +11,10 @@ from fbjax.kernels import kernel, take
 from fbjax.kernels.compiling import in_float64_on_the_host
 from fbjax.processes.moments import observed_moments
 from fbjax.processes.paths import Paths
-from fbjax.quantizers.matching.correction import Correction
-from fbjax.quantizers.matching.goals import Goal, goal_of, lags_wanted, products, stage_goals
+from fbjax.quantizers.matching.correction import corrected
+from fbjax.quantizers.matching.equations import MomentEquations, Nodes
+from fbjax.quantizers.matching.goals import Goal, goal_of, products, stage_goals
 from fbjax.quantizers.matching.misses import warn_of_misses
-from fbjax.quantizers.matching.recolouring import recoloured
 from fbjax.quantizers.matching.stages import (
     Stage,
     checked_lags,
@@ -50,7 +50,7 @@ def matched_partition(paths: Paths, partition: Partition, rng: np.random.Generat
 
     with in_float64_on_the_host():
         pairs = products(dim, lags, topology.scenarios * (dim + 1))
-        goals = stage_goals(pairs, source._replace(lagged=source.lagged[:, : lags + 1]))
+        goals = stage_goals(pairs, source)
         limits = (observed.min(0), observed.max(0), source.deviation)
         nodes, root = (np.concatenate(starts), np.concatenate(probs)), (1.0, np.zeros((lags, dim)))
         rows = np.arange(sum(topology.widths))
@@ -73,11 +73,8 @@ def _corrected(
         return (start[:, None] + moves * deviation).clip(lowest, highest)
 
     columns = earlier.reshape(len(start), -1)
-    correction = Correction(goal, values_of, stage.parent, len(reach), reach, columns, 0.0)
-    unlisted = None
-    if goal.unlisted is not None:
-        used = lags_wanted(stage, earlier.shape[1])
-        unlisted = partial(recoloured, correction, targets=goal.unlisted, used=used)
-    values = correction.applied(correction.at(0 * start, probs), unlisted=unlisted).values
+    equations = MomentEquations(goal, values_of, stage.parent, len(reach), reach, columns)
+    moves = corrected(equations, Nodes(0 * start, probs), tilt=0.0)[0].noise
+    values = values_of(moves[:, None])[:, 0]
     earlier = remembered(earlier, (values - goal.mean) * goal.unit)
     return (probs * take(reach, stage.parent), earlier), values, probs, jnp.zeros(())

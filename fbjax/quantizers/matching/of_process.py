@@ -15,8 +15,9 @@ from fbjax.processes.dynamics import Dynamics, State
 from fbjax.processes.moments import Moments
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.simulation import Law
+from fbjax.quantizers.matching.equations import Nodes
 from fbjax.quantizers.matching.misses import warn_of_misses
-from fbjax.quantizers.matching.own_units import Draft, OwnUnits
+from fbjax.quantizers.matching.own_units import Draft, OwnUnits, Targets, scores_and_miss
 from fbjax.quantizers.matching.stages import Stage, checked_lags, over_stages, remembered, stages_of
 from fbjax.quantizers.matching.white_noise import Cells, balanced, noise_cells
 from fbjax.quantizers.method import Task
@@ -42,13 +43,14 @@ def matched_tree(dynamics: Dynamics, task: Task) -> Tree:
     cells, cell_rows = noise_cells(law, stages, cell_seed, task.order)
     # White noise alone matches a Gaussian. Other processes need a correction in their own units.
     exact = dynamics.linear and all(_is_white(stage, dim) for stage in stages[:real])
-    own_units = None if exact else OwnUnits(law, stages, cell_seed)
+    source = law.moments(checked_lags(topology))
+    own_units = None if exact else OwnUnits(law, source, stages, cell_seed)
     any_free = any(stage.siblings.min() <= noise_dim for stage in stages)
 
     def grow(stage: Stage, parents: _Parents, cells: Cells) -> tuple[_Parents, Array, Array, Array]:
         draft = _white(stage, parents, cells, fill_seed, any_free)
         draft = own_units.corrected(stage, draft) if own_units else draft
-        return _advanced(dynamics, stage, parents, draft)
+        return _advanced(dynamics, own_units and own_units.targets, stage, parents, draft)
 
     noise_lags, lags = max(int(s.noise_lags) for s in stages), own_units.lags if own_units else 0
     shapes = ((noise_lags, noise_dim), (lags, dim), dim)
@@ -57,7 +59,7 @@ def matched_tree(dynamics: Dynamics, task: Task) -> Tree:
     tree, misses = over_stages(grow, root, cells, cell_rows, stages[:real], topology, root.totals)
     if is_concrete(tree):
         seen = to_host(shortened(tree, task.padding))
-        source, misses = to_host((law.moments(checked_lags(topology)), misses))
+        source, misses = to_host((source, misses))
         lagged = source.lagged[:real, : checked_lags(seen.topology) + 1]
         warn_of_misses(seen, Moments(source.mean[:real], lagged), stages, misses[:real])
     return tree
@@ -77,17 +79,19 @@ def _white(stage: Stage, parents: _Parents, cells: Cells, seed: Array, any_free:
         free, seed = stage.siblings.min() <= noise.shape[1], seeds.derive(seed, stage.t)
         whitened = partial(balanced, cells, stage, parents.reach, past.noise, seed)
         noise = cond(free, whitened, lambda: cells.noise)
-    probs, unknown = jnp.where(stage.live, cells.probs, 0), jnp.zeros_like(past.totals)
-    before = (parents.states, parents.reach, past.scores, past.totals)
-    return Draft(noise, probs, unknown, unknown[0, 0], *before)
+    nodes = Nodes(noise, jnp.where(stage.live, cells.probs, 0))
+    return Draft(nodes, parents.states, parents.reach, past.scores, past.totals)
 
 
 @kernel()
 def _advanced(
-    dynamics: Dynamics, stage: Stage, parents: _Parents, draft: Draft
+    dynamics: Dynamics, targets: Targets | None, stage: Stage, parents: _Parents, draft: Draft
 ) -> tuple[_Parents, Array, Array, Array]:
-    past = take(parents, stage.parent)
-    states, values = jax.vmap(dynamics.step, (0, None, 0))(past.states, stage.t, draft.noise)
-    noise, scores = remembered(past.noise, draft.noise), remembered(past.scores, draft.scores)
-    nodes = _Parents(states, draft.probs * past.reach, noise, scores, past.totals + values)
-    return nodes, values, draft.probs, draft.conditional_miss
+    """Run the process on the stage's final noise."""
+    past, (noise, probs) = take(parents, stage.parent), draft.nodes
+    states, values = jax.vmap(dynamics.step, (0, None, 0))(past.states, stage.t, noise)
+    scores, miss = values, jnp.zeros((), values.dtype)  # no scores are kept without targets
+    if targets:
+        scores, miss = scores_and_miss(targets, stage, draft, values)
+    history = remembered(past.noise, noise), remembered(past.scores, scores)
+    return _Parents(states, probs * past.reach, *history, past.totals + values), values, probs, miss

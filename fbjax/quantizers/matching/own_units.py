@@ -2,109 +2,104 @@
 
 First each family of siblings gets its conditional moments. Then the stage as a whole gets its mean,
 its covariances with itself and the stages before, and its tails. Where a correction falls short, a
-second attempt takes only narrow slopes, which a jump in the step function cannot mislead.
+second attempt takes only narrow differences, which a jump in the step function cannot mislead.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fbjax.basics.numerics import constant, indices, segment_sum
 from fbjax.kernels import kernel, take
 from fbjax.kernels.driver import fold, when
 from fbjax.kernels.sizes import power_of_two
-from fbjax.processes.dynamics import Dynamics, State, closed_moments
+from fbjax.processes.dynamics import Dynamics, State
 from fbjax.processes.moments import Moments
 from fbjax.processes.sampling.simulation import Law
-from fbjax.quantizers.matching.correction import Correction, Nodes
-from fbjax.quantizers.matching.goals import (
-    Goal,
-    Products,
-    goal_of,
-    lags_wanted,
-    parent_goals,
-    products,
-    stage_goals,
-)
-from fbjax.quantizers.matching.recolouring import recoloured
+from fbjax.quantizers.matching.conditional import next_moments, value_cells, values_from
+from fbjax.quantizers.matching.correction import corrected
+from fbjax.quantizers.matching.equations import WIDEST_DIFFERENCE, MomentEquations, Nodes
+from fbjax.quantizers.matching.goals import Goal, Products, goal_of, products, stage_goals
 from fbjax.quantizers.matching.stages import Stage, compared_lags
-from fbjax.quantizers.matching.stepping import next_moments, values_from
 from fbjax.quantizers.matching.tails import Tails, tails_of
-from fbjax.quantizers.matching.value_cells import value_cells
 
 # Probabilities move mainly where the noise cannot do the work, as with skew or discrete values.
 _TILT = 0.3
 _NOTABLE = 0.005  # a shortfall that calls for the second attempt
-_WIDEST_NUDGE = 1.5
 
 
 class Draft(NamedTuple):
     """A stage's nodes while they are corrected, and what led to them."""
 
-    noise: Array
-    probs: Array
-    scores: Array  # the standardised values
-    conditional_miss: Array
+    nodes: Nodes
     states: State  # of the parents
-    reach: Array
+    reach: Array  # the parents' absolute probabilities
     earlier: Array  # (n, lags, D): each node's standardised history, newest first
-    totals: Array
+    totals: Array  # (n, D): the sum of its earlier values
+    conditional: Moments | None = None  # of the stage, given each parent
 
 
-class _Aim(NamedTuple):
+class Targets(NamedTuple):
+    """What the corrections of all stages aim at."""
+
     dynamics: Dynamics
-    goal: Goal
-    stage: Stage
-    closely: float
-    tails: Tails | None = None
+    goals: Goal
+    tails: Tails | None
+    family_products: Products
+    tolerance: float  # of correlations
 
 
 class _Best(NamedTuple):
     """The best nodes so far, and the groups that another attempt might help."""
 
-    noise: Array
-    probs: Array
-    poor: Array
-    any_poor: Array
+    nodes: Nodes
+    shortfall: Any
+    poor: Any
+    any_poor: Any
 
 
 class OwnUnits:
-    def __init__(self, law: Law, stages: list[Stage], seed: Array) -> None:
-        self.dynamics = dynamics = law.dynamics
-        dim, width, self.lags = dynamics.dim, len(stages[-1].parent), compared_lags(stages)
-        self.seed, self.most = seed, max(int(stage.siblings.max()) for stage in stages)
-        elements = width * (dynamics.noise_dim + 1)
+    """The correction of each stage of one tree."""
+
+    def __init__(self, law: Law, moments: Moments, stages: list[Stage], seed: Array) -> None:
+        dynamics, self.lags = law.dynamics, compared_lags(stages)
+        dim, width = dynamics.dim, len(stages[-1].parent)
+        self._seed, self._most_children = seed, max(int(stage.siblings.max()) for stage in stages)
+        self._samples = min(max(power_of_two(2**15 // len(stages[-1].parents)), 2**10), 2**14)
         with_tails = not dynamics.linear and any(stage.tails for stage in stages)
-        self.tails = tails_of(law.samples[1]) if with_tails else None
-        depths = self.tails.mean_depth.shape[1] if self.tails else 0
-        pairs = products(dim, self.lags, elements, depths)
-        self.goals = stage_goals(pairs, law.moments(self.lags), self.tails)
-        self.own_pairs = products(dim, 0, max(elements, width * dim * (dim + 3) // 2))
-        self.samples = min(max(power_of_two(2**15 // len(stages[-1].parents)), 2**10), 2**14)
-        # A simulation is no better than that.
-        self.closely = 1e-7 if closed_moments(dynamics, self.lags) else 1e-2
+        tails = tails_of(law.samples[1]) if with_tails else None
+        elements = width * (dynamics.noise_dim + 1)
+        pairs = products(dim, self.lags, elements, tails.mean_depth.shape[1] if tails else 0)
+        family_pairs = products(dim, 0, max(elements, width * dim * (dim + 3) // 2))
+        tolerance = 1e-7 if law.has_closed_moments else 1e-2  # a simulation is no better than that
+        goals = stage_goals(pairs, moments, tails)
+        self.targets = Targets(dynamics, goals, tails, family_pairs, tolerance)
 
     def corrected(self, stage: Stage, draft: Draft) -> Draft:
-        dynamics, count, own_goal = self.dynamics, len(stage.parents), None
-        if not dynamics.linear and self.most > dynamics.dim:
-            moments = next_moments(dynamics, draft.states, count, stage.t, self.samples)
-            own_goal = _family_goals(self.own_pairs, *moments, stage)
+        dynamics = self.targets.dynamics
+        if not dynamics.linear and self._most_children > dynamics.dim:
+            zeros = np.zeros((len(stage.parents), 1, dynamics.dim, dynamics.dim), dynamics.dtype)
+            draft = draft._replace(conditional=Moments._make((zeros[:, 0, 0], zeros)))
+            draft = when(stage.siblings.max() > dynamics.dim, partial(self._families, stage), draft)
+        correct = partial(_corrected_stage, self.targets, stage)
+        return _attempts(correct, draft, 1, None if dynamics.linear else lambda start: start)
 
-            def from_value_cells(start: Draft) -> Draft:
-                sizes = (self.most, self.samples)
-                noise, probs = value_cells(dynamics, draft.states, stage, *sizes, self.seed)
-                return start._replace(noise=noise, probs=probs)
+    def _families(self, stage: Stage, draft: Draft) -> Draft:
+        dynamics, count = self.targets.dynamics, len(stage.parents)
+        moments = next_moments(dynamics, draft.states, count, stage.t, self._samples)
 
-            correct = partial(_corrected_families, _Aim(dynamics, own_goal, stage, self.closely))
-            restart = None if dynamics.log_linear else from_value_cells
-            draft = _attempts(correct, draft, count, restart)
-        aim = _Aim(dynamics, self.goals, stage, self.closely, self.tails)
-        correct = partial(_corrected_stage, aim)
-        draft = _attempts(correct, draft, 1, None if dynamics.linear else lambda start: start)
-        return _measured(dynamics, self.goals, own_goal, stage, draft)
+        def from_value_cells(start: Draft) -> Draft:
+            sizes = (self._most_children, self._samples)
+            nodes = value_cells(dynamics, draft.states, stage, *sizes, self._seed)
+            return start._replace(nodes=nodes)
+
+        correct = partial(_corrected_families, self.targets, stage)
+        restart = None if dynamics.log_linear else from_value_cells
+        return _attempts(correct, draft._replace(conditional=moments), count, restart)
 
 
 def _attempts(
@@ -113,99 +108,82 @@ def _attempts(
     """Correct the draft, and if any group stays poor, its `restart` too."""
 
     def attempt(best: _Best, number: Array) -> _Best:
-        def corrected(best: _Best) -> _Best:
+        def again(best: _Best) -> _Best:
             return correct(when(number > 0, restart, draft) if restart else draft, best, number)
 
-        return when(best.any_poor, corrected, best)
+        return when(best.any_poor, again, best)
 
-    untried = _Best._make((draft.noise, draft.probs, indices(groups) >= 0, indices(1)[0] == 0))
-    best = fold(attempt, untried, [indices(2 if restart else 1)])
-    return draft._replace(noise=best.noise, probs=best.probs)
+    unknown = np.full(groups, np.inf, draft.reach.dtype)
+    untried = _Best(draft.nodes, unknown, unknown > 0, np.True_)
+    return draft._replace(nodes=fold(attempt, untried, [indices(2 if restart else 1)]).nodes)
 
 
-@kernel()
-def _family_goals(pairs: Products, mean: Array, cov: Array, stage: Stage) -> Goal:
+def _family_equations(targets: Targets, stage: Stage, draft: Draft) -> MomentEquations:
     """Siblings that outnumber the variables get their conditional mean and covariance."""
-    full = (stage.live & (stage.siblings > mean.shape[1])).astype(mean.dtype)
-    wanted = segment_sum(full, stage.parent, len(mean)) > 0
-    return parent_goals(pairs, Moments(mean, cov[:, None]), wanted)
-
-
-def _of_families(dynamics: Dynamics, goal: Goal, stage: Stage, draft: Draft) -> Correction:
+    parents, dynamics = len(stage.parents), targets.dynamics
+    enough = _in_any_child(stage.siblings > dynamics.dim, stage)
+    goal = stage_goals(targets.family_products, draft.conditional, wanted=enough)
     values_of = partial(values_from, dynamics, take(draft.states, stage.parent), stage.t)
-    no_history = draft.scores[:, :0]
-    return Correction(goal, values_of, stage.parent, len(stage.parents), None, no_history, _TILT)
+    return MomentEquations(goal, values_of, stage.parent, parents, None, draft.totals[:, :0])
+
+
+def _in_any_child(marked: Array, stage: Stage) -> Array:
+    return segment_sum((marked & stage.live).astype(np.int32), stage.parent, len(stage.parents)) > 0
 
 
 @kernel()
-def _corrected_families(aim: _Aim, draft: Draft, best: _Best, attempt: Array) -> _Best:
-    dynamics, goal, stage, closely, _ = aim
-    correction = _of_families(dynamics, goal, stage, draft)._replace(widest_nudge=_nudge(attempt))
-    unlisted = None
-    if goal.unlisted is not None:
-        used = goal.wanted.any(1, keepdims=True)
-        unlisted = partial(recoloured, correction, targets=goal.unlisted, used=used)
-    nodes = correction.applied(correction.at(draft.noise, draft.probs), closely, unlisted)
-    # Before the last stage, equal siblings are branches that wait. There they are a waste.
-    repeats = (nodes.values == jnp.roll(nodes.values, 1, 0)).all(1) & stage.live & (stage.rank > 0)
-    wasteful = segment_sum(repeats.astype(nodes.probs.dtype), stage.parent, len(stage.parents)) > 0
-    wasteful &= goal.wanted.any(1) & (stage.t == dynamics.stages - 1)
-    return _better(correction, nodes, best, attempt, wasteful)
+def _corrected_families(
+    targets: Targets, stage: Stage, draft: Draft, best: _Best, attempt: Array
+) -> _Best:
+    equations = _family_equations(targets, stage, draft)
+    best = _attempt(equations, draft.nodes, targets.tolerance, best, attempt)
+    if targets.dynamics.log_linear:
+        return best
+    # Before the last stage, equal siblings only postpone their branching. There they are a waste.
+    values = equations.values_of(best.nodes.noise[:, None])[:, 0]
+    repeats = _in_any_child((values == jnp.roll(values, 1, 0)).all(1) & (stage.rank > 0), stage)
+    is_last = stage.t == targets.dynamics.stages - 1
+    poor = best.poor | (repeats & equations.goal.wanted.any(1) & is_last)
+    return best._replace(poor=poor, any_poor=poor.any())
 
 
 @kernel()
-def _corrected_stage(aim: _Aim, draft: Draft, best: _Best, attempt: Array) -> _Best:
-    dynamics, goals, stage, closely, tails = aim
-    values_of = partial(values_from, dynamics, take(draft.states, stage.parent), stage.t)
+def _corrected_stage(
+    targets: Targets, stage: Stage, draft: Draft, best: _Best, attempt: Array
+) -> _Best:
+    states, tails = take(draft.states, stage.parent), targets.tails
 
-    def with_depths(noise: Array) -> Array:
-        values = values_of(noise)
+    def depths_and_values(noise: Array) -> Array:
+        values = values_from(targets.dynamics, states, stage.t, noise)
         if tails is None:
             return values
         return jnp.concatenate([tails.depths(stage.t, draft.totals[:, None] + values), values], 2)
 
-    goal, earlier = goal_of(goals, stage), draft.earlier.reshape(len(draft.noise), -1)
-    family = (stage.parent, len(stage.parents), draft.reach, earlier, _TILT, _nudge(attempt))
-    correction = Correction(goal, with_depths, *family)
-
-    def unlisted(nodes: Nodes) -> Nodes:
-        assert goal.unlisted is not None
-        dim = dynamics.dim
-        columns = goal._replace(mean=goal.mean[:, -dim:], unit=goal.unit[:, -dim:])
-        plain = Correction(columns, values_of, *family)
-        used = lags_wanted(stage, draft.earlier.shape[1])
-        return correction.at(*recoloured(plain, plain.at(*nodes[:2]), goal.unlisted, used)[:2])
-
-    start = correction.at(draft.noise, draft.probs)
-    nodes = correction.applied(start, closely, None if goal.unlisted is None else unlisted)
-    return _better(correction, nodes, best, attempt, False)
+    goal, earlier = goal_of(targets.goals, stage), draft.earlier.reshape(len(stage.parent), -1)
+    family = (stage.parent, len(stage.parents), draft.reach)
+    equations = MomentEquations(goal, depths_and_values, *family, earlier)
+    return _attempt(equations, draft.nodes, targets.tolerance, best, attempt)
 
 
-def _nudge(attempt: Array) -> Array:
-    return jnp.where(attempt == 0, _WIDEST_NUDGE, 0.0)
-
-
-def _better(
-    correction: Correction, nodes: Nodes, best: _Best, attempt: Array, wasteful: Array | bool
+def _attempt(
+    equations: MomentEquations, start: Nodes, tolerance: float, best: _Best, number: Array
 ) -> _Best:
-    shortfall, before = (correction.shortfall(x) for x in (nodes, correction.at(*best[:2])))
-    take_new = best.poor & ((attempt == 0) | (shortfall <= jnp.maximum(before, _NOTABLE)))
-    new = correction.of_nodes(take_new)
-    poor = (shortfall > _NOTABLE) | wasteful
-    noise = jnp.where(new[:, None], nodes.noise, best.noise)
-    probs = jnp.where(new, nodes.probs, best.probs)
-    return _Best(noise, probs, poor, poor.any())
+    """Correct `start`, and keep the result in the poor groups where it is no worse."""
+    widest = jnp.where(number == 0, WIDEST_DIFFERENCE, 0).astype(start.noise.dtype)
+    equations = equations._replace(widest_difference=widest)
+    nodes, shortfall = corrected(equations, start, _TILT, tolerance)
+    accepted = best.poor & (shortfall <= jnp.maximum(best.shortfall, _NOTABLE))
+    poor = shortfall > _NOTABLE
+    return _Best(equations.where(accepted, nodes, best.nodes), shortfall, poor, poor.any())
 
 
-@kernel()
-def _measured(
-    dynamics: Dynamics, goals: Goal, own_goal: Goal | None, stage: Stage, draft: Draft
-) -> Draft:
-    states, dim = take(draft.states, stage.parent), dynamics.dim
-    values = values_from(dynamics, states, stage.t, draft.noise[:, None])[:, 0]
-    mean, unit = take((goals.mean[:, -dim:], goals.unit[:, -dim:]), stage.t)
-    if own_goal:
-        nodes = Nodes(draft.noise, draft.probs, values)
-        errors = _of_families(dynamics, own_goal, stage, draft).errors(nodes)
-        draft = draft._replace(conditional_miss=abs(constant(errors)).max())
-    return draft._replace(scores=(values - mean) * unit)
+def scores_and_miss(
+    targets: Targets, stage: Stage, draft: Draft, values: Array
+) -> tuple[Array, Array]:
+    """The nodes' standardised values, and the largest error in a conditional moment."""
+    dim, miss = values.shape[1], jnp.zeros((), values.dtype)
+    mean, unit = take((targets.goals.mean[:, -dim:], targets.goals.unit[:, -dim:]), stage.t)
+    if draft.conditional:
+        residuals = _family_equations(targets, stage, draft).residuals(values, draft.nodes.probs)
+        miss = abs(constant(residuals.errors)).max()
+    return (values - mean) * unit, miss

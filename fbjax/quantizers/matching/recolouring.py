@@ -4,67 +4,71 @@ An affine change of the values would match them exactly: regress the values on t
 and give both the fit and the residuals their targets. The noise then follows that change.
 """
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fbjax.basics.numerics import constant, einsum, indices, matmul
 from fbjax.kernels import cond, scan
 from fbjax.kernels.batching import recomputed
 from fbjax.kernels.roots import inverse_root
-from fbjax.quantizers.matching.correction import Correction, Nodes
+from fbjax.quantizers.matching.equations import FARTHEST_NOISE, LONGEST_STEP, MomentEquations, Nodes
 
-_ITERATIONS = 30
+_STEPS = 30
 _TOLERANCE = 1e-4
 
 
-def recoloured(correction: Correction, nodes: Nodes, targets: Array, used: Array) -> Nodes:
-    """The best iterate of each group.
-
-    `targets` (G, lags + 1, D, D) are correlations with the stage itself and those before it.
-    `used` (G, lags + 1) marks those that are wanted.
-    """
+def recoloured(equations: MomentEquations, start: Nodes) -> Nodes:
+    """Each group's best iterate for the correlations in `goal.unlisted`."""
+    assert equations.goal.unlisted is not None
+    targets, used = equations.goal.unlisted
     (groups, _, dim, _) = targets.shape
     own = targets[:, 0]
-    across = (targets * used[..., None, None])[:, 1:].swapaxes(2, 3).reshape(groups, -1, dim)
-    across = jnp.concatenate([across, jnp.zeros_like(own[:, :1])], axis=1)
-    kept = jnp.concatenate([used[:, 1:].repeat(dim, 1), used[:, :1]], axis=1)
-    before = correction.columns(nodes)[:, dim:] * correction.of_nodes(kept)
+    across = jnp.where(used[..., None, None], targets, 0)[:, 1:].swapaxes(2, 3)
+    across = jnp.concatenate([across.reshape(groups, -1, dim), 0 * own[:, :1]], axis=1)
+    regressors = jnp.hstack([equations.earlier, jnp.ones_like(start.noise[:, :1])])
+    regressors_used = jnp.hstack([used[:, 1:].repeat(dim, 1), used[:, :1]])
+    regressors = jnp.where(equations.of_nodes(regressors_used), regressors, 0)
 
     def expected(left: Array, right: Array) -> Array:
-        return correction.products(nodes, left, right)
+        return equations.expected_products(start.probs, left[:, None], right[:, None])
 
     def times(rows: Array, matrices: Array) -> Array:
         if groups == 1:
             return matmul(rows, matrices[0])
-        return einsum("ni,nij->nj", rows, correction.of_nodes(matrices))
+        return einsum("ni,nij->nj", rows, equations.of_nodes(matrices))
 
-    whitening = inverse_root(expected(before, before))
-    basis, wanted_fit = times(before, whitening), matmul(whitening, across)
+    whitening = inverse_root(expected(regressors, regressors))
+    basis, wanted_fit = times(regressors, whitening), matmul(whitening, across)
     left_over = own - matmul(wanted_fit.mT, wanted_fit)
     colour = matmul(left_over, inverse_root(left_over))
 
-    def loss(nodes: Nodes) -> Array:
-        scores = constant(correction.columns(nodes)[:, :dim])
-        squares = ((expected(scores, scores) - own) ** 2).sum((1, 2))
-        squares += ((expected(before, scores) - across) ** 2).sum((1, 2))
-        return constant(squares) ** 0.5 * used[:, 0]
-
-    def iterate(state: tuple, count: Array) -> tuple:
+    def iterate(state: tuple, iteration: Array) -> tuple:
         nodes, best, least, _ = state
-        scores = correction.columns(nodes)[:, :dim]
+        residuals, slopes = equations.linearised(nodes, iteration + 2)
+        # The values come last, after any tail depths.
+        scores, slopes = residuals.columns[:, : slopes.shape[2]][:, -dim:], slopes[..., -dim:]
+        squares = ((expected(scores, scores) - own) ** 2).sum((1, 2))
+        squares += ((expected(regressors, scores) - across) ** 2).sum((1, 2))
+        loss = jnp.where(used[:, 0], constant(squares) ** 0.5, 0)
+        best = equations.where(loss < least, nodes, best)
+        active = (loss > _TOLERANCE) & ((iteration < 5) | (loss < 0.98 * least))
+
         rest = scores - times(basis, expected(basis, scores))
         rest = times(rest, matmul(inverse_root(expected(rest, rest)), colour))
-        nodes = correction.moved_by(nodes, times(basis, wanted_fit) + rest - scores, count)
-        new = loss(nodes)
-        better = correction.of_nodes(new < least)
-        best = jax.tree.map(lambda a, b: jnp.where(better, a.T, b.T).T, nodes, best)
-        going = (new > _TOLERANCE) & ((count < 4) | (new < 0.98 * least))
-        return nodes, best, jnp.fmin(new, least), going.any()
+        nodes = _moved_by(nodes, slopes, times(basis, wanted_fit) + rest - scores)
+        return nodes, best, jnp.fmin(loss, least), active.any()
 
-    def unless_done(state: tuple, count: Array) -> tuple[tuple, None]:
-        return cond(state[-1], lambda: iterate(state, count), lambda: state), None
+    def unless_done(state: tuple, iteration: Array) -> tuple[tuple, None]:
+        return cond(state[-1], lambda: iterate(state, iteration), lambda: state), None
 
-    first = loss(nodes)
-    state = (nodes, nodes, first, (first > _TOLERANCE).any())
-    return scan(recomputed(unless_done), state, indices(_ITERATIONS))[0][1]
+    state = (start, start, np.full(groups, np.inf, own.dtype), True)
+    return scan(recomputed(unless_done), state, indices(_STEPS + 1))[0][1]
+
+
+def _moved_by(nodes: Nodes, slopes: Array, change: Array) -> Nodes:
+    """The least change of noise that gives this change of the standardised values."""
+    gram = matmul(slopes.mT, slopes) + 1e-3 * np.eye(change.shape[1], dtype=change.dtype)
+    move = matmul(slopes, jnp.linalg.solve(gram, change[..., None]))[..., 0]
+    move /= jnp.maximum(abs(move).max(1, keepdims=True) / LONGEST_STEP, 1)
+    return nodes._replace(noise=(nodes.noise + move).clip(-2 * FARTHEST_NOISE, 2 * FARTHEST_NOISE))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fbjax.basics.numerics import constant, ratio, root
-from fbjax.kernels import kernel, take
+from fbjax.kernels import kernel, scan, take
 
 _EDGE = 1.5  # in deviations
 _SHARPNESS = 4
@@ -51,6 +51,12 @@ class Tails(NamedTuple):
 
 @kernel()
 def tails_of(paths: Array) -> Tails:
-    totals = _with_sum(paths.cumsum(1))
-    centre, unit = _standardising(totals)
-    return Tails(centre, unit, *_standardising(_depths((totals - centre) * unit)))
+    """The tails of simulated paths (n, T, D). One stage at a time stays in a CPU's cache."""
+
+    def add_stage(before: Array, values: Array) -> tuple[Array, Tails]:
+        totals = _with_sum(before + values)
+        centre, unit = _standardising(totals)
+        depths = _depths((totals - centre) * unit)
+        return before + values, Tails(centre, unit, *_standardising(depths))
+
+    return scan(add_stage, jnp.zeros_like(paths[:, 0]), paths.swapaxes(0, 1))[1]
