@@ -6,16 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from fbjax.api.units import Scale, units_for, variances_of
+from fbjax.api.units import Scale, units_for
 from fbjax.basics.arguments import warn
 from fbjax.basics.checks import is_concrete
 from fbjax.kernels import to_device, tracing
 from fbjax.kernels.resizing import padded_to
 from fbjax.processes.base import dynamics_of
-from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.misses import listed
 from fbjax.processes.paths import Paths, paths_of_tree
 from fbjax.processes.sampling import seeds
+from fbjax.processes.sampling.simulation import Law
 from fbjax.processes.scaled import ended
 from fbjax.quantizers.build import follows_a_rule, tree_of_process
 from fbjax.quantizers.method import Method, Task
@@ -34,8 +34,9 @@ def tree_of(process: Any, task: Task, method: Method, scale: Scale) -> Tree:
     padding = 0 if follows_a_rule(method) else padding_for(process, task.topology)
     whole = dynamics_of(process._padded(process.stages + padding))
     dynamics = ended(whole, process.stages) if process._horizon > process.stages else whole
-    topology = lengthened(_waiting_at_constants(dynamics, task.topology), padding)
-    units = units_for(scale, (process.stages, process.dim), dynamics)
+    law = Law(dynamics)
+    topology = lengthened(_waiting_at_constants(law, task.topology), padding)
+    units = units_for(scale, (process.stages, process.dim), law)
     if scale is not None:
         units = units._replace(sizes=padded_to(units.sizes, whole.stages, mode="edge"))
     task = task._replace(topology=topology, sizes=units.sizes, padding=padding)
@@ -78,10 +79,10 @@ def _of_tree(large: Tree, task: Task, method: Method, scale: Scale) -> Tree:
     return units.restored(in_precision(small, jax.dtypes.canonicalize_dtype(large.values.dtype)))
 
 
-def _waiting_at_constants(dynamics: Dynamics, topology: Topology) -> Topology:
-    if tracing() or not is_concrete(dynamics) or max((1, *topology.widths[:-1])) == 1:
+def _waiting_at_constants(law: Law, topology: Topology) -> Topology:
+    if tracing() or not is_concrete(law.dynamics) or max((1, *topology.widths[:-1])) == 1:
         return topology
-    moved = waiting(topology, (np.asarray(variances_of(dynamics))[: topology.stages] == 0).all(1))
+    moved = waiting(topology, (law.variances[: topology.stages] == 0).all(1))
     if stages := [t for t in range(topology.stages) if moved.widths[t] < topology.widths[t]]:
         warn(
             f"The process is constant at {listed(stages)}, so the branches wait for a later stage: "

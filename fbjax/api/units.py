@@ -21,7 +21,7 @@ from fbjax.trees.tree import Tree, scenarios_of
 
 Model = TypeVar("Model", bound=Tree | Lattice)
 Scale = str | Numbers | None
-Source = Dynamics | Paths | Tree | Lattice | tuple[Array, Array]  # or paths and their weights
+Source = Dynamics | Law | Paths | Tree | Lattice | tuple[Array, Array]  # or weighted paths
 
 
 class Units(NamedTuple):
@@ -81,7 +81,7 @@ def units_for(scale: Scale, shape: tuple[int, ...], *sources: Source) -> Units:
 
 def _extremes(source: Source) -> np.ndarray:
     """Each variable's least and greatest possible value, (2, D)."""
-    if isinstance(source, Dynamics) or not is_concrete(source):
+    if isinstance(source, Dynamics | Law) or not is_concrete(source):
         raise ValueError('scale="range" is for observed paths and trees, outside jit. Use "std".')
     if isinstance(source, Lattice):
         values, weights = source.values, source.marginals()
@@ -97,7 +97,8 @@ def variances_of(source: Source) -> Array:
     """(T, D)."""
     if isinstance(source, Paths):
         return observed_moments(source.values, source.weights, 0).variance
-    return _variances(source) if not isinstance(source, Dynamics) else Law(source).variances()
+    source = Law(source) if isinstance(source, Dynamics) else source
+    return source.variances if isinstance(source, Law) else _variances(source)
 
 
 @kernel()

@@ -67,9 +67,14 @@ class Law:
         """Noise paths, and the paths that they drive."""
         return simulated_paths(self.dynamics, _SEED, self.count)
 
+    @property
+    def has_closed_moments(self) -> bool:
+        return jax.eval_shape(lambda own: own.moments(0), self.dynamics) is not None
+
     def moments(self, lags: int) -> Moments:
         return closed_moments(self.dynamics, lags) or sample_moments(self.samples[1], lags)
 
+    @functools.cached_property
     def variances(self) -> Array:
         return to_host(self.moments(0)).variance
 
