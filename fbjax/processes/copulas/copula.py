@@ -12,6 +12,7 @@ from fbjax.basics.numerics import indices, ndtr, ratio
 from fbjax.basics.tpu import ndtri
 from fbjax.basics.types import Floats
 from fbjax.kernels import pytree, take, to_device
+from fbjax.kernels.fusion import unfused
 from fbjax.kernels.meshes import on_any_mesh
 from fbjax.kernels.resizing import padded_to, part_of
 from fbjax.processes.base import Process
@@ -179,7 +180,7 @@ class _Transformed(Wrapped):
 
     def step(self, state: Array, t: Array, noise: Array) -> tuple[Array, Array]:
         state, score = self.inner.step(state, t, noise)
-        return state, self._values(t, score)
+        return state, self._quantile(t, ndtr(score))
 
     def observe(self, belief: Array, t: Array, value: Array) -> Array:
         first, last = _levels(take(self.quantiles, t), value)
@@ -187,11 +188,13 @@ class _Transformed(Wrapped):
 
     def paths(self, belief: Array, t: Array, noise: Array) -> Array:
         stages = onward(jnp.arange(self.stages), t, noise.shape[1])
-        return self._values(stages[:, None], self.inner.paths(belief, t, noise))
+        # Fused with the lookups, Φ would not be vectorised, and would be computed twice.
+        levels = unfused(ndtr, self.inner.paths(belief, t, noise), self.dtype)
+        return self._quantile(stages[:, None], levels)
 
-    def _values(self, t: Array, scores: Array) -> Array:
+    def _quantile(self, t: Array, levels: Array) -> Array:
         count, variables = self.quantiles.shape[2], np.arange(self.dim, dtype=np.int32)
-        place = jnp.clip(ndtr(scores) * count - 0.5, 0, count - 1)
+        place = jnp.clip(levels * count - 0.5, 0, count - 1)
         below = jnp.clip(place.astype(jnp.int32), 0, count - 2)
         low, high = (take(self.quantiles, (t, variables, i)) for i in (below, below + 1))
         return jnp.where(place < count - 1, low + (place - below) * (high - low), high)
