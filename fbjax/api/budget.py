@@ -15,6 +15,7 @@ from fbjax.processes.estimation.fitting import estimate
 from fbjax.processes.gaussians.gaussian import Gaussian, linear_dynamics
 from fbjax.processes.paths import Paths, as_paths, paths_of_tree
 from fbjax.processes.sampling import seeds
+from fbjax.processes.sampling.simulation import Law
 from fbjax.quantizers.budgets.error_model import ErrorModel, Limit, uneven_candidate
 from fbjax.quantizers.budgets.of_paths import observed_candidate
 from fbjax.quantizers.budgets.regular import regular_candidates
@@ -86,8 +87,9 @@ class Budget:
                 "`budget.topology(process)` outside jit, vmap and grad, and pass the result."
             )
         limit = self._limit(process.stages)
-        units = units_for(scale, dynamics.shape, dynamics)
-        gaussian = units.of_dynamics(linear_dynamics(_surrogate(process, key))).linear
+        law = Law(dynamics, least=2**14)
+        units = units_for(scale, dynamics.shape, law)
+        gaussian = units.of_dynamics(linear_dynamics(_surrogate(process, law))).linear
         model = ErrorModel(gaussian, limit.size, seeds.seed_of(key))
         if model.idle.all():
             return Topology([1] * process.stages)
@@ -120,10 +122,10 @@ class Budget:
         return Limit(self.nodes or self.scenarios or 1, self.nodes is not None)
 
 
-def _surrogate(process: Process, key: Array) -> Gaussian:
+def _surrogate(process: Process, law: Law) -> Gaussian:
     if isinstance(process, Gaussian):
         return process
-    return _gaussian_of(Paths(process.sample(key, 2**14)), 0)
+    return _gaussian_of(Paths(law.samples[1]), 0)
 
 
 def _gaussian_of(paths: Paths, shrinkage: float | None) -> Gaussian:

@@ -57,15 +57,18 @@ def simulated_paths(dynamics: Dynamics, seed: Array, count: int) -> tuple[Array,
 class Law:
     """A process's law: in closed form where it offers one, and otherwise from one simulation."""
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics = dynamics
+    def __init__(
+        self, dynamics: Dynamics, simulated: tuple[Array, Array] | None = None, least: int = 2**11
+    ) -> None:
+        self.dynamics, self.simulated = dynamics, simulated
         fitting = 2**23 // (dynamics.stages * max(dynamics.dim, dynamics.noise_dim))
-        self.count = min(max(power_of_two(fitting), 2**11), 2**15)
+        self.count = min(max(power_of_two(fitting), least), 2**15)
 
-    @functools.cached_property
+    @property
     def samples(self) -> tuple[Array, Array]:
         """Noise paths, and the paths that they drive."""
-        return simulated_paths(self.dynamics, _SEED, self.count)
+        self.simulated = self.simulated or simulated_paths(self.dynamics, _SEED, self.count)
+        return self.simulated
 
     @property
     def has_closed_moments(self) -> bool:

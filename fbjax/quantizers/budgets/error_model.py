@@ -58,7 +58,8 @@ class ErrorModel:
             problems = tuple(itertools.product(stages, self.sizes.tolist()))
             metric = functools.partial(innovation_metric, dynamics, whole_future=True)
             settings = LloydSettings(samples=4096)
-            solved = quantize_innovations(metric, dynamics, problems, seed, 2, settings)
+            largest = int(self.sizes[-1])  # padding to it costs less than a kernel for each size
+            solved = quantize_innovations(metric, dynamics, problems, seed, 2, settings, largest)
             ends = np.cumsum([size for _, size in problems])[:-1]
             quantizers = list(zip(*(np.split(np.asarray(x), ends) for x in solved), strict=True))
             table = [quantizers[t * len(self.sizes) : (t + 1) * len(self.sizes)] for t in stages]

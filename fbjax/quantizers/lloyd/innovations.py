@@ -50,10 +50,12 @@ def quantize_innovations(
     seed: Array,
     order: int,
     settings: LloydSettings,
+    least_size: int = 1,
 ) -> tuple[Any, Any]:
     """The points (rows, D) and probabilities of all problems' quantizers, one after another.
 
-    They quantize the standard normal law, in each stage's `metric`.
+    They quantize the standard normal law, in each stage's `metric`. Each is padded to at least
+    `least_size` points, and those of one size share a kernel.
     """
     stages, counts = np.array(problems, np.int32).T
     dim, dtype = dynamics.noise_dim, dynamics.dtype
@@ -62,7 +64,7 @@ def quantize_innovations(
         return points[:, None].astype(dtype), probs.astype(dtype)
 
     solved = np.flatnonzero(counts > 1)  # a lone point is 0
-    shapes = [(coarsely(int(count)),) for count in counts[solved]]
+    shapes = [(coarsely(max(int(count), least_size)),) for count in counts[solved]]
     sizes = np.array(shared_shapes(shapes, [50 * _SAMPLES * dim] * len(shapes)), int).ravel()
     noise_seed, start_seed = seeds.pair(seed)
     found, first_row, height = [], np.zeros(len(counts), int), 1
