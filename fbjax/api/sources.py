@@ -39,7 +39,9 @@ def tree_of(process: Any, task: Task, method: Method, scale: Scale) -> Tree:
     units = units_for(scale, (process.stages, process.dim), law)
     if scale is not None:
         units = units._replace(sizes=padded_to(units.sizes, whole.stages, mode="edge"))
-    task = task._replace(topology=topology, sizes=units.sizes, padding=padding)
+    task = task._replace(
+        topology=topology, sizes=units.sizes, padding=padding, samples=law.simulated
+    )
     tree = units.restored(tree_of_process(units.of_dynamics(dynamics), task, method))
     tree = held_within(tree, *whole.limits) if whole.limits else tree
     return _without_foresight(shortened(tree, padding))

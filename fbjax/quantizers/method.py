@@ -21,10 +21,11 @@ class Task(NamedTuple):
     sizes: Array | None = None  # (T, D)
     offsets: Array | None = None
     padding: int = 0  # stages at the end that are constant, and that nobody will see
+    samples: tuple[Array, Array] | None = None  # `Law.samples` in the user's units, if at hand
 
 
 jax.tree_util.register_dataclass(
-    Task, ["key", "sizes", "offsets"], ["topology", "order", "padding"]
+    Task, ["key", "sizes", "offsets", "samples"], ["topology", "order", "padding"]
 )
 
 

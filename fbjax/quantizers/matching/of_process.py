@@ -37,7 +37,10 @@ class _Parents(NamedTuple):
 
 def matched_tree(dynamics: Dynamics, task: Task) -> Tree:
     topology, real = task.topology, task.topology.stages - task.padding
-    law, dim, noise_dim = Law(dynamics), dynamics.dim, dynamics.noise_dim
+    law, dim, noise_dim = Law(dynamics, task.samples), dynamics.dim, dynamics.noise_dim
+    if task.samples and task.sizes is not None:
+        noise, paths = task.samples
+        law = Law(dynamics, (noise, paths / task.sizes.astype(paths.dtype)))
     stages = stages_of(topology, dim, noise_dim)
     cell_seed, fill_seed = seeds.pair(seeds.seed_of(task.key))
     cells, cell_rows = noise_cells(law, stages, cell_seed, task.order)
