@@ -129,5 +129,5 @@ def _surrogate(process: Process, law: Law) -> Gaussian:
 
 
 def _gaussian_of(paths: Paths, shrinkage: float | None) -> Gaussian:
-    """Only its moments count here, so it does not warn as `Gaussian.fit` would."""
+    """The Gaussian with the paths' moments. Unlike `Gaussian.fit`, it does not warn."""
     return Gaussian(*estimate(paths.values, paths.weights, shrinkage)[:2])

@@ -30,12 +30,12 @@ from fbjax.trees.twins import tells_the_future, twin_stages, waiting, with_twins
 
 @functools.singledispatch
 def tree_of(process: Any, task: Task, method: Method, scale: Scale) -> Tree:
-    """In the source's own units."""
+    """Build the tree of a process, in the process's own units."""
     padding = 0 if follows_a_rule(method) else padding_for(process, task.topology)
     whole = dynamics_of(process._padded(process.stages + padding))
     dynamics = ended(whole, process.stages) if process._horizon > process.stages else whole
     law = Law(dynamics)
-    topology = lengthened(_waiting_at_constants(law, task.topology), padding)
+    topology = lengthened(_postponed_at_constants(law, task.topology), padding)
     units = units_for(scale, (process.stages, process.dim), law)
     if scale is not None:
         units = units._replace(sizes=padded_to(units.sizes, whole.stages, mode="edge"))
@@ -81,14 +81,14 @@ def _of_tree(large: Tree, task: Task, method: Method, scale: Scale) -> Tree:
     return units.restored(in_precision(small, jax.dtypes.canonicalize_dtype(large.values.dtype)))
 
 
-def _waiting_at_constants(law: Law, topology: Topology) -> Topology:
+def _postponed_at_constants(law: Law, topology: Topology) -> Topology:
     if tracing() or not is_concrete(law.dynamics) or max((1, *topology.widths[:-1])) == 1:
         return topology
     moved = waiting(topology, (law.variances[: topology.stages] == 0).all(1))
     if stages := [t for t in range(topology.stages) if moved.widths[t] < topology.widths[t]]:
         warn(
-            f"The process is constant at {listed(stages)}, so the branches wait for a later stage: "
-            f"the tree is {moved}. A tree cannot look ahead. Give such stages the factor 1."
+            f"The process is constant at {listed(stages)}, where a tree cannot branch. Branching "
+            f"is postponed, and the tree is {moved}. Give constant stages the factor 1."
         )
     return moved
 
@@ -98,8 +98,8 @@ def _without_foresight(tree: Tree) -> Tree:
         return tree
     merged = with_twins_merged(tree)
     warn(
-        f"Siblings of equal value at {listed(stages)} became one node, so their branches wait for "
-        f"a later stage: the tree is {merged.topology}. A tree cannot look ahead. Branch less at "
+        f"Siblings of equal value at {listed(stages)} became one node, as a planner cannot tell "
+        f"them apart. Branching is postponed, and the tree is {merged.topology}. Branch less at "
         "such stages."
     )
     return to_device(merged, beside=tree.values)

@@ -34,7 +34,7 @@ class Units(NamedTuple):
         return dynamics if self.sizes is None else scaled(dynamics, 1 / self.sizes)
 
     def of_values(self, values: Any) -> Any:
-        """For paths (n, t, D)."""
+        """Scale paths (n, t, D)."""
         if self.sizes is None:
             return values
         return values / self.sizes[: values.shape[1]].astype(values.dtype)
@@ -53,7 +53,7 @@ class Units(NamedTuple):
 
 
 def _times(tree: Model, factors: Array) -> Model:
-    """The root counts as the first stage does."""
+    """Multiply a tree's values by factors (T, D). The root counts as the first stage does."""
     values, root = tree.values, tree.root
     factors = factors.astype(values.dtype)
     moved = dataclasses.replace(tree, values=values * factors[:, None], root=root * factors[0])
@@ -61,7 +61,7 @@ def _times(tree: Model, factors: Array) -> Model:
 
 
 def units_for(scale: Scale, shape: tuple[int, ...], *sources: Source) -> Units:
-    """For "std", each variable's variance is averaged over the stages, and over the sources."""
+    """The units that `scale` names. "std" averages each variance over stages and sources."""
     if scale is None:
         return Units()
     if isinstance(scale, str):
@@ -94,7 +94,7 @@ def _extremes(source: Source) -> np.ndarray:
 
 
 def variances_of(source: Source) -> Array:
-    """(T, D)."""
+    """The variance of each stage and variable, (T, D)."""
     if isinstance(source, Paths):
         return observed_moments(source.values, source.weights, 0).variance
     source = Law(source) if isinstance(source, Dynamics) else source

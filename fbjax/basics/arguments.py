@@ -34,7 +34,7 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
 
 
 def warn(message: str) -> None:
-    """A warning that points to the user's own line."""
+    """Give a warning that points to the user's own line."""
     files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe())]
     ours = (os.path.dirname(os.path.dirname(__file__)) + os.sep, functools.__file__)
     level = next((level for level, file in enumerate(files, 1) if not file.startswith(ours)), 1)

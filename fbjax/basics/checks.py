@@ -18,7 +18,7 @@ def is_concrete(*trees: object) -> bool:
 
 
 def real_arrays(**named: Any) -> list[Any]:
-    """Finite arrays of one float dtype. They are NumPy's, unless traced or placed on a device."""
+    """Check for finite arrays, and give them one dtype. Unplaced concrete ones become NumPy's."""
     arrays = []
     for name, value in named.items():
         try:
@@ -41,7 +41,7 @@ def real_arrays(**named: Any) -> list[Any]:
 
 
 def checked_sizes(scale: Numbers, shape: tuple[int, ...]) -> Any:
-    """A `scale` of numbers, as an array (T, D)."""
+    """Check a `scale` of numbers, and expand it to (T, D)."""
     (sizes,) = real_arrays(scale=scale)
     sizes = sizes[:, None] if shape[1] == 1 and sizes.shape == shape[:1] else sizes
     if sizes.shape not in ((), shape[1:], shape):
@@ -60,7 +60,7 @@ def check_order(order: int) -> None:
 
 
 def checked_key(key: jax.Array | int | None) -> jax.Array:
-    """One JAX random key, typed or raw. An integer is its seed, and None is the seed 0."""
+    """Check for one JAX random key, typed or raw. An integer is a seed, and None the seed 0."""
     key = 0 if key is None else key
     if isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < 2**32:
         return jax.random.key(np.uint32(key))

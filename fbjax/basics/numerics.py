@@ -12,7 +12,7 @@ constant = lax.stop_gradient
 
 
 def indices(count: int) -> Any:
-    """A static table, which a compiled function takes as it would JAX's array."""
+    """0, ..., count - 1 as a static table, which a compiled function takes as a JAX array."""
     return np.arange(count, dtype=np.int32)
 
 
@@ -30,7 +30,7 @@ def ndtr(x: Array) -> Array:
 
 
 def solve_definite(matrix: Array, columns: Array) -> Array:
-    """For positive definite matrices. It compiles in a third of the time of a general solve."""
+    """Solve a positive definite system. It compiles in a third of a general solve's time."""
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     half = lax.linalg.triangular_solve(factor, columns, left_side=True, lower=True)
     return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
@@ -71,7 +71,7 @@ def stage_cost(difference: Array, order: int, axis: int = -1) -> Array:
 
 
 def path_cost(difference: Array, order: int) -> Array:
-    """Stage costs summed over the stages, for differences shaped (..., stages, D)."""
+    """The stage costs of differences (..., stages, D), summed over the stages."""
     return total(stage_cost(difference, order))
 
 

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 
 
 def draw(law: Callable[..., Array], key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """`law` is `jax.random.normal` or the like."""
+    """Draw from a `law` such as `jax.random.normal`."""
     if dtype != np.float64:
         return law(key, shape, dtype)
     return lax.platform_dependent(
@@ -30,7 +30,7 @@ def ndtri(levels: Array) -> Array:
 
 
 def _from_the_nearer_tail(levels: Array) -> Array:
-    """In float32, a level near 1 would round to it."""
+    """The quantile in float32, from the nearer tail, as a level near 1 would round to it."""
     upper = levels > 0.5
     tail = jnp.where(upper, 1 - levels, levels).astype(np.float32)
     return jnp.where(upper, -1, 1) * special.ndtri(tail).astype(levels.dtype)

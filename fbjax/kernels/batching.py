@@ -18,7 +18,7 @@ _KEPT = "kept"
 
 
 def each(function: Callable[..., Result], *rows: Any, iterative: bool = False) -> Result:
-    """`vmap`. A lone entry keeps its loops simple, and without `jit` a debugger sees numbers.
+    """`vmap` over a tile's nodes. A lone node skips it, and without `jit` a debugger sees numbers.
 
     A CPU takes the entries of an `iterative` function in turn, so that none waits for the slowest.
     """
@@ -46,13 +46,13 @@ def node_kernel(
 
 
 def in_bounded_memory(function: Callable[..., Result], elements: int) -> Callable[..., Result]:
-    """For a function of arrays whose calls work on `elements` numbers in all."""
+    """Checkpoint a function whose calls work on many `elements` in all."""
     large = elements > _STORED_ELEMENTS and tracing()
     return jax.checkpoint(function, prevent_cse=False) if large else function
 
 
 def recomputed(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Reverse mode stores only what is `kept`, which also leaves it less to compile."""
+    """Checkpoint a function, so that reverse mode stores and compiles only what is `kept`."""
     policy = jax.checkpoint_policies.save_only_these_names(_KEPT)
     return jax.checkpoint(function, prevent_cse=False, policy=policy) if tracing() else function
 

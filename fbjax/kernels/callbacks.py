@@ -14,7 +14,7 @@ def on_host(
     arrays: Sequence[Array],
     no_derivative: str,
 ) -> list[Array]:
-    """`function(*arrays)`, for floats. Asking for a derivative raises the message `no_derivative`.
+    """Call a NumPy function of floats. Asking for its derivative raises `no_derivative`.
 
     The callback's thread may not have float64 switched on, so numbers travel as their bits.
     """

@@ -38,7 +38,7 @@ def in_place(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Re
 
 
 def algorithm(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """For a function that drives kernels. Under `vmap` or `grad` it compiles as one program."""
+    """Compile a function that drives kernels as one program, but only under `vmap` or `grad`."""
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
         compiled = jax.jit(function, static_argnames=static)
@@ -58,12 +58,12 @@ def tracing() -> bool:
 
 
 def to_host(tree: object) -> Any:
-    """Concrete arrays in NumPy. Tracers stay as they are."""
+    """Turn concrete arrays into NumPy's. Tracers stay as they are."""
     return jax.tree.map(lambda x: np.asarray(x) if is_concrete(x) else x, tree)
 
 
 def to_device(tree: object, beside: object = None) -> Any:
-    """NumPy's arrays as JAX's, on the device that holds `beside` if that was placed."""
+    """Turn NumPy's arrays into JAX's, on the device that holds `beside` if that was placed."""
     placed = is_concrete(beside) and getattr(beside, "committed", False)
     devices = beside.devices() if placed else ()  # type: ignore[attr-defined]
     place = next(iter(devices)) if len(devices) == 1 else None
@@ -72,6 +72,6 @@ def to_device(tree: object, beside: object = None) -> Any:
 
 @contextlib.contextmanager
 def in_float64_on_the_host() -> Iterator[None]:
-    """For kernels within work on observed paths, which NumPy holds in float64."""
+    """Run kernels on the CPU in float64, as NumPy holds observed paths."""
     with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
         yield

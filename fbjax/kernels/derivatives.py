@@ -35,7 +35,10 @@ def _surrogate_jvp(
 
 
 def differentiated_as(plain: Callable[..., Any], smooth: Callable[..., Any]) -> Callable[..., Any]:
-    """Two forms of one function, which closes over no array. Only derivatives trace the second."""
+    """A function with the values of `plain` and the derivatives of `smooth`.
+
+    Neither may close over an array. Only derivatives trace `smooth`.
+    """
     function = jax.custom_jvp(lambda *inputs: plain(*inputs))
     function.defjvp(lambda primals, tangents: jax.jvp(smooth, primals, tangents))
     return function

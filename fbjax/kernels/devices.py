@@ -42,7 +42,7 @@ def device() -> Device:
 
 
 def by_platform(cpu: Callable[[], Result], accelerator: Callable[[], Result]) -> Result:
-    """Two forms of an inner loop. Only that of the platform compiled for is lowered."""
+    """Choose between two forms of an inner loop. Only the platform's own is lowered."""
     if _pretended:
         return accelerator() if device().wide else cpu()
     return lax.platform_dependent(cpu=cpu, default=accelerator)
@@ -50,7 +50,7 @@ def by_platform(cpu: Callable[[], Result], accelerator: Callable[[], Result]) ->
 
 @contextlib.contextmanager
 def settings_of(pretended: Device) -> Iterator[None]:
-    """For tests and counts of an accelerator's form on a CPU. It drops all compiled code."""
+    """Use another device's settings, for tests and counts. This drops all compiled code."""
     _pretended.append(pretended)
     jax.clear_caches()
     try:

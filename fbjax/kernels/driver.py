@@ -46,7 +46,7 @@ def run_tiles(
     task: str = "",
     at_once: bool = True,
 ) -> Carry:
-    """The tables after all tiles. Those of one stage `t` may run `at_once`."""
+    """Run all tiles, and return the tables. The tiles of one stage `t` may run `at_once`."""
     if tracing():
         return fold(lambda old, tile: scatter(old, tile, apply(gather(old, tile))), tables, batches)
 
@@ -139,7 +139,7 @@ def over_rows(
 
 
 def when(test: Any, step: Callable[[Carry], Carry], carry: Carry) -> Carry:
-    """For a step that is seldom needed, so that a plain call need not compile it."""
+    """Apply `step` if `test` holds. A plain call compiles the step only once it is needed."""
     if is_concrete(test):
         return step(carry) if test else carry
     return cond(test, step, lambda same: same, carry)

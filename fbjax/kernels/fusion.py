@@ -11,7 +11,7 @@ from fbjax.kernels.loops import cond, varying
 
 
 def unfused(function: Callable[[Array], Array], x: Array, dtype: DTypeLike) -> Array:
-    """An elementwise function with results of `dtype`, fused with nothing before or after it.
+    """Apply an elementwise function with results of `dtype`, fused with nothing around it.
 
     On a CPU, XLA fuses across a barrier but not into a branch. A GPU's host would wait on one.
     """

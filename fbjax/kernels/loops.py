@@ -13,7 +13,7 @@ from fbjax.kernels.devices import device
 
 
 def varying(arrays: Result) -> Result:
-    """Under `shard_map`, constants have another type than each device's own data. These do not."""
+    """Mark arrays as varying by device, since under `shard_map` constants have another type."""
     axes = jax.sharding.get_abstract_mesh().manual_axes
     if not axes or not jax.config.values.get("check_vma", True):
         return arrays
@@ -40,7 +40,7 @@ def repeat_while(go_on: Callable[[Any], Any], step: Callable[[Any], Any], carry:
 
 
 def repeat(step: Callable[[Array, Carry], Carry], carry: Carry, times: int) -> Carry:
-    """For searches, which have no derivative. Unlike a scan, it is not taken apart by `grad`."""
+    """A counted loop for searches, which have no derivative. `grad` does not take it apart."""
 
     def counted(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
         return state[0] + 1, step(*state)
@@ -49,7 +49,7 @@ def repeat(step: Callable[[Array, Carry], Carry], carry: Carry, times: int) -> C
 
 
 def converge(go_on: Callable[[Any], Any], step: Callable[[Any], Any], carry: Carry) -> Carry:
-    """`repeat_while`, where steps beyond the end do no harm. An accelerator tests only some."""
+    """`repeat_while` for steps that do no harm beyond the end. An accelerator tests only some."""
 
     def several(carry: Carry) -> Carry:
         # Unrolled, they need no counter, and XLA drops what only the skipped tests would read.

@@ -15,7 +15,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def on_any_mesh(function: Function) -> Function:
-    """For a public call that JAX may transform."""
+    """Decorate a public call that JAX may transform, so that it accepts explicit axes."""
 
     @functools.wraps(function)
     def run(*args: object, **named: object) -> Any:
@@ -71,6 +71,6 @@ def _with_automatic_axes(function: Callable[..., Any], arrays: _Traced, mesh: Ab
 
 
 def _is_about_a_mesh(error: Exception) -> bool:
-    """JAX gives these errors no public type."""
+    """Recognise a mesh's errors by their text, as JAX gives them no public type."""
     signs = ("context mesh", "not found in mesh", "out_sharding=")
     return any(sign in str(error).lower() for sign in signs)

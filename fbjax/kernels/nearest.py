@@ -84,7 +84,7 @@ def _point_by_point(
 
 
 def as_columns(samples: Array) -> Array:
-    """With samples on the last axis, and stored so, the loops over them are pure SIMD."""
+    """Store the samples on the last axis, where the loops over them are pure SIMD."""
     return lax.optimization_barrier(jnp.moveaxis(lax.stop_gradient(samples), 0, -1))
 
 
@@ -97,7 +97,7 @@ def _point_costs(points: Array, columns: Array, count: int) -> Array:
 
 
 def nearest_point(points: Array, columns: Array, live: Array, count: int) -> tuple[Array, Array]:
-    """For the first samples of (k, N), the nearest `live` point of (B, k), and the squared gap.
+    """The nearest `live` point of (B, k) to each of `count` samples (k, N), and its squared gap.
 
     Runs of samples take turns to break ties, so equal points share their samples.
     """
@@ -121,7 +121,7 @@ def nearest_point(points: Array, columns: Array, live: Array, count: int) -> tup
 
 
 def _smallest_in_parts(x: Array) -> Array:
-    """Fused into one reduction, costs of four or more coordinates would not be vectorised."""
+    """The minimum in parts, since one reduction over four or more coordinates stays scalar."""
     parts = jnp.array_split(lax.optimization_barrier(x), min(len(x), 12))
     return functools.reduce(jnp.minimum, map(smallest, parts))
 

@@ -13,7 +13,7 @@ from fbjax.kernels.loops import varying
 
 
 def in_float64(function: Callable[..., tuple[Any, Array, Any]]) -> Callable[..., Any]:
-    """For a function that returns results, whether they are sound, and extras with no derivative.
+    """Run a function in float64. It returns results, whether they are sound, and constant extras.
 
     JAX would transpose the derivative later, without float64, so it is transposed at once. Results
     that are not sound have the derivative NaN, but only if something depends on them. So a loss

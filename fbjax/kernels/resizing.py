@@ -13,7 +13,7 @@ from fbjax.kernels.compiling import to_device
 
 
 def padded_to(array: Any, *sizes: int, mode: Any = "constant") -> Any:
-    """With these sizes of its leading axes."""
+    """Pad an array's leading axes to these sizes."""
     widths = [(0, size - own) for size, own in zip(sizes, array.shape, strict=False)]
     widths += [(0, 0)] * (array.ndim - len(sizes))
     if not np.any(widths):

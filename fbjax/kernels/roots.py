@@ -9,7 +9,7 @@ from fbjax.basics.numerics import matmul
 
 
 def inverse_root(cov: Array) -> Array:
-    """For matrices (..., k, k) of order one. Directions with next to no variance stay small."""
+    """C^(-1/2) for covariances (..., k, k) of order one. Near-constant directions stay small."""
     if cov.shape[-1] == 1:
         return jnp.maximum(cov, _floor(cov)) ** -0.5
     return _inverse_root(cov)

@@ -24,13 +24,13 @@ def power_of_two(at_least: int) -> int:
 
 
 def coarsely(size: int) -> int:
-    """1, 4, 6, 8, 12, 16, 24, ...: for kernels that take longer to compile than to run."""
+    """Round up to 1, 4, 6, 8, 12, 16, 24, ..., for kernels that compile longer than they run."""
     step = max(2, power_of_two(size) // 4)
     return 1 if size == 1 else max(4, -(-size // step) * step)
 
 
 def finely(size: int) -> int:
-    """1, 2, ..., 8, 10, 12, 14, 16, 20, ...: at most a quarter more."""
+    """Round up to 1, 2, ..., 8, 10, 12, 14, 16, 20, ..., which is at most a quarter more."""
     step = max(1, power_of_two(size) // 8)
     return -(-size // step) * step
 

@@ -15,7 +15,7 @@ NOWHERE = 2**30  # the first of the rows that no table has
 
 
 def take(tables: Any, rows: Any) -> Any:
-    """Rows of each array in a pytree. They must be in range, as nothing is compiled to check."""
+    """Read rows of each array in a pytree. They must be in range, as nothing checks them."""
 
     def read(table: Any) -> Array:
         flat, index = _flattened(jnp.asarray(table), rows)
@@ -27,7 +27,7 @@ def take(tables: Any, rows: Any) -> Any:
 
 @kernel("width")
 def some_rows(tables: Result, first: Array, width: int) -> Result:
-    """Consecutive rows. The last one stands in for those beyond it."""
+    """Read `width` rows from `first` on. The last row stands in for those beyond it."""
     rows = first + np.arange(width, dtype=np.int32)
     return jax.tree.map(lambda table: take(table, jnp.minimum(rows, len(table) - 1)), tables)
 

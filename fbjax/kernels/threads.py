@@ -65,7 +65,7 @@ def core_count() -> int:
 
 
 def taking_turns(compiled: Any) -> Callable[..., Any]:
-    """A jitted function that runs in one worker at a time, where two could block each other."""
+    """Let a jitted function run in one worker at a time, where two could block each other."""
 
     @functools.wraps(compiled.__wrapped__)
     def run(*args: object, **named: object) -> Any:

@@ -21,7 +21,7 @@ Static = tuple[tuple[str, object], ...]
 
 
 def one_history(array: Array, dim: int) -> Array:
-    """(t, D), also from a batch of one path, as `locate` takes it."""
+    """Reshape a history to (t, D). It may also be a batch of one path, as `locate` takes it."""
     if dim == 1 and array.ndim == 1:
         return array[:, None]
     if array.ndim == 3 and len(array) == 1:
@@ -61,7 +61,7 @@ class Process(abc.ABC):
         return process
 
     def _after(self, history: Array, **changes: object) -> Self:
-        """The stages that follow `history`, whose law these `changes` give."""
+        """The process of the stages that follow `history`, whose law these `changes` give."""
         t = len(history)
         names, today = self.stage_names and self.stage_names[t:], history[-1] if t else self._today
         changes |= {"stages": self.stages - t, "_passed": self._passed + t}
@@ -73,7 +73,7 @@ class Process(abc.ABC):
         return self.stages + self._passed
 
     def _padded(self, stages: int) -> Self:
-        """With harmless stages after the last, whose values mean nothing."""
+        """The process with harmless stages after the last, whose values mean nothing."""
         return self._replace(stages=stages, stage_names=None, _passed=0, **self._longer(stages))
 
     def _longer(self, stages: int) -> dict[str, object]:
@@ -105,7 +105,7 @@ class Process(abc.ABC):
 
     @on_any_mesh
     def sample(self, key: Array | int, count: int) -> Array:
-        """Independent paths, shaped (count, T, D)."""
+        """Draw independent paths, shaped (count, T, D)."""
         check_count("count", count)
         return _sample(dynamics_of(self), checked_key(key), count)
 

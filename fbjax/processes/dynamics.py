@@ -54,7 +54,10 @@ class Sampler(Protocol):
 
 
 class Dynamics(abc.ABC):
-    """A new process defines `start`, `step` and `observe`, and may give the rest in closed form."""
+    """A process as a state and a step: (state, X_t) = step(state, t, ε_t), with ε_t ~ N(0, I).
+
+    A new process defines `start`, `step` and `observe`, and may give the rest in closed form.
+    """
 
     @property
     def traits(self) -> Traits:
@@ -72,7 +75,7 @@ class Dynamics(abc.ABC):
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, int]:
-        """T and D."""
+        """The numbers of stages and of variables, T and D."""
 
     @property
     @abc.abstractmethod
@@ -124,7 +127,7 @@ class Dynamics(abc.ABC):
         return self, beliefs
 
     def outlook(self, belief: Belief, t: Array, noise: Array) -> Outlook:
-        """What stage t's noise means for the future, estimated from a few rollouts."""
+        """The future's moments given stage t's noise, estimated from a few rollouts."""
         later = _rollout_noise(self.stages, self.noise_dim).astype(noise.dtype)
         now = (np.arange(self.stages) == 0)[:, None]
         paths = self.paths(belief, t, jnp.where(now, noise, later))
@@ -173,7 +176,7 @@ def paths_from_start(dynamics: Dynamics, noise: Array) -> Array:
 
 
 def belief_after(dynamics: Dynamics, history: Array, known: Array) -> Belief:
-    """After the first `known` stages of a padded history."""
+    """The belief after the first `known` stages of a padded history."""
 
     def observe(belief: Belief, stage: tuple[Array, Array]) -> tuple[Belief, None]:
         return cond(
@@ -194,19 +197,19 @@ def _rollout_noise(stages: int, dim: int) -> np.ndarray:
 
 
 def within(future: Array, t: Array) -> Array:
-    """An array about stages t onward, with zeros beyond the last stage."""
+    """Set the rows beyond the last stage to zero, in an array about stages t onward."""
     inside = t + np.arange(len(future), dtype=np.int32) < len(future)
     return jnp.where(inside.reshape(-1, *[1] * (future.ndim - 1)), future, 0)
 
 
 def onward(by_stage: Array, t: Array, count: int | None = None) -> Array:
-    """`count` rows from t on, or T of them. The last stage stands in for those beyond it."""
+    """Read `count` rows from t on, or T of them. The last stage stands in for those beyond it."""
     rows = t + np.arange(count or len(by_stage), dtype=np.int32)
     return take(by_stage, rows.clip(max=len(by_stage) - 1))
 
 
 def shifted(future: Array) -> Array:
-    """An array about the future, a stage later."""
+    """Move an array about the future one stage on."""
     return jnp.concatenate([future[1:], jnp.zeros_like(future[:1])])
 
 

@@ -33,7 +33,7 @@ class Misses(NamedTuple):
 
 
 def misses_of(ours: Moments, source: Moments, rounding: float) -> Misses:
-    """What is within the `rounding` of the values, as a share of their size, is no miss."""
+    """Compare moments. An error within `rounding`, as a share of the values' size, is no miss."""
     ours, source = (Moments._make(np.asarray(x, float) for x in side) for side in (ours, source))
     mean, deviation = np.asarray(source.mean), np.asarray(source.deviation)
     resolution = rounding * abs(mean)
@@ -49,7 +49,7 @@ def misses_of(ours: Moments, source: Moments, rounding: float) -> Misses:
 
 
 def listed(indices: NDArray[np.integer] | list[int]) -> str:
-    """Stages, counted from 1."""
+    """Name stages in words, counting from 1."""
     numbers = [str(t + 1) for t in indices]
     if len(numbers) > 4:
         return f"{len(numbers)} stages from {numbers[0]} to {numbers[-1]}"

@@ -33,18 +33,18 @@ class Moments(NamedTuple):
 
     @property
     def correlations(self) -> Array:
-        """Shaped like `lagged`, and zero where a value is constant."""
+        """The correlations, shaped like `lagged`, and zero where a value is constant."""
         return self.times(self.unit).lagged
 
     def times(self, factors: Array | np.ndarray) -> "Moments":
-        """Those of the process multiplied by `factors` (T, D)."""
+        """The moments of the process multiplied by `factors` (T, D)."""
         before = earlier(factors, self.lagged.shape[1] - 1)
         lagged = self.lagged * factors[:, None, :, None] * before[:, :, None]
         return Moments(self.mean * factors, lagged)
 
 
 def earlier(by_stage: Any, lags: int) -> Array:
-    """(T, lags + 1, ...): each stage's row and those before it, with zeros before the first."""
+    """Each stage's row and those before it, (T, lags + 1, ...), with zeros before the first."""
     rows = np.arange(len(by_stage))[:, None] - np.arange(lags + 1)
     exists = (rows >= 0).reshape(rows.shape + (1,) * (by_stage.ndim - 1))
     return by_stage[rows.clip(0)] * exists
@@ -61,7 +61,7 @@ def band_of(cov: Array, dim: int, lags: int) -> Array:
 
 @kernel("lags")
 def sample_moments(paths: Array, lags: int, weights: Array | None = None) -> Moments:
-    """Those of weighted paths (n, T, D), taken as a law of their own."""
+    """The moments of weighted paths (n, T, D), taken as a law of their own."""
     weights = jnp.full(len(paths), 1 / len(paths), paths.dtype) if weights is None else weights
     by_stage = paths.swapaxes(0, 1)
     stages = len(by_stage)
@@ -82,7 +82,7 @@ def sample_moments(paths: Array, lags: int, weights: Array | None = None) -> Mom
 
 
 def observed_moments(paths: np.ndarray, weights: np.ndarray, lags: int) -> Moments:
-    """The same for data on the host, in float64."""
+    """`sample_moments` for data on the host, in float64."""
     anchor, (_, stages, dim) = paths[weights.argmax()], paths.shape
     centred = np.subtract(paths.transpose(1, 2, 0), anchor[..., None], dtype=float, order="C")
     shift = centred @ weights

@@ -94,12 +94,12 @@ def names_of(source: Any) -> dict[str, Any]:
 
 
 def shape_of(source: Any) -> tuple[int, ...]:
-    """T and D, of a process, paths or a tree."""
+    """The numbers of stages and variables of a process, paths or a tree."""
     return source.values.shape[1:] if isinstance(source, Paths) else (source.stages, source.dim)
 
 
 def as_paths(paths: Paths | Numbers, impossible: bool = False) -> Paths:
-    """Those of weight 0 are left out, unless the `impossible` ones are wanted."""
+    """Turn an array into `Paths`. Paths of weight 0 stay only if `impossible` ones are wanted."""
     paths = paths if isinstance(paths, Paths) else Paths(paths)
     return paths if impossible or paths.weights.all() else paths[paths.weights > 0]
 

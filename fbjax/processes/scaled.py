@@ -15,7 +15,7 @@ from fbjax.processes.wrapped import Wrapped
 
 @kernel()
 def scaled(dynamics: Dynamics, factors: Array) -> Dynamics:
-    """Gaussians and lognormals stay what they are, and so keep their closed forms."""
+    """Multiply a process by factors. Gaussians and lognormals keep their kind and closed forms."""
     factors = factors.astype(dynamics.dtype)
     if linear := dynamics.linear:
         return _ScaledLinear(linear.mean * factors, linear.centred(), factors)
@@ -26,7 +26,7 @@ def scaled(dynamics: Dynamics, factors: Array) -> Dynamics:
 
 @kernel()
 def ended(dynamics: Dynamics, stages: Array) -> Dynamics:
-    """Constant after so many stages."""
+    """Make a process constant after so many stages."""
     inside = (indices(dynamics.stages) < stages)[:, None] * jnp.ones(dynamics.dim, dynamics.dtype)
     if log := dynamics.log_linear:
         return Exponential(scaled(log, inside).linear)

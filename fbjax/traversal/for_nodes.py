@@ -37,12 +37,12 @@ class Rows(NamedTuple):
 
 
 def of_parents(table: str, first_row: np.ndarray) -> Rows:
-    """A row a node. The nodes just above stage t begin at `first_row[t]`."""
+    """One row for each node. The nodes just above stage t begin at `first_row[t]`."""
     return Rows(table, lambda tile: first_row[tile.t, None] + tile.parents)
 
 
 def of_children(table: str, first_row: np.ndarray) -> Rows:
-    """A row a child. The nodes of stage t begin at `first_row[t]`."""
+    """One row for each child. The nodes of stage t begin at `first_row[t]`."""
     return Rows(table, lambda tile: first_row[tile.t, None, None] + tile.members)
 
 
@@ -98,7 +98,7 @@ def for_nodes(
     task: str = "",
     store: Callable[[Tables, Array, Tables], Tables] | None = None,
 ) -> Tables:
-    """The tables afterwards. Those that are written are used up, so they must be the caller's own.
+    """Visit the nodes, and return the tables. Written tables are donated, so must be the caller's.
 
     `store(tables, t, results)` may take the place of writing row by row.
     """

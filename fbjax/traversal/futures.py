@@ -27,7 +27,7 @@ from fbjax.trees.tree import Tree
 
 
 class Futures(NamedTuple):
-    """For the nodes of the stages that branch, the path from the node on: (nodes, T, D).
+    """The mean and deviation of the path from each branching stage's nodes on: (nodes, T, D).
 
     A path starts at its node's own stage, and is zero beyond the last one.
     """
@@ -39,13 +39,13 @@ class Futures(NamedTuple):
 
 
 def followed_shares(topology: Topology, dim: int, dtype: DTypeLike) -> Any:
-    """For each stage, the share of a later spread that the next branching can follow."""
+    """ρ = √(1 - b^(-2/D)) by stage: the share of a later spread that the next b children follow."""
     children = np.append(np.array(topology.widths[1:]) / topology.widths[:-1], 1)
     return np.sqrt(1 - children ** (-2 / dim)).astype(dtype)
 
 
 def live_probs(probs: Array, node: Node) -> Array:
-    """Of a node's children, with zeros as padding and scaled to sum to one."""
+    """The probabilities of a node's children, with zeros as padding and scaled to sum to one."""
     probs = jnp.where(node.live, probs, 0)
     return probs / probs.sum()
 
@@ -56,7 +56,7 @@ def futures_of(tree: Tree, height: Callable[[int], int] = int) -> Futures:
     above, below, recent_rows = in_turns("ahead", topology)
     ahead, kept = blank_tables(((recent_rows,), (height(rows),)), *[(path, path)] * 2)
     tables = for_nodes(
-        _looking_ahead,
+        _future_moments,
         Visit(topology, reversed(range(tree.stages)), Work(2 * path.size, 20, finely)),
         {"children": (tree.values, tree.probs), "ahead": ahead, "kept": kept},
         reads=[in_tree("children", topology), below],
@@ -66,10 +66,10 @@ def futures_of(tree: Tree, height: Callable[[int], int] = int) -> Futures:
 
 
 @node_kernel()
-def _looking_ahead(
+def _future_moments(
     node: Node, children: tuple[Array, Array], later: tuple[Array, Array], *, t: Array
 ) -> dict:
-    """`later` holds each child's mean and variance from the next stage on."""
+    """A node's future moments, from each child's mean and variance after its stage (`later`)."""
     own, probs = children[0][:, None], live_probs(children[1], node)
     mean, variance = (jnp.where(t + 1 < x.shape[1], x[:, :-1], 0) for x in later)
     mean, variance = jnp.hstack([own, mean]), jnp.hstack([0 * own, variance])

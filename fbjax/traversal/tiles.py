@@ -46,7 +46,7 @@ class Work(NamedTuple):
     lone_elements: int | None = None  # if only children have a simpler kernel of their own
 
     def in_turn(self, factor: int) -> "Work":
-        """For a kernel that a CPU runs node by node. Its tiles can be wider by this factor."""
+        """The work of a kernel that a CPU runs node by node, in tiles wider by this factor."""
         factor = 1 if device().wide else factor
         return self._replace(elements=self.elements // factor, passes=self.passes * factor)
 

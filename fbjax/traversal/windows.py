@@ -27,7 +27,7 @@ class Windows(NamedTuple):
 
     @property
     def first_rows(self) -> Rows:
-        """For writing: each node once, in the first scenario that passes through it."""
+        """The rows to write: each node once, in the first scenario that passes through it."""
 
         def first(tile: Tile) -> np.ndarray:
             rows, inside = self._rows(tile), self._stages(tile) < self.topology.stages
@@ -37,7 +37,7 @@ class Windows(NamedTuple):
 
     @property
     def pred(self) -> Rows:
-        """The same nodes, counted within the subtree's stage."""
+        """Each scenario's nodes, counted within the subtree's stage."""
         return Rows(None, lambda tile: self._rows(tile) - self._rows(tile)[:, :, :1])
 
     def _stages(self, tile: Tile) -> np.ndarray:

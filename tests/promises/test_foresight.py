@@ -17,7 +17,7 @@ def solar(count=400):
 @pytest.mark.parametrize("method", ["matched", "monte-carlo"])
 @pytest.mark.slow(but="monte")
 def test_branches_wait_for_the_sun(method):
-    with pytest.warns(UserWarning, match="constant at stages 1, 2, so the branches wait"):
+    with pytest.warns(UserWarning, match="constant at stages 1, 2, .* Branching is postponed"):
         tree = fb.quantize(fb.GaussianCopula.fit(solar()), [3, 1, 2, 2, 1, 1], method)
     assert tree.topology.branching == [1, 1, 6, 2, 1, 1] and foresight(tree) == 0
 

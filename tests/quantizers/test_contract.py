@@ -58,7 +58,7 @@ def test_every_process_with_every_method(name, method, order):
 )
 def test_a_known_first_value(model, method):
     process = model(np.float32([0.7, 1]), np.float32([[0, 0], [0, 0.04]]))
-    with pytest.warns(UserWarning, match="constant at stage 1, so the branches wait"):
+    with pytest.warns(UserWarning, match="constant at stage 1, .* Branching is postponed"):
         tree = on_host(fb.quantize(process, EXAMPLE_1, method))
     assert tree.topology.branching == [1, 10]
     assert_allclose(tree.values[0, 0, 0], 0.7 if model is fb.Gaussian else np.exp(0.7), rtol=1e-6)

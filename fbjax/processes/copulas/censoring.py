@@ -18,7 +18,7 @@ _GRID = np.linspace(-4, 4, 41)  # in deviations
 
 
 class Posterior(NamedTuple):
-    """All F coordinates, as a Gaussian with their moments, and how their laws differ."""
+    """The Gaussian with the moments of all F coordinates, and how their laws differ from it."""
 
     mean: Array
     cov: Array
@@ -29,7 +29,7 @@ class Posterior(NamedTuple):
 def given_intervals(
     mean: Array, cov: Array, lowest: Array, highest: Array, known: Array
 ) -> Posterior:
-    """The first `known` coordinates lie between these ends, which are equal for a plain value."""
+    """Condition on the first `known` coordinates lying in intervals, which may be single points."""
     factor = cholesky(cov)
     noise, weights = _innovations(factor, lowest - mean, highest - mean, known)
     centres = mean + matmul(noise, factor.T)

@@ -152,12 +152,12 @@ class GaussianCopula(Process):
         quantiles = padded_to(self.quantiles, stages)
         return {"quantiles": quantiles, "latent": self.latent._padded(stages)}
 
-    def _make_dynamics(self) -> "_Transformed":
-        return _Transformed(linear_dynamics(self.latent), self.quantiles)
+    def _make_dynamics(self) -> "_CopulaDynamics":
+        return _CopulaDynamics(linear_dynamics(self.latent), self.quantiles)
 
 
 def fitted_copula(paths: Paths, shrinkage: float | None) -> tuple[GaussianCopula, str]:
-    """The process, and a phrase that says how its correlations were estimated."""
+    """The fitted copula, and a phrase that says how its correlations were estimated."""
     scores = normal_scores(paths)
     _, cov, description = estimate(scores, paths.weights, shrinkage)
     warn_of_drift(paths)
@@ -170,7 +170,7 @@ def fitted_copula(paths: Paths, shrinkage: float | None) -> tuple[GaussianCopula
 
 
 @pytree
-class _Transformed(Wrapped):
+class _CopulaDynamics(Wrapped):
     inner: Linear  # the scores
     quantiles: Array
 

@@ -14,7 +14,7 @@ _LATENT = 0.999 * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 101))
 
 
 def quantile_table(paths: Paths) -> Floats:
-    """(T, D, K): the mean of each of K equally likely slices, which keeps the sample's mean."""
+    """The means (T, D, K) of K equally likely slices of the paths, which keep the sample's mean."""
     if len(paths) <= MOST_QUANTILES and np.ptp(paths.weights) == 0:
         return np.sort(np.moveaxis(paths.values, 0, -1))
     edges = np.linspace(0, 1, MOST_QUANTILES + 1)
@@ -33,7 +33,7 @@ def quantile_table(paths: Paths) -> Floats:
 
 
 def normal_scores(paths: Paths) -> Floats:
-    """(n, T, D): the normal quantile of each value's level. Equal values share their middle one."""
+    """The normal quantile of each value's level, (n, T, D). Equal values share their middle one."""
     from scipy.special import ndtri
 
     def scores(column: np.ndarray) -> np.ndarray:
@@ -45,7 +45,7 @@ def normal_scores(paths: Paths) -> Floats:
 
 
 def untied_correlation(correlation: Floats, scores: Floats, weights: Floats) -> Floats:
-    """The latent correlations that give the scores these. Ties make theirs the weaker ones.
+    """The latent correlations under which tied scores have the observed `correlation`.
 
     By Mehler's formula, the scores' correlation is a power series in the latent one.
     """
@@ -72,7 +72,7 @@ def untied_correlation(correlation: Floats, scores: Floats, weights: Floats) -> 
 
 
 def _hermite_coefficients(scores: Floats, weights: Floats) -> Floats:
-    """Of the standardised score as a step function of the latent one, from the first degree on."""
+    """Expand the standardised score, a step function of the latent one, from degree 1 on."""
     from scipy.special import ndtri
 
     steps, which, counts = np.unique(scores, return_inverse=True, return_counts=True)

@@ -25,7 +25,7 @@ def checked_levels(levels: Numbers) -> np.ndarray:
 
 
 def limits_of(bounds: Bounds, shape: tuple[int, ...], dtype: np.dtype) -> tuple[Array, Array]:
-    """The lower and the upper ones, each (T, D, 1)."""
+    """Check `bounds`, and expand the lower and the upper ones to (T, D, 1)."""
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError(f"bounds is a pair, such as (0, None) or (0, 1), not {bounds!r}.")
     ends = []
@@ -57,7 +57,7 @@ def notes_on(quantiles: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> lis
 
 
 def table_of(levels: np.ndarray, quantiles: Array, lower: Array, upper: Array) -> Array:
-    """At TABLE_LEVELS: linear in the normal score between the given ones, and beyond them.
+    """The quantiles at TABLE_LEVELS, interpolated and extrapolated linearly in the normal score.
 
     So quantiles of a normal law give that law, and each tail is normal with its own spread.
     """
@@ -80,7 +80,7 @@ def _interpolated(
 
 
 def full_correlation(correlation: Numbers, stages: int, dim: int) -> Array:
-    """(T·D, T·D). Given for the stages alone, it leaves the variables independent."""
+    """The matrix (T·D, T·D). Given for the stages alone, it leaves the variables independent."""
     (matrix,) = real_arrays(correlation=correlation)
     if matrix.ndim == 0:
         if is_concrete(matrix) and abs(matrix) > 1:

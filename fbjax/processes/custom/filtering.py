@@ -22,7 +22,7 @@ from fbjax.processes.dynamics import State
 Step = Callable[[State, Array], tuple[State, Array]]  # from a state and noise
 
 _WIDTHS = np.array([1.0, 1.0, 2.0, 3.5])  # of the noise, for each quarter of the proposals
-_NUDGE = 0.02  # of the noise, for slopes by finite differences
+_DIFFERENCE = 0.02  # of the noise, for slopes by finite differences
 _LONGEST_MOVES = np.array([0, 0.25, 1, 4, 1e3])  # each correction takes the best of these
 _CORRECTIONS = 8
 _NEGLIGIBLE = 1e-12  # a weight
@@ -38,7 +38,9 @@ class Proposals(NamedTuple):
 def propose(step: Step, states: State, normals: Array, value: Array) -> Proposals:
     """The weighted states after `value`, from n states before it and standard normals (n, k)."""
     noise = normals * _WIDTHS.repeat(len(normals) // len(_WIDTHS))[:, None].astype(normals.dtype)
-    unit = _unit(lax.stop_gradient(jax.vmap(step)(states, noise)[1]), lax.stop_gradient(value))
+    unit = _inverse_spread(
+        lax.stop_gradient(jax.vmap(step)(states, noise)[1]), lax.stop_gradient(value)
+    )
 
     def misses(state: State, noise: Array) -> Array:
         return (step(state, noise)[1] - value) * unit
@@ -80,15 +82,15 @@ def propose(step: Step, states: State, normals: Array, value: Array) -> Proposal
 
 
 def resampled(proposals: Proposals, count: int) -> State:
-    """Equally likely states, by evenly spaced draws."""
+    """Equally likely states, by systematic resampling."""
     mass = lax.stop_gradient(proposals.weights).cumsum()
     levels = (jnp.arange(count, dtype=mass.dtype) + 0.5) / count * mass[-1]
     rows = jnp.searchsorted(mass[:-1], levels)
-    return take(_moving_with_their_weights(proposals), rows)
+    return take(_with_derivative_of_weights(proposals), rows)
 
 
-def _moving_with_their_weights(proposals: Proposals) -> State:
-    """Equal weights cannot carry a derivative, so the states do.
+def _with_derivative_of_weights(proposals: Proposals) -> State:
+    """Move the weights' derivative into the states, since equal weights cannot carry one.
 
     As the weights change the mean by dμ and the covariance by dC, a state x moves by
     dμ + ½ dC C⁻¹ (x − μ), which changes both alike. For normal laws that is exact.
@@ -118,7 +120,7 @@ def _finite(x: Array) -> Array:
     return jnp.where(jnp.isfinite(x), x, 0)
 
 
-def _unit(values: Array, observed: Array) -> Array:
+def _inverse_spread(values: Array, observed: Array) -> Array:
     """One over each variable's spread, which neither spikes nor rounding may decide."""
     gaps = _finite(abs(values - jnp.roll(values, 1, axis=0)))
     usual = jnp.median(gaps, axis=0)
@@ -128,16 +130,16 @@ def _unit(values: Array, observed: Array) -> Array:
 
 
 def _slopes(misses: Callable[[Array], Array], noise: Array, directions: Array) -> Array:
-    """(D, m), along the columns of `directions`. A jump on one side does not count."""
+    """Finite differences (D, m) along the columns of `directions`, ignoring a one-sided jump."""
     here = misses(noise)
-    up = _finite(jax.vmap(misses)(noise + _NUDGE * directions.T) - here)
-    down = _finite(here - jax.vmap(misses)(noise - _NUDGE * directions.T))
+    up = _finite(jax.vmap(misses)(noise + _DIFFERENCE * directions.T) - here)
+    down = _finite(here - jax.vmap(misses)(noise - _DIFFERENCE * directions.T))
     smaller = jnp.where(abs(up) < abs(down), up, down)
-    return jnp.where(abs(up - down) > abs(smaller), smaller, (up + down) / 2).T / _NUDGE
+    return jnp.where(abs(up - down) > abs(smaller), smaller, (up + down) / 2).T / _DIFFERENCE
 
 
 def _steering_directions(slopes: Array) -> Array:
-    """Orthonormal columns (n, k, m), from each proposal's slopes (n, D, k).
+    """The orthonormal directions (n, k, m) to steer along, from the proposals' slopes (n, D, k).
 
     The weights are exact for directions that do not depend on the noise. So all proposals share
     those that move the values most, except where the value does not answer to them.

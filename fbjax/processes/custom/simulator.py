@@ -59,13 +59,13 @@ class Simulator(Process):
     def conditional(self, history: Numbers) -> "Simulator":
         """The law of the remaining stages. Their step function gets this history and its own."""
         history = self._history(history)
-        return self._after(history, step=_Continued(self.step), args=(history, *self.args))
+        return self._after(history, step=_ContinuedStep(self.step), args=(history, *self.args))
 
     @property
     def _horizon(self) -> int:
         return self.stages  # each length of history has its own code anyway
 
-    def _make_dynamics(self) -> "_Switching":
+    def _make_dynamics(self) -> "_SimulatorDynamics":
         def next_value(history: Array, t: Array, noise: Array, *args: object) -> Array:
             def at(length: int) -> Callable[[], Array]:
                 return lambda: varying(self._next(history[:length], noise, *args))
@@ -78,7 +78,7 @@ class Simulator(Process):
             ShapeDtypeStruct((self._noise_dim,), self.dtype),
         )
         step = record(next_value, self.step, inputs, self.args)
-        return _Switching(step, (self.stages, self.dim, self._noise_dim), self.dtype)
+        return _SimulatorDynamics(step, (self.stages, self.dim, self._noise_dim), self.dtype)
 
     def _next(self, history: Array, noise: Array, *args: object) -> Array:
         try:
@@ -99,7 +99,7 @@ class Simulator(Process):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Continued:
+class _ContinuedStep:
     step: Callable[..., Array]
 
     def __call__(self, history: Array, noise: Array, seen: Array, *args: object) -> Array:
@@ -107,8 +107,8 @@ class _Continued:
 
 
 @pytree
-class _Switching(UserDynamics):
-    """The state is the history in a buffer of T rows, and each length has its own branch."""
+class _SimulatorDynamics(UserDynamics):
+    """A simulator's state is its history in a buffer of T rows. Each length has its own branch."""
 
     def start(self) -> State:
         return np.zeros(self.shape, self.dtype)

@@ -78,7 +78,7 @@ class StateSpace(Process):
 
     @property
     def dtype(self) -> DTypeLike:
-        """That of the floating-point arrays in `start`, or JAX's default."""
+        """The dtype of the floating-point arrays in `start`, or JAX's default."""
         dtypes = [getattr(x, "dtype", np.dtype(int)) for x in jax.tree.leaves(self.start)]
         floats = [dtype for dtype in dtypes if dtype.kind == "f"]
         dtype = np.result_type(*floats, np.float32) if floats else float
@@ -95,7 +95,7 @@ class StateSpace(Process):
         if not len(history):
             return self
         passed: Any
-        if isinstance(self.step, _Resumed):
+        if isinstance(self.step, _ResumedStep):
             particles, passed, *args = self.args
             changes = {"step": self.step.step, "_noise_dim": self._noise_dim - 1}
             whole = self._replace(args=tuple(args), **changes)
@@ -105,12 +105,14 @@ class StateSpace(Process):
             particles = repeated(dynamics.first_state, (_PARTICLES,))
         dynamics = dataclasses.replace(dynamics, sizes=(self._horizon, *dynamics.sizes[1:]))
         t, padded = len(history), padded_to(history, self._horizon)
-        particles, first, misses, carriers = _filtered(dynamics, particles, passed, padded, t)
+        particles, first, misses, effective_sizes = _filtered(
+            dynamics, particles, passed, padded, t
+        )
         if is_concrete(misses):
-            _warn_of_unexplained(np.asarray(misses)[:t], np.asarray(carriers)[:t])
+            _warn_of_unexplained(np.asarray(misses)[:t], np.asarray(effective_sizes)[:t])
         return self._after(
             history,
-            step=_Resumed(whole.step, self._horizon),
+            step=_ResumedStep(whole.step, self._horizon),
             start=first,
             args=(particles, passed + np.int32(t), *whole.args),
             _noise_dim=whole._noise_dim + 1,
@@ -119,17 +121,19 @@ class StateSpace(Process):
     def _starts(self) -> list[Array]:
         return [x for x in jax.tree.leaves(self.start) if np.size(x) in (1, self.dim)]
 
-    def _make_dynamics(self) -> "_Filtered":
+    def _make_dynamics(self) -> "_StateSpaceDynamics":
         inputs = (ShapeDtypeStruct((), np.int32), ShapeDtypeStruct((self._noise_dim,), self.dtype))
         with explaining_tracers():
-            start = self._settled_start(inputs)
+            start = self._broadcast_start(inputs)
 
         def checked_step(state: State, *rest: object) -> tuple[State, Array]:
             new, value = self._step(state, *rest)
-            return jax.tree.map(_in_form_of, new, state), value
+            return jax.tree.map(_shaped_like, new, state), value
 
         step = record(checked_step, self.step, (start, *inputs), self.args)
-        return _Filtered(step, (self.stages, self.dim, self._noise_dim), self.dtype, start)
+        return _StateSpaceDynamics(
+            step, (self.stages, self.dim, self._noise_dim), self.dtype, start
+        )
 
     def _step(self, state: State, *rest: object) -> tuple[State, Array]:
         result = self.step(state, *rest)
@@ -149,7 +153,7 @@ class StateSpace(Process):
             )
         return new, value.astype(self.dtype)
 
-    def _settled_start(self, inputs: tuple[ShapeDtypeStruct, ...]) -> State:
+    def _broadcast_start(self, inputs: tuple[ShapeDtypeStruct, ...]) -> State:
         """`start` in the form that `step` gives it, so that 0 can stand for a vector of floats."""
         start = jax.tree.map(self._as_state, self.start)
         for _ in range(len(jax.tree.leaves(start))):
@@ -173,9 +177,9 @@ class StateSpace(Process):
 
 @kernel()
 def _filtered(
-    dynamics: "_Filtered", particles: State, passed: Array, history: Array, known: Array
+    dynamics: "_StateSpaceDynamics", particles: State, passed: Array, history: Array, known: Array
 ) -> tuple[State, State, Array, Array]:
-    """The states after `known` stages, and the first; each stage's least miss and its carriers."""
+    """The particles after `known` stages, and the first; by stage, the miss and effective size."""
     # Neighbours descend from one state, and should not all get noise of the same width.
     shuffle = np.random.default_rng(0).permutation(_PARTICLES)
 
@@ -193,12 +197,12 @@ def _filtered(
     return particles, take(particles, 0), *found
 
 
-def _warn_of_unexplained(misses: np.ndarray, carriers: np.ndarray) -> None:
+def _warn_of_unexplained(misses: np.ndarray, effective_sizes: np.ndarray) -> None:
     if (missed := ~(misses <= _LARGEST_MISS)).any():
         stage, cause = missed.argmax(), "no state that the filter holds can give its value"
-    elif (thin := carriers < _FEWEST_PARTICLES).any():
+    elif (thin := effective_sizes < _FEWEST_PARTICLES).any():
         stage = thin.argmax()
-        cause = f"only {carriers[stage]:.0f} of {_PARTICLES:,} states make its value likely"
+        cause = f"only {effective_sizes[stage]:.0f} of {_PARTICLES:,} states make its value likely"
     else:
         return
     warn(
@@ -208,7 +212,7 @@ def _warn_of_unexplained(misses: np.ndarray, carriers: np.ndarray) -> None:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Resumed:
+class _ResumedStep:
     """A step function that starts after `passed` stages, from one of the particles."""
 
     step: Callable[..., tuple[State, ArrayLike]]
@@ -232,7 +236,7 @@ def _list_as_array(node: object) -> object:
     return np.asarray(node) if isinstance(node, list) else node
 
 
-def _in_form_of(new: ArrayLike, old: Array) -> Array:
+def _shaped_like(new: ArrayLike, old: Array) -> Array:
     if jnp.shape(new) != old.shape and not jnp.size(new) == old.size == 1:
         raise ValueError(
             f"The step function turned a state shaped {old.shape} into one shaped "
@@ -242,8 +246,8 @@ def _in_form_of(new: ArrayLike, old: Array) -> Array:
 
 
 @pytree
-class _Filtered(UserDynamics):
-    """A belief is a set of particles: states that could have given the node's history."""
+class _StateSpaceDynamics(UserDynamics):
+    """A state space's belief is a set of particles: states that could have given the history."""
 
     first_state: State
 
@@ -276,8 +280,8 @@ class _Filtered(UserDynamics):
 
     def by_next_value(self, states: State, count: int, t: Array) -> Array:
         """The order of the states by the value that they give at stage t, without noise."""
-        calm = jnp.zeros(self.noise_dim, self.dtype)
-        values = jax.vmap(self.step, (0, None, None), axis_size=count)(states, t, calm)[1]
+        no_noise = jnp.zeros(self.noise_dim, self.dtype)
+        values = jax.vmap(self.step, (0, None, None), axis_size=count)(states, t, no_noise)[1]
         return jnp.argsort(constant(values[:, 0]))
 
     def proposals(self, states: State, count: int, t: Array, value: Array) -> Proposals:

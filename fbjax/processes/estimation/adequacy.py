@@ -11,7 +11,7 @@ _COPULA = "fb.GaussianCopula.fit, or --model copula, keeps the data's range and 
 
 
 def warn_of_poor_fit(paths: Paths, mean: Floats, cov: Floats, lognormal: bool) -> None:
-    """`mean` (T, D) and `cov` are those of the Gaussian, or of the lognormal's logarithm."""
+    """Compare the paths with a Gaussian, or a lognormal's logarithm, of this `mean` and `cov`."""
     mean, cov = mean.astype(float), cov.astype(float)
     faults = _off_moments(paths, mean, cov) if lognormal else _off_range(paths, mean, cov)
     if faults:
@@ -68,7 +68,7 @@ def _off_moments(paths: Paths, log_mean: Floats, log_cov: Floats) -> list[str]:
 
 
 def warn_of_drift(paths: Paths) -> None:
-    """Windows of a drifting series differ mostly in their level, which moves slowly."""
+    """Warn of windows of a drifting series, which differ mostly in a slowly moving level."""
     if len(paths) < 12 or paths.values.shape[1] < 2 or np.ptp(paths.weights):
         return
     levels = paths.values.mean(1, dtype=float)
@@ -83,5 +83,5 @@ def warn_of_drift(paths: Paths) -> None:
             f"The paths{_of_variable(paths, d)} look like windows of a drifting series: their "
             f"level wanders between {levels[:, d].min():.3g} and {levels[:, d].max():.3g}. Pooled, "
             "they describe all those levels, and not today's. To plan from the series' end, use "
-            "`fb.forecast` or `fbjax forecast`. Or condition with `conditional` or --given."
+            "`fb.forecast` or `fbjax forecast`, or condition with `conditional` or --given."
         )

@@ -14,7 +14,7 @@ from fbjax.processes.estimation.targets import INDEPENDENT, TARGETS, Autoregress
 
 _FOLDS = 5
 _SHARES = np.concatenate([np.geomspace(1e-4, 0.1, 13), np.linspace(0.15, 1, 18)])
-_PLENTY = 200  # paths for each coordinate, beyond which the sample needs no help
+_ENOUGH_PATHS = 200  # paths for each coordinate, beyond which the sample needs no help
 
 
 class Estimate(NamedTuple):
@@ -30,13 +30,15 @@ class _Standardised(NamedTuple):
 
 
 def estimate(values: Floats, weights: Floats, shrinkage: float | None) -> Estimate:
-    """From weighted paths (n, T, D). A given `shrinkage` scales the correlations toward zero."""
+    """Estimate from weighted paths (n, T, D). A `shrinkage` scales the correlations toward zero."""
     if shrinkage is not None and not 0 <= shrinkage <= 1:
         raise ValueError(f"shrinkage must lie between 0 and 1, not {shrinkage}.")
     if len(values) < 2:
         raise ValueError(f"Fitting needs at least 2 paths, not {len(values)}.")
     mean, deviation, scores = _standardised(values.astype(np.float64), weights)
-    target, share = _choose(scores, weights) if shrinkage is None else (INDEPENDENT, shrinkage)
+    target, share = (
+        _cross_validated(scores, weights) if shrinkage is None else (INDEPENDENT, shrinkage)
+    )
     flat = scores.reshape(len(scores), -1)
     correlation = (1 - share) * (flat.T * weights) @ flat
     if share:
@@ -63,9 +65,9 @@ def _divided(values: Floats, deviation: Floats) -> Floats:
     return np.where(deviation > 0, values, 0) / np.where(deviation > 0, deviation, 1)
 
 
-def _choose(scores: Floats, weights: Floats) -> tuple[Target, float]:
+def _cross_validated(scores: Floats, weights: Floats) -> tuple[Target, float]:
     """The target and the share under which held-out paths are likeliest."""
-    if 1 / (weights @ weights) >= _PLENTY * scores[0].size or scores[0].size == 1:
+    if 1 / (weights @ weights) >= _ENOUGH_PATHS * scores[0].size or scores[0].size == 1:
         return INDEPENDENT, 0.0
     if len(scores) < 4:
         return TARGETS[2], 1.0
@@ -95,5 +97,5 @@ def _losses(model: Autoregression, seen: Floats, weights: Floats, unseen: Floats
     distances = along @ (1 / variances) + across[:, None] / _SHARES
     volume = np.log(variances).sum(0) + (size - len(singular)) * np.log(_SHARES) + model.log_volume
     # Far out a path counts only by its logarithm, so that one outlier cannot decide.
-    far = 3 * size + 20
-    return volume + np.minimum(distances, far) + far * np.log(np.maximum(distances / far, 1))
+    limit = 3 * size + 20
+    return volume + np.minimum(distances, limit) + limit * np.log(np.maximum(distances / limit, 1))

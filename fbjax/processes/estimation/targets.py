@@ -10,7 +10,7 @@ _LEAST_VARIANCE = 1e-10  # of an innovation, as a share of its stage's
 
 
 class Target(NamedTuple):
-    """Each variable follows its own last `lags` values."""
+    """A shrinkage target, in which each variable follows its own last `lags` values."""
 
     name: str
     lags: int
@@ -56,7 +56,7 @@ class Autoregression:
         self.mixing = np.linalg.cholesky(between)
 
     def _past(self, scores: Floats) -> Floats:
-        """(n, T, D, lags), with zeros before the first stage."""
+        """The lagged scores (n, T, D, lags), with zeros before the first stage."""
         past = np.zeros((*scores.shape, self.lags))
         for lag in range(1, self.lags + 1):
             past[:, lag:, :, lag - 1] = scores[:, :-lag]
@@ -68,7 +68,7 @@ class Autoregression:
         return 2 * float(np.log(self.deviation * np.diag(self.mixing))[self.varies].sum())
 
     def innovations(self, scores: Floats) -> Floats:
-        """(n, coordinates that vary): independent standard normals, if the target holds."""
+        """The innovations (n, varying coordinates): standard normal, if the target holds."""
         shocks = (scores - (self.coefficients * self._past(scores)).sum(-1)) / self.deviation
         return (shocks @ np.linalg.inv(self.mixing).T)[:, self.varies]
 

@@ -43,7 +43,7 @@ def check_covariance(name: str, cov: Array | np.ndarray, stages: int, dim: int) 
 
 
 def cholesky(cov: Array) -> Array:
-    """The lower factor, with a zero column for each coordinate that earlier ones determine.
+    """The lower Cholesky factor, with a zero column for each coordinate that earlier ones fix.
 
     It reproduces the covariance at any conditioning, and is NaN for a matrix that is none.
     """

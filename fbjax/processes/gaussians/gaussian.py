@@ -55,7 +55,7 @@ class Gaussian(Process):
 
     @property
     def cov(self) -> Array:
-        """(T·D, T·D). A long autoregression computes it only when it is asked for."""
+        """The covariance (T·D, T·D). A long autoregression computes it only when asked."""
         if self._cov is None:
             assert self._recursion is not None
             return joint_covariance(self._recursion, self.stages)
@@ -119,7 +119,7 @@ def _unexplained(cov: Array, known: Array) -> Array:
 def markov_process(
     recursion: Recursion, intercept: Array, start: Array, stages: int
 ) -> tuple[Gaussian, Array]:
-    """With each stage's variance, (T, D)."""
+    """The Gaussian of an autoregression, and each stage's variance (T, D)."""
     short = stages * len(recursion.lags) <= LARGEST_STORED_COVARIANCE
     mean, variance, cov = law_of(recursion, intercept, start, stages, short)
     if is_concrete(mean, variance):
@@ -191,12 +191,12 @@ def exponential_of(log: Gaussian, variance: Array) -> LogNormal:
 
 
 def linear_dynamics(process: Gaussian | LogNormal) -> Linear:
-    """Those of the process, or of its logarithm."""
+    """The dynamics of a Gaussian, or of a lognormal's logarithm."""
     return underlying_gaussian(process)._make_dynamics()
 
 
 def fitted(model: type[Model], paths: Paths, shrinkage: float | None) -> tuple[Model, str]:
-    """The process, and a phrase that says how its correlations were estimated."""
+    """The fitted process, and a phrase that says how its correlations were estimated."""
     values = paths.values
     if issubclass(model, LogNormal):
         if (values <= 0).any():

@@ -29,7 +29,7 @@ from fbjax.processes.wrapped import Wrapped
 
 @pytree
 class Linear(Dynamics):
-    """The state is measured from the mean, so a large mean costs it no precision."""
+    """X = mean + L ε. The state is measured from the mean, so a large mean costs no precision."""
 
     mean: Array
 
@@ -55,7 +55,7 @@ class Linear(Dynamics):
 
     @abc.abstractmethod
     def variance(self, t: Array) -> Array:
-        """Of each stage from t on, once stage t is known, (T, D)."""
+        """The variance of each stage from t on, once stage t is known, (T, D)."""
 
     @abc.abstractmethod
     def whitener(self, t: Array) -> Array:
@@ -133,13 +133,13 @@ def lagged_products(loading: Array, lags: int) -> Array:
 
 
 def apply(matrix: Array, vector: Array) -> Array:
-    """A small product, written so that it fuses with the work around it."""
+    """A small product of a matrix and a vector, written to fuse with the work around it."""
     return total(matrix * vector) if len(vector) <= 8 else matmul(matrix, vector)
 
 
 @pytree
 class Dense(Linear):
-    """Any covariance. The state is the expected future, given the history."""
+    """A Gaussian of any covariance. Its state is the expected future, given the history."""
 
     loadings: Array  # (T, T, D, D)
     variances: Array  # (T, T, D)
@@ -217,7 +217,7 @@ class Exponential(Wrapped):
         return self._future(belief, t, noise, log_scale)
 
     def _future(self, belief: Array, t: Array, noise: Array, log_scale: Array) -> Array:
-        """The noise has a factor of its own, which all nodes of a tile share."""
+        """exp(the future's log mean + `log_scale`). A tile's nodes share the noise's factor."""
         centre = onward(self.inner.mean, t) + self.inner.drift(belief, t) + log_scale
         return within(jnp.exp(centre), t) * jnp.exp(apply(self.inner.loading(t), noise))
 

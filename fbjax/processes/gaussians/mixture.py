@@ -68,12 +68,12 @@ class GaussianMixture(Process):
     def _longer(self, stages: int) -> dict[str, object]:
         return {"components": tuple(part._padded(stages) for part in self.components)}
 
-    def _make_dynamics(self) -> "_Bayesian":
+    def _make_dynamics(self) -> "_MixtureDynamics":
         means = [part.mean for part in self.components]
-        return _bayesian(self.weights, means, [part.cov for part in self.components])
+        return _mixture_dynamics(self.weights, means, [part.cov for part in self.components])
 
 
-class _Evidence(NamedTuple):
+class _Components(NamedTuple):
     """The components' log weights (K,) and flattened mean paths (K, T·D), given the history."""
 
     log_weights: Array
@@ -81,14 +81,14 @@ class _Evidence(NamedTuple):
 
 
 @pytree
-class _Bayesian(Dynamics):
-    """Draws one coordinate at a time by its conditional quantile.
+class _MixtureDynamics(Dynamics):
+    """A mixture that draws one coordinate at a time, by its conditional quantile.
 
     Unlike picking a component, that is continuous in the noise and in the weights, so gradients
     are unbiased and close histories have close futures.
     """
 
-    prior: _Evidence
+    prior: _Components
     columns: Array  # (T·D, K, T·D): the Cholesky factors, by column
     deviations: Array  # (T·D, K)
     widths: Array  # (T·D, K)
@@ -102,31 +102,31 @@ class _Bayesian(Dynamics):
     def dtype(self) -> DTypeLike:
         return self.columns.dtype
 
-    def start(self) -> _Evidence:
+    def start(self) -> _Components:
         return self.prior
 
-    def _learn(self, state: _Evidence, j: Array, value: Array) -> _Evidence:
+    def _bayes_update(self, state: _Components, j: Array, value: Array) -> _Components:
         score = (value - state.means[:, j]) / self.widths[j]
         log_weights = state.log_weights - score**2 / 2 - jnp.log(self.widths[j])
-        return _Evidence(log_weights, state.means + self.columns[j] * score[:, None])
+        return _Components(log_weights, state.means + self.columns[j] * score[:, None])
 
     def _coordinates(self, t: Array) -> Array:
         return t * self.dim + jnp.arange(self.dim, dtype=jnp.int32)
 
-    def step(self, state: _Evidence, t: Array, noise: Array) -> tuple[_Evidence, Array]:
-        def draw(state: _Evidence, inputs: tuple[Array, Array]) -> tuple[_Evidence, Array]:
+    def step(self, state: _Components, t: Array, noise: Array) -> tuple[_Components, Array]:
+        def draw(state: _Components, inputs: tuple[Array, Array]) -> tuple[_Components, Array]:
             j, fresh = inputs
             weights = jax.nn.softmax(state.log_weights)
             value = quantile(weights, state.means[:, j], self.deviations[j], self.widths[j], fresh)
-            return self._learn(state, j, value), value
+            return self._bayes_update(state, j, value), value
 
         return scan(draw, state, (self._coordinates(t), noise))
 
-    def observe(self, belief: _Evidence, t: Array, value: Array) -> _Evidence:
+    def observe(self, belief: _Components, t: Array, value: Array) -> _Components:
         inputs = (self._coordinates(t), value)
-        return scan(lambda state, x: (self._learn(state, *x), None), belief, inputs)[0]
+        return scan(lambda state, x: (self._bayes_update(state, *x), None), belief, inputs)[0]
 
-    def outlook(self, belief: _Evidence, t: Array, noise: Array) -> Outlook:
+    def outlook(self, belief: _Components, t: Array, noise: Array) -> Outlook:
         state, value = self.step(belief, t, noise)
         weights = jax.nn.softmax(state.log_weights)[:, None]
         mean = total(weights * state.means, 0)
@@ -146,7 +146,7 @@ class _Bayesian(Dynamics):
 
 
 @kernel()
-def _bayesian(weights: Array, means: list[Array], covs: list[Array]) -> _Bayesian:
+def _mixture_dynamics(weights: Array, means: list[Array], covs: list[Array]) -> _MixtureDynamics:
     (stages, dim) = means[0].shape
     factors = lax.map(cholesky, jnp.stack(covs))
     columns = jnp.moveaxis(factors.astype(weights.dtype), 2, 0)
@@ -156,11 +156,11 @@ def _bayesian(weights: Array, means: list[Array], covs: list[Array]) -> _Bayesia
     narrow = float(np.finfo(weights.dtype).eps) ** 0.5 * jnp.where(largest > 0, largest, 1)
     unseen = np.arange(stages * dim) // dim > np.arange(stages)[:, None]
     variances = einsum("tj,jki->tki", unseen.astype(weights.dtype), columns**2)
-    prior = _Evidence(jnp.log(weights), jnp.stack(means).reshape(len(means), -1))
+    prior = _Components(jnp.log(weights), jnp.stack(means).reshape(len(means), -1))
     widths = jnp.where(deviations > 0, deviations, narrow)
-    return _Bayesian(prior, columns, deviations, widths, variances)
+    return _MixtureDynamics(prior, columns, deviations, widths, variances)
 
 
 @jax.jit
-def _weights_after(dynamics: _Bayesian, history: Array, known: Array) -> Array:
+def _weights_after(dynamics: _MixtureDynamics, history: Array, known: Array) -> Array:
     return jax.nn.softmax(belief_after(dynamics, history, known).log_weights)

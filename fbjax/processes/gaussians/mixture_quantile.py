@@ -18,7 +18,7 @@ def quantile(weights: Array, means: Array, deviations: Array, widths: Array, z: 
 
 
 def _nearer_tail(z: Array) -> tuple[Array, Array]:
-    """Its sign and its mass, which keeps the precision that 1 - Φ loses."""
+    """The sign and the mass of z's nearer tail, which keeps the precision that 1 - Φ loses."""
     side = jnp.where(z > 0, -1, 1).astype(z.dtype)
     return side, ndtr(side * z)
 
@@ -33,7 +33,7 @@ def _newton_step(weights: Array, means: Array, widths: Array, z: Array, x: Array
 def _search(
     weights: Array, means: Array, deviations: Array, widths: Array, z: Array
 ) -> tuple[Array, Array]:
-    """Newton's method within a bracket; and the component whose atom it is, or -1."""
+    """The quantile by Newton's method in a bracket; and the component whose atom it is, or -1."""
 
     def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, x, low, high, _ = state

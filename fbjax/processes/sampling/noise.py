@@ -82,7 +82,7 @@ class Cloud(NamedTuple):
 
 @kernel("count", "dim", "dtype")
 def noise_cloud(seed: Array, count: int, dim: int, dtype: DTypeLike) -> Cloud:
-    """Points spread wider than the law and weighted back to it, so that rare events are seen.
+    """Importance samples of the normal law, spread wider than it so that rare events are seen.
 
     Each coordinate has mean 0 and variance 1 exactly.
     """

@@ -32,7 +32,7 @@ def derive(seed: Array, label: ArrayLike) -> Array:
 
 @kernel("purpose")
 def seed_of(key: Array, purpose: int = 0) -> Array:
-    """Scoring uses another `purpose` than building, so that its samples are fresh for any key."""
+    """The seed of a key. Scoring has another `purpose` than building, so its samples are fresh."""
     seed = jnp.uint32(0x7F4A7C15 + purpose)
     for word in jax.random.key_data(key):
         seed = derive(seed, word)
@@ -49,10 +49,10 @@ def split(seed: Array, count: int) -> Array:
 
 
 def uniforms(seed: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Numbers strictly between 0 and 1."""
+    """Uniform numbers strictly between 0 and 1."""
     return ((split(seed, math.prod(shape)) >> 9).astype(dtype).reshape(shape) + 0.5) / 2**23
 
 
 def generator(key: Array) -> np.random.Generator:
-    """For work on the host."""
+    """NumPy's generator for a key, for work on the host."""
     return np.random.default_rng(int(seed_of(key)))

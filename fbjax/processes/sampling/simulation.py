@@ -49,7 +49,7 @@ def _simulate(
 
 
 def simulated_paths(dynamics: Dynamics, seed: Array, count: int) -> tuple[Array, Array]:
-    """All of `simulate`'s."""
+    """`count` noise paths, and the paths that they drive."""
     draw = functools.partial(simulate, dynamics, seed, count=count)
     return over_rows(draw, count, path_elements(dynamics))
 

@@ -39,7 +39,7 @@ class Limit(NamedTuple):
         return 1 + sum(widths) if self.counts_nodes else widths[-1]
 
     def shortfall(self, t: int, width: int) -> float:
-        """A cost on the scale of the errors, which are at most 1."""
+        """The penalty for missing nodes, on the scale of the errors, which are at most 1."""
         return 10 * max(0, 1 - width / self.wanted_widths[t]) if self.wanted_widths else 0.0
 
 

@@ -50,7 +50,7 @@ def observed_candidate(model: ErrorModel, limit: Limit, paths: Paths) -> Topolog
 
 
 def _spent(limit: Limit, branching: list[Counts], stages: int) -> int:
-    """If no later stage branches."""
+    """What the branching spends, if no later stage branches."""
     widths = [int(counts.sum()) for counts in branching]
     return limit.spent(widths + widths[-1:] * (stages - len(widths)))
 

@@ -11,7 +11,7 @@ Choice = tuple[float, tuple[int, ...]]  # a cost, and the factors of the stages 
 
 
 def regular_candidates(model: ErrorModel, limit: Limit, count: int) -> list[Topology]:
-    """The `count` best, of which the first is the best."""
+    """The `count` best regular trees, the best one first."""
     last, enough = model.stages - 1, max(limit.wanted_widths, default=1)
     own_node = int(limit.counts_nodes)
 

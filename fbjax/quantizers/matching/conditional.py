@@ -63,7 +63,7 @@ def _by_quadrature(
 
 @functools.cache
 def quadrature(dim: int, samples: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Symmetric, white Sobol points and their weights. A linear step has its moments exactly.
+    """Symmetric, white Sobol points and their weights, which give a linear step's moments exactly.
 
     They are drawn from a wider normal law, so that more of them meet a rare event.
     """

@@ -12,7 +12,7 @@ from fbjax.trees.tree import Tree
 
 
 def warn_of_misses(tree: Tree, source: Moments, stages: list[Stage], conditional: Array) -> None:
-    """`conditional` holds each stage's largest error in a node's own mean or covariance."""
+    """Warn of missed moments. `conditional` has each stage's worst error in a node's own."""
     source = to_host(source)
     conditional = to_host(conditional)
     values, probs = to_host(tree).scenarios()
@@ -35,7 +35,7 @@ def warn_of_misses(tree: Tree, source: Moments, stages: list[Stage], conditional
         return
     if narrow:
         t, nodes = narrow[0], tree.topology.widths[narrow[0]]
-        cause = f"Stage {t + 1} has {nodes} of the {needed[t]} nodes that it needs. Branch more"
+        cause = f"Stage {t + 1} has {nodes} of the {needed[t]} nodes that it needs, so branch more"
     else:
-        cause = "The process is skewed, bounded or discrete. Use larger factors"
+        cause = "The process is skewed, bounded or discrete, so use larger factors"
     warn(f"The matched tree misses {'; '.join(parts)}. {cause}. fb.fidelity shows what is kept.")

@@ -28,7 +28,7 @@ from fbjax.trees.tree import with_arrays
 
 
 def matched_partition(paths: Paths, partition: Partition, rng: np.random.Generator) -> Partition:
-    """The nodes keep their paths and probabilities, and their values move as little as will do."""
+    """Move the nodes' values as little as will do. They keep their paths and probabilities."""
     tree, observed = partition.tree, paths.values.astype(float)
     topology, dim = tree.topology, tree.dim
     stages = stages_of(topology, dim, dim)

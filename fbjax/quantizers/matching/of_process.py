@@ -76,7 +76,7 @@ def _is_white(stage: Stage, dim: int) -> bool:
 
 @kernel("any_free")
 def _white(stage: Stage, parents: _Parents, cells: Cells, seed: Array, any_free: bool) -> Draft:
-    """The cells give the probabilities and, made white, the noise."""
+    """Draft a stage. The cells give the probabilities and, made white, the noise."""
     noise, past = cells.noise, take(parents, stage.parent)
     if any_free:
         free, seed = stage.siblings.min() <= noise.shape[1], seeds.derive(seed, stage.t)

@@ -94,7 +94,7 @@ def over_stages(
     topology: Topology,
     value: Any,
 ) -> tuple[Tree, Array]:
-    """`grow(stage, parents, rows)` gives the new nodes, their values and probabilities, and a note.
+    """Grow a tree. `grow(stage, parents, rows)` gives nodes, values, probabilities and a note.
 
     `root` is what one node holds. `source_rows` lists the nodes' rows of `source`, by stage.
     """
@@ -129,7 +129,7 @@ class _Tile(NamedTuple):
 
 
 def _padded_shapes(stages: list[Stage], dim: int) -> list[tuple[int, int]]:
-    """Parents and nodes. On a CPU, stages share a shape, as its kernels take long to compile."""
+    """The numbers of parents and nodes. On a CPU, stages share them, and so their kernels."""
     sizes = [(len(stage.parents), len(stage.parent)) for stage in stages]
     if device().wide:
         return [(finely(parents), finely(nodes)) for parents, nodes in sizes]
@@ -159,5 +159,5 @@ def among_siblings(rows: Array, parent: Array, parents: int) -> Array:
 
 
 def remembered(history: Array, newest: Array) -> Array:
-    """A history (n, lags, k), newest first, a stage later."""
+    """Put the newest stage in front of a history (n, lags, k), and drop the oldest."""
     return jnp.concatenate([newest[:, None], history], axis=1)[:, :-1]

@@ -26,7 +26,7 @@ _FAINT = 0.05  # noise that is to fill a missing direction, and barely turn the 
 
 
 class Cells(NamedTuple):
-    """Cells of the noise, a row each."""
+    """The cells of the noise, a row each."""
 
     noise: Array  # (rows, k): their means, whitened if there are more than k of them
     probs: Array  # (rows,)
@@ -103,7 +103,7 @@ def balanced(cells: Cells, stage: Stage, reach: Array, earlier: Array, seed: Arr
 
 
 def _strata(seed: Array, weights: Array, dim: int) -> Array:
-    """In each direction the nodes share out the normal law, in a random order and by weight."""
+    """Stratified noise: in each direction the nodes take slices by weight, in random order."""
     order = jnp.argsort(seeds.uniforms(seed, (len(weights), dim), weights.dtype), axis=0)
     queue = take(weights, order)
     levels = (queue.cumsum(0) - queue / 2).clip(1e-4, 1 - 1e-4)
