@@ -54,10 +54,14 @@ def _flattened(table: Array, index: Any) -> tuple[Array, Any]:
     """One index for several axes, since stacking their indices would compile a pass of its own."""
     if not isinstance(index, tuple) or any(isinstance(i, slice) for i in index):
         return table, index
-    row = index[0]
+    row = _as_index(index[0])
     for size, entry in zip(table.shape[1:], index[1:], strict=False):
-        row = row * size + entry
+        row = row * size + _as_index(entry)
     return merged_axes(table, len(index)), row
+
+
+def _as_index(entry: Any) -> Any:
+    return entry if isinstance(entry, int) else entry.astype(np.int32)
 
 
 def merged_axes(table: Array, count: int) -> Array:

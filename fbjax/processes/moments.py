@@ -20,16 +20,16 @@ class Moments(NamedTuple):
 
     @property
     def deviation(self) -> Array:
-        return (self.variance > 0) / self._safe_unit
+        return self._variance_to_the(0.5)
 
     @property
     def unit(self) -> Array:
         """One over the deviation, and 0 for a constant."""
-        return (self.variance > 0) * self._safe_unit
+        return self._variance_to_the(-0.5)
 
-    @property
-    def _safe_unit(self) -> Array:
-        return (self.variance * (self.variance > 0) + (self.variance <= 0)) ** -0.5
+    def _variance_to_the(self, power: float) -> Array:
+        varies = (self.variance > 0).astype(self.variance.dtype)
+        return varies * (varies * self.variance + (1 - varies)) ** power
 
     @property
     def correlations(self) -> Array:
@@ -47,7 +47,7 @@ def earlier(by_stage: Any, lags: int) -> Array:
     """Each stage's row and those before it, (T, lags + 1, ...), with zeros before the first."""
     rows = np.arange(len(by_stage))[:, None] - np.arange(lags + 1)
     exists = (rows >= 0).reshape(rows.shape + (1,) * (by_stage.ndim - 1))
-    return by_stage[rows.clip(0)] * exists
+    return by_stage[rows.clip(0)] * exists.astype(by_stage.dtype)
 
 
 def band_of(cov: Array, dim: int, lags: int) -> Array:
@@ -56,7 +56,7 @@ def band_of(cov: Array, dim: int, lags: int) -> Array:
     t = np.arange(stages)[:, None]
     before = t - np.arange(lags + 1)
     blocks = cov.reshape(stages, dim, stages, dim).swapaxes(1, 2)
-    return take(blocks, (t, before.clip(0))) * (before >= 0)[..., None, None]
+    return jnp.where((before >= 0)[..., None, None], take(blocks, (t, before.clip(0))), 0)
 
 
 @kernel("lags")

@@ -27,7 +27,8 @@ def scaled(dynamics: Dynamics, factors: Array) -> Dynamics:
 @kernel()
 def ended(dynamics: Dynamics, stages: Array) -> Dynamics:
     """Make a process constant after so many stages."""
-    inside = (indices(dynamics.stages) < stages)[:, None] * jnp.ones(dynamics.dim, dynamics.dtype)
+    inside = jnp.ones(dynamics.shape, dynamics.dtype)
+    inside = jnp.where((indices(dynamics.stages) < stages)[:, None], inside, 0)
     if log := dynamics.log_linear:
         return Exponential(scaled(log, inside).linear)
     return scaled(dynamics, inside)

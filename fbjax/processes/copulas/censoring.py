@@ -33,7 +33,7 @@ def given_intervals(
     factor = cholesky(cov)
     noise, weights = _innovations(factor, lowest - mean, highest - mean, known)
     centres = mean + matmul(noise, factor.T)
-    later_mean, fresh = matmul(weights, centres), factor * (indices(len(mean)) >= known)
+    later_mean, fresh = matmul(weights, centres), jnp.where(indices(len(mean)) >= known, factor, 0)
     offsets = centres - later_mean
     later_cov = matmul(offsets.T * weights, offsets) + matmul(fresh, fresh.T)
 

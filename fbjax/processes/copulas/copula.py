@@ -196,8 +196,9 @@ class _CopulaDynamics(Wrapped):
         count, variables = self.quantiles.shape[2], np.arange(self.dim, dtype=np.int32)
         place = jnp.clip(levels * count - 0.5, 0, count - 1)
         below = jnp.clip(place.astype(jnp.int32), 0, count - 2)
+        share = place - below.astype(place.dtype)
         low, high = (take(self.quantiles, (t, variables, i)) for i in (below, below + 1))
-        return jnp.where(place < count - 1, low + (place - below) * (high - low), high)
+        return jnp.where(place < count - 1, low + share * (high - low), high)
 
 
 def _levels(quantiles: Array, values: Array) -> tuple[Array, Array]:
@@ -207,8 +208,9 @@ def _levels(quantiles: Array, values: Array) -> tuple[Array, Array]:
     equal = (quantiles == values).sum(-1, keepdims=True)
     below = jnp.clip(smaller - 1, 0, count - 2)
     low, high = (jnp.take_along_axis(quantiles, i, -1) for i in (below, below + 1))
-    between = below + jnp.clip(ratio(values - low, high - low, values > high), 0, 1)
-    places = (jnp.where(equal > 1, end, between) for end in (smaller, smaller + equal - 1))
+    share = ratio(values - low, high - low, (values > high).astype(low.dtype)).clip(0, 1)
+    between, ends = below.astype(low.dtype) + share, (smaller, smaller + equal - 1)
+    places = (jnp.where(equal > 1, end.astype(low.dtype), between) for end in ends)
     first, last = ((place[..., 0] + 0.5) / count for place in places)
     return first, last
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.nn import logsumexp, softmax
 
-from fbjax.basics.numerics import indices, matmul, ratio, solve_definite
+from fbjax.basics.numerics import matmul, ratio, solve_definite
 from fbjax.kernels import scan, take, with_tangent_of
 from fbjax.processes.dynamics import State
 
@@ -73,7 +73,7 @@ def propose(step: Step, states: State, normals: Array, value: Array) -> Proposal
     weights = softmax(jnp.nan_to_num(weigh(noise, directions, slopes, miss), nan=-jnp.inf))
 
     # The best proposal stands in for those of no weight, whose derivatives may be NaN.
-    rows = jnp.where(weights > _NEGLIGIBLE, indices(len(weights)), weights.argmax())
+    rows = jnp.where(weights > _NEGLIGIBLE, jnp.arange(len(weights)), weights.argmax())
     states, noise, directions, slopes, miss = take((states, noise, directions, slopes, miss), rows)
     after, noise, slopes = jax.vmap(follow)(states, noise, directions, slopes)
     log_weights = weigh(noise, directions, slopes, miss)
@@ -184,7 +184,7 @@ def _log_weight(
     surprise = matmul(slopes, steered) - miss
     density = -(matmul(surprise, matmul(inverse, surprise)) + jnp.linalg.slogdet(cov)[1]) / 2
     # The linearisation would also explain a miss that the steering could not remove.
-    density -= (miss**2).sum() * (slopes != 0).any() / tolerance**2 / 2
+    density -= jnp.where(slopes.any(), (miss**2).sum(), 0) / tolerance**2 / 2
 
     moved = matmul(slopes.T, matmul(inverse, slopes))  # projects onto what steering has changed
     drawn = noise - matmul(directions, matmul(moved, steered))

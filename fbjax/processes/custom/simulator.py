@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from fbjax.basics.arguments import check_count
 from fbjax.basics.checks import Numbers
+from fbjax.basics.numerics import indices
 from fbjax.kernels import pytree, varying
 from fbjax.processes.base import Process
 from fbjax.processes.custom.user_step import UserDynamics, record
@@ -118,4 +119,4 @@ class _SimulatorDynamics(UserDynamics):
         return self.observe(state, t, value), value
 
     def observe(self, belief: Array, t: Array, value: Array) -> Array:
-        return jnp.where((jnp.arange(self.stages) == t)[:, None], value, belief)
+        return jnp.where((indices(self.stages) == t)[:, None], value, belief)

@@ -112,7 +112,7 @@ def _conditional_mean(dynamics: Linear, history: Array, t: Array) -> Array:
 
 @kernel()
 def _unexplained(cov: Array, known: Array) -> Array:
-    factor = cholesky(cov) * (jnp.arange(len(cov)) >= known)
+    factor = jnp.where(jnp.arange(len(cov)) >= known, cholesky(cov), 0)
     return matmul(factor, factor.T)
 
 

@@ -87,7 +87,8 @@ class Linear(Dynamics):
     def _window(self, t: Array, width: int) -> "Window":
         loadings = jax.vmap(self.loading)(onward(indices(self.stages), t, width))[:, :width]
         lag = np.arange(width) - np.arange(width)[:, None]
-        block = loadings[np.arange(width)[:, None], lag.clip(0)] * (lag >= 0)[..., None, None]
+        block = loadings[np.arange(width)[:, None], lag.clip(0)]
+        block = jnp.where((lag >= 0)[..., None, None], block, 0)
         return Window(block.transpose(0, 3, 1, 2))
 
     def marginal_variance(self) -> Array:

@@ -88,5 +88,5 @@ def law_of(
 def joint_covariance(recursion: Recursion, stages: int) -> Array:
     shocks, size = _impulses(recursion.lags, stages)[1], stages * len(recursion.lags)
     delay = np.arange(stages)[:, None] - np.arange(stages)
-    shocks = shocks[delay.clip(0)] * (delay >= 0)[..., None, None]
+    shocks = jnp.where((delay >= 0)[..., None, None], shocks[delay.clip(0)], 0)
     return einsum("tsij,jk,uslk->tiul", shocks, recursion.noise_cov, shocks).reshape(size, size)

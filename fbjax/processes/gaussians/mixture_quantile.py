@@ -57,7 +57,7 @@ def _atom(
 ) -> tuple[Array, Array]:
     """The component of no variance whose jump holds the level, and whether there is one."""
     gaps, spread = side * (means[:, None] - means), deviations > 0
-    before = total(weights * jnp.where(spread, ndtr(gaps / widths), gaps > 0))
-    after = before + total(weights * (~spread & (gaps == 0)))
+    before = total(weights * jnp.where(spread, ndtr(gaps / widths), (gaps > 0).astype(gaps.dtype)))
+    after = before + total(jnp.where(~spread & (gaps == 0), weights, 0))
     holds = ~spread & (before <= level) & (level <= after)
     return holds.argmax(), holds.any()

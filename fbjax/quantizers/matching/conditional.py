@@ -124,5 +124,5 @@ def _cells(
         # Of noise values that give the same value, the likeliest is the safest from a jump.
         return points[jnp.argmin(gaps + 1e-6 * (points**2).sum(1), axis=1)], split.probs
 
-    counts = segment_sum(stage.live.astype(int), stage.parent, len(stage.parents))
+    counts = segment_sum(stage.live.astype(np.int32), stage.parent, len(stage.parents))
     return jax.vmap(of_parent)(*some_rows(lax.stop_gradient((states, counts)), first, width))

@@ -67,7 +67,7 @@ def _corrected(
 ) -> tuple[tuple[Array, Array], Array, Array, Array]:
     (lowest, highest, deviation), goal = take(limits, stage.t), goal_of(goals, stage)
     reach, earlier = parents[0], take(parents[1], stage.parent)
-    start, probs = nodes[0], nodes[1] * stage.live
+    start, probs = nodes[0], jnp.where(stage.live, nodes[1], 0)
 
     def values_of(moves: Array) -> Array:
         return (start[:, None] + moves * deviation).clip(lowest, highest)

@@ -76,7 +76,8 @@ def _white_cells(
     for _ in range(1 + (dim > 1)):
         whitening = take(inverse_root(covariances(white)), problem)
         white = centred(einsum("nij,nj->ni", whitening, white))
-    return Cells(jnp.where(whole[:, None], white, means), probs, missing * ~whole[:, None, None])
+    missing = jnp.where(whole[:, None, None], 0, missing)
+    return Cells(jnp.where(whole[:, None], white, means), probs, missing)
 
 
 def balanced(cells: Cells, stage: Stage, reach: Array, earlier: Array, seed: Array) -> Array:
@@ -97,7 +98,7 @@ def balanced(cells: Cells, stage: Stage, reach: Array, earlier: Array, seed: Arr
     noise = means + jnp.where(stage.siblings[:, None] > 1, ratio(fill - shared, kept), fill)
 
     recent = np.arange(earlier.shape[1]) < stage.noise_lags
-    earlier = earlier * recent[:, None]
+    earlier = jnp.where(recent[:, None], earlier, 0)
     columns = jnp.hstack([jnp.ones_like(means[:, :1]), earlier.reshape(len(means), -1)])
     return jnp.where(free[:, None], _whitened(noise, columns, weights), means)
 
