@@ -1,8 +1,10 @@
 """The wait for a first answer: whole processes with no cache."""
 
+import collections
 import compileall
 import contextlib
 import io
+import itertools
 import os
 import statistics
 import subprocess
@@ -17,7 +19,7 @@ from typing import NamedTuple
 from timing import header, row
 
 ROOT = Path(__file__).parents[2]
-RELEASE = "5ea06cc"  # 0.2.0
+RELEASE = "e4d1286"  # 0.3.0
 REPEATS = 3
 
 HORIZON = """
@@ -49,6 +51,19 @@ import numpy as np, _wrapper
 trees = np.load({file!r})
 print(_wrapper.nested_ot_solver(trees["x"], trees["y"], {grid}, False, 2, 2, False))
 """
+SAVE_FORECAST = """
+import jax, numpy as np, fbjax as fb
+jax.config.update("jax_enable_x64", True)
+process = fb.forecast({file!r}, 12)
+np.savez({saved!r}, quantiles=process.quantiles, cov=process.latent.cov)
+"""
+WARM_MATCHED = """
+import timeit, jax, numpy as np, fbjax as fb
+jax.config.update("jax_enable_x64", True)
+saved = np.load({saved!r})
+process, branching = fb.GaussianCopula(saved["quantiles"], saved["cov"]), {branching}
+print(min(timeit.repeat(lambda: fb.quantize(process, branching, "matched", scale="std"), number=1)))
+"""
 
 
 class Run(NamedTuple):
@@ -79,7 +94,7 @@ def run(source: Path, *arguments: str, cache: str | None = None) -> Run:
         return Run(done.stdout, time.perf_counter() - start)
 
 
-def in_turns(*jobs: tuple[Path, str]) -> list[list[Run]]:
+def alternating(*jobs: tuple[Path, str]) -> list[list[Run]]:
     """Each job's runs. Taking turns spreads the machine's changes of speed over all of them."""
     rounds = [[run(source, "-c", code) for source, code in jobs] for _ in range(REPEATS)]
     return [list(runs) for runs in zip(*rounds, strict=True)]
@@ -93,7 +108,7 @@ def horizon() -> None:
     header("8 scenarios by nested", "12 stages s", "168 stages s", "ratio")
     for name, process in PROCESSES.items():
         jobs = [(ROOT, HORIZON.format(stages=stages, process=process)) for stages in (12, 168)]
-        short, long = map(median, in_turns(*jobs))
+        short, long = map(median, alternating(*jobs))
         row(name, short, long, long / short)
 
 
@@ -112,37 +127,49 @@ def distances() -> None:
             paths = {"x": pnot_paths(a), "y": pnot_paths(b)}
             np.savez(file, parent=parent, prob=prob, a=first, b=second, **paths)
             ours, theirs = DISTANCE.format(file=file), PNOT.format(file=file, grid=GRID)
-            runs = in_turns((ROOT, ours), (ROOT, theirs))
+            runs = alternating((ROOT, ours), (ROOT, theirs))
             costs = [float(each[0].output.split()[0]) for each in runs]
             assert np.allclose(costs, costs[0], rtol=1e-12), costs
             call = statistics.median(float(each.output.split()[1]) for each in runs[0])
             row(f"{factor}, {stages}", call, *map(median, runs))
 
 
+def command(*arguments: str) -> None:
+    """One command beside the last release's, taking turns. Times are medians."""
+    times = collections.defaultdict(list)
+    with release() as old:
+        for _, source in itertools.product(range(REPEATS), (old, ROOT)):
+            with tempfile.TemporaryDirectory() as cache:
+                for state in ("no cache", "with the cache"):
+                    times[state, source].append(run(source, "-m", "fbjax", *arguments, cache=cache))
+                programs = len(list(Path(cache).rglob("*-cache")))
+            times["programs", source] = programs
+    header(f"fbjax {arguments[0]}", "release", "now", "ratio")
+    for state in ("no cache", "with the cache"):
+        before, now = median(times[state, old]), median(times[state, ROOT])
+        row(f"{state}, s", before, now, before / now)
+    row("programs", times["programs", old], times["programs", ROOT], "")
+
+
 def inflows(*files: str) -> None:
-    """The default method on the four inflow files."""
+    """The default method on the four inflow files, with scores and a picture."""
+    names = [str(Path(file).resolve()) for file in files]
+    model = ["--model", "lognormal", "--shrinkage", "0.1113"]
+    shape = ["--branching", "4,3,2,2,2,2,1,1,1,1,1,1"]
+    command("quantize", *names, *model, *shape, "--out", "tree.json", "--plot", "tree.png")
 
-    def command(source: Path, branching: str, cache: str | None = None) -> Run:
-        model = ["--model", "lognormal", "--shrinkage", "0.1113", "--branching", branching]
-        outputs = ["--out", "tree.json", "--plot", "tree.png"]
-        names = [str(Path(file).resolve()) for file in files]
-        return run(source, "-m", "fbjax", "quantize", *names, *model, *outputs, cache=cache)
 
-    usual, other = "4,3,2,2,2,2,1,1,1,1,1,1", "3,3,3,2,2,1,2,1,1,1,1,1"
-    header("inflow command", "s", "nested distance (upper bound)")
-    with release() as old, tempfile.TemporaryDirectory() as cache:
-        old_cache = str(old)
-        runs = {}
-        for state in ("with no cache", "again, with the cache"):
-            runs[f"release, {state}"] = command(old, usual, old_cache)
-            runs[f"now, {state}"] = command(ROOT, usual, cache)
-        entries = len(list(Path(cache).rglob("*-cache")))
-        runs[f"then with {other}"] = command(ROOT, other, cache)
-        added = len(list(Path(cache).rglob("*-cache"))) - entries
-    for name, (output, seconds) in runs.items():
-        distance = output.split("nested distance of order 2: ")[1].split()[0]
-        row(name, seconds, distance)
-    print(f"\nThe first command cached {entries} kernels, and the other branching {added} more.")
+def forecast(file: str) -> None:
+    """Twelve stages of a series: the command, and then its `matched` tree alone."""
+    file = str(Path(file).resolve())
+    command("forecast", file, "--stages", "12", "--plot", "tree.png")
+    with release() as old, tempfile.TemporaryDirectory() as folder:
+        saved = f"{folder}/forecast.npz"
+        run(old, "-c", SAVE_FORECAST.format(file=file, saved=saved))
+        code = WARM_MATCHED.format(saved=saved, branching=[4, 2, 1, 2, 1, 1, 2, 3, 1, 1, 1, 1])
+        runs = alternating((old, code), (ROOT, code))
+    before, now = (statistics.median(float(each.output) for each in own) for own in runs)
+    row("its matched tree, warm, s", before, now, before / now)
 
 
 if __name__ == "__main__":
