@@ -126,6 +126,8 @@ class Program:
         """
         check_kind("The first argument", model, Tree | Lattice, "a Tree or a Lattice")
         for name, number in dict(tolerance=tolerance, seconds=seconds, smoothing=smoothing).items():
+            if not is_concrete(number):
+                raise ValueError(f"{name} cannot be traced. Give a plain number, fixed under jit.")
             if number is not None and not (isinstance(number, numbers.Real) and number >= 0):
                 raise ValueError(f"{name} must be a number of at least 0, not {number!r}.")
         check_choice("solver", solver, ("highs", "jax"))

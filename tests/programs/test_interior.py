@@ -160,6 +160,37 @@ def test_quadratic_costs_agree_with_cvxpy():
             program.solve(model)
 
 
+def shifted(t, value, before, offset, weight):
+    """The offset changes nothing. The second row repeats the first, so its dual is arbitrary."""
+    move, level = cp.Variable(2, name="move"), cp.Variable(2, name="level")
+    after = np.array([[1, 0.3], [0, 0.9]]) @ before + move + value
+    cost = cp.quad_form(level - offset, np.array([[2, 0.5], [0.5, 1]])) + 0.1 * cp.abs(move[1])
+    cost += weight * cp.sum_squares(move) + cp.huber(move[0] - value[1], 0.5)
+    rules = [level == after + offset, cp.sum(level) == cp.sum(after) + 2 * offset, move >= -1.2]
+    return cost, rules, level - offset
+
+
+def test_an_offset_beside_a_square_spoils_neither_the_value_nor_a_derivative():
+    program = fb.Program(shifted, [1, -1], args=(0, 1))
+
+    @jax.jit
+    @partial(jax.grad, has_aux=True)
+    def slope(weight, offset):
+        solution = program.solve(TREE, solver="jax", args=(offset, weight))
+        return solution.variables["move"][0, 1], solution
+
+    ahead, behind = (slope(1 + h, 0.0)[1].variables["move"][0, 1] for h in (0.01, -0.01))
+    least = slope(1.0, 0.0)[1].value
+    for offset in (0.0, 100.0, 1e5, 1e6, 3e7, 1e9):
+        found, solution = slope(1.0, offset)
+        assert solution.status == 0 or (solution.status == 3 and offset > 1e5)
+        if solution.status == 0:
+            np.testing.assert_allclose(solution.value, least, rtol=1e-6)
+            np.testing.assert_allclose(found, (ahead - behind) / 0.02, rtol=2e-3)
+    with pytest.raises(ValueError, match="smoothing cannot be traced"):
+        jax.jit(lambda x: program.solve(TREE, solver="jax", smoothing=x))(0.1)
+
+
 def store(t, price, level):
     bought, sold = (cp.Variable(name=name, bounds=[0, 1]) for name in ("bought", "sold"))
     after = cp.Variable(name="level", bounds=[0, 3])

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
-from fbjax.basics.numerics import ratio
+from fbjax.basics.numerics import constant, ratio
 from fbjax.kernels import repeat_while
 from fbjax.kernels.precision import product
 from fbjax.programs.interior.problem import Point, Residuals, TreeQP, net, residuals_of, signed
@@ -29,6 +29,8 @@ _FIRST_MARGIN = 10.0  # from a bound, in the column's unit
 _LEAST_BARRIER = 1e-11
 _LARGEST_PATH_WEIGHT = 1e3
 _REGULARISATION = 1e-5  # times s w: a free column has the curvature of bounds 300 units away
+# Beside a square, a free column's tiny pivot would drown the curvature in rounding.
+_DERIVATIVE_REGULARISATION = 1e-8
 _DIVERGED = 1e10  # times a node's first gap
 
 
@@ -52,11 +54,18 @@ def _optimum_jvp(primals: tuple[TreeQP], tangents: tuple[TreeQP]) -> tuple[tuple
     That is the implicit function theorem, so nothing of the iteration is stored.
     """
     (problem,), (point, status) = primals, _minimise(*primals)
-    factors = factorise(problem, point)
+    quadratic = problem.hessian is not None
+    factors = factorise(problem, point, _DERIVATIVE_REGULARISATION * quadratic)
 
     def step(moved: TreeQP) -> Point:
         change = moved.barrier - point.w * moved.distances
-        return newton_step(problem, point, factors, residuals_of(moved, point), change)
+        first = newton_step(problem, point, factors, residuals_of(moved, point), change)
+        if not quadratic:
+            return first
+        # One round of iterative refinement takes the regularisation's bias out again.
+        left = residuals_of(moved, jax.tree.map(lambda x, dx: x + dx - constant(dx), point, first))
+        second = newton_step(problem, point, factors, left, jnp.zeros_like(change), refined=False)
+        return jax.tree.map(jnp.add, first, second)
 
     return (point, status), (jax.jvp(step, primals, tangents)[1], zero_from_primal(status))
 

@@ -44,6 +44,9 @@ def errors_of(problem: TreeQP, point: Point, residuals: Residuals) -> Errors:
     cost, uncertainty = expected(costs), expected(off + total(abs(point.x * residuals.columns), 1))
     gap, price = uncertainty + expected(abs(charges)), 1 + abs(point.y).max(1)
     terms, duals = abs(problem.cost * point.x), abs(point.y).clip(max=1)
+    if problem.hessian is not None:
+        # An offset can make a square's true duals tiny, beside the arbitrary ones of repeated rows.
+        duals = jnp.minimum(duals, (abs(problem.cost) + total(point.w, 1)).max(1, keepdims=True))
     size = abs(cost) + expected(_CANCELLED * total(terms, 1) + _ROUNDING * total(duals, 1)) + 1e-15
     relative = (
         abs(residuals.rows) / (1 + abs(problem.rhs)),
