@@ -257,7 +257,7 @@ class Program:
 
         Args:
             series: as for `forecast`.
-            steps: how many of its last rows to walk.
+            steps: how many of its last rows to walk. Rows that lack a value do not count.
             branching: a factor for each stage to look ahead, such as [5, 2, 2, 1, 1].
             options: those of `forecast`. `model` may also be a function from the rows so far to a
                 process. It gets a DataFrame, or an array if the series is one.

@@ -76,10 +76,20 @@ def test_the_users_function_gets_the_rows_so_far_and_gaps_are_passed_over():
         seen.append(past)
         return true_law(past)
 
-    with pytest.warns(UserWarning, match="1 of the steps lack a value, first 2024-01-07"):
+    with pytest.warns(UserWarning, match="1 of the times .* lack a value, first 2024-01-07"):
         results = STALL.backtest(frame, 4, BRANCHING, model=forecaster)
-    assert list(map(len, seen)) == [6, 8, 9] and len(results["foresight"].costs) == 3
-    np.testing.assert_array_equal(seen[0]["demand"], DEMAND[:6])
+    assert list(map(len, seen)) == [5, 6, 8, 9] and len(results["foresight"].costs) == 4
+    np.testing.assert_array_equal(seen[1]["demand"], DEMAND[:6])
+
+
+@pytest.mark.parametrize("zoned", [True, False])
+def test_no_plan_is_for_the_hour_that_the_clocks_skip(zoned):
+    hours = pd.date_range(end="2024-03-31 08:00", periods=720, freq="h", tz="Europe/Berlin")
+    demand = 100 + 10.0 * hours.hour + np.random.default_rng(0).normal(size=len(hours))
+    frame = pd.DataFrame({"demand": demand}, hours if zoned else hours.tz_localize(None))
+    table = STALL.backtest(frame, 10, BRANCHING, model="gaussian")["mean"].table
+    assert table["time"].tolist() == hours[-10:].tz_localize(None).tolist()
+    np.testing.assert_allclose(table["order"][:-1], table["demand"][1:], atol=5)
 
 
 def test_lone_children_follow_the_conditional_mean():

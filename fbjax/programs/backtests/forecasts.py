@@ -9,13 +9,21 @@ import pandas as pd
 from fbjax.basics.arguments import check_kind
 from fbjax.basics.types import Floats
 from fbjax.forecasting.forecaster import Forecaster, process_of
-from fbjax.forecasting.seasons import calendar_of
+from fbjax.forecasting.seasons import Calendar, calendar_of
 from fbjax.forecasting.source import names_in
 from fbjax.processes.base import Process
 from fbjax.reading.series import Series
-from fbjax.reading.times.timeline import Timeline
+from fbjax.reading.times.timeline import HOUR, Timeline
 
 _GROWTH = 1.05  # of the rows, after which the models are chosen and fitted again
+
+
+def skipped_by_the_clocks(series: Series, timeline: Timeline | None) -> np.ndarray:
+    """Mark the empty rows of the hour that the clocks skip in spring."""
+    if timeline is None or series.dates is None:
+        return np.zeros(len(series.values), bool)
+    earlier, later = (timeline.clock_shifts(series.dates + k * HOUR) for k in (-3, 3))
+    return np.isnan(series.values).all(1) & (later > earlier)
 
 
 class OwnForecasts:
@@ -29,16 +37,23 @@ class OwnForecasts:
         season: int | str | None,
         model: str,
     ) -> None:
-        calendar = calendar_of(timeline, series.dates, len(series.values), stages)
-        self._settings = (names_in(series), calendar, stages, season, model)
-        self._values, self._fitted_rows = series.values, 0
+        self._calendar = calendar_of(timeline, series.dates, len(series.values), stages)
+        self._skipped = np.flatnonzero(skipped_by_the_clocks(series, timeline))
+        self._series, self._settings = series, (stages, season, model)
+        self._fitted_rows, self._skips_ahead = 0, 0
         self.warnings: dict[int, str] = {}
 
     def __call__(self, row: int) -> Process:
-        past = self._values[: row + 1]
-        if len(past) > _GROWTH * self._fitted_rows or self._forecaster.is_outgrown_by(past):
-            self._forecaster: Forecaster = Forecaster(past, *self._settings)
-            self._fitted_rows = len(past)
+        past, ahead = self._series.values[: row + 1], self._skipped[self._skipped > row]
+        outdated = len(past) > _GROWTH * self._fitted_rows or len(ahead) != self._skips_ahead
+        if outdated or self._forecaster.is_outgrown_by(past):
+            # Past rows lie on the clock's grid, but no stage may fall on a skipped hour.
+            cycles, *times = self._calendar
+            kept = (None if x is None else np.delete(np.asarray(x), ahead) for x in times)
+            calendar = Calendar._make([cycles, *kept])
+            names = names_in(self._series)
+            self._forecaster: Forecaster = Forecaster(past, names, calendar, *self._settings)
+            self._fitted_rows, self._skips_ahead = len(past), len(ahead)
         outlook = self._forecaster.outlook(past)
         if self._forecaster.doubts:
             self.warnings[row] = self._forecaster.doubts[-1]

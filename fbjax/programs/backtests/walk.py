@@ -14,7 +14,7 @@ from fbjax.basics.types import Floats
 from fbjax.forecasting.source import names_in, read_series
 from fbjax.linear.extensive import single_path
 from fbjax.programs.backtests import plans
-from fbjax.programs.backtests.forecasts import OwnForecasts, users_forecast
+from fbjax.programs.backtests.forecasts import OwnForecasts, skipped_by_the_clocks, users_forecast
 from fbjax.programs.backtests.results import Backtest, dependent_error
 from fbjax.programs.model import Model
 from fbjax.programs.on_tree import TreeProgram
@@ -23,6 +23,7 @@ from fbjax.programs.policies.runs import table_of_runs
 from fbjax.programs.progress import progress
 from fbjax.programs.results import Realised
 from fbjax.reading.series import Series
+from fbjax.reading.times.timeline import Timeline
 
 _FORESIGHT_GAP = 1e-4  # with integers, over all the steps at once
 
@@ -41,7 +42,7 @@ def backtest(
         raise ValueError("The branching has a factor for each stage. Leave out stages.")
     season, forecaster = options.pop("season", None), options.pop("model", "auto")
     series, timeline = read_series(source, options)
-    rows, model = _walked_rows(series, steps), model_of(series.values.shape[1])
+    rows, model = _walked_rows(series, timeline, steps), model_of(series.values.shape[1])
     _check_repeatable(model)
     forecasts: Any
     if not callable(forecaster):
@@ -84,20 +85,24 @@ def _name(series: Series, row: int) -> str:
     return str(series.dates[row]).removesuffix(" 00:00:00")
 
 
-def _walked_rows(series: Series, steps: int) -> np.ndarray:
+def _walked_rows(series: Series, timeline: Timeline | None, steps: int) -> np.ndarray:
+    """The last `steps` rows that have all their values."""
     check_count("steps", steps)
-    if steps >= (count := len(series.values)):
+    lacking = np.isnan(series.values).any(1)
+    if steps >= (count := (~lacking).sum()):
         raise ValueError(
             f"The series has {count:,} rows, and the first forecast needs some before the "
             f"{steps:,} steps. Take fewer, such as steps={max(count // 4, 1)}."
         )
-    rows = np.arange(count - steps, count)
-    if (gaps := np.isnan(series.values[rows]).any(1)).any():
+    rows = np.flatnonzero(~lacking)[-steps:]
+    gaps = np.flatnonzero(lacking & ~skipped_by_the_clocks(series, timeline))
+    if len(gaps := gaps[gaps > rows[0]]):
         warn(
-            f"{gaps.sum():,} of the steps lack a value, first {_name(series, rows[gaps][0])}. "
-            "All plans pass over them with their state unchanged. Fill them in to have them count."
+            f"{len(gaps):,} of the times between the steps lack a value, first "
+            f"{_name(series, gaps[0])}. All plans pass over them with their state unchanged. "
+            "Unless they are holidays, fill them in."
         )
-    return rows[~gaps]
+    return rows
 
 
 def _check_repeatable(model: Model) -> None:
