@@ -39,7 +39,7 @@ def recentred(
     # A stage that does not branch may draw from any cloud.
     used = np.reshape([record.first_row >= 0 for record in cells], (-1, tree.stages))
     source = np.arange(len(cells)) @ used.astype(int)
-    draw = partial(_draw_paths, dynamics, _sampling_tables(clouds), source, seed, count)
+    draw = partial(_drawn_paths, dynamics, _sampling_tables(clouds), source, seed, count)
     elements = tree.stages * max(tree.dim, dynamics.noise_dim) + size_of(dynamics.start())
     return _move_to_centres(
         tree, cells, *over_rows(draw, count, elements, "Simulating paths"), order
@@ -85,7 +85,7 @@ def _walk(
 
 
 @kernel("count", "width")
-def _draw_paths(
+def _drawn_paths(
     dynamics: Dynamics,
     tables: tuple[Array, Array, Array],
     source: Array,
