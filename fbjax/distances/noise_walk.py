@@ -78,7 +78,7 @@ class NoiseWalk:
         self.child_row = futures.first_row
         self.followed = followed_shares(topology, tree.dim, dynamics.dtype)
         work = Work(_CELL_SAMPLES * max(16, tree.stages * tree.dim), passes=2 * 8)
-        self.visit = Visit(topology, stages, work)
+        self.visit = Visit(topology, stages, work.in_turn(4))
         # A stage that does not branch leaves each path's place among the nodes as it is.
         self.sizes = {int(t): batch.widest for batch in tiles(*self.visit) for t in batch.t}
 
@@ -133,6 +133,21 @@ def _costs(process: Outlook, children: Outlook, followed: Array, order: int) -> 
     return root((gaps + (1 - followed**2) * process.deviation**2).sum(2), 2).sum(1)
 
 
+def _cost_table(outlooks: Outlook, children: Outlook, followed: Array, order: int) -> Array:
+    """`_costs` for many noise values, (B, n)."""
+    if order == 1:
+        return jax.vmap(_costs, (0, None, None, None), 1)(outlooks, children, followed, order)
+
+    def square_gaps(x: Array, y: Array) -> Array:
+        # Expanded, the squares are a matrix product. A sample as origin avoids cancellation.
+        origin = constant(x[0])
+        x, y = (x - origin).reshape(len(x), -1), (y - origin).reshape(len(y), -1)
+        return (y**2).sum(1, keepdims=True) - 2 * matmul(y, x.T) + (x**2).sum(1)
+
+    spreads = square_gaps(followed * outlooks.deviation, children.deviation)
+    return square_gaps(outlooks.mean, children.mean) + spreads
+
+
 @node_kernel("order", iterative=True)
 def _fit_cells(
     node: Node,
@@ -148,11 +163,11 @@ def _fit_cells(
     noise: Array,
     order: int,
 ) -> Tables:
-    def costs(fresh: Array) -> Array:
-        return _costs(dynamics.outlook(belief, t, fresh), children, take(followed, t), order)
-
-    probs = live_probs(probs, node)
-    table = jax.vmap(costs, out_axes=1)(noise)
+    outlooks = jax.vmap(partial(dynamics.outlook, belief, t))(noise)
+    table, probs = (
+        _cost_table(outlooks, children, take(followed, t), order),
+        live_probs(probs, node),
+    )
     potentials, *others = differentiable_partition(table, probs, (potentials, temperature))
     return {"by child": (potentials, probs), "by parent": tuple(others)}
 
