@@ -13,7 +13,6 @@ from fbjax.kernels import kernel, varying
 from fbjax.kernels.batching import each
 from fbjax.kernels.derivatives import differentiated_as
 from fbjax.kernels.devices import device
-from fbjax.processes.gaussians.covariance import cholesky, whitener
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.noise import sobol_normals
 from fbjax.transport.normal_line import max_covariance
@@ -29,7 +28,9 @@ def whitened_noise(key: Array, count: int, dim: int, dtype: DTypeLike) -> Array:
     def whitened(seed: Array) -> Array:
         noise = sobol_normals(seed, count, (dim,), dtype)
         noise = noise - noise.mean(0)
-        return matmul(whitener(cholesky(matmul(noise.T, noise) / count)), noise.T)
+        # The samples' covariance is near the identity, so the plain factorisation is safe.
+        factor = lax.linalg.cholesky(matmul(noise.T, noise) / count, symmetrize_input=False)
+        return lax.linalg.triangular_solve(factor, noise.T, left_side=True, lower=True)
 
     return lax.map(whitened, seeds.split(seeds.seed_of(key, purpose=1), REPLICATES + 1))
 
