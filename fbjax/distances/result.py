@@ -3,7 +3,6 @@
 import math
 from typing import TypeVar
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -131,9 +130,10 @@ def sampled(
     quantity: str = "nested distance",
     converged: Array | bool = True,
 ) -> Distance:
-    """A distance from independent replicates of its expected cost."""
+    """A distance from independent replicates (first axis) of a mean cost, or of paths' costs."""
+    costs = costs.reshape(len(costs), -1).mean(1)
     error = constant(costs).std(ddof=1) / len(costs) ** 0.5
-    return estimate(costs.mean(), error, order, kind, quantity, jnp.all(converged))
+    return estimate(costs.mean(), error, order, kind, quantity, converged)
 
 
 @kernel("order", "kind", "quantity")

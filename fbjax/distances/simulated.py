@@ -26,7 +26,7 @@ def coupling_bound(
     walk, scenarios = NoiseWalk(dynamics, tree, order), scenarios_of(tree)[0]
     count = -(-samples // REPLICATES)
 
-    def replicate(solved: CellTables, seed: Array) -> tuple[CellTables, tuple[Array, Array]]:
+    def replicate(solved: CellTables, seed: Array) -> tuple[CellTables, tuple[Array, ...]]:
         cell_seed, noise_seed, tie_seed = (seeds.derive(seed, label) for label in range(3))
         cells = walk.choose_cells(cell_seed, solved)
 
@@ -36,11 +36,11 @@ def coupling_bound(
             return _costs_to(scenarios, scenario, paths, order), weights
 
         elements = path_elements(dynamics) * max(1, max(walk.sizes.values(), default=1) // 4)
-        return cells, _mean_and_error(*over_rows(coupled, count, elements), cells.mass_error)
+        return cells, (*over_rows(coupled, count, elements), cells.mass_error)
 
     blank = walk.blank_cells()
-    costs, matched = in_turn(recomputed(replicate), blank, _seeds(key), "Nested distance")[1]
-    result = sampled(costs, order, "upper bound", converged=matched)
+    replicates = in_turn(recomputed(replicate), blank, _seeds(key), "Nested distance")[1]
+    result = _upper_bound(*replicates, order)
     assumption = "if the state is observed" if dynamics.traits.hidden else ""
     return dataclasses.replace(result, assumption=assumption)
 
@@ -50,10 +50,11 @@ def _costs_to(scenarios: Array, chosen: Array, paths: Array, order: int) -> Arra
     return path_cost(paths - take(scenarios, chosen), order)
 
 
-@kernel()
-def _mean_and_error(costs: Array, weights: Array, mass_error: Array) -> tuple[Array, Array]:
-    """The weighted cost, and whether the cells had their masses."""
-    return (weights * costs).sum() / weights.sum(), mass_error.max() < MASS_TOLERANCE
+@kernel("order")
+def _upper_bound(costs: Array, weights: Array, mass_errors: Array, order: int) -> Distance:
+    """The bound from the paths' weighted costs, (replicates, paths)."""
+    means = (weights * costs).sum(1) / weights.sum(1)
+    return sampled(means, order, "upper bound", converged=mass_errors.max() < MASS_TOLERANCE)
 
 
 @algorithm("order", "samples")
@@ -67,7 +68,7 @@ def simulated_distortion(
             paths = simulate(dynamics, seed, first, width, count)[1]
             return nearest_costs(*scenarios, paths, order)
 
-        return None, jnp.mean(over_rows(costs, count, path_elements(dynamics)))
+        return None, over_rows(costs, count, path_elements(dynamics))
 
     costs = in_turn(replicate, None, _seeds(key), "Path distortion")[1]
     return sampled(costs, order, "estimate", "path distortion")
@@ -80,5 +81,7 @@ def _seeds(key: Array) -> Array:
 @kernel("order")
 def nearest_costs(scenarios: Array, probs: Array, paths: Array, order: int) -> Array:
     """The cost from each path to its nearest possible scenario."""
-    costs = _costs_to(scenarios, nearest(scenarios, paths, order, probs != 0), paths, order)
+    # At order 2 the stages need not be kept apart, and one sum over all coordinates is quicker.
+    compared = (x.reshape(len(x), -1, 1 if order == 2 else x.shape[2]) for x in (scenarios, paths))
+    costs = _costs_to(scenarios, nearest(*compared, order, probs != 0), paths, order)
     return jnp.where((jnp.isnan(scenarios).any((1, 2)) & (probs != 0)).any(), jnp.nan, costs)
