@@ -2,9 +2,9 @@
 
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator, StrMethodFormatter
+from matplotlib.ticker import NullLocator
 
-from fbjax.plots.style import BLUE, VERMILION, literal, panels
+from fbjax.plots.style import BLUE, VERMILION, WITH_COMMAS, literal, panels
 
 
 def plot_costs(comparison: pd.DataFrame) -> Figure:
@@ -33,5 +33,5 @@ def plot_costs(comparison: pd.DataFrame) -> Figure:
             ax.set_xlabel("scenarios of the tree, or nodes a stage")
         names = table["size"] if by_size else table.index
         ax.set_xticks(places, [literal(str(name)) for name in names])
-        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
+        ax.yaxis.set_major_formatter(WITH_COMMAS)
     return figure

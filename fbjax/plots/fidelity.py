@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from fbjax.distances.risk import TAIL, Kept
-from fbjax.plots.style import COLOURS, INK, label_stages, literal, panels
+from fbjax.plots.style import COLOURS, INK, add_legend, label_stages, literal, panels
 
 
 def plot_fidelity(kept: Kept, stages: list[str], variables: list[str]) -> Figure:
@@ -37,6 +37,5 @@ def plot_fidelity(kept: Kept, stages: list[str], variables: list[str]) -> Figure
         label_stages(ax, count, stages, {total_at: "total"})
         if ideal:
             ax.yaxis.set_major_formatter(PercentFormatter(1))
-    lines, names = axes[0].get_legend_handles_labels()
-    figure.legend(lines, names, loc="outside lower center", ncols=min(len(lines), 8), frameon=False)
+    add_legend(figure)
     return figure

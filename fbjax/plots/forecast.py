@@ -8,13 +8,13 @@ from matplotlib.lines import Line2D
 
 from fbjax.lattices.lattice import Lattice
 from fbjax.plots.lattice import plot_lattice
-from fbjax.plots.style import BLUE, GREY, INK, literal
+from fbjax.plots.style import BLUE, GREY, INK, add_legend, literal
 from fbjax.plots.tree import edge_width, plot_tree
 from fbjax.trees.tree import Tree
 
 
 def plot_forecast(model: Tree | Lattice, past: np.ndarray, times: Sequence[str] | None) -> Figure:
-    """`past` (n, D) ends with the root, and `times` names its rows."""
+    """Draw the model after the `past` (n, D), which ends with the root. `times` names its rows."""
     if isinstance(model, Tree):
         figure, count = plot_tree(model), model.topology.widths[0]
         probs = np.asarray(model.probs)[0, :count]
@@ -34,10 +34,6 @@ def plot_forecast(model: Tree | Lattice, past: np.ndarray, times: Sequence[str] 
         labels = [literal(names[tick - rows[0]]).replace(" ", "\n") for tick in ticks]
         ax.set_xticks(ticks, labels, fontsize=8, rotation=0, ha="center")
         ax.set_xlabel("" if times else "rows from today")
-    handles = [
-        Line2D([], [], color=INK, lw=1.2, label="observed"),
-        *figure.legends[0].legend_handles,
-    ]
-    figure.legends.clear()
-    figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False)
+    observed = Line2D([], [], color=INK, lw=1.2, label="observed")
+    add_legend(figure, [observed, *figure.legends.pop().legend_handles])
     return figure

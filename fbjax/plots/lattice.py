@@ -19,7 +19,7 @@ from fbjax.processes.paths import Paths
 from fbjax.trees.observed import Observed, whole_paths_for
 
 _MOST_EDGES = 10_000
-_ROUND: dict[str, Any] = {"color": ORANGE, "alpha": 0.12, "lw": 0, "zorder": 0}
+_CYCLE_STYLE: dict[str, Any] = {"color": ORANGE, "alpha": 0.12, "lw": 0, "zorder": 0}
 
 
 def plot_lattice(lattice: Lattice, paths: Observed | None = None) -> Figure:
@@ -43,7 +43,7 @@ def plot_lattice(lattice: Lattice, paths: Observed | None = None) -> Figure:
         sizes = 1 + area * probs[lattice.mask]
         ax.scatter(stage, values[lattice.mask][:, d], sizes, BLUE, linewidths=0, zorder=3)
         if lattice.cycle:
-            ax.axvspan(lattice.stages - lattice.cycle, lattice.stages, **_ROUND)
+            ax.axvspan(lattice.stages - lattice.cycle, lattice.stages, **_CYCLE_STYLE)
         label_stages(ax, lattice.stages, lattice.stage_names)
 
     dot = partial(Line2D, [], [], c=BLUE, ls="", marker="o", mew=0)
@@ -55,7 +55,7 @@ def plot_lattice(lattice: Lattice, paths: Observed | None = None) -> Figure:
     title = f"Markov lattice: {size}"
     if lattice.cycle:
         title += f"; stage {lattice.stages} is stage {lattice.stages - lattice.cycle}"
-        legend.append(Patch(label="repeats", **_ROUND))
+        legend.append(Patch(label="repeats", **_CYCLE_STYLE))
     if isinstance(paths, Paths) and paths.values.shape[1] == lattice.cycle == lattice.stages - 1:
         paths = into_the_next_round(paths)
     observed = None if paths is None else np.asarray(whole_paths_for(lattice, paths)[0])

@@ -1,17 +1,31 @@
 """Drawing observed paths, alone or as the background of a tree or a lattice."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import StrMethodFormatter
 
-from fbjax.plots.style import BLUE, GREY, label_stages, literal, panels
+from fbjax.plots.style import BLUE, GREY, WITH_COMMAS, add_legend, label_stages, literal, panels
 from fbjax.processes.paths import Paths
 
-_MOST_PATHS = 300
+MOST_PATHS = 300
+
+
+def draw_paths(axes: Sequence[Axes], paths: np.ndarray, alpha: float) -> int:
+    """Draw paths (n, T, D) in grey, a variable on each of the axes. Return how many are drawn."""
+    drawn, time = paths[:: -(-len(paths) // MOST_PATHS)], np.arange(paths.shape[1]) + 1
+    style: Any = {"color": GREY, "linewidth": 0.5, "alpha": alpha, "zorder": 1}
+    for ax, values in zip(axes, np.moveaxis(drawn, 2, 0), strict=False):
+        if len(time) == 1:
+            ax.plot(np.ones(len(values)), values, "_", **style)
+        else:  # one collection draws far quicker than a line for each path
+            ax.add_collection(LineCollection([np.c_[time, path] for path in values], **style))
+            ax.autoscale_view()
+    return len(drawn)
 
 
 def over_paths(
@@ -22,23 +36,19 @@ def over_paths(
     legend: list[Line2D],
     title: str,
 ) -> Figure:
-    """A panel a variable, in which `draw` adds to the paths."""
+    """Make a panel for each variable, in which `draw(ax, variable)` adds to the observed paths."""
     figure, axes = panels(dim, 2 if dim < 7 else 3, (6.4, 3.9) if dim > 1 else (8.5, 5))
     if observed is not None:
-        drawn = observed[:: -(-len(observed) // _MOST_PATHS)]
-        time = np.arange(observed.shape[1]) + 1
-        count = f"{len(drawn):,}" + (f" of {len(observed):,}" if len(drawn) < len(observed) else "")
+        drawn = draw_paths(axes, observed, alpha=0.45)
+        count = f"{drawn:,}" + (f" of {len(observed):,}" if drawn < len(observed) else "")
         legend = [*legend, Line2D([], [], color=GREY, lw=0.8, label=f"{count} observed paths")]
-        for ax, lines in zip(axes, drawn.T, strict=True):
-            marker = "_" * (len(time) == 1)
-            ax.plot(time, lines, color=GREY, lw=0.5, alpha=0.45, zorder=1, marker=marker)
     for variable, ax in enumerate(axes):
         draw(ax, variable)
         unnamed = "value" if dim == 1 else f"variable {variable + 1}"
         ax.set_ylabel(literal(names[variable]) if names else unnamed)
-        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
+        ax.yaxis.set_major_formatter(WITH_COMMAS)
     figure.suptitle(title)
-    figure.legend(handles=legend, loc="outside lower center", ncols=len(legend), frameon=False)
+    add_legend(figure, legend)
     return figure
 
 

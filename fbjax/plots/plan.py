@@ -7,9 +7,19 @@ from matplotlib.figure import Figure
 
 from fbjax.inventory import Plan
 from fbjax.kernels import to_host
-from fbjax.plots.style import BLUE, GREEN, INK, label_stages, literal, panels
+from fbjax.plots.style import (
+    BLUE,
+    GREEN,
+    INK,
+    add_legend,
+    label_stages,
+    literal,
+    panels,
+)
 from fbjax.trees.nodes import first_nodes
 from fbjax.trees.tree import Tree, absolute_probs
+
+_STYLES = {"demand": (INK, "o"), "order": (BLUE, "s"), "stock": (GREEN, "^")}
 
 
 def plan_by_stage(tree: Tree, plan: Plan) -> dict[str, Any]:
@@ -22,10 +32,8 @@ def plan_by_stage(tree: Tree, plan: Plan) -> dict[str, Any]:
     cuts = first_nodes(tree.topology)
 
     def summary(nodes: Any, stages: slice) -> Any:
-        rows = []
-        for values, weights in zip(
-            np.split(np.asarray(nodes), cuts)[stages], reach[stages], strict=True
-        ):
+        rows, by_stage = [], np.split(np.asarray(nodes), cuts)
+        for values, weights in zip(by_stage[stages], reach[stages], strict=True):
             band = np.quantile(values, [0.1, 0.9], axis=0, weights=weights, method="inverted_cdf")
             rows.append([weights @ values, *band])
         return np.swapaxes(rows, 0, 1)
@@ -42,11 +50,7 @@ def plot_plan(tree: Tree, plan: Plan) -> Figure:
     figure, axes = panels(tree.dim, 2, (6.8, 4.2))
     summary, stages = plan_by_stage(tree, plan), np.arange(1, tree.stages + 1)
     for product, ax in enumerate(axes):
-        for name, colour, marker in (
-            ("demand", INK, "o"),
-            ("order", BLUE, "s"),
-            ("stock", GREEN, "^"),
-        ):
+        for name, (colour, marker) in _STYLES.items():
             mean, low, high = summary[name][..., product]
             ax.plot(stages, mean, color=colour, marker=marker, markersize=4, label=name)
             ax.fill_between(stages, low, high, color=colour, alpha=0.13, linewidth=0)
@@ -54,6 +58,5 @@ def plot_plan(tree: Tree, plan: Plan) -> Figure:
         names = tree.variable_names
         ax.set_ylabel(f"units of {literal(names[product])}" if names else "units")
     figure.suptitle("Inventory plan: means, with bands from 10% to 90%")
-    entries = axes[0].get_legend_handles_labels()
-    figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False)
+    add_legend(figure)
     return figure

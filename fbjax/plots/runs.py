@@ -1,21 +1,23 @@
-"""Drawing what a policy did on many paths."""
+"""Drawing what a policy did: on many paths, or over time in a backtest."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+from matplotlib.ticker import MaxNLocator
 
 from fbjax.basics.arguments import check_choice, check_kind
-from fbjax.plots.backtest import plot_backtest
-from fbjax.plots.style import BLUE, literal, panels
+from fbjax.plots.style import BLUE, GREY, INK, VERMILION, WITH_COMMAS, add_legend, literal, panels
 from fbjax.programs.results import Realised
 
 _BANDS = {"90% of the paths": (0.05, 0.95, 0.18), "50%": (0.25, 0.75, 0.35)}  # levels, and a shade
 _MOST_PANELS, _MOST_SERIES = 16, 6
+_STYLES = {"foresight": (GREY, "-", 2.2), "mean": (VERMILION, "--", 1.2), "tree": (BLUE, "-", 1.2)}
 
 
 def plot_runs(
@@ -30,57 +32,46 @@ def plot_runs(
             By default they are the first 16; of a backtest, the values and the state.
     """
     named: Any = realised if isinstance(realised, Mapping) and realised else {"": realised}
+    expected = "the result of `Program.evaluate` or `backtest`"
     for run in named.values():
-        check_kind(
-            "The first argument", run, Realised, "the result of `Program.evaluate` or `backtest`"
-        )
+        check_kind("The first argument", run, Realised, expected)
     if run._of_steps:
         titles = list(run.table.columns[1:])
         usual = titles[: titles.index("cost")][:_MOST_SERIES]
-        return plot_backtest(named, usual if columns is None else _chosen(columns, titles))
+        return _plot_backtest(named, usual if columns is None else _chosen(columns, titles))
     if len(named) > 1:
-        raise ValueError(
-            "Several runs can be drawn only if they are a backtest's. Pass one of them."
-        )
+        raise ValueError("Several runs can be drawn only if they are a backtest's. Pass one run.")
     table, titles = run.table, list(run.table.columns[3:])
-    stages, weights = table.iloc[:, 1].unique(), table.iloc[:, 2].to_numpy()
+    stages = table.iloc[:, 1].unique()
+    weights = table.iloc[:: len(stages), 2].to_numpy()
     shown = titles[:_MOST_PANELS] if columns is None else _chosen(columns, titles)
-    figure, axes = panels(
-        len(shown), 2 if len(shown) < 5 else 3 if len(shown) in (5, 6, 9) else 4, (4.4, 3)
-    )
+    across = 2 if len(shown) < 5 else 3 if len(shown) in (5, 6, 9) else 4
+    figure, axes = panels(len(shown), across, (4.4, 3))
     for ax, title in zip(axes, shown, strict=True):
-        runs = table[title].to_numpy(float).reshape(-1, len(stages))
-        known = ~np.isnan(runs).any(0)
-
-        def level(share: float, runs: np.ndarray = runs, known: np.ndarray = known) -> np.ndarray:
-            own = weights[:: len(stages)]
-            found = np.quantile(
-                np.nan_to_num(runs), share, axis=0, weights=own, method="inverted_cdf"
-            )
-            return np.where(known, found, np.nan)
-
-        for low, high, shade in _BANDS.values():
-            if known.sum() == 1:
-                ax.vlines(stages, level(low), level(high), BLUE, alpha=shade, lw=10)
-            ax.fill_between(stages, level(low), level(high), color=BLUE, alpha=shade, lw=0)
-        ax.plot(stages, level(0.5), color=BLUE, marker="." * (len(stages) < 20))
+        _draw_fan(ax, stages, table[title].to_numpy(float).reshape(-1, len(stages)), weights)
         ax.set(title=literal(title), xlabel="stage")
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
-    legend = [
-        Patch(color=BLUE, alpha=shade, lw=0, label=name) for name, (*_, shade) in _BANDS.items()
-    ]
-    figure.legend(
-        handles=[*legend, Line2D([], [], color=BLUE, label="median")],
-        loc="outside lower center",
-        ncols=3,
-        frameon=False,
-    )
-    left_out = f"; {len(shown)} of {len(titles)} columns" * (
-        columns is None and len(titles) > len(shown)
-    )
+    bands = [Patch(color=BLUE, alpha=band[2], lw=0, label=name) for name, band in _BANDS.items()]
+    add_legend(figure, [*bands, Line2D([], [], color=BLUE, label="median")])
+    cut_short = columns is None and len(titles) > len(shown)
+    left_out = f"; {len(shown)} of {len(titles)} columns" if cut_short else ""
     figure.suptitle(f"The policy on {len(run.costs):,} paths{left_out}")
     return figure
+
+
+def _draw_fan(ax: Axes, stages: np.ndarray, runs: np.ndarray, weights: np.ndarray) -> None:
+    known = ~np.isnan(runs).any(0)
+
+    def quantile(level: float) -> np.ndarray:
+        found = np.quantile(np.nan_to_num(runs), level, 0, weights=weights, method="inverted_cdf")
+        return np.where(known, found, np.nan)
+
+    for low, high, shade in _BANDS.values():
+        if known.sum() == 1:
+            ax.vlines(stages, quantile(low), quantile(high), BLUE, alpha=shade, lw=10)
+        ax.fill_between(stages, quantile(low), quantile(high), color=BLUE, alpha=shade, lw=0)
+    ax.plot(stages, quantile(0.5), color=BLUE, marker="." * (len(stages) < 20))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.yaxis.set_major_formatter(WITH_COMMAS)
 
 
 def _chosen(columns: str | Sequence[str], titles: list[str]) -> list[str]:
@@ -93,3 +84,29 @@ def _chosen(columns: str | Sequence[str], titles: list[str]) -> list[str]:
     if not shown:
         raise ValueError("columns is empty. Name some of the table's, or leave it out.")
     return shown
+
+
+def _plot_backtest(runs: Mapping[str, Realised], columns: Sequence[str]) -> Figure:
+    """Draw a panel for each column. With several runs, the first panel has the costs so far."""
+    first = next(iter(runs.values())).table
+    times, compared = first.iloc[:, 0], "mean" in runs and len(runs) > 1
+    figure, axes = panels(compared + len(columns), 1, (9, 1.9))
+    for ax, title in zip(axes, [None] * compared + list(columns), strict=True):
+        lines = {
+            name: (run.costs - runs["mean"].costs).cumsum() if title is None else run.table[title]
+            for name, run in reversed(list(runs.items()))
+        }
+        if title and all(first[title].equals(line) for line in lines.values()):
+            ax.plot(times, first[title], color=INK, lw=1)  # such as the series itself
+        else:
+            for name, line in lines.items():
+                colour, dashes, width = _STYLES.get(name, (None, "-", 1.2))
+                ax.plot(times, line, color=colour, ls=dashes, lw=width, label=name)
+        ax.set_title(literal(title or "cost so far, less that of planning on the mean"), loc="left")
+        if times.dtype.kind == "M":
+            ax.xaxis.set_major_locator(locator := AutoDateLocator())
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=ax is axes[-1]))
+    axes[-1].set_xlabel("" if times.dtype.kind == "M" else "row")
+    if compared:
+        add_legend(figure, axes[0].get_legend_handles_labels()[0][::-1])
+    return figure

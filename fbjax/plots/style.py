@@ -28,6 +28,7 @@ METHOD_COLOURS = {
     "stochastic-approximation": PURPLE,
     "matched": INK,
 }
+WITH_COMMAS = "{x:,.10g}"  # a format for ticks
 
 
 def panels(
@@ -44,8 +45,15 @@ def panels(
     return figure, axes
 
 
+def add_legend(figure: Figure, handles: Sequence[Any] | None = None) -> None:
+    """Put a legend below the panels. By default it names the lines of the first one."""
+    handles = handles or figure.axes[0].get_legend_handles_labels()[0]
+    columns = min(len(handles), 8)
+    figure.legend(handles=handles, loc="outside lower center", ncols=columns, frameon=False)
+
+
 def literal(name: str) -> str:
-    """A user's name, kept from being typeset as mathematics."""
+    """Keep a user's name from being typeset as mathematics."""
     return name.replace("$", r"\$")
 
 
@@ -70,6 +78,11 @@ def picture_format(path: PathLike) -> str:
 
 
 def save_figure(figure: Figure, path: PathLike, dpi: int = 130) -> None:
+    """Write a finished figure. Its layout is fixed first, or `savefig` would draw it twice."""
     kind = picture_format(path)
+    figure.set_dpi(dpi)
+    if layout := figure.get_layout_engine():
+        layout.execute(figure)
+        figure.set_layout_engine(None)
     with replacing(path) as temporary:
         figure.savefig(temporary, format=kind, dpi=dpi)

@@ -9,6 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from fbjax.kernels import to_host
 from fbjax.plots.paths import over_paths
 from fbjax.plots.style import BLUE, label_stages
 from fbjax.trees.nodes import node_stages
@@ -24,8 +25,8 @@ def edge_width(probability: np.ndarray | float) -> np.ndarray | float:
 
 
 def draw_tree(ax: Axes, tree: Tree, variable: int = 0, colour: str = BLUE) -> None:
-    """Edges from stage 1 on, with a width that grows in step with their absolute probability."""
-    tree = possible_part(tree)
+    """Draw the edges from stage 1 on. Their width grows with their absolute probability."""
+    tree = to_host(possible_part(tree))
     parent, _, value = tree.to_nodes()
     reach = np.concatenate([[1], *absolute_probs(tree)])
     stage = node_stages(tree.topology)
