@@ -1,14 +1,19 @@
 """Transport from a normal law on the line to a few points, in closed form."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
-from jax.scipy.stats import norm
 
 from fbjax.basics.numerics import ratio
 from fbjax.basics.tpu import ndtri
 
 _FAR = 12.0  # stands for infinity: no mass lies beyond it at any precision used here
+
+
+def _density(x: Array) -> Array:
+    return jnp.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)
 
 
 def cell_edges(probs: Array) -> Array:
@@ -30,7 +35,7 @@ def sorted_by(key: Array, *arrays: Array) -> list[Array]:
 def max_covariance(points: Array, probs: Array) -> Array:
     """The largest E[ε · Y] over couplings of a standard normal ε with Y on the points."""
     points, probs = sorted_by(points, points, probs)
-    return -(points * jnp.diff(norm.pdf(cell_edges(probs)), axis=-1)).sum(-1)
+    return -(points * jnp.diff(_density(cell_edges(probs)), axis=-1)).sum(-1)
 
 
 def normal_transport_cost(deviation: Array, points: Array, probs: Array, order: int) -> Array:
@@ -43,5 +48,5 @@ def normal_transport_cost(deviation: Array, points: Array, probs: Array, order: 
     low, high = edges[..., :-1], edges[..., 1:]
     turn = jnp.clip(ratio(points, deviation, _FAR * jnp.sign(points)), low, high)
     signed_mass = 2 * ndtr(turn) - ndtr(low) - ndtr(high)
-    signed_mean = 2 * norm.pdf(turn) - norm.pdf(low) - norm.pdf(high)
+    signed_mean = 2 * _density(turn) - _density(low) - _density(high)
     return (points * signed_mass + deviation * signed_mean).sum(-1)

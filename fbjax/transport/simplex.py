@@ -8,7 +8,6 @@ bit set an edge, the side of the edge's row, and a pivot updates it with an excl
 
 from typing import NamedTuple
 
-import chex
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -42,6 +41,8 @@ def solve(
 
     The derivative is the envelope theorem's: the plan for the costs, the duals for the marginals.
     """
+    import chex  # here, since most commands solve no such problem
+
     m, n, batch = cost.shape
     chex.assert_shape([a, b], [(m, batch), (n, batch)])
     fixed, fixed_a, fixed_b = lax.optimization_barrier(lax.stop_gradient((cost, a, b)))
