@@ -7,7 +7,7 @@ from typer import Option
 import fbjax as fb
 from fbjax.cli.console import print_table, progress_bar, start_jax, with_error
 from fbjax.cli.options import PRECISION, Force
-from fbjax.cli.outputs import PICTURE, check_outputs
+from fbjax.cli.outputs import PICTURE, check_outputs, write_picture
 
 
 def demo(
@@ -18,7 +18,7 @@ def demo(
 ) -> None:
     """Build a tree for the paper's Figure 2 by each method, and compare them."""
     start_jax()
-    from fbjax.plots.style import METHOD_COLOURS, panels, save_figure
+    from fbjax.plots.style import METHOD_COLOURS, panels
     from fbjax.plots.tree import draw_tree
     from fbjax.quantizers.methods import METHODS
 
@@ -47,5 +47,4 @@ def demo(
     print("Path distortion lets each path see its future, so it is only a lower bound.")
     print("To decide on a tree, use matched: it keeps the risk. nested gives the closest tree.")
     figure.suptitle("Line width shows probability")
-    save_figure(figure, plot)
-    print(f"Wrote {plot}")
+    write_picture(plot, lambda: figure)

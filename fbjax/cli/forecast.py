@@ -1,5 +1,6 @@
 """`fbjax forecast`."""
 
+import warnings
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -7,7 +8,14 @@ from typer import Argument, Option
 
 import fbjax as fb
 from fbjax.cli import outputs
-from fbjax.cli.console import print_branching, print_fidelity, print_table, progress_bar, start_jax
+from fbjax.cli.console import (
+    print_branching,
+    print_fidelity,
+    print_table,
+    progress_bar,
+    show_warning,
+    start_jax,
+)
 from fbjax.cli.options import (
     Columns,
     Force,
@@ -20,7 +28,7 @@ from fbjax.cli.options import (
     scale_of,
     text_option,
 )
-from fbjax.cli.outputs import write
+from fbjax.cli.outputs import write, write_picture, write_table
 from fbjax.cli.quantile_inputs import QuantileInput
 
 _SCENARIOS = 100
@@ -59,16 +67,10 @@ def forecast(
 ) -> None:
     """Build a tree of what comes next, from the end of a series. By default, 100 scenarios."""
     start_jax()
-    from fbjax.plots.forecast import plot_forecast
-    from fbjax.plots.style import save_figure
-
     as_tree = lattice is None
-    kinds = (
-        (outputs.TREE, outputs.NODE_TABLE) if as_tree else (outputs.LATTICE, outputs.LATTICE_NODES)
-    )
-    outputs.check_outputs(
-        files, {kinds[0]: out, kinds[1]: node_table, outputs.PICTURE: plot}, force
-    )
+    named = {outputs.TREE: out, outputs.NODE_TABLE: node_table}
+    named = named if as_tree else {outputs.LATTICE: out, outputs.LATTICE_NODES: node_table}
+    outputs.check_outputs(files, named | {outputs.PICTURE: plot}, force)
     if not as_tree and (size != Size() or method != "matched"):
         raise ValueError("A tree's size and --method do not apply to --lattice. Leave them out.")
     shape = fb.Budget(_SCENARIOS) if size == Size() else size.shape()
@@ -78,14 +80,13 @@ def forecast(
         process: fb.Process | None = quantiles.process(files, reading)
         past = None
         if process is None:
-            process, past = _fitted(
-                files, reading.options() | {"period": period}, stages, season, model
-            )
+            options = reading.options() | {"period": period}
+            process, past = _fitted(files, options, stages, season, model)
         elif stages not in (None, process.stages):
             raise ValueError(
                 f"The table has {process.stages} stages. Leave out --stages, or cut it with --skip."
             )
-        _print_outlook(process)
+        _print_quantiles(process)
         bar.step(f"Building by {method}")
         if lattice is None:
             built: Any = fb.quantize(process, shape, method, **settings)
@@ -94,10 +95,9 @@ def forecast(
         else:
             built = fb.lattice(process, lattice, **settings)
             print(f"Built {sum(built.counts):,} nodes over {built.stages} stages.")
-        write(out, fb.save_tree if as_tree else fb.save_lattice, lambda: built)
-        write(node_table, fb.save_table, lambda: fb.node_table(built))
-        alone: Any = fb.plot_tree if as_tree else fb.plot_lattice
-        write(plot, save_figure, lambda: plot_forecast(built, *past) if past else alone(built))
+        write(out, lambda file: (fb.save_tree if as_tree else fb.save_lattice)(built, file))
+        write_table(node_table, lambda: fb.node_table(built))
+        write_picture(plot, lambda: _figure(built, past))
         bar.step("Scoring")
         print_fidelity(fb.fidelity(process, built), method, scale)
     if not (out or node_table or plot):
@@ -107,7 +107,7 @@ def forecast(
 def _fitted(
     files: list[Path], options: dict, stages: int | None, season: str | None, model: str
 ) -> "tuple[fb.Process, tuple[Any, list[str] | None]]":
-    """With the last rows of the series, and their names."""
+    """Return the forecast's process, and the last rows of the series with their names."""
     from fbjax.forecasting.forecast import forecast_of
     from fbjax.forecasting.source import read_series
     from fbjax.reading.times.timeline import stamp_names
@@ -116,27 +116,41 @@ def _fitted(
         raise ValueError("Say how many rows to look ahead, such as --stages 24.")
     series, timeline = read_series(files, options)
     rows = int(season) if season and season.isdecimal() else season
-    process = forecast_of(series, timeline, stages, rows, model)
-    print("\n".join(process.notes))
+    with warnings.catch_warnings(record=True) as caught:
+        process = forecast_of(series, timeline, stages, rows, model)
+    # The notes repeat the warnings, which are printed last.
+    warned = [str(warning.message) for warning in caught]
+    print("\n".join(note for note in process.notes if not any(note in text for text in warned)))
+    for text in warned:
+        show_warning(text)
     recent = slice(-max(2 * stages, 12) - 1, None)
     times = stamp_names(series.dates[recent], timeline.step) if timeline else None  # type: ignore[index]
     return process, (series.values[recent], times)
 
 
-def _print_outlook(process: "fb.Process") -> None:
+def _figure(built: "fb.Tree | fb.Lattice", past: tuple | None) -> Any:
+    from fbjax.plots.forecast import plot_forecast
+
+    if past:
+        return plot_forecast(built, *past)
+    return fb.plot_tree(built) if isinstance(built, fb.Tree) else fb.plot_lattice(built)
+
+
+def _print_quantiles(process: "fb.Process") -> None:
     import numpy as np
 
     from fbjax.processes.base import dynamics_of
     from fbjax.processes.sampling.simulation import Law
 
-    ends = np.quantile(np.asarray(Law(dynamics_of(process)).samples[1]), [0.5, 0.05, 0.95], axis=0)
     shown = np.unique(np.linspace(0, process.stages - 1, _SHOWN_STAGES).round().astype(int))
+    paths = np.asarray(Law(dynamics_of(process)).samples[1])[:, shown, :4]
+    quantiles = np.quantile(paths, [0.5, 0.05, 0.95], axis=0).transpose(1, 2, 0)
     rows = [
         [
             process.stage_names[t] if process.stage_names else t + 1,
-            *("{:.4g} ({:.4g} to {:.4g})".format(*own) for own in ends[:, t].T[:4]),
+            *("{:.4g} ({:.4g} to {:.4g})".format(*own) for own in stage),
         ]
-        for t in shown
+        for t, stage in zip(shown, quantiles, strict=True)
     ]
     names = process.variable_names or [f"variable {d + 1}" for d in range(process.dim)]
     print_table(["median (5% to 95%)", *names[:4]], rows)

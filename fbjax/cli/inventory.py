@@ -8,7 +8,7 @@ from typer import Argument, Option
 import fbjax as fb
 from fbjax.cli.console import print_branching, print_table, progress_bar, start_jax
 from fbjax.cli.options import Building, Force, Plot, Reading, option_groups, output
-from fbjax.cli.outputs import DECISIONS, PICTURE, check_outputs, write
+from fbjax.cli.outputs import DECISIONS, PICTURE, check_outputs, write_picture, write_table
 
 _BY_STAGE = "One number, or one a stage (1.5,1.3); put ';' between products."
 
@@ -46,7 +46,6 @@ def inventory(
     from fbjax.inventory.patterns import demand_pattern
     from fbjax.inventory.problem import terms_for
     from fbjax.plots.plan import plot_plan
-    from fbjax.plots.style import save_figure
     from fbjax.processes.paths import shape_of
 
     if bool(files) == bool(pattern):
@@ -82,8 +81,8 @@ def inventory(
         print_branching(tree)
         _print_plan(tree, plan)
         _print_values(problem, source, tree, plan, building, profit=selling_price is not None)
-    write(out, fb.save_table, lambda: _node_decisions(tree, plan))
-    write(plot, save_figure, lambda: plot_plan(tree, plan))
+    write_table(out, lambda: _node_decisions(tree, plan))
+    write_picture(plot, lambda: plot_plan(tree, plan))
 
 
 def _even_branching(stages: int) -> str:

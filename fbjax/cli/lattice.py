@@ -9,7 +9,7 @@ import fbjax as fb
 from fbjax.cli import outputs
 from fbjax.cli.console import print_fidelity, progress_bar, start_jax
 from fbjax.cli.options import Force, Modelling, Plot, Reading, option_groups, output, scale_of
-from fbjax.cli.outputs import write
+from fbjax.cli.outputs import write, write_picture, write_table
 from fbjax.cli.quantile_inputs import QuantileInput
 
 
@@ -35,7 +35,6 @@ def lattice(
 ) -> None:
     """Build a Markov lattice, for horizons too long for a tree."""
     start_jax()
-    from fbjax.plots.style import save_figure
     from fbjax.processes.paths import shape_of, with_values
 
     named = {
@@ -61,10 +60,10 @@ def lattice(
         size += f", of which the last {cycle} repeat," if cycle else ""
         print(f"Built {size} by {method} from the {modelling.model} model.")
         shown = paths and with_values(paths, paths.values[:, -built.stages :])
-        write(out, fb.save_lattice, lambda: built)
-        write(node_table, fb.save_table, lambda: fb.node_table(built))
-        write(transition_table, fb.save_table, lambda: fb.transition_table(built))
-        write(msp, fb.save_msp_lattice, lambda: built)
-        write(plot, save_figure, lambda: fb.plot_lattice(built, shown))
+        write(out, lambda file: fb.save_lattice(built, file))
+        write_table(node_table, lambda: fb.node_table(built))
+        write_table(transition_table, lambda: fb.transition_table(built))
+        write(msp, lambda file: fb.save_msp_lattice(built, file))
+        write_picture(plot, lambda: fb.plot_lattice(built, shown))
         bar.step("Scoring")
         print_fidelity(fb.fidelity(source, built), method, modelling.scale)

@@ -1,14 +1,15 @@
-"""Checking a command's outputs before long work, so that no file is lost."""
+"""A command's output files. They are checked before long work, so that no file is lost."""
 
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import fbjax as fb
 from fbjax.basics.files import check_writable
 
 
-class Kind(NamedTuple):
+class FileKind(NamedTuple):
     name: str
     start: bytes  # a pattern for how such a file begins
     is_json: bool = False
@@ -17,24 +18,24 @@ class Kind(NamedTuple):
 _NODE_COLUMNS = rb"node[,\t]parent[,\t]name[,\t]stage[,\t]stage_name[,\t]probability[,\t]absolute_"
 _ORDERS = rb"[^\n]*[,\t]\"?order of "
 
-TREE = Kind("a tree file", rb'\s*\{\s*"format": "fbjax-tree"', True)
-LATTICE = Kind("a lattice file", rb'\s*\{\s*"format": "fbjax-lattice"', True)
-MSP_LATTICE = Kind("an MSPFormat lattice", rb'\{\n  "0": \{"stage": 0, "state"', True)
-LATTICE_NODES = Kind("a lattice's node table", rb"node[,\t]stage[,\t]stage_name[,\t]absolute_")
-TRANSITIONS = Kind("a transition table", rb"stage[,\t]from_node[,\t]to_node[,\t]")
-NODE_TABLE = Kind("a node table", b"(?!" + _ORDERS + b")" + _NODE_COLUMNS)
-DECISIONS = Kind("a table of decisions", _NODE_COLUMNS + _ORDERS)
-SCENARIO_TABLE = Kind("a scenario table", rb"scenario[,\t]probability[,\t].*?\nROOT_0")
-PATHS = Kind("a table of scenarios", rb"scenario[,\t](?:stage[,\t])?probability[,\t]")
-SCENRED = Kind("a SCENRED2 tree", rb"TYPE TREE\nNODES")
-PICTURE = Kind("a picture", rb"\x89PNG")
+TREE = FileKind("a tree file", rb'\s*\{\s*"format": "fbjax-tree"', True)
+LATTICE = FileKind("a lattice file", rb'\s*\{\s*"format": "fbjax-lattice"', True)
+MSP_LATTICE = FileKind("an MSPFormat lattice", rb'\{\n  "0": \{"stage": 0, "state"', True)
+LATTICE_NODES = FileKind("a lattice's node table", rb"node[,\t]stage[,\t]stage_name[,\t]absolute_")
+TRANSITIONS = FileKind("a transition table", rb"stage[,\t]from_node[,\t]to_node[,\t]")
+NODE_TABLE = FileKind("a node table", b"(?!" + _ORDERS + b")" + _NODE_COLUMNS)
+DECISIONS = FileKind("a table of decisions", _NODE_COLUMNS + _ORDERS)
+SCENARIO_TABLE = FileKind("a scenario table", rb"scenario[,\t]probability[,\t].*?\nROOT_0")
+PATHS = FileKind("a table of scenarios", rb"scenario[,\t](?:stage[,\t])?probability[,\t]")
+SCENRED = FileKind("a SCENRED2 tree", rb"TYPE TREE\nNODES")
+PICTURE = FileKind("a picture", rb"\x89PNG")
 SECOND_PICTURE = PICTURE._replace(name="a second picture")
 
 
 def check_outputs(
-    inputs: Sequence[Path], outputs: dict[Kind, str | None], force: bool = False
+    inputs: Sequence[Path], outputs: dict[FileKind, str | None], force: bool = False
 ) -> None:
-    """No output replaces an input or another output, nor without `force` a file of another kind."""
+    """Refuse to replace an input, another output or, without `force`, a file of another kind."""
     taken = {path.resolve() for path in inputs}
     for kind, name in outputs.items():
         if not name:
@@ -65,14 +66,25 @@ def check_outputs(
             )
 
 
-def write(path: str | None, save: Callable[[Any, str], None], content: Callable[[], Any]) -> None:
-    """If the user has asked for this output."""
+def write(path: str | None, save: Callable[[str], None]) -> None:
+    """Write an output, if the user has asked for it. Otherwise its modules are never imported."""
     if path:
-        save(content(), path)
+        save(path)
         print(f"Wrote {path}")
 
 
-def _is_foreign(path: Path, kind: Kind) -> bool:
+def write_table(path: str | None, table: Callable[[], Any]) -> None:
+    write(path, lambda file: fb.save_table(table(), file))
+
+
+def write_picture(path: str | None, draw: Callable[[], Any]) -> None:
+    if path:
+        from fbjax.plots.style import save_figure
+
+        write(path, lambda file: save_figure(draw(), file))
+
+
+def _is_foreign(path: Path, kind: FileKind) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:

@@ -20,7 +20,7 @@ from fbjax.cli.options import (
     output,
     scale_of,
 )
-from fbjax.cli.outputs import write
+from fbjax.cli.outputs import write, write_picture, write_table
 from fbjax.cli.quantile_inputs import QuantileInput
 from fbjax.cli.scores import print_scores
 
@@ -46,7 +46,6 @@ def quantize(
     """Build a scenario tree from observed paths, and score it."""
     start_jax()
     from fbjax.distances.precision import check_sampling
-    from fbjax.plots.style import save_figure
     from fbjax.processes.paths import with_values
 
     files_out = {outputs.TREE: out, outputs.SCENRED: scenred}
@@ -67,16 +66,16 @@ def quantize(
         print(f"Built {size} by {building.method} from the {building.model} model.")
         print_branching(tree)
         # The files come before the scores, so that an interruption does not lose the tree.
-        write(out, fb.save_tree, lambda: tree)
-        write(node_table, fb.save_table, lambda: fb.node_table(tree))
-        write(scenario_table, fb.save_table, lambda: fb.scenario_table(tree))
-        write(scenred, fb.save_scenred, lambda: tree)
+        write(out, lambda file: fb.save_tree(tree, file))
+        write_table(node_table, lambda: fb.node_table(tree))
+        write_table(scenario_table, lambda: fb.scenario_table(tree))
+        write(scenred, lambda file: fb.save_scenred(tree, file))
         bar.step("Scoring")
         shown = paths and with_values(paths, paths.values[:, -tree.stages :])
-        write(plot, save_figure, lambda: fb.plot_tree(tree, shown))
+        write_picture(plot, lambda: fb.plot_tree(tree, shown))
         print_scores(source, tree, building, precision)
         report = fb.fidelity(source, tree)
         print_fidelity(report, building.method, building.scale)
-        write(fidelity_plot, save_figure, report.plot)
+        write_picture(fidelity_plot, report.plot)
         if split:
             compare_models(*split, building, bar)

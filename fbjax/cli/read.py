@@ -8,7 +8,7 @@ from typer import Argument
 import fbjax as fb
 from fbjax.cli.console import print_table
 from fbjax.cli.options import Force, Plot, Reading, option_groups
-from fbjax.cli.outputs import PICTURE, check_outputs, write
+from fbjax.cli.outputs import PICTURE, check_outputs, write_picture
 
 _ROWS, _FIRST_STAGES, _VARIABLES = 5, 6, 4
 
@@ -27,9 +27,8 @@ def read(
         _print_first_rows(paths, variable)
     if plot:
         from fbjax.plots.paths import plot_paths
-        from fbjax.plots.style import save_figure
 
-        write(plot, save_figure, lambda: plot_paths(paths))
+        write_picture(plot, lambda: plot_paths(paths))
 
 
 def _print_first_rows(paths: "fb.Paths", variable: int) -> None:

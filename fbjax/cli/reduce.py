@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -24,6 +25,7 @@ from fbjax.cli.options import (
     output,
     scale_of,
 )
+from fbjax.cli.outputs import write, write_picture, write_table
 
 
 @dataclasses.dataclass
@@ -47,7 +49,7 @@ class Reducing:
     seed: Seed = 0
 
     def of_paths(self, paths: "fb.Paths", count: int | None = None) -> "tuple[Any, fb.Distance]":
-        """With a `count`, a quicker reduction for the curve."""
+        """Reduce the paths. A `count` asks for a quicker reduction, to a size for the plot."""
         from fbjax.api.reduce import Wishes, reduced
         from fbjax.reading.costs import read_costs
         from fbjax.reduction.costs import Cost
@@ -102,13 +104,14 @@ def reduce(
         print("\n".join(few.notes) or summary)
         if is_tree:
             print_branching(small)
-        if out:
-            fb.save_tree(small, out) if as_json else fb.save_table(fb.scenario_table(few), out)
-            print(f"Wrote {out}")
+        if as_json:
+            write(out, lambda file: fb.save_tree(small, file))
+        else:
+            write_table(out, lambda: fb.scenario_table(few))
         print_fidelity(fb.fidelity(paths, small), "matched", reducing.scale)
         if plot:
             bar.step("Trying other sizes")
-            _draw(paths, few, distance, lambda count: solve(source, count), plot)
+            write_picture(plot, lambda: _plot_sizes(paths, few, distance, partial(solve, source)))
 
 
 def _check_options(options: Reducing, is_tree: bool) -> None:
@@ -126,15 +129,11 @@ def _check_options(options: Reducing, is_tree: bool) -> None:
         )
 
 
-def _draw(
-    paths: "fb.Paths",
-    few: "fb.Paths",
-    distance: "fb.Distance",
-    solve: Callable[[int], Any],
-    plot: str,
-) -> None:
+def _plot_sizes(
+    paths: "fb.Paths", few: "fb.Paths", distance: "fb.Distance", solve: Callable[[int], Any]
+) -> Any:
+    """Print the distance for some other numbers of scenarios, and return the figure."""
     from fbjax.plots.reduction import plot_reduction
-    from fbjax.plots.style import save_figure
 
     errors = {}
     sizes = {1, *(round(len(few) * factor) for factor in (1 / 8, 1 / 4, 1 / 2, 2))} - {0, len(few)}
@@ -146,5 +145,4 @@ def _draw(
     quantity = f"{distance.quantity} of order {distance.order}"
     rows = [[f"{count:,}", f"{errors[count]:.6g}"] for count in sorted(errors)]
     print_table(["scenarios", f"{quantity} ({distance.kind})"], rows)
-    save_figure(plot_reduction(paths, few, errors, quantity), plot)
-    print(f"Wrote {plot}")
+    return plot_reduction(paths, few, errors, quantity)
