@@ -134,7 +134,7 @@ def _costs(process: Outlook, children: Outlook, followed: Array, order: int) -> 
 
 
 def _cost_table(outlooks: Outlook, children: Outlook, followed: Array, order: int) -> Array:
-    """`_costs` for many noise values, (B, n)."""
+    """Compute `_costs` for many noise values, (B, n), up to a term that all children share."""
     if order == 1:
         return jax.vmap(_costs, (0, None, None, None), 1)(outlooks, children, followed, order)
 
@@ -142,7 +142,8 @@ def _cost_table(outlooks: Outlook, children: Outlook, followed: Array, order: in
         # Expanded, the squares are a matrix product. A sample as origin avoids cancellation.
         origin = constant(x[0])
         x, y = (x - origin).reshape(len(x), -1), (y - origin).reshape(len(y), -1)
-        return (y**2).sum(1, keepdims=True) - 2 * matmul(y, x.T) + (x**2).sum(1)
+        # ‖x‖² moves no cell. Only its size matters, to `partition`'s allowance for rounding.
+        return (y**2).sum(1, keepdims=True) - 2 * matmul(y, x.T) + (x[:16] ** 2).sum(1).mean()
 
     spreads = square_gaps(followed * outlooks.deviation, children.deviation)
     return square_gaps(outlooks.mean, children.mean) + spreads
