@@ -11,14 +11,16 @@ from fbjax.api.units import Scale, units_for
 from fbjax.basics.arguments import check_choice, check_count
 from fbjax.basics.checks import check_order, checked_key, is_concrete
 from fbjax.distances.between_trees import check_comparable, tree_to_tree, warn_of_default_root
-from fbjax.distances.closed_forms import gaussian_to_gaussian
-from fbjax.distances.lattices import gaussian_to_lattice
-from fbjax.distances.limits import check_size
+from fbjax.distances.closed_forms import gaussian_to_gaussian, gaussian_to_lattice
 from fbjax.distances.observed import observed_error
-from fbjax.distances.precision import check_sampling, sampled_score
-from fbjax.distances.process_to_tree import process_to_tree
+from fbjax.distances.process_to_tree import (
+    check_sampling,
+    process_to_tree,
+    sampled_score,
+    simulated_distortion,
+)
+from fbjax.distances.recursion import check_size
 from fbjax.distances.result import Distance, reported
-from fbjax.distances.simulated import simulated_distortion
 from fbjax.distances.stage_costs import CostFunction
 from fbjax.kernels.meshes import on_any_mesh
 from fbjax.lattices.lattice import Lattice, require_lattice

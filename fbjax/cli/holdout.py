@@ -26,7 +26,7 @@ def split_paths(paths: "fb.Paths", share: float, seed: int) -> "tuple[fb.Paths, 
 
 def compare_models(seen: "fb.Paths", unseen: "fb.Paths", building: Building, bar: Bar) -> None:
     from fbjax.api.units import units_for
-    from fbjax.distances.energy import energy_score
+    from fbjax.distances.observed import energy_score
 
     units = units_for(scale_of(building.scale), seen.values.shape[1:], seen)
     measured, rows = units.of_paths(unseen), []

@@ -45,7 +45,7 @@ def quantize(
 ) -> None:
     """Build a scenario tree from observed paths, and score it."""
     start_jax()
-    from fbjax.distances.precision import check_sampling
+    from fbjax.distances.process_to_tree import check_sampling
     from fbjax.processes.paths import with_values
 
     files_out = {outputs.TREE: out, outputs.SCENRED: scenred}

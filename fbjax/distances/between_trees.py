@@ -15,8 +15,7 @@ from fbjax.basics.checks import check_order, check_variable_order, is_concrete
 from fbjax.basics.numerics import root
 from fbjax.basics.types import Result
 from fbjax.distances.lattices import Model, check_lattice_size, recurse_over_nodes
-from fbjax.distances.limits import check_size
-from fbjax.distances.recursion import Costs, Solved, recurse
+from fbjax.distances.recursion import Costs, Solved, check_size, recurse
 from fbjax.distances.result import OWN_COST, Distance
 from fbjax.distances.stage_costs import CostFunction, StageCost, stage_cost_of
 from fbjax.kernels import algorithm, kernel, put, scan, take, to_device

@@ -1,24 +1,29 @@
-"""Order-2 nested distances from a Gaussian process, to a tree or to another Gaussian."""
+"""Order-2 nested distances from a Gaussian process, to a tree, a lattice or another Gaussian."""
 
 import dataclasses
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from fbjax.basics.numerics import constant, einsum, indices, matmul
-from fbjax.distances.node_transport import (
-    problems_of,
-    sampled_work,
-    transport_costs,
-    whitened_noise,
-)
 from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Distance, exact, sampled
-from fbjax.kernels import algorithm, blank_tables, kernel
-from fbjax.kernels.batching import in_bounded_memory
+from fbjax.kernels import algorithm, blank_tables, kernel, scan, take, varying
+from fbjax.kernels.batching import each, in_bounded_memory
+from fbjax.kernels.derivatives import differentiated_as
+from fbjax.kernels.devices import device
+from fbjax.kernels.driver import over_rows
 from fbjax.kernels.sizes import finely, power_of_two
+from fbjax.lattices.lattice import Lattice, marginals_of, parent_counts
+from fbjax.lattices.spread import stage_before
 from fbjax.processes.gaussians.linear import Linear
+from fbjax.processes.sampling import seeds
+from fbjax.processes.sampling.noise import sobol_normals
+from fbjax.transport.normal_line import max_covariance
+from fbjax.transport.semidiscrete import dual_value, partition
 from fbjax.traversal.for_nodes import (
     Node,
     Tables,
@@ -30,6 +35,7 @@ from fbjax.traversal.for_nodes import (
 )
 from fbjax.traversal.futures import futures_of, live_probs
 from fbjax.traversal.tiles import Work, tiles
+from fbjax.traversal.translates import first_alike, once_for_translates
 from fbjax.trees.layout import branching_stages, parent_widths
 from fbjax.trees.tree import Tree, parent_reach
 
@@ -103,3 +109,102 @@ def gaussian_to_gaussian(a: Linear, b: Linear) -> Distance:
 
     residuals = lax.map(residual, indices(a.stages))
     return exact(((a.mean - b.mean) ** 2).sum() + residuals.sum(), 2)
+
+
+@kernel()
+def gaussian_to_lattice(dynamics: Linear, lattice: Lattice, key: Array) -> Distance:
+    """As `gaussian_to_tree`: the means' gap, and a transport problem at each node."""
+    (stages, width, dim) = lattice.values.shape
+    reach = stage_before(marginals_of(lattice))
+    reach = reach + np.outer(np.arange(stages) == 0, np.arange(width) == 0)
+    samples = power_of_two(max(1024, 64 * width))
+    noise = whitened_noise(key, samples, dim, dynamics.dtype) if dim > 1 and width > 1 else None
+    costs_of = in_bounded_memory(transport_costs, stages * width**2 * samples * (dim > 1))
+
+    def ascend(later: Array, stage: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        """`later` holds each node's mean path from the next stage on."""
+        t, values, moves, weights, parents = stage
+        futures = jnp.concatenate([values[:, None], later[:, :-1]], axis=1)
+
+        def some_nodes(first: Array, count: int) -> tuple[Array, Array]:
+            probs = take(moves, jnp.minimum(first + indices(count), parents - 1))
+            children = jnp.broadcast_to(futures, (count, *futures.shape))
+            return costs_of(problems_of(dynamics.loading(t), children, probs), noise)
+
+        costs, errors = over_rows(some_nodes, width, width * (stages * dim + samples * (dim > 1)))
+        expected = (matmul(weights, costs), matmul(weights, errors))
+        return einsum("ij,jtd->itd", moves, futures), expected
+
+    parents = np.array(parent_counts(lattice.counts), np.int32)
+    centred = lattice.values - dynamics.mean[:, None]
+    items = (indices(stages), centred, lattice.transitions, reach, parents)
+    nothing = jnp.zeros((width, stages, dim), lattice.values.dtype)
+    means, (costs, errors) = scan(ascend, nothing, items, reverse=True)
+    costs = (means[0] ** 2).sum() + costs.sum(0)
+    if noise is None:
+        return exact(costs[0], 2)
+    return sampled(costs, 2, "estimate", converged=errors.mean() < MASS_TOLERANCE)
+
+
+@kernel("count", "dim", "dtype")
+def whitened_noise(key: Array, count: int, dim: int, dtype: DTypeLike) -> Array:
+    """(replicates + 1, D, count). With exact moments, only the quantization error is sampled."""
+
+    def whitened(seed: Array) -> Array:
+        noise = sobol_normals(seed, count, (dim,), dtype)
+        noise = noise - noise.mean(0)
+        # The samples' covariance is near the identity, so the plain factorisation is safe.
+        factor = lax.linalg.cholesky(matmul(noise.T, noise) / count, symmetrize_input=False)
+        return lax.linalg.triangular_solve(factor, noise.T, left_side=True, lower=True)
+
+    return lax.map(whitened, seeds.split(seeds.seed_of(key, purpose=1), REPLICATES + 1))
+
+
+def problems_of(loading: Array, children: Array, probs: Array) -> tuple[Array, ...]:
+    """For nodes with these children's paths (P, B, T, D), what `transport_costs` needs.
+
+    It is free of T, so that one kernel serves every horizon.
+    """
+    increments = children - einsum("pb,pbtd->ptd", probs, children)[:, None]
+    lengths = (increments**2).sum((2, 3))
+    pulls = matmul(increments.reshape(*probs.shape, -1), loading.reshape(-1, loading.shape[-1]))
+    moments = (loading**2).sum() + (probs * lengths).sum(1)
+    searched = loading.shape[-1] > 1 and not device().wide
+    return moments, pulls, lengths, probs, first_alike(children, probs) if searched else None  # type: ignore[return-value]
+
+
+@kernel()
+def transport_costs(problems: tuple[Array, ...], noise: Array | None) -> tuple[Array, Array]:
+    """Replicates of each node's transport cost, and the mass that its cells misplace."""
+    moments, pulls, lengths, probs, first = problems
+    if noise is None:
+        covariance = max_covariance(pulls[..., 0], probs) if probs.shape[1] > 1 else 0
+        return (moments - 2 * covariance)[:, None], 0 * moments
+
+    def each_alone(noise: Array, first: Array, *problems: Array) -> tuple[Array, Array]:
+        return each(partial(_max_covariance, noise), *problems)
+
+    def shared(noise: Array, first: Array, *problems: Array) -> tuple[Array, Array]:
+        return once_for_translates(partial(_max_covariance, noise), first, *problems)
+
+    # Nodes that branch alike share one solution, but each has a derivative of its own.
+    solve = each_alone if first is None else differentiated_as(shared, each_alone)
+    covariances, errors = solve(*varying((noise, first, pulls, lengths, probs)))
+    return moments[:, None] - 2 * covariances, errors
+
+
+def sampled_work(samples: int) -> Work:
+    """What `transport_costs` does for a child."""
+    return Work(4 * samples, passes=20).in_turn(16)
+
+
+def _max_covariance(
+    noise: Array, pulls: Array, lengths: Array, probs: Array
+) -> tuple[Array, Array]:
+    """Replicates of max E[εᵀw], with the cells fitted on samples of their own."""
+    products = matmul(jnp.broadcast_to(pulls, (len(noise), *pulls.shape)), noise)
+    # With `lengths`, zero potentials give the nearest child, which is a good start.
+    cells = partition(lengths[:, None] - 2 * products[0], probs)
+    potentials = lax.stop_gradient(cells.potentials - lengths)
+    values = jax.vmap(lambda product: dual_value(-2 * product, potentials, probs))(products[1:])
+    return -values / 2, cells.mass_error

@@ -1,4 +1,4 @@
-"""Nested distances of a lattice: to a lattice or a tree, and from a Gaussian process.
+"""The nested distance from a lattice to a lattice or a tree.
 
 The cost is a sum over stages, so recursion (4) needs only a node's own future, not its history.
 The node counts as known, even where two nodes of a stage have one value.
@@ -15,20 +15,15 @@ import numpy as np
 from jax import Array
 
 from fbjax.basics.checks import is_concrete
-from fbjax.basics.numerics import einsum, indices, matmul
-from fbjax.distances.limits import check_work
-from fbjax.distances.node_transport import problems_of, transport_costs, whitened_noise
-from fbjax.distances.recursion import Costs, by_solver, stored
-from fbjax.distances.result import MASS_TOLERANCE, Distance, exact, sampled
+from fbjax.basics.numerics import indices
+from fbjax.distances.recursion import Costs, by_solver, check_work, stored
 from fbjax.distances.stage_costs import StageCost
-from fbjax.kernels import blank_tables, kernel, pytree, scan, static, take, to_device
+from fbjax.kernels import blank_tables, kernel, pytree, static, take, to_device
 from fbjax.kernels.batching import in_bounded_memory
 from fbjax.kernels.devices import device
-from fbjax.kernels.driver import over_rows, run_tiles
-from fbjax.kernels.sizes import finely, power_of_two
-from fbjax.lattices.lattice import Lattice, marginals_of, parent_counts
-from fbjax.lattices.spread import stage_before
-from fbjax.processes.gaussians.linear import Linear
+from fbjax.kernels.driver import run_tiles
+from fbjax.kernels.sizes import finely
+from fbjax.lattices.lattice import Lattice, parent_counts
 from fbjax.transport.solvers import Solver
 from fbjax.trees.groups import Groups
 from fbjax.trees.tree import Tree
@@ -151,38 +146,3 @@ def _gathered(x: _Side, y: _Side, table: Array, tile: _Pairs) -> tuple[tuple, tu
 
 def _even(count: int, most: int) -> int:
     return finely(math.ceil(count / math.ceil(count / most)))
-
-
-@kernel()
-def gaussian_to_lattice(dynamics: Linear, lattice: Lattice, key: Array) -> Distance:
-    """As `gaussian_to_tree`: the means' gap, and a transport problem at each node."""
-    (stages, width, dim) = lattice.values.shape
-    reach = stage_before(marginals_of(lattice))
-    reach = reach + np.outer(np.arange(stages) == 0, np.arange(width) == 0)
-    samples = power_of_two(max(1024, 64 * width))
-    noise = whitened_noise(key, samples, dim, dynamics.dtype) if dim > 1 and width > 1 else None
-    costs_of = in_bounded_memory(transport_costs, stages * width**2 * samples * (dim > 1))
-
-    def ascend(later: Array, stage: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-        """`later` holds each node's mean path from the next stage on."""
-        t, values, moves, weights, parents = stage
-        futures = jnp.concatenate([values[:, None], later[:, :-1]], axis=1)
-
-        def some_nodes(first: Array, count: int) -> tuple[Array, Array]:
-            probs = take(moves, jnp.minimum(first + indices(count), parents - 1))
-            children = jnp.broadcast_to(futures, (count, *futures.shape))
-            return costs_of(problems_of(dynamics.loading(t), children, probs), noise)
-
-        costs, errors = over_rows(some_nodes, width, width * (stages * dim + samples * (dim > 1)))
-        expected = (matmul(weights, costs), matmul(weights, errors))
-        return einsum("ij,jtd->itd", moves, futures), expected
-
-    parents = np.array(parent_counts(lattice.counts), np.int32)
-    centred = lattice.values - dynamics.mean[:, None]
-    items = (indices(stages), centred, lattice.transitions, reach, parents)
-    nothing = jnp.zeros((width, stages, dim), lattice.values.dtype)
-    means, (costs, errors) = scan(ascend, nothing, items, reverse=True)
-    costs = (means[0] ** 2).sum() + costs.sum(0)
-    if noise is None:
-        return exact(costs[0], 2)
-    return sampled(costs, 2, "estimate", converged=errors.mean() < MASS_TOLERANCE)

@@ -12,7 +12,7 @@ from fbjax.basics.arguments import warn
 from fbjax.basics.checks import check_order, checked_key, is_concrete
 from fbjax.basics.numerics import constant, einsum, indices, matmul, path_cost, root
 from fbjax.distances.between_trees import check_comparable
-from fbjax.distances.node_transport import (
+from fbjax.distances.closed_forms import (
     problems_of,
     sampled_work,
     transport_costs,

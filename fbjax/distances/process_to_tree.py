@@ -1,14 +1,65 @@
-"""The best available measure of the nested distance from a process to a tree."""
+"""Scores of a tree against a process, and how many paths they simulate."""
 
+import dataclasses
+import numbers
+from collections.abc import Callable
+
+import jax.numpy as jnp
 from jax import Array
 
+from fbjax.basics.arguments import check_count, warn
+from fbjax.basics.checks import is_concrete
+from fbjax.basics.numerics import path_cost
 from fbjax.distances.closed_forms import gaussian_to_tree
-from fbjax.distances.precision import SAMPLES
-from fbjax.distances.result import Distance
-from fbjax.distances.simulated import coupling_bound
+from fbjax.distances.noise_walk import CellTables, NoiseWalk
+from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Distance, sampled
+from fbjax.kernels import algorithm, kernel, take
+from fbjax.kernels.batching import recomputed
+from fbjax.kernels.driver import in_turn, over_rows
+from fbjax.kernels.nearest import nearest
+from fbjax.kernels.sizes import power_of_two
 from fbjax.processes.dynamics import Dynamics
+from fbjax.processes.sampling import seeds
+from fbjax.processes.sampling.simulation import path_elements, simulate
+from fbjax.processes.sampling.sobol import MAX_POINTS
 from fbjax.trees.possible import possible_part
-from fbjax.trees.tree import Tree, in_precision
+from fbjax.trees.tree import Tree, in_precision, scenarios_of
+
+SAMPLES = 2**17
+_FEWEST, _MOST = 2**13, 2**22
+
+
+def check_sampling(samples: int | None, precision: float | None) -> None:
+    if samples is not None:
+        check_count("samples", samples, MAX_POINTS, least=8)
+    if precision is None:
+        return
+    if samples is not None:
+        raise ValueError("Give either samples or precision, which chooses the samples.")
+    if not (isinstance(precision, numbers.Real) and 0 < float(precision) < 1):
+        raise ValueError(f"precision is a share of the score, such as 0.003, not {precision!r}.")
+
+
+def sampled_score(
+    score: Callable[[int], Distance], samples: int | None, precision: float | None
+) -> Distance:
+    """`score(samples)`, or with as many as bring its standard error to `precision` of its value."""
+    if precision is None:
+        return score(samples or SAMPLES)
+    result = score(samples := _FEWEST)
+    if not is_concrete(result):
+        raise ValueError("Under jit, vmap and grad the work cannot follow the error. Give samples.")
+    while (error := float(result.stderr)) > (allowed := precision * float(result.value)):
+        # The error falls at least with the root of the samples. Half as many again are a margin.
+        wanted = 1.5 * samples * (error / max(allowed, error / 100)) ** 2
+        samples, before = min(power_of_two(int(wanted)), _MOST), samples
+        if samples == before or (result := score(samples)).stderr == error:
+            warn(
+                f"The standard error stays above {precision:.3%} of the score: {result}. The law "
+                "may have heavy tails. Average over several keys, or ask for less precision."
+            )
+            break
+    return result
 
 
 def process_to_tree(
@@ -18,3 +69,72 @@ def process_to_tree(
     if dynamics.linear and order == 2:
         return gaussian_to_tree(dynamics.linear, tree, key)
     return coupling_bound(dynamics, tree, key, order, samples)
+
+
+@algorithm("order", "samples")
+def coupling_bound(
+    dynamics: Dynamics, tree: Tree, key: Array, order: int, samples: int
+) -> Distance:
+    """The cost of walking fresh noise down the tree. Each replicate chooses its own cells."""
+    walk, scenarios = NoiseWalk(dynamics, tree, order), scenarios_of(tree)[0]
+    count = -(-samples // REPLICATES)
+
+    def replicate(solved: CellTables, seed: Array) -> tuple[CellTables, tuple[Array, ...]]:
+        cell_seed, noise_seed, tie_seed = (seeds.derive(seed, label) for label in range(3))
+        cells = walk.choose_cells(cell_seed, solved)
+
+        def coupled(first: Array, width: int) -> tuple[Array, Array]:
+            noise, paths = simulate(dynamics, noise_seed, first, width, count)
+            scenario, weights = walk.descend(cells, noise, seeds.derive(tie_seed, first))
+            return _costs_to(scenarios, scenario, paths, order), weights
+
+        elements = path_elements(dynamics) * max(1, max(walk.sizes.values(), default=1) // 4)
+        return cells, (*over_rows(coupled, count, elements), cells.mass_error)
+
+    blank = walk.blank_cells()
+    replicates = in_turn(recomputed(replicate), blank, _seeds(key), "Nested distance")[1]
+    result = _upper_bound(*replicates, order)
+    assumption = "if the state is observed" if dynamics.traits.hidden else ""
+    return dataclasses.replace(result, assumption=assumption)
+
+
+@kernel("order")
+def _costs_to(scenarios: Array, chosen: Array, paths: Array, order: int) -> Array:
+    return path_cost(paths - take(scenarios, chosen), order)
+
+
+@kernel("order")
+def _upper_bound(costs: Array, weights: Array, mass_errors: Array, order: int) -> Distance:
+    """The bound from the paths' weighted costs, (replicates, paths)."""
+    means = (weights * costs).sum(1) / weights.sum(1)
+    return sampled(means, order, "upper bound", converged=mass_errors.max() < MASS_TOLERANCE)
+
+
+@algorithm("order", "samples")
+def simulated_distortion(
+    dynamics: Dynamics, tree: Tree, key: Array, order: int, samples: int
+) -> Distance:
+    count, scenarios = -(-samples // REPLICATES), scenarios_of(tree)
+
+    def replicate(_: None, seed: Array) -> tuple[None, Array]:
+        def costs(first: Array, width: int) -> Array:
+            paths = simulate(dynamics, seed, first, width, count)[1]
+            return nearest_costs(*scenarios, paths, order)
+
+        return None, over_rows(costs, count, path_elements(dynamics))
+
+    costs = in_turn(replicate, None, _seeds(key), "Path distortion")[1]
+    return sampled(costs, order, "estimate", "path distortion")
+
+
+def _seeds(key: Array) -> Array:
+    return seeds.split(seeds.seed_of(key, purpose=1), REPLICATES)
+
+
+@kernel("order")
+def nearest_costs(scenarios: Array, probs: Array, paths: Array, order: int) -> Array:
+    """The cost from each path to its nearest possible scenario."""
+    # At order 2 the stages need not be kept apart, and one sum over all coordinates is quicker.
+    compared = (x.reshape(len(x), -1, 1 if order == 2 else x.shape[2]) for x in (scenarios, paths))
+    costs = _costs_to(scenarios, nearest(*compared, order, probs != 0), paths, order)
+    return jnp.where((jnp.isnan(scenarios).any((1, 2)) & (probs != 0)).any(), jnp.nan, costs)

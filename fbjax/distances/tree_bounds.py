@@ -20,8 +20,7 @@ from fbjax.distances.between_trees import (
     warn_of_default_root,
     with_certainty,
 )
-from fbjax.distances.limits import check_size
-from fbjax.distances.recursion import Costs, Solved, recurse
+from fbjax.distances.recursion import Costs, Solved, check_size, recurse
 from fbjax.distances.result import Bound, reported
 from fbjax.distances.stage_costs import StageCost
 from fbjax.kernels import algorithm, kernel

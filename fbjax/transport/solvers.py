@@ -1,4 +1,4 @@
-"""The discrete solvers behind one signature."""
+"""The discrete solvers behind one signature, and their plans' derivative in the marginals."""
 
 import functools
 from typing import NamedTuple
@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from fbjax.basics.numerics import constant, total
-from fbjax.kernels import with_tangent_of
+from fbjax.basics.numerics import constant, solve_definite, total
+from fbjax.kernels import varying, with_tangent_of
 from fbjax.kernels.callbacks import on_host
+from fbjax.kernels.derivatives import differentiated_as
 from fbjax.transport import simplex, sinkhorn
 
 SOLVERS = ("exact", "sinkhorn", "scipy")
@@ -71,3 +72,19 @@ def _on_the_host(cost: Array, a: Array, b: Array) -> tuple[Array, Array]:
     v = (fixed[0] - u[:, None]).min(0)
     value = (plans * cost).sum((0, 1))
     return with_tangent_of(value, value + (u * a).sum(0) + (v * b).sum(0)), plans
+
+
+def following_marginals(plans: Array, a: Array, b: Array) -> Array:
+    """Plans (m, n, batch) that keep to their cells as the marginals (m, batch), (n, batch) move."""
+    smooth = jax.vmap(_following, -1, -1)
+    return differentiated_as(lambda plans, a, b: plans, smooth)(*varying((constant(plans), a, b)))
+
+
+def _following(plan: Array, a: Array, b: Array) -> Array:
+    """The change is P_ij (α_i + β_j), where α and β give it the marginals' changes."""
+    system = jnp.block([[jnp.diag(plan.sum(1)), plan], [plan.T, jnp.diag(plan.sum(0))]])
+    # A constant can move from α to β, and rows of no mass are free.
+    damping = jnp.finfo(plan.dtype).eps ** 0.5
+    system += jnp.diag(damping * jnp.where(jnp.diag(system) > 0, jnp.diag(system), 1))
+    alpha, beta = jnp.split(solve_definite(system, jnp.append(a, b)[:, None]), [len(a)])
+    return with_tangent_of(plan, plan * (alpha + beta.T))

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import fbjax as fb
-from fbjax.distances.energy import energy_score
+from fbjax.distances.observed import energy_score
 from tests.support import KEY, UNEVEN_A, on_host, random_gaussian, random_tree
 
 

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fbjax as fb
-from fbjax.distances.precision import sampled_score
+from fbjax.distances.process_to_tree import sampled_score
 from fbjax.distances.result import estimate, supported_digits
 
 PROCESS = fb.geometric_brownian_motion(3, 0.4)
