@@ -8,8 +8,8 @@ from typer import Argument, Option
 
 import fbjax as fb
 from fbjax.cli.console import print_table, progress_bar, start_jax
-from fbjax.cli.inputs import load_nodes
-from fbjax.cli.options import Dialect, Order, Scale, option_groups, scale_of
+from fbjax.cli.options import DialectOptions, Order, Scale, option_groups, scale_of
+from fbjax.cli.quantile_inputs import load_nodes
 
 TreeFile = Annotated[Path, Argument(help="A tree or lattice file (JSON), or a node table.")]
 
@@ -18,7 +18,7 @@ TreeFile = Annotated[Path, Argument(help="A tree or lattice file (JSON), or a no
 def distance(
     a: TreeFile,
     b: TreeFile,
-    dialect: Dialect,
+    dialect: DialectOptions,
     order: Order = 2,
     solver: Annotated[
         Literal["exact", "sinkhorn", "scipy"], Option(help="The transport solver.")

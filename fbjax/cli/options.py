@@ -163,7 +163,7 @@ class Building(Size, Modelling):
 
 
 @dataclasses.dataclass
-class Dialect:
+class DialectOptions:
     delimiter: Annotated[str | None, text_option("The character between cells, or 'tab'.")] = None
     decimal: Annotated[str | None, text_option("The decimal mark, '.' or ','.")] = None
     encoding: Annotated[str | None, text_option("The code page, such as cp1250.")] = None
@@ -180,7 +180,7 @@ class Dialect:
 
 
 @dataclasses.dataclass
-class Columns(Dialect):
+class Columns(DialectOptions):
     columns: Annotated[
         str | None, text_option("The value columns, by name or position: JAN,FEB or 2-13.")
     ] = None

@@ -1,7 +1,7 @@
 """`fbjax quantize`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -22,7 +22,13 @@ from fbjax.cli.options import (
 )
 from fbjax.cli.outputs import write, write_picture, write_table
 from fbjax.cli.quantile_inputs import QuantileInput
-from fbjax.cli.scores import print_scores
+
+_MEANINGS = {
+    "nested distance": "how far the tree is from the process, for a planner who cannot look ahead",
+    "path distortion": "how far a path is from its nearest scenario, chosen in hindsight",
+    "tracking error": "how far a path is from the nodes that it passes, stage by stage",
+    "nested distance in log space": "the first score for the logarithms, as the paper gives it",
+}
 
 
 @option_groups
@@ -73,9 +79,30 @@ def quantize(
         bar.step("Scoring")
         shown = paths and with_values(paths, paths.values[:, -tree.stages :])
         write_picture(plot, lambda: fb.plot_tree(tree, shown))
-        print_scores(source, tree, building, precision)
+        _print_scores(source, tree, building, precision)
         report = fb.fidelity(source, tree)
         print_fidelity(report, building.method, building.scale)
         write_picture(fidelity_plot, report.plot)
         if split:
             compare_models(*split, building, bar)
+
+
+def _print_scores(
+    source: "fb.Process | fb.Paths", tree: "fb.Tree", building: Building, precision: float
+) -> None:
+    options: dict[str, Any] = {"order": building.order, "scale": scale_of(building.scale)}
+    if isinstance(source, fb.Paths):
+        print("On the paths that built it, which flatters the tree (see --holdout):")
+        _print_score(fb.path_distortion(source, tree, **options))
+        _print_score(fb.tracking_error(source, tree, **options))
+        return
+    sampling: dict[str, Any] = {"key": building.seed, "precision": precision}
+    print("Against the fitted process:")
+    _print_score(fb.nested_distance(source, tree, **options, **sampling))
+    _print_score(fb.path_distortion(source, tree, **options, **sampling))
+    if isinstance(source, fb.LogNormal):
+        _print_score(fb.nested_distance(source, tree, log_space=True, **sampling))
+
+
+def _print_score(score: "fb.Distance") -> None:
+    print(f"  {score}\n    This is {_MEANINGS[score.quantity]}.")

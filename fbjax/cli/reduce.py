@@ -12,7 +12,6 @@ from typer import Argument, Option
 import fbjax as fb
 from fbjax.cli import outputs
 from fbjax.cli.console import print_branching, print_fidelity, print_table, progress_bar, start_jax
-from fbjax.cli.inputs import holds_nodes, load_nodes
 from fbjax.cli.options import (
     Building,
     Force,
@@ -26,6 +25,7 @@ from fbjax.cli.options import (
     scale_of,
 )
 from fbjax.cli.outputs import write, write_picture, write_table
+from fbjax.cli.quantile_inputs import holds_nodes, load_nodes
 
 
 @dataclasses.dataclass

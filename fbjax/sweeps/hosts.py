@@ -1,10 +1,14 @@
-"""What the hosts of a sweep tell each other.
+"""What the hosts of a sweep tell each other, and how a scheduler stops them.
 
-Each computes its own cases on its own devices, so no failure can leave another inside a
+Each host computes its own cases on its own devices, so no failure can leave another inside a
 computation. They then exchange one message a batch, whatever happened.
 """
 
+import contextlib
 import json
+import signal
+import threading
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -33,3 +37,22 @@ def exchanged(message: Any) -> list[Any]:
             f"sweep again to resume. JAX reports: {str(error).splitlines()[0]}"
         ) from None
     return [json.loads(text.tobytes()) for text in texts]
+
+
+@contextlib.contextmanager
+def noting_sigterm() -> Iterator[threading.Event]:
+    """Record a SIGTERM in an event, so that the batch can finish.
+
+    This replaces the handler of `jax.distributed` too, under which SIGTERM does nothing.
+    """
+    asked = threading.Event()
+    if threading.current_thread() is not threading.main_thread():
+        yield asked
+        return
+    before = signal.signal(signal.SIGTERM, lambda *_: asked.set())
+    try:
+        yield asked
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL if before is None else before)
+    if asked.is_set() and callable(before):
+        before(signal.SIGTERM, None)

@@ -17,11 +17,10 @@ import fbjax
 from fbjax.basics.arguments import warn
 from fbjax.basics.files import PathLike
 from fbjax.sweeps.function import Function, FunctionJob, name_of
-from fbjax.sweeps.hosts import exchanged
+from fbjax.sweeps.hosts import exchanged, noting_sigterm
 from fbjax.sweeps.jobs import Job, Row, run_cases
 from fbjax.sweeps.programs import PaperJob, release_compiled_code
 from fbjax.sweeps.spec import Spec, read_spec
-from fbjax.sweeps.stopping import noting_sigterm
 from fbjax.sweeps.store import VERSION, Store, load_sweep
 
 
