@@ -17,6 +17,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedCo
 import fbjax as fb
 
 SECONDS_BETWEEN_LINES = 5
+_DAMAGED_ENTRY = re.compile(r"Error reading persistent compilation cache entry for '(\w+)'")
 
 
 def start_jax() -> None:
@@ -42,16 +43,14 @@ def start_jax() -> None:
 
 
 def show_warning(message: object, *_: object, **__: object) -> None:
-    if damaged := re.match(
-        r"Error reading persistent compilation cache entry for '(\w+)'", str(message)
-    ):
+    if damaged := _DAMAGED_ENTRY.match(str(message)):
         _forget_compiled(damaged[1])
     else:
         print(f"Warning: {message}", file=sys.stderr)
 
 
 def _forget_compiled(kernel: str) -> None:
-    """JAX compiles a damaged entry again, but stores the result only where there is no file."""
+    """Delete a damaged cache entry, since JAX stores a new one only where there is no file."""
     import jax
 
     for entry in Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{kernel}-*-cache"):

@@ -8,7 +8,7 @@ from fbjax.cli.console import Bar, print_table, with_error
 from fbjax.cli.options import Building, scale_of
 
 MODELS = ("empirical", "gaussian", "lognormal", "copula")
-_SAID_ONCE = "The matched tree misses|The fitted|The paths|The process is constant|Siblings"
+_REPEATED_WARNINGS = "The matched tree misses|The fitted|The paths|The process is constant|Siblings"
 
 
 def split_paths(paths: "fb.Paths", share: float, seed: int) -> "tuple[fb.Paths, fb.Paths]":
@@ -38,7 +38,7 @@ def compare_models(seen: "fb.Paths", unseen: "fb.Paths", building: Building, bar
         log_space = building.log_space and model == "lognormal"
         candidate = dataclasses.replace(building, model=model, log_space=log_space)  # type: ignore[arg-type]
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", _SAID_ONCE)
+            warnings.filterwarnings("ignore", _REPEATED_WARNINGS)
             tree = units.of_tree(candidate.tree(candidate.fit(seen)))
         scores = [
             fb.tracking_error(measured, tree, order=building.order),

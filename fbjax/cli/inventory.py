@@ -86,7 +86,7 @@ def inventory(
 
 
 def _even_branching(stages: int) -> str:
-    """At most 4,096 scenarios. Each stage needs branches, or it would hold no safety stock."""
+    """Spread up to 4,096 scenarios evenly, as a stage with no branches holds no safety stock."""
     factor = max([2, *(b for b in range(3, 11) if b**stages <= 4096)])
     return ",".join(str(factor if t < 12 else 1) for t in range(stages))
 
@@ -146,10 +146,7 @@ def _print_values(
 
 def _node_decisions(tree: "fb.Tree", plan: "fb.inventory.Plan") -> Any:
     table = fb.node_table(tree)
-    for name, amounts in (
-        ("order", plan.orders),
-        ("stock", plan.stock),
-        ("shortage", plan.shortage),
-    ):
+    decisions = {"order": plan.orders, "stock": plan.stock, "shortage": plan.shortage}
+    for name, amounts in decisions.items():
         table[[f"{name} of {product}" for product in _products(tree)]] = amounts
     return table

@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import fbjax as fb
 from fbjax.cli.options import Columns, DialectOptions, Modelling, Reading, numbers, text_option
@@ -24,7 +24,7 @@ class QuantileInput:
     def source(
         self, files: list[Path], reading: Reading, modelling: Modelling, cycle: int | None = None
     ) -> "tuple[fb.Process | fb.Paths, fb.Paths | None]":
-        """What a command builds on, and the observed paths, if the files hold those."""
+        """Return what a command builds on, and the observed paths, if the files hold those."""
         if process := self.process(files, reading):
             modelling.model = "copula"
             return modelling.from_today(process), None
@@ -36,7 +36,7 @@ class QuantileInput:
         return modelling.from_today(modelling.fit(paths)), paths
 
     def process(self, files: list[Path], reading: Columns) -> "fb.GaussianCopula | None":
-        """None if the files hold no quantiles."""
+        """Read the files as a forecast's quantiles, or return None if they hold none."""
         import numpy as np
 
         from fbjax.reading.options import Dialect, Layout, read_options
@@ -45,11 +45,8 @@ class QuantileInput:
 
         layout, dialect = read_options(reading.options(), Layout, Dialect)
         if self.correlation is None:
-            if (
-                self.bounds is not None
-                or self.interval is not None
-                or _holds_quantiles(files[0], reading)
-            ):
+            has_options = self.bounds is not None or self.interval is not None
+            if has_options or _holds_quantiles(files[0], reading):
                 raise ValueError(
                     "A table of quantiles does not say how one stage's error carries over to the "
                     "next. Pass --correlation, such as 0.8, or 0 for none. If its columns are "
@@ -62,26 +59,21 @@ class QuantileInput:
         variables, share = [], self.interval and self.interval / (100 if self.interval >= 1 else 1)
         for file in files:
             table = read_table(file, dialect)
-            variables += [
-                (name or file.stem, own)
-                for name, own in read_quantiles(table, layout, share).items()
-            ]
+            found = read_quantiles(table, layout, share)
+            variables += [(name or file.stem, own) for name, own in found.items()]
             for note in dict.fromkeys(table.notes):
                 print(note)
         names, (first, *others) = zip(*variables, strict=True)
         for name, other in zip(names[1:], others, strict=True):
-            alike = (
-                other.values.shape == first.values.shape and other.stage_names == first.stage_names
-            )
+            alike = other.values.shape == first.values.shape
+            alike &= other.stage_names == first.stage_names
             if not alike or not np.allclose(other.levels, first.levels):
                 raise ValueError(f"{name} and {names[0]} need the same levels and the same stages.")
         bounds = numbers("--bounds", self.bounds or "-inf,inf", "two numbers, such as 0,1 or 0,inf")
         quantiles = np.stack([own.values for own in (first, *others)], axis=1)
+        limits: Any = tuple(bounds)
         process = fb.GaussianCopula.from_quantiles(
-            first.levels,
-            quantiles,
-            self.correlation,
-            bounds=tuple(bounds),  # type: ignore[arg-type]
+            first.levels, quantiles, self.correlation, bounds=limits
         )
         levels = ", ".join(f"{100 * level:g}%" for level in first.levels)
         print(f"Read the quantiles at {levels} for {process.stages} stages of {', '.join(names)}.")
@@ -92,7 +84,7 @@ class QuantileInput:
 
 
 def _holds_quantiles(file: Path, reading: Columns) -> bool:
-    """A pipe or a large file is no forecast, and is not read twice to find that out."""
+    """Look for columns of quantiles. A pipe or a large file is no forecast, and is not read."""
     from fbjax.reading.options import Dialect, Layout, read_options
     from fbjax.reading.quantile_titles import quantile_columns
     from fbjax.reading.tables.table import read_table
@@ -106,7 +98,7 @@ def _holds_quantiles(file: Path, reading: Columns) -> bool:
         return False
 
 
-def _start(path: Path) -> bytes:
+def _first_bytes(path: Path) -> bytes:
     if not path.is_file():  # a pipe can be read only once
         return b""
     with path.open("rb") as file:
@@ -114,17 +106,17 @@ def _start(path: Path) -> bytes:
 
 
 def _is_json(path: Path) -> bool:
-    return _start(path).startswith(b"{") or path.suffix.lower() == ".json"
+    return _first_bytes(path).startswith(b"{") or path.suffix.lower() == ".json"
 
 
 def holds_nodes(path: Path) -> bool:
     header = re.compile(rb"\b(?:parent|pred|predecessor|ancestor)\b|^TYPE\s+TREE", re.I | re.M)
-    return _is_json(path) or bool(header.search(_start(path)[:2000]))
+    return _is_json(path) or bool(header.search(_first_bytes(path)[:2000]))
 
 
 def load_nodes(path: Path, dialect: DialectOptions) -> "fb.Tree | fb.Lattice":
-    """A tree or a lattice."""
-    if b'"fbjax-lattice"' in _start(path):
+    """Load a tree or a lattice, whichever the file holds."""
+    if b'"fbjax-lattice"' in _first_bytes(path):
         return fb.load_lattice(path)
     if _is_json(path) or not (path.is_file() or path.suffix):
         return fb.load_tree(path)

@@ -1,6 +1,5 @@
 """The nested distance between two trees, and the coupling that attains it."""
 
-import functools
 from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
@@ -14,7 +13,7 @@ from fbjax.basics.arguments import check_choice, warn
 from fbjax.basics.checks import check_order, check_variable_order, is_concrete
 from fbjax.basics.numerics import root
 from fbjax.basics.types import Result
-from fbjax.distances.lattices import Model, check_lattice_size, recurse_over_nodes
+from fbjax.distances.lattices import Model, check_lattice_size, recurse_over_lattices
 from fbjax.distances.recursion import Costs, Solved, check_size, recurse
 from fbjax.distances.result import OWN_COST, Distance
 from fbjax.distances.stage_costs import CostFunction, StageCost, stage_cost_of
@@ -57,7 +56,7 @@ def common_precision(a: Nodes, b: Nodes) -> tuple[Nodes, Nodes]:
 
 
 def _solver(name: str, stages: int, tolerance: float = SINKHORN_TOLERANCE) -> Solver:
-    """The stages' errors add up, so each gets its share of the tolerance."""
+    """Choose the solver. The stages' errors add up, so each gets its share of the tolerance."""
     return Solver(name, tolerance / stages if name == "sinkhorn" else 0.0)
 
 
@@ -79,7 +78,7 @@ def tree_to_tree(
     tolerance: float = SINKHORN_TOLERANCE,
     cost: CostFunction | None = None,
 ) -> Distance:
-    """Either may be a lattice."""
+    """Compute the nested distance by recursion (4). Either side may be a tree or a lattice."""
     a, b = (possible_part(x) if isinstance(x, Tree) else x for x in common_precision(a, b))
     if isinstance(a, Tree) and isinstance(b, Tree):
         check_size(a.topology, b.topology, a.dim, solver)
@@ -90,7 +89,7 @@ def tree_to_tree(
     def solve(a: Model, b: Model) -> tuple[Distance, Array]:
         return _distance(a, b, stage_cost_of(order, cost, a.dim, a.values.dtype), method, tolerance)
 
-    result, _ = with_certainty(solve, a, b, solver)
+    result, _ = retry_in_float64(solve, a, b, solver)
     if cost is not None and is_concrete(result) and not np.isfinite(result.value):
         raise ValueError(_NOT_FINITE)
     if solver == "exact" and is_concrete(result) and not result.converged:
@@ -101,10 +100,10 @@ def tree_to_tree(
     return result
 
 
-def with_certainty(
+def retry_in_float64(
     solve: Callable[[Nodes, Nodes], tuple[Result, Array]], a: Nodes, b: Nodes, solver: str = "exact"
 ) -> tuple[Result, Array]:
-    """Solve again in float64 where float32 is not certain, as beside a far outlier."""
+    """Solve, and again in float64 if float32 certifies no result, as beside a far outlier."""
     result, certain = solve(a, b)
     narrow = a.values.dtype == np.float32 and solver != "scipy"
     if not (narrow and is_concrete(result, certain)) or certain:
@@ -122,7 +121,7 @@ def _distance(
     if isinstance(a, Tree) and isinstance(b, Tree):
         costs = recurse(a, b, cost, solver)
     else:
-        costs = recurse_over_nodes(a, b, cost, solver)
+        costs = recurse_over_lattices(a, b, cost, solver)
     return _as_distance(a, b, costs, cost, tolerance)
 
 
@@ -173,7 +172,7 @@ def optimal_coupling(
     def solve(a: Tree, b: Tree) -> tuple[tuple[Array, Array], Array]:
         return _coupling(a, b, stage_cost_of(order, cost, a.dim, a.values.dtype), method)
 
-    (coupling, least), certified = with_certainty(solve, x, y, solver)
+    (coupling, least), certified = retry_in_float64(solve, x, y, solver)
     if cost is not None and is_concrete(least) and not np.isfinite(least):
         raise ValueError(_NOT_FINITE)
     if is_concrete(certified) and not certified and solver != "scipy":
@@ -188,19 +187,20 @@ def _coupling(
     a: Tree, b: Tree, cost: StageCost, solver: Solver
 ) -> tuple[tuple[Array, Array], Array]:
     """Two scenarios' mass is the product, over the stages, of their nodes' conditional mass."""
-    blank = jnp.zeros(_plan_rows(a.topology, b.topology)[1], a.values.dtype)
-    keep = partial(_with_plans, _plan_rows(a.topology, b.topology)[0], np.array(b.topology.widths))
+    first_row, rows = _plan_rows(a.topology, b.topology)
+    blank = jnp.zeros(rows, a.values.dtype)
+    keep = partial(_with_plans, first_row, np.array(b.topology.widths))
     costs = recurse(a, b, cost, solver, (0,), keep, blank, plans=True)
     return _joint_mass(a.topology, b.topology, costs)
 
 
 def _plan_rows(a: Topology, b: Topology) -> tuple[np.ndarray, int]:
-    """A table of the conditional mass of each pair of nodes, at the stages that branch."""
+    """Lay out a table of each pair of nodes' conditional mass, at the stages that branch."""
     stages = np.union1d(branching_stages(a), branching_stages(b))
     return stacked(np.multiply(a.widths, b.widths), stages)
 
 
-@functools.partial(jax.jit, donate_argnums=2)
+@partial(jax.jit, donate_argnums=2)
 def _with_plans(first_row: Array, widths: Array, table: Array, solved: Solved) -> Array:
     x, y, (first, width) = solved.a, solved.b, take((first_row, widths), solved.t)
     rows = first + x.members.T[:, None, :, None] * width + y.members.T[:, None, :]
@@ -210,7 +210,7 @@ def _with_plans(first_row: Array, widths: Array, table: Array, solved: Solved) -
 
 @kernel("a", "b")
 def _joint_mass(a: Topology, b: Topology, costs: Costs) -> tuple[tuple[Array, Array], Array]:
-    """With the least cost, and whether that is certain."""
+    """Return the coupling with its cost, and whether that cost is certified."""
 
     def condition(mass: Array, stage: tuple[Array, ...]) -> tuple[Array, None]:
         first, width, ours, theirs = stage

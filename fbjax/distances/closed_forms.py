@@ -42,18 +42,18 @@ from fbjax.trees.tree import Tree, parent_reach
 
 @algorithm()
 def gaussian_to_tree(dynamics: Linear, tree: Tree, key: Array) -> Distance:
-    """Both paths are their mean plus one martingale increment a stage.
+    """Compute d² = ‖E X − E Y‖² + Σ_n P(n) W₂²(L_t ε, the children's mean paths less node n's).
 
-    Under a bicausal coupling, increments of different stages are orthogonal, so the squared
-    distance is the means' gap plus one transport problem a node: from the innovation's effect on
-    the future to the children's. Summing these small terms avoids cancellation in float32.
+    Both paths are their mean plus one martingale increment a stage, and L_t ε is the process's.
+    Under a bicausal coupling, increments of different stages are orthogonal, which leaves one
+    transport problem a node. Summing these small terms avoids cancellation in float32.
     """
     topology, dim, stages = tree.topology, dynamics.dim, branching_stages(tree.topology)
     futures = futures_of(_centred(tree, dynamics.mean))
     nodes = int(parent_widths(topology)[stages].sum())
     # The errors of many nodes' cells average out, so each can do with fewer samples.
     least = 4096 if nodes <= 1024 else 1024
-    work = sampled_work(least) if dim > 1 else Work(8 * tree.stages, 20, rounding=finely)
+    work = transport_work(least) if dim > 1 else Work(8 * tree.stages, 20, rounding=finely)
     noise = {
         size: whitened_noise(key, power_of_two(max(least, 64 * size, 8 * dim)), dim, dynamics.dtype)
         for size in {batch.widest for batch in tiles(topology, stages, work)}
@@ -82,12 +82,12 @@ def _centred(tree: Tree, mean: Array) -> Tree:
 
 @kernel()
 def _problems(dynamics: Linear, t: Array, nodes: Node, children: Array, probs: Array) -> tuple:
-    return problems_of(dynamics.loading(t), children, jax.vmap(live_probs)(probs, nodes))
+    return transport_problems(dynamics.loading(t), children, jax.vmap(live_probs)(probs, nodes))
 
 
 @kernel()
 def _summed(dynamics: Linear, tree: Tree, ahead: Array, costs: Array, errors: Array) -> Distance:
-    """With the means' gap, and the whole innovation of each stage that does not branch."""
+    """Add up the nodes' costs, the means' gap, and the innovations where nothing branches."""
     effects = lax.map(lambda t: (dynamics.loading(t) ** 2).sum(), indices(tree.stages))
     branches = np.isin(np.arange(tree.stages), branching_stages(tree.topology))
     reach = parent_reach(tree)[:, : costs.shape[1]]
@@ -100,7 +100,7 @@ def _summed(dynamics: Linear, tree: Tree, ahead: Array, costs: Array, errors: Ar
 
 @kernel()
 def gaussian_to_gaussian(a: Linear, b: Linear) -> Distance:
-    """At each stage, the best rotation of one innovation onto the other (a Procrustes problem)."""
+    """Compute d² = ‖E X − E Y‖² + Σ_t min ‖L_t − M_t Q‖² over orthogonal Q (Procrustes)."""
 
     def residual(t: Array) -> Array:
         left, right = a.loading(t), b.loading(t)
@@ -113,7 +113,7 @@ def gaussian_to_gaussian(a: Linear, b: Linear) -> Distance:
 
 @kernel()
 def gaussian_to_lattice(dynamics: Linear, lattice: Lattice, key: Array) -> Distance:
-    """As `gaussian_to_tree`: the means' gap, and a transport problem at each node."""
+    """Apply the formula of `gaussian_to_tree` to the nodes of a lattice."""
     (stages, width, dim) = lattice.values.shape
     reach = stage_before(marginals_of(lattice))
     reach = reach + np.outer(np.arange(stages) == 0, np.arange(width) == 0)
@@ -129,7 +129,7 @@ def gaussian_to_lattice(dynamics: Linear, lattice: Lattice, key: Array) -> Dista
         def some_nodes(first: Array, count: int) -> tuple[Array, Array]:
             probs = take(moves, jnp.minimum(first + indices(count), parents - 1))
             children = jnp.broadcast_to(futures, (count, *futures.shape))
-            return costs_of(problems_of(dynamics.loading(t), children, probs), noise)
+            return costs_of(transport_problems(dynamics.loading(t), children, probs), noise)
 
         costs, errors = over_rows(some_nodes, width, width * (stages * dim + samples * (dim > 1)))
         expected = (matmul(weights, costs), matmul(weights, errors))
@@ -148,7 +148,7 @@ def gaussian_to_lattice(dynamics: Linear, lattice: Lattice, key: Array) -> Dista
 
 @kernel("count", "dim", "dtype")
 def whitened_noise(key: Array, count: int, dim: int, dtype: DTypeLike) -> Array:
-    """(replicates + 1, D, count). With exact moments, only the quantization error is sampled."""
+    """Draw (replicates + 1, D, count) normals with exact moments, which then add no error."""
 
     def whitened(seed: Array) -> Array:
         noise = sobol_normals(seed, count, (dim,), dtype)
@@ -160,25 +160,27 @@ def whitened_noise(key: Array, count: int, dim: int, dtype: DTypeLike) -> Array:
     return lax.map(whitened, seeds.split(seeds.seed_of(key, purpose=1), REPLICATES + 1))
 
 
-def problems_of(loading: Array, children: Array, probs: Array) -> tuple[Array, ...]:
-    """For nodes with these children's paths (P, B, T, D), what `transport_costs` needs.
+def transport_problems(loading: Array, children: Array, probs: Array) -> tuple[Array, ...]:
+    """Prepare the input of `transport_costs`, for nodes with these children's paths (P, B, T, D).
 
-    It is free of T, so that one kernel serves every horizon.
+    Its shapes are free of T, so that one kernel serves every horizon.
     """
     increments = children - einsum("pb,pbtd->ptd", probs, children)[:, None]
     lengths = (increments**2).sum((2, 3))
-    pulls = matmul(increments.reshape(*probs.shape, -1), loading.reshape(-1, loading.shape[-1]))
+    directions = matmul(
+        increments.reshape(*probs.shape, -1), loading.reshape(-1, loading.shape[-1])
+    )
     moments = (loading**2).sum() + (probs * lengths).sum(1)
     searched = loading.shape[-1] > 1 and not device().wide
-    return moments, pulls, lengths, probs, first_alike(children, probs) if searched else None  # type: ignore[return-value]
+    return moments, directions, lengths, probs, first_alike(children, probs) if searched else None  # type: ignore[return-value]
 
 
 @kernel()
 def transport_costs(problems: tuple[Array, ...], noise: Array | None) -> tuple[Array, Array]:
-    """Replicates of each node's transport cost, and the mass that its cells misplace."""
-    moments, pulls, lengths, probs, first = problems
+    """Return replicates of each node's transport cost, and the mass that its cells misplace."""
+    moments, directions, lengths, probs, first = problems
     if noise is None:
-        covariance = max_covariance(pulls[..., 0], probs) if probs.shape[1] > 1 else 0
+        covariance = max_covariance(directions[..., 0], probs) if probs.shape[1] > 1 else 0
         return (moments - 2 * covariance)[:, None], 0 * moments
 
     def each_alone(noise: Array, first: Array, *problems: Array) -> tuple[Array, Array]:
@@ -189,20 +191,20 @@ def transport_costs(problems: tuple[Array, ...], noise: Array | None) -> tuple[A
 
     # Nodes that branch alike share one solution, but each has a derivative of its own.
     solve = each_alone if first is None else differentiated_as(shared, each_alone)
-    covariances, errors = solve(*varying((noise, first, pulls, lengths, probs)))
+    covariances, errors = solve(*varying((noise, first, directions, lengths, probs)))
     return moments[:, None] - 2 * covariances, errors
 
 
-def sampled_work(samples: int) -> Work:
-    """What `transport_costs` does for a child."""
+def transport_work(samples: int) -> Work:
+    """Describe the work of `transport_costs` for one child."""
     return Work(4 * samples, passes=20).in_turn(16)
 
 
 def _max_covariance(
-    noise: Array, pulls: Array, lengths: Array, probs: Array
+    noise: Array, directions: Array, lengths: Array, probs: Array
 ) -> tuple[Array, Array]:
-    """Replicates of max E[εᵀw], with the cells fitted on samples of their own."""
-    products = matmul(jnp.broadcast_to(pulls, (len(noise), *pulls.shape)), noise)
+    """Estimate max E[εᵀw] in replicates, with the cells fitted on samples of their own."""
+    products = matmul(jnp.broadcast_to(directions, (len(noise), *directions.shape)), noise)
     # With `lengths`, zero potentials give the nearest child, which is a good start.
     cells = partition(lengths[:, None] - 2 * products[0], probs)
     potentials = lax.stop_gradient(cells.potentials - lengths)

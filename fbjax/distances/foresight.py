@@ -1,6 +1,6 @@
-"""How much of each stage's surprise a tree reveals before its time.
+"""How much of each stage's innovation variance a tree reveals at earlier stages.
 
-A stage's *surprise* is the variance that is left, in the mean, once the earlier stages are known.
+The innovation variance of stage t is E Var(X_t | the stages before t).
 """
 
 import numpy as np
@@ -13,32 +13,30 @@ from fbjax.trees.tree import Tree
 _MOST_REGRESSORS = 48
 
 
-def surprise_of_tree(tree: Tree) -> Floats:
-    """(T, D), for a tree on the host."""
+def tree_innovations(tree: Tree) -> Floats:
+    """Return the innovation variances (T, D) of a tree on the host."""
     values, probs = (np.asarray(x, float) for x in tree.scenarios())
-    parents, surprise = np.vstack([0 * tree.pred[0], tree.pred[:-1]]), []
+    parents, innovations = np.vstack([0 * tree.pred[0], tree.pred[:-1]]), []
     for parent, own in zip(parents, values.swapaxes(0, 1), strict=True):
         sums = np.zeros((parent.max() + 1, own.shape[1]))
         np.add.at(sums, parent, probs[:, None] * own)
         means = sums / np.bincount(parent, probs).clip(1e-300)[:, None]
-        surprise.append(probs @ (own - means[parent]) ** 2)
-    return np.array(surprise)
+        innovations.append(probs @ (own - means[parent]) ** 2)
+    return np.array(innovations)
 
 
-def surprise_of_lattice(lattice: Lattice) -> Floats:
+def lattice_innovations(lattice: Lattice) -> Floats:
     values, probs = np.asarray(lattice.values, float), np.asarray(lattice.marginals(), float)
-    moves, before = (
-        np.asarray(lattice.transitions, float),
-        np.vstack([np.eye(1, probs.shape[1]), probs[:-1]]),
-    )
+    moves = np.asarray(lattice.transitions, float)
+    before = np.vstack([np.eye(1, probs.shape[1]), probs[:-1]])
     centred = values - np.einsum("tn,tnd->td", probs, values)[:, None]
     return np.einsum("tn,tnd->td", before, moves @ centred**2 - (moves @ centred) ** 2)
 
 
 def forecast_errors(source: Moments, model: Moments, draws: float) -> Floats:
-    """(2, T, D): the variance of the error of the source's best linear forecast, under both laws.
+    """Return the error variance of the source's best linear forecast under both laws, (2, T, D).
 
-    `draws` gave the source's moments.
+    The source's moments come from `draws` paths.
     """
     laws = [np.asarray(x.times(np.asarray(source.unit)).lagged, float) for x in (source, model)]
     stages, depth, dim, _ = laws[0].shape
@@ -61,11 +59,14 @@ def _window(lagged: Floats, t: int, lags: int) -> Floats:
     return blocks.reshape(len(i) * lagged.shape[2], -1)
 
 
-def foreseen(errors: Floats, surprise: Floats, own_surprise: Floats, variance: Floats) -> Floats:
-    """The share of the source's surprise that the model knows too early; last, of its sum.
+def foreseen(
+    errors: Floats, innovations: Floats, model_innovations: Floats, variance: Floats
+) -> Floats:
+    """Return the share of the source's innovation variance that the model knows too early.
 
-    That part of the model's values is new to the source's forecast, but not to the model's nodes.
+    The last row is for the sum over the stages. What is foreseen is new to the source's forecast,
+    but not to the model's nodes.
     """
-    early = (errors.min(0) - own_surprise - (errors[0] - surprise)).clip(0)
-    early, whole, variance = (np.vstack([x, x.sum(0)]) for x in (early, surprise, variance))
+    early = (errors.min(0) - model_innovations - (errors[0] - innovations)).clip(0)
+    early, whole, variance = (np.vstack([x, x.sum(0)]) for x in (early, innovations, variance))
     return early / np.where(whole > 1e-5 * variance, whole, np.inf)

@@ -16,7 +16,7 @@ from jax import Array
 
 from fbjax.basics.checks import is_concrete
 from fbjax.basics.numerics import indices
-from fbjax.distances.recursion import Costs, by_solver, check_work, stored
+from fbjax.distances.recursion import Costs, check_work, solve_pairs, store_costs
 from fbjax.distances.stage_costs import StageCost
 from fbjax.kernels import blank_tables, kernel, pytree, static, take, to_device
 from fbjax.kernels.batching import in_bounded_memory
@@ -43,7 +43,7 @@ class _Side:
     targets: Any = None  # (T, N, size): in a lattice, the nodes that each one can move to
 
     def families(self, t: Array, parents: Array) -> tuple[Array, Array, Array]:
-        """The children (m, P), their values (D, m, P) and their probabilities."""
+        """Return the children (m, P), their values (D, m, P) and their probabilities."""
         ranks = indices(self.size)[:, None]
         parents = jnp.minimum(parents, take(self.parents, t) - 1)
         first, count = take((self.first_child, self.children), (t, parents))
@@ -65,7 +65,7 @@ def _all_moves(lattice: Lattice) -> _Side:
 
 
 def _possible_moves(lattice: Lattice) -> _Side:
-    """A node reaches only a few others, and a transport problem need not know of the rest."""
+    """List only the moves of positive probability, which keeps the transport problems small."""
     possible = np.asarray(lattice.transitions) != 0
     counts = possible.sum(2, dtype=np.int32).clip(1)
     size = min(finely(int(counts.max())), max(lattice.counts))
@@ -86,8 +86,8 @@ def _side(model: Model) -> _Side:
 
 class _Pairs(NamedTuple):
     t: Array
-    ours: Array  # parents of each side, which may lie beyond its last
-    theirs: Array
+    parents_a: Array  # parents of each side, which may lie beyond its last
+    parents_b: Array
 
 
 def check_lattice_size(a: Model, b: Model, solver: str) -> None:
@@ -96,7 +96,7 @@ def check_lattice_size(a: Model, b: Model, solver: str) -> None:
     check_work(max(pairs), x.size * y.size, sum(pairs) * x.size * y.size, solver)
 
 
-def recurse_over_nodes(a: Model, b: Model, cost: StageCost, solver: Solver) -> Costs:
+def recurse_over_lattices(a: Model, b: Model, cost: StageCost, solver: Solver) -> Costs:
     x, y, stages = _side(a), _side(b), a.stages
     rows, columns = int(x.parents.max()), int(y.parents.max())
     pairs = max(1, device().tile_elements // 8 // (x.size * y.size))
@@ -108,7 +108,7 @@ def recurse_over_nodes(a: Model, b: Model, cost: StageCost, solver: Solver) -> C
         for corner in itertools.product(range(0, x.parents[t], p), range(0, y.parents[t], q))
     ]
     t, first_a, first_b = np.array(starts, np.int32).T
-    plain = functools.partial(by_solver, cost=cost, solver=solver, plans=False)
+    plain = functools.partial(solve_pairs, cost=cost, solver=solver, plans=False)
     solve = in_bounded_memory(plain, 16 * len(starts) * p * q * x.size * y.size)
 
     sides = to_device((x, y))
@@ -119,29 +119,29 @@ def recurse_over_nodes(a: Model, b: Model, cost: StageCost, solver: Solver) -> C
 
     zero = np.zeros((), a.values.dtype)
     start = blank_tables(((2 * rows, columns, solver.layers), ()), zero, zero)
-    table, doubt = run_tiles(
-        lambda tables, tile: _gathered(*sides, tables[0], tile),
+    table, excess = run_tiles(
+        lambda tables, tile: _gather_problems(*sides, tables[0], tile),
         apply,
-        lambda tables, _, results: stored(*tables, *results),
+        lambda tables, _, results: store_costs(*tables, *results),
         start,
         [_Pairs(t, first_a[:, None] + indices(p), first_b[:, None] + indices(q))],
         "Pairs of nodes",
         not solver.calls_back,
     )
-    return Costs(table, doubt, None)
+    return Costs(table, excess, None)
 
 
 @kernel()
-def _gathered(x: _Side, y: _Side, table: Array, tile: _Pairs) -> tuple[tuple, tuple]:
-    """The transport problems, and where their costs go. Two stages take turns in the table."""
-    (t, ours, theirs), rows = tile, len(table) // 2
-    (members_a, *law_a), (members_b, *law_b) = x.families(t, ours), y.families(t, theirs)
-    goes_on = t + 1 < x.model.stages
-    row_a, row_b = (~t & 1) * rows + goes_on * members_a, goes_on * members_b
+def _gather_problems(x: _Side, y: _Side, table: Array, tile: _Pairs) -> tuple[tuple, tuple]:
+    """Return the transport problems, and where their costs go. The table holds two stages."""
+    (t, parents_a, parents_b), rows = tile, len(table) // 2
+    (members_a, *law_a), (members_b, *law_b) = x.families(t, parents_a), y.families(t, parents_b)
+    continues = t + 1 < x.model.stages
+    row_a, row_b = (~t & 1) * rows + continues * members_a, continues * members_b
     later = take(table, (row_a[..., None, None], row_b))
-    real_a, real_b = ours < take(x.parents, t), theirs < take(y.parents, t)
-    places = (((t & 1) * rows + ours, real_a), (theirs, real_b))
-    return ((*law_a, *law_b), later, goes_on), places
+    real_a, real_b = parents_a < take(x.parents, t), parents_b < take(y.parents, t)
+    places = (((t & 1) * rows + parents_a, real_a), (parents_b, real_b))
+    return ((*law_a, *law_b), later, continues), places
 
 
 def _even(count: int, most: int) -> int:

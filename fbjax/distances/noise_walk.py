@@ -55,7 +55,7 @@ class CellTables(NamedTuple):
 
 
 class _Families(NamedTuple):
-    """The same rows, rounded up so that other trees reuse the kernel that takes them whole."""
+    """Tables over the parents and children, padded so that other trees reuse the kernel."""
 
     beliefs: Belief
     first_child: Array  # within its stage
@@ -64,6 +64,8 @@ class _Families(NamedTuple):
 
 
 class NoiseWalk:
+    """A bicausal coupling of a process and a tree."""
+
     def __init__(self, dynamics: Dynamics, tree: Tree, order: int) -> None:
         self.dynamics, self.tree, self.order, topology = dynamics, tree, order, tree.topology
         stages = branching_stages(topology)
@@ -88,8 +90,8 @@ class NoiseWalk:
         by_child, by_parent = blank_tables(shapes, (zero,) * 2, (zero,) * 3)
         return CellTables(*by_child, *by_parent)
 
-    def choose_cells(self, seed: Array, solved: CellTables) -> CellTables:
-        """Each node starts from its `solved` cells, which other samples gave, or are blank."""
+    def fit_cells(self, seed: Array, solved: CellTables) -> CellTables:
+        """Fit each node's cells, starting from `solved` ones of other samples, or from blanks."""
         dynamics, blank = self.dynamics, self.blank_cells()
         draw = partial(sobol_normals, seed, shape=(dynamics.noise_dim,), dtype=dynamics.dtype)
         noise = {
@@ -97,9 +99,12 @@ class NoiseWalk:
         }
         fit = partial(_fit_cells, dynamics=dynamics, followed=self.followed, order=self.order)
         tables: Tables = {"probs": self.tree.probs, "by child": blank[:2], "by parent": blank[2:]}
-        tables |= {"potentials": solved.potentials, "heat": solved.temperature}
+        tables |= {"potentials": solved.potentials, "temperature": solved.temperature}
         reads = [of_parents("beliefs", self.parent_row), of_children("futures", self.child_row)]
-        reads += [of_children("potentials", self.child_row), of_parents("heat", self.parent_row)]
+        reads += [
+            of_children("potentials", self.child_row),
+            of_parents("temperature", self.parent_row),
+        ]
         tables = for_nodes(
             recomputed(lambda nodes, *rows, t: fit(nodes, *rows, t=t, noise=noise[nodes.widest])),
             self.visit,
@@ -110,7 +115,7 @@ class NoiseWalk:
         return CellTables(*tables["by child"], *tables["by parent"])
 
     def descend(self, cells: CellTables, noise: Array, tie_seed: Array) -> tuple[Array, Array]:
-        """The scenario of each noise path (n, T, noise_dim), and a weight of 1 for derivatives."""
+        """Return each noise path's scenario, and a weight of 1 that carries derivatives."""
         batches = []
         for size, run in itertools.groupby(self.sizes, self.sizes.__getitem__):
             t = np.array(list(run), np.int32)
@@ -184,7 +189,7 @@ def _choose(
     walk: tuple[Array, Array],
     stage: tuple[Array, ...],
 ) -> tuple[Array, Array]:
-    """Each path's next node. Its weight gains at the rate at which that cell gains mass there."""
+    """Move each path to its next node. Its weight's derivative is that of the cell's mass."""
     (node, weight), (t, parent_row, child_row, followed, ranks) = walk, stage
     beliefs, futures, parents = families.beliefs, families.futures, parent_row + node
     temperature, typical_margin, first, count = take((*cells[2:4], *families[1:3]), parents)

@@ -22,9 +22,10 @@ _BLOCK = 1024
 def observed_error(
     paths: Array, weights: Array, tree: Tree | Lattice, order: int, look_ahead: bool
 ) -> Distance:
+    """Measure the paths' distortion if they may `look_ahead`, and else their tracking error."""
     dtype = jax.dtypes.canonicalize_dtype(tree.values.dtype)
     paths, weights, tree = in_precision((paths, weights, tree), dtype)
-    costs = _distortions(paths, tree, order) if look_ahead else _tracked(paths, tree, order)
+    costs = _distortions(paths, tree, order) if look_ahead else _tracking_costs(paths, tree, order)
     quantity = "path distortion" if look_ahead else "tracking error"
     return estimate(*_weighted_mean(costs, weights), order, "estimate", quantity)
 
@@ -43,7 +44,7 @@ def _distortions(paths: Array, tree: Tree, order: int) -> Array:
 
 
 @kernel("order")
-def _tracked(paths: Array, tree: Tree | Lattice, order: int) -> Array:
+def _tracking_costs(paths: Array, tree: Tree | Lattice, order: int) -> Array:
     return path_cost(take(tree.values, (indices(tree.stages), tree.locate(paths))) - paths, order)
 
 

@@ -1,4 +1,4 @@
-"""Cutting the pairs of nodes of two trees into tiles of a few shapes."""
+"""Cutting the pairs of nodes of two trees into tiles of a few ideal."""
 
 import functools
 import itertools
@@ -19,7 +19,7 @@ from fbjax.trees.topology import Topology
 _PASSES = {"exact": 100, "sinkhorn": 10_000, "scipy": 100_000}
 
 
-class Kind(NamedTuple):
+class TileShape(NamedTuple):
     """The shape of a tile: children and parents in each tree."""
 
     m: int
@@ -31,57 +31,56 @@ class Kind(NamedTuple):
 
 @pytree
 class PairTile:
-    """Two rows of the `Plan`'s tables for this kind."""
+    """Two rows of the `Schedule`'s tables for this shape."""
 
     t: Array
     row_a: Array
     row_b: Array
-    kind: Kind = static()
+    shape: TileShape = static()
 
 
-class Plan(NamedTuple):
+class Schedule(NamedTuple):
     batches: list[PairTile]  # from the last stage to the first
-    tables: dict[Kind, tuple[Tile, Tile]]
+    tables: dict[TileShape, tuple[Tile, Tile]]
 
 
 @functools.lru_cache(maxsize=16)
-def plan_pairs(
+def schedule_pairs(
     a: Topology, b: Topology, first: int, solver: str, line_at_end: bool, tile_elements: int
-) -> Plan:
-    """The tiles of the stages from index `first` on."""
+) -> Schedule:
+    """Cut the stages from index `first` on into tiles."""
     stages = list(reversed(range(first, a.stages)))
     groups = {t: (Groups(a, t), Groups(b, t)) for t in stages}
-    kinds = {}
+    shapes = {}
     if line_at_end:
         # The sorted coupling stores no cost cells, so its tiles can be much larger.
-        kinds[stages[0]] = Kind(*_ideal_shape(*groups[stages[0]], 8 * tile_elements), True)
-    general = [t for t in stages if t not in kinds]
-    shapes = _no_wider([_ideal_shape(*groups[t], tile_elements // 8) for t in general])
+        shapes[stages[0]] = TileShape(*_ideal_shape(*groups[stages[0]], 8 * tile_elements), True)
+    general = [t for t in stages if t not in shapes]
+    ideal = _no_wider([_ideal_shape(*groups[t], tile_elements // 8) for t in general])
     effort = [
         _PASSES[solver] * math.ceil(groups[t][0].count / p) * math.ceil(groups[t][1].count / q)
-        for t, (_, _, p, q) in zip(general, shapes, strict=True)
+        for t, (_, _, p, q) in zip(general, ideal, strict=True)
     ]
-    for t, (m, n, p, q) in zip(general, shared_shapes(shapes, effort), strict=True):
-        kinds[t] = Kind(m, n, p, q, False)
+    for t, (m, n, p, q) in zip(general, shared_shapes(ideal, effort), strict=True):
+        shapes[t] = TileShape(m, n, p, q, False)
 
     batches: list[PairTile] = []
-    parts: dict[Kind, tuple[list[Tile], list[Tile]]] = {kind: ([], []) for kind in kinds.values()}
-    for kind, run in itertools.groupby(stages, kinds.__getitem__):
+    parts: dict[TileShape, tuple[list[Tile], list[Tile]]] = {x: ([], []) for x in shapes.values()}
+    for shape, run in itertools.groupby(stages, shapes.__getitem__):
         pairs = []
         for t in run:
             rows = []
             for side, group, width, size in zip(
-                parts[kind], groups[t], (kind.p, kind.q), (kind.m, kind.n), strict=True
+                parts[shape], groups[t], (shape.p, shape.q), (shape.m, shape.n), strict=True
             ):
                 before = sum(len(part.t) for part in side)
                 side.append(stage_tiles(t, group, np.arange(group.count), width, size))
                 rows.append(before + np.arange(len(side[-1].t), dtype=np.int32))
-            pairs.append(
-                np.reshape(np.meshgrid(np.full(1, t, np.int32), *rows, indexing="ij"), (3, -1))
-            )
+            grid = np.meshgrid(np.full(1, t, np.int32), *rows, indexing="ij")
+            pairs.append(np.reshape(grid, (3, -1)))
         stage, row_a, row_b = np.concatenate(pairs, axis=1)
-        batches.append(PairTile(stage, row_a, row_b, kind))
-    return Plan(batches, {kind: (joined(x), joined(y)) for kind, (x, y) in parts.items()})
+        batches.append(PairTile(stage, row_a, row_b, shape))
+    return Schedule(batches, {shape: (joined(x), joined(y)) for shape, (x, y) in parts.items()})
 
 
 def _ideal_shape(a: Groups, b: Groups, cells: int) -> tuple[int, int, int, int]:
@@ -92,13 +91,13 @@ def _ideal_shape(a: Groups, b: Groups, cells: int) -> tuple[int, int, int, int]:
 
 
 def _even_width(count: int, most: int) -> int:
-    """A lone tile is rounded up, for other trees to share its kernel. Several are not padded."""
+    """Split `count` evenly. Only a lone tile is padded, so that other trees share its kernel."""
     tiles = math.ceil(count / most)
     return finely(count) if tiles == 1 else math.ceil(count / tiles)
 
 
 def _no_wider(shapes: Sequence[Shape]) -> list[Shape]:
-    """Keep each within the first with as many children, whose kernel can then serve it."""
+    """Limit each shape to the first one with as many children, whose kernel can then serve it."""
     widest: dict[tuple[int, int], tuple[int, int]] = {}
     narrowed: list[Shape] = []
     for m, n, p, q in shapes:

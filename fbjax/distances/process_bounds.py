@@ -13,9 +13,9 @@ from fbjax.basics.checks import check_order, checked_key, is_concrete
 from fbjax.basics.numerics import constant, einsum, indices, matmul, path_cost, root
 from fbjax.distances.between_trees import check_comparable
 from fbjax.distances.closed_forms import (
-    problems_of,
-    sampled_work,
     transport_costs,
+    transport_problems,
+    transport_work,
     whitened_noise,
 )
 from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Bound, reported
@@ -56,10 +56,10 @@ def lipschitz_constants(process: Gaussian) -> Array:
 
 def _checked_norms(process: Gaussian, joint: bool) -> Array:
     norms, sensitivity = _regression_norms(process.cov, process.dim, joint)
-    doubtful = to_host(sensitivity) * np.finfo(norms.dtype).eps > 1e-3
-    if is_concrete(doubtful) and doubtful.any():
+    unreliable = to_host(sensitivity) * np.finfo(norms.dtype).eps > 1e-3
+    if is_concrete(unreliable) and unreliable.any():
         warn(
-            f"From stage {doubtful.argmax() + 1} on, earlier stages are so nearly dependent that "
+            f"From stage {unreliable.argmax() + 1} on, earlier stages are so nearly dependent that "
             f"{norms.dtype} cannot tell the Lipschitz constants; the true ones may be far larger. "
             "Use float64, or add a little independent noise to the covariance."
         )
@@ -68,9 +68,9 @@ def _checked_norms(process: Gaussian, joint: bool) -> Array:
 
 @kernel("dim", "joint")
 def _regression_norms(cov: Array, dim: int, joint: bool) -> tuple[Array, Array]:
-    """Of each stage on its past, or `joint`ly of all stages from it on.
+    """Return the norm of each stage's regression on its past, or if `joint`, all later stages'.
 
-    With them comes the factor by which each regression magnifies rounding errors.
+    The second result is the factor by which each regression magnifies rounding errors.
     """
     factor = cholesky(cov)
     inverse, coordinates = whitener(factor), jnp.arange(len(cov))
@@ -159,7 +159,7 @@ def _bound(
 def _weighted_worst(
     tree: Tree, costs: Array, errors: Array, norms: Array, name: str, kind: str, order: int
 ) -> Bound:
-    """From replicates of each parent's cost, (T, P, replicates)."""
+    """Sum each stage's largest cost with its weight. `costs` is (T, parents, replicates)."""
     weights = jnp.append(jnp.cumprod(norms[:0:-1] + 1)[::-1], jnp.ones_like(norms[:1]))
     means = jnp.where(parent_reach(tree)[:, : costs.shape[1]] > 0, costs.mean(2), -1)
     replicates = costs[indices(tree.stages), means.argmax(1)]
@@ -173,14 +173,14 @@ def _weighted_worst(
 def _transport(
     dynamics: Dynamics, topology: Topology, key: Array, order: int, width: int
 ) -> tuple[Callable[..., Tables], Work]:
-    """The most exact way to each node's cost, over a window of `width` stages."""
+    """Choose the most exact way to compute each node's cost, over a window of `width` stages."""
     if dynamics.linear and width * dynamics.dim == 1:
         return partial(_exact_costs, dynamics=dynamics, order=order), Work(32, 10, finely)
     if dynamics.linear and width == 1 and order == 2:
         most = max(int(counts.max()) for counts in child_counts(topology))
         count = power_of_two(max(_SAMPLES, 64 * most, 8 * dynamics.dim))
         noise = whitened_noise(key, count, dynamics.dim, dynamics.dtype)
-        return partial(_gaussian_costs, dynamics=dynamics, noise=noise), sampled_work(_SAMPLES)
+        return partial(_gaussian_costs, dynamics=dynamics, noise=noise), transport_work(_SAMPLES)
     seed, work = seeds.seed_of(key, purpose=1), Work(_SAMPLES * width * dynamics.dim, passes=100)
     return partial(_sampled_costs, dynamics=dynamics, seed=seed, order=order), work
 
@@ -199,11 +199,13 @@ def _exact_costs(
 def _gaussian_costs(
     nodes: Node, states: Array, children: tuple, *, t: Array, dynamics: Linear, noise: Array
 ) -> Tables:
-    """At order 2: the means' gap, and the nested distance's problem for one stage alone."""
+    """Compute order-2 costs: the means' gap, plus the transport problem of one stage alone."""
     points, probs = children[0] - dynamics.mean[t], jax.vmap(live_probs)(children[1][..., 0], nodes)
     drifts = jax.vmap(dynamics.drift, (0, None))(states, t)[:, :1]
     gaps = einsum("pb,pbd->pd", probs, points[:, :, 0] - drifts)
-    costs, errors = transport_costs(problems_of(dynamics.loading(t)[:1], points, probs), noise)
+    costs, errors = transport_costs(
+        transport_problems(dynamics.loading(t)[:1], points, probs), noise
+    )
     return {"costs": (costs + (gaps**2).sum(1, keepdims=True), errors)}
 
 
@@ -218,7 +220,7 @@ def _sampled_costs(
     seed: Array,
     order: int,
 ) -> Tables:
-    """Replicates of the transport cost, with the cells fitted on samples of their own."""
+    """Estimate the transport cost in replicates, with cells fitted on samples of their own."""
     points, inside = window[0], t + indices(window[0].shape[1]) < dynamics.stages
     probs = live_probs(jnp.where(inside, window[1], 1).prod(1), node)
     count = power_of_two(max(_SAMPLES, 32 * len(points)))

@@ -26,7 +26,7 @@ from fbjax.trees.possible import possible_part
 from fbjax.trees.tree import Tree, in_precision, scenarios_of
 
 SAMPLES = 2**17
-_FEWEST, _MOST = 2**13, 2**22
+_FIRST_SAMPLES, _MOST_SAMPLES = 2**13, 2**22
 
 
 def check_sampling(samples: int | None, precision: float | None) -> None:
@@ -43,16 +43,16 @@ def check_sampling(samples: int | None, precision: float | None) -> None:
 def sampled_score(
     score: Callable[[int], Distance], samples: int | None, precision: float | None
 ) -> Distance:
-    """`score(samples)`, or with as many as bring its standard error to `precision` of its value."""
+    """Call `score(samples)`, or add samples until its relative standard error is `precision`."""
     if precision is None:
         return score(samples or SAMPLES)
-    result = score(samples := _FEWEST)
+    result = score(samples := _FIRST_SAMPLES)
     if not is_concrete(result):
         raise ValueError("Under jit, vmap and grad the work cannot follow the error. Give samples.")
     while (error := float(result.stderr)) > (allowed := precision * float(result.value)):
         # The error falls at least with the root of the samples. Half as many again are a margin.
         wanted = 1.5 * samples * (error / max(allowed, error / 100)) ** 2
-        samples, before = min(power_of_two(int(wanted)), _MOST), samples
+        samples, before = min(power_of_two(int(wanted)), _MOST_SAMPLES), samples
         if samples == before or (result := score(samples)).stderr == error:
             warn(
                 f"The standard error stays above {precision:.3%} of the score: {result}. The law "
@@ -65,6 +65,7 @@ def sampled_score(
 def process_to_tree(
     dynamics: Dynamics, tree: Tree, key: Array, order: int, samples: int = SAMPLES
 ) -> Distance:
+    """Measure the nested distance in closed form where there is one, and otherwise bound it."""
     tree = possible_part(in_precision(tree, dynamics.dtype))
     if dynamics.linear and order == 2:
         return gaussian_to_tree(dynamics.linear, tree, key)
@@ -75,13 +76,16 @@ def process_to_tree(
 def coupling_bound(
     dynamics: Dynamics, tree: Tree, key: Array, order: int, samples: int
 ) -> Distance:
-    """The cost of walking fresh noise down the tree. Each replicate chooses its own cells."""
+    """Bound the nested distance by the cost of one bicausal coupling, the `NoiseWalk`.
+
+    Each replicate fits its own cells, so that the standard error covers their error too.
+    """
     walk, scenarios = NoiseWalk(dynamics, tree, order), scenarios_of(tree)[0]
     count = -(-samples // REPLICATES)
 
     def replicate(solved: CellTables, seed: Array) -> tuple[CellTables, tuple[Array, ...]]:
         cell_seed, noise_seed, tie_seed = (seeds.derive(seed, label) for label in range(3))
-        cells = walk.choose_cells(cell_seed, solved)
+        cells = walk.fit_cells(cell_seed, solved)
 
         def coupled(first: Array, width: int) -> tuple[Array, Array]:
             noise, paths = simulate(dynamics, noise_seed, first, width, count)
@@ -105,7 +109,7 @@ def _costs_to(scenarios: Array, chosen: Array, paths: Array, order: int) -> Arra
 
 @kernel("order")
 def _upper_bound(costs: Array, weights: Array, mass_errors: Array, order: int) -> Distance:
-    """The bound from the paths' weighted costs, (replicates, paths)."""
+    """Form the bound from the paths' weighted costs, (replicates, paths)."""
     means = (weights * costs).sum(1) / weights.sum(1)
     return sampled(means, order, "upper bound", converged=mass_errors.max() < MASS_TOLERANCE)
 
@@ -114,6 +118,7 @@ def _upper_bound(costs: Array, weights: Array, mass_errors: Array, order: int) -
 def simulated_distortion(
     dynamics: Dynamics, tree: Tree, key: Array, order: int, samples: int
 ) -> Distance:
+    """Estimate the paper's objective (15): E min_s cost(X, s), over the scenarios s."""
     count, scenarios = -(-samples // REPLICATES), scenarios_of(tree)
 
     def replicate(_: None, seed: Array) -> tuple[None, Array]:

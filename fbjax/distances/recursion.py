@@ -1,4 +1,8 @@
-"""The backward recursion (4) between two trees, a tile of node pairs at a time."""
+"""The backward recursion (4) between two trees, a tile of node pairs at a time.
+
+The cost of a pair of nodes is the optimal transport cost between their children, where moving
+mass from child i to child j costs their stage cost plus the cost of the pair (i, j).
+"""
 
 import dataclasses
 import functools
@@ -11,14 +15,14 @@ import numpy as np
 from jax import Array
 
 from fbjax.basics.numerics import constant, segment_sum
-from fbjax.distances.pair_tiles import Kind, PairTile, plan_pairs
+from fbjax.distances.pair_tiles import PairTile, TileShape, schedule_pairs
 from fbjax.distances.stage_costs import StageCost
 from fbjax.kernels import blank_tables, kernel, put, scan, take
 from fbjax.kernels.batching import in_bounded_memory
 from fbjax.kernels.devices import device
 from fbjax.kernels.driver import run_tiles
 from fbjax.transport.line import cumulative, line_costs
-from fbjax.transport.solvers import Solver, accuracy, following_marginals
+from fbjax.transport.solvers import Solver, accuracy, differentiable_plans
 from fbjax.traversal.tiles import Tile
 from fbjax.trees.groups import Groups
 from fbjax.trees.layout import node_mask, parent_nodes
@@ -50,12 +54,12 @@ class Solved(NamedTuple):
 
 class Costs(NamedTuple):
     values: Array  # (slots of a, slots of b, layers): the cost from here on, for pairs of parents
-    doubt: Array  # the most by which an error may pass what is allowed its own problem
+    excess: Array  # the most by which any problem's certified error exceeds its tolerance
     notes: Any
 
     def certify(self, cost: Array, stages: int) -> Array:
         """Whether the solvers' errors are negligible beside this cost."""
-        return stages * self.doubt <= accuracy(cost.dtype) * abs(cost)
+        return stages * self.excess <= accuracy(cost.dtype) * abs(cost)
 
 
 def recurse(
@@ -74,16 +78,16 @@ def recurse(
     """
     on_line = a.dim == 1 and solver.name == "exact" and not plans and cost.function is None
     room = device().tile_elements
-    plan = plan_pairs(a.topology, b.topology, starts[0], solver.name, on_line, room)
-    sides = _sides(a, b, plan.tables)
-    goes_on = ~np.isin(np.arange(1, a.stages + 1), [*starts, a.stages])
+    schedule = schedule_pairs(a.topology, b.topology, starts[0], solver.name, on_line, room)
+    sides = _sides(a, b, schedule.tables)
+    continues = ~np.isin(np.arange(1, a.stages + 1), [*starts, a.stages])
     cells = a.topology.scenarios * b.topology.scenarios
-    by_sorting = in_bounded_memory(functools.partial(_by_sorting, order=cost.order), cells)
-    solve = functools.partial(by_solver, cost=cost, solver=solver, plans=plans)
+    by_sorting = in_bounded_memory(functools.partial(_solve_by_sorting, order=cost.order), cells)
+    solve = functools.partial(solve_pairs, cost=cost, solver=solver, plans=plans)
     solve_tile = in_bounded_memory(solve, 16 * cells)
 
     def gather(costs: Costs, pair: PairTile) -> tuple:
-        return _gathered(*sides[pair.kind], costs.values, pair, goes_on)
+        return _gathered(*sides[pair.shape], costs.values, pair, continues)
 
     def apply(inputs: tuple) -> tuple:
         x, y, later = inputs
@@ -91,74 +95,74 @@ def recurse(
         return x, y, *(solve_tile(laws, *later) if later else (by_sorting(*laws), None, None))
 
     def scatter(costs: Costs, pair: PairTile, results: tuple) -> Costs:
-        x, y, values, doubt, found = results
+        x, y, values, excess, found = results
         notes = visit(costs.notes, Solved(pair.t, x.tile, y.tile, values, found)) if visit else None
         places = ((x.slots, x.tile.real), (y.slots, y.tile.real))
-        return Costs._make((*stored(*costs[:2], *places, values, doubt), notes))
+        return Costs._make((*store_costs(*costs[:2], *places, values, excess), notes))
 
     shape = (*(Groups(tree.topology, a.stages - 1).count for tree in (a, b)), solver.layers)
     start = Costs._make((*blank_tables((shape, ()), *[np.zeros((), a.values.dtype)] * 2), notes))
     at_once = not solver.calls_back
-    return run_tiles(gather, apply, scatter, start, plan.batches, "Pairs of nodes", at_once)
+    return run_tiles(gather, apply, scatter, start, schedule.batches, "Pairs of nodes", at_once)
 
 
 @kernel()
-def _gathered(a: Siblings, b: Siblings, table: Array, pair: PairTile, goes_on: Array) -> tuple:
+def _gathered(a: Siblings, b: Siblings, table: Array, pair: PairTile, continues: Array) -> tuple:
     x, y = take(a, pair.row_a), take(b, pair.row_b)
-    if pair.kind.on_line:
+    if pair.shape.on_line:
         return x, y, None
     later = take(table, (x.child_slots[..., None, None], y.child_slots))
-    return x, y, (later, take(goes_on, pair.t))
+    return x, y, (later, take(continues, pair.t))
 
 
 @functools.partial(jax.jit, donate_argnums=0)
-def stored(
-    table: Array, doubt: Array, rows: tuple, columns: tuple, values: Array, new_doubt: Array | None
+def store_costs(
+    table: Array, excess: Array, rows: tuple, columns: tuple, values: Array, latest: Array | None
 ) -> tuple[Array, Array]:
-    """`rows` and `columns` are places in the table, and which of them are not padding."""
+    """Write a tile's costs. `rows` and `columns` hold places, and which of them are not padding."""
     table = put(table, (rows[0][:, None], columns[0]), values, rows[1][:, None] & columns[1])
-    return table, doubt if new_doubt is None else jnp.maximum(doubt, constant(new_doubt))
+    return table, excess if latest is None else jnp.maximum(excess, constant(latest))
 
 
 @kernel("order")
-def _by_sorting(x: Array, ends_x: Array, y: Array, ends_y: Array, order: int) -> Array:
+def _solve_by_sorting(x: Array, ends_x: Array, y: Array, ends_y: Array, order: int) -> Array:
     return line_costs(x[0], ends_x, y[0], ends_y, order)[..., None]
 
 
 @kernel("solver", "plans")
-def by_solver(
+def solve_pairs(
     laws: tuple[Array, ...],
     later: Array,
-    goes_on: Array,
+    continues: Array,
     cost: StageCost,
     solver: Solver,
     plans: bool,
 ) -> tuple[Array, Array, Array | None]:
-    """One transport problem for each pair of parents, with `later` costs (m, P, n, Q, layers)."""
+    """Solve each pair of parents' transport problem, with `later` costs (m, P, n, Q, layers)."""
     (x, probs_x, y, probs_y), (m, p, n, q, layers) = laws, later.shape
     costs = cost.between(x[:, :, None, :, None], y[:, None, :, None, :])
-    costs = costs + jnp.where(goes_on, later.transpose(4, 0, 2, 1, 3), 0)
+    costs = costs + jnp.where(continues, later.transpose(4, 0, 2, 1, 3), 0)
     marginals = (probs_x.repeat(q, 1), jnp.tile(probs_y, (1, p)))
     costs = costs.reshape(layers, m, n, p * q)
     # The solvers need costs of at least 0, and a constant does not change the plan.
     floor = 0 if cost.function is None else constant(costs).min((0, 1, 2)).clip(max=0)
-    values, doubts, found = solver(costs - floor, *marginals)
-    kept = following_marginals(found, *marginals).reshape(m, n, p, q) if plans else None
-    return (values + floor).T.reshape(p, q, layers), doubts.max(), kept
+    values, excesses, found = solver(costs - floor, *marginals)
+    kept = differentiable_plans(found, *marginals).reshape(m, n, p, q) if plans else None
+    return (values + floor).T.reshape(p, q, layers), excesses.max(), kept
 
 
 @kernel()
 def _sides(
-    a: Tree, b: Tree, tables: dict[Kind, tuple[Tile, Tile]]
-) -> dict[Kind, tuple[Siblings, ...]]:
-    outlook_a, outlook_b = _outlook(a), _outlook(b)
+    a: Tree, b: Tree, tables: dict[TileShape, tuple[Tile, Tile]]
+) -> dict[TileShape, tuple[Siblings, ...]]:
+    sums_a, sums_b = _future_sums(a), _future_sums(b)
     return {
-        kind: (_siblings(a, outlook_a, x, kind), _siblings(b, outlook_b, y, kind))
-        for kind, (x, y) in tables.items()
+        shape: (_siblings(a, sums_a, x, shape), _siblings(b, sums_b, y, shape))
+        for shape, (x, y) in tables.items()
     }
 
 
-def _outlook(tree: Tree) -> Array:
+def _future_sums(tree: Tree) -> Array:
     """The expected sum of all values from each node on, (T, N)."""
 
     def ascend(later: Array, stage: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -171,15 +175,15 @@ def _outlook(tree: Tree) -> Array:
     return scan(ascend, jnp.zeros_like(values[0]), stages, reverse=True)[1]
 
 
-def _siblings(tree: Tree, outlook: Array, tiles: Tile, kind: Kind) -> Siblings:
-    """All tiles of a kind. Sorted by their outlook, siblings give the simplex a good start."""
+def _siblings(tree: Tree, sums: Array, tiles: Tile, shape: TileShape) -> Siblings:
+    """Gather siblings for all tiles. Sorted by future sums, they give the simplex a good start."""
     t = tiles.t[:, None, None]
-    rank = jnp.argsort(take(outlook, (t, tiles.members)), axis=2)
+    rank = jnp.argsort(take(sums, (t, tiles.members)), axis=2)
     members, live = (jnp.take_along_axis(x, rank, 2) for x in (tiles.members, tiles.live))
     values, probs = take((tree.values, tree.probs), (t, members))
     probs = jnp.where(live, probs, 0)
     probs = (probs / probs.sum(2, keepdims=True)).swapaxes(1, 2)
-    if kind.on_line:
+    if shape.on_line:
         probs = cumulative(probs.swapaxes(0, 1)).swapaxes(0, 1)
     slots = _slots(tree.topology)
     below = take(slots, (t + 1, members * (t + 1 < tree.stages)))
@@ -201,6 +205,7 @@ def _slots(topology: Topology) -> np.ndarray:
 
 
 def check_size(a: Topology, b: Topology, dim: int, solver: str) -> None:
+    """Refuse a pair of trees that is too large for the recursion."""
     stages = [(Groups(a, t), Groups(b, t)) for t in range(a.stages)]
     pairs = max(x.count * y.count for x, y in stages)
     problems = [x.size * y.size if min(x.size, y.size) > 1 else 0 for x, y in stages]

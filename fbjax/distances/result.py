@@ -80,7 +80,7 @@ class Bound:
 
 
 def supported_digits(value: float, stderr: float) -> tuple[str, str]:
-    """Both as text, up to the error's second digit."""
+    """Format a value and its standard error, up to the error's second digit."""
     decimals = 1 - math.floor(math.log10(stderr))
     if not -9 < decimals < 9:
         return f"{value:.7g}", f"{stderr:.2g}"
@@ -104,7 +104,7 @@ def _describe(result: Distance | Bound, name: str, how: str) -> str:
 
 
 def reported(result: Result) -> Result:
-    """A result as it leaves the library. It warns if it is known not to have converged."""
+    """Prepare a result for the user, with a warning if it is known not to have converged."""
     if is_concrete(result) and not result.converged:
         if not np.isfinite(np.asarray(result.value)):
             raise ValueError(
@@ -130,7 +130,7 @@ def sampled(
     quantity: str = "nested distance",
     converged: Array | bool = True,
 ) -> Distance:
-    """A distance from independent replicates (first axis) of a mean cost, or of paths' costs."""
+    """Estimate a distance from independent replicates (first axis) of one or many costs."""
     costs = costs.reshape(len(costs), -1).mean(1)
     error = constant(costs).std(ddof=1) / len(costs) ** 0.5
     return estimate(costs.mean(), error, order, kind, quantity, converged)
@@ -140,7 +140,7 @@ def sampled(
 def estimate(
     cost: Array, error: Array, order: int, kind: str, quantity: str, converged: Array | bool = True
 ) -> Distance:
-    """A distance from its expected cost and that cost's standard error."""
+    """Make a distance of its expected cost and that cost's standard error."""
     value = root(cost, order)
     stderr = constant(root(cost + error, order) - value)
     lower = 0 * value if kind == "upper bound" else (value - 2 * stderr).clip(0)

@@ -26,13 +26,15 @@ class Marginal(NamedTuple):
 
 
 class Profile(NamedTuple):
+    """What a fidelity report compares of a law."""
+
     moments: Moments
     stages: list[Marginal]
     total: Marginal  # of each variable's sum over the horizon
 
 
-class Kept(NamedTuple):
-    """Arrays (T + 1, D), whose last row is about the totals."""
+class Measures(NamedTuple):
+    """The measures of a fidelity report, each (T + 1, D). The last row is about the totals."""
 
     mean: Floats
     deviation: Floats
@@ -65,7 +67,7 @@ def profile_of_process(dynamics: Dynamics) -> Profile:
 
 
 def profile_of_lattice(lattice: Lattice) -> Profile:
-    """Only the totals are sampled."""
+    """Summarise a lattice. Only its totals are sampled."""
     probs, values = np.asarray(lattice.marginals(), float), np.asarray(lattice.values, float)
     stages = [Marginal(x[p > 0], p[p > 0]) for x, p in zip(values, probs, strict=True)]
     count = 2**15 if lattice.stages <= 256 else 2**12
@@ -80,7 +82,7 @@ def _evenly_walked(lattice: Lattice, count: int) -> Array:
     return walked(lattice, (reverse_bits(digits) >> 8).astype(lattice.values.dtype) / 2**24)
 
 
-def compared(source: Profile, model: Profile) -> Kept:
+def compare_profiles(source: Profile, model: Profile) -> Measures:
     ours, theirs = (_with_totals(profile) for profile in (model, source))
     errors = np.asarray(ours.correlations - theirs.correlations)
     dim = errors.shape[2]
@@ -91,18 +93,13 @@ def compared(source: Profile, model: Profile) -> Kept:
     kept = np.where(ours.variance > 0, np.inf, 1.0)  # of no variance at all
     np.divide(ours.variance, theirs.variance, out=kept, where=theirs.variance > 0)
     means = (theirs.mean, theirs.deviation, ours.mean - theirs.mean)
-    fields = (
-        *means,
-        kept,
-        _largest(across_stages),
-        _largest(across_variables),
-        *tails.swapaxes(0, 1),
-    )
-    return Kept(*(np.asarray(field, float) for field in fields))
+    correlations = (_largest(across_stages), _largest(across_variables))
+    fields = (*means, kept, *correlations, *tails.swapaxes(0, 1))
+    return Measures(*(np.asarray(field, float) for field in fields))
 
 
 def _with_totals(profile: Profile) -> Moments:
-    """The totals come as one more stage, with no relation to the others."""
+    """Append the totals to the moments as one more stage, with no relation to the others."""
     mean, lagged = profile.moments
     totals = observed_moments(profile.total.values[:, None], profile.total.weights, 0)
     alone = np.pad(totals.lagged, [(0, 0), (0, lagged.shape[1] - 1), (0, 0), (0, 0)])
@@ -117,7 +114,7 @@ def _largest(errors: Floats) -> Floats:
 
 
 def _tails(source: Marginal, model: Marginal) -> Floats:
-    """(2, D): the model's probability of the source's lowest 5%, and of its highest."""
+    """Return the model's probability of the source's lowest 5% and of its highest, (2, D)."""
     masses = np.empty((2, source.values.shape[1]))
     equal_weights = source.weights.min() == source.weights.max()
     for d, (theirs, ours) in enumerate(zip(source.values.T, model.values.T, strict=True)):
@@ -129,7 +126,7 @@ def _tails(source: Marginal, model: Marginal) -> Floats:
 
 
 def _lower_tail(increasing: Floats, weights: Floats, values: Floats, probs: Floats) -> float:
-    """A value at the edge counts in part, so that the source itself would get exactly 5%."""
+    """Measure the tail. A value at its edge counts in part, so the source would get exactly 5%."""
     mass = np.append(0, np.cumsum(weights))
     edge = increasing[np.searchsorted(mass[1:-1], TAIL)]
     below, through = (mass[np.searchsorted(increasing, edge, side)] for side in ("left", "right"))

@@ -14,7 +14,7 @@ from fbjax.processes.custom.user_step import Recorded, record
 
 CostFunction = Callable[[Array, Array], Array]
 
-_WORDS = ("The cost", "Use jax.numpy, with `jnp.where` in place of `if`.")
+_ERROR_TEXTS = ("The cost", "Use jax.numpy, with `jnp.where` in place of `if`.")
 
 
 @pytree
@@ -23,7 +23,7 @@ class StageCost:
     function: Recorded | None = None
 
     def between(self, x: Array, y: Array) -> Array:
-        """For values (D, ...) whose other axes broadcast."""
+        """Return the cost between values (D, ...) whose other axes broadcast."""
         if self.function is None:
             return stage_cost(x - y, self.order, 0)
         x, y = jnp.broadcast_arrays(x, y)
@@ -47,11 +47,11 @@ def stage_cost_of(order: int, cost: CostFunction | None, dim: int, dtype: DTypeL
         return result.reshape(())
 
     value = ShapeDtypeStruct((dim,), dtype)
-    return StageCost(1, record(checked, cost, (value, value), (), _WORDS))
+    return StageCost(1, record(checked, cost, (value, value), (), _ERROR_TEXTS))
 
 
 def _guarded(cost: Recorded, x: Array, y: Array) -> Array:
-    """A norm has a NaN derivative where x = y. There the cost counts as flat."""
+    """Evaluate the cost. It counts as flat where its derivative is NaN, as a norm's is at 0."""
     slope = jax.jacfwd(constant(cost))(*constant((x, y)))
     smooth = jnp.isfinite(slope).all()
     cost_in, x_in, y_in = jax.tree.map(lambda z: jnp.where(smooth, z, constant(z)), (cost, x, y))

@@ -16,9 +16,9 @@ from fbjax.basics.numerics import root, stage_cost
 from fbjax.distances.between_trees import (
     check_comparable,
     common_precision,
+    retry_in_float64,
     tree_to_tree,
     warn_of_default_root,
-    with_certainty,
 )
 from fbjax.distances.recursion import Costs, Solved, check_size, recurse
 from fbjax.distances.result import Bound, reported
@@ -104,7 +104,7 @@ def _summed(
 
 def _worst_pairs(a: Tree, b: Tree, order: int, starts: tuple[int, ...]) -> tuple[Array, Array]:
     a, b = map(possible_part, common_precision(a, b))
-    return with_certainty(lambda a, b: _worst_costs(a, b, order, starts), a, b)
+    return retry_in_float64(lambda a, b: _worst_costs(a, b, order, starts), a, b)
 
 
 @algorithm("order", "starts")

@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from fbjax.distances.risk import TAIL, Kept
+from fbjax.distances.risk import TAIL, Measures
 from fbjax.plots.style import COLOURS, INK, add_legend, label_stages, literal, panels
 
 
-def plot_fidelity(kept: Kept, stages: list[str], variables: list[str]) -> Figure:
+def plot_fidelity(kept: Measures, stages: list[str], variables: list[str]) -> Figure:
     mean_error = kept.mean_error / np.where(kept.deviation > 0, kept.deviation, np.inf)
     # Each measure, its ideal, and the least range around that which its panel shows.
     measures = [

@@ -10,9 +10,9 @@ from fbjax.basics.checks import check_variable_order, is_concrete
 from fbjax.distances import foresight
 from fbjax.distances.risk import (
     TAIL,
-    Kept,
+    Measures,
     Profile,
-    compared,
+    compare_profiles,
     profile_of_lattice,
     profile_of_paths,
     profile_of_process,
@@ -31,13 +31,14 @@ if TYPE_CHECKING:
 _MUCH_LOST = 0.8  # of the variance
 _MUCH_FORESEEN = 0.25
 _MOST_LINES = 12
+_TITLES = ("variance kept", "mean off by", "correlations off by", "total's 5% tails", "foreseen")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fidelity:
     """What a tree or a lattice keeps of its source. Printed, it gives a line a variable."""
 
-    _kept: Kept
+    _kept: Measures
     _stages: list[str]
     _variables: list[str]
     _foreseen: np.ndarray
@@ -101,7 +102,9 @@ def fidelity(source: Process | Paths | Tree | Lattice, tree: Tree | Lattice | Pa
     numbered = [f"variable {d + 1}" for d in range(dim)] if dim > 1 else ["value"]
     variables = tree.variable_names or source.variable_names or numbered
     foreseen = _foreseen(source, theirs.moments, tree, ours.moments)
-    report = Fidelity(compared(theirs, ours), list(map(str, stages)), list(variables), foreseen)
+    report = Fidelity(
+        compare_profiles(theirs, ours), list(map(str, stages)), list(variables), foreseen
+    )
     reduced = isinstance(tree, Paths)  # `reduce_paths` has no matched method
     return dataclasses.replace(report, _options=(None, 'scale="std"')) if reduced else report
 
@@ -120,21 +123,20 @@ def _profile(law: Process | Paths | Tree | Lattice) -> Profile:
 def _foreseen(
     source: object, theirs: Moments, tree: Tree | Lattice | Paths, ours: Moments
 ) -> np.ndarray:
-    errors = foresight.forecast_errors(
-        theirs, ours, len(source) if isinstance(source, Paths) else np.inf
-    )
+    draws = len(source) if isinstance(source, Paths) else np.inf
+    errors = foresight.forecast_errors(theirs, ours, draws)
 
-    def surprise(law: object, otherwise: np.ndarray) -> np.ndarray:
+    def innovations(law: object, otherwise: np.ndarray) -> np.ndarray:
         if isinstance(law, Tree):
-            return foresight.surprise_of_tree(checked_on_host(law))
-        return foresight.surprise_of_lattice(law) if isinstance(law, Lattice) else otherwise
+            return foresight.tree_innovations(checked_on_host(law))
+        return foresight.lattice_innovations(law) if isinstance(law, Lattice) else otherwise
 
-    both = surprise(source, errors[0]), surprise(tree, np.nan * errors[0])
+    both = innovations(source, errors[0]), innovations(tree, np.nan * errors[0])
     return foresight.foreseen(errors, *both, np.asarray(theirs.variance))
 
 
-def _average_variance_kept(kept: Kept) -> np.ndarray:
-    """For each variable, over the stages at which it varies."""
+def _average_variance_kept(kept: Measures) -> np.ndarray:
+    """Average each variable's kept variance over the stages at which it varies."""
     varies = kept.deviation[:-1] > 0
     shares = np.where(varies, kept.variance_kept[:-1], 0).sum(0)
     return np.where(varies.any(0), shares / np.maximum(varies.sum(0), 1), 1)
@@ -145,9 +147,7 @@ def summary(report: Fidelity) -> list[str]:
     deviation = np.where(kept.deviation > 0, kept.deviation, np.inf)
     mean = abs(kept.mean_error / deviation)[:-1].max(0)
     correlation = np.abs([kept.stage_correlation_error, kept.variable_correlation_error]).max(0)
-    rows = [
-        ["", "variance kept", "mean off by", "correlations off by", "total's 5% tails", "foreseen"]
-    ]
+    rows = [["", *_TITLES]]
     shown = np.sort(np.argsort(variance, kind="stable")[:_MOST_LINES])
     rows += [
         [
@@ -169,7 +169,7 @@ def summary(report: Fidelity) -> list[str]:
 
 
 def remedies(report: Fidelity, matched: str | None, scale: str | None) -> list[str]:
-    """Advice where much is lost. The arguments spell the options that are not yet in use."""
+    """Give advice where much is lost. The arguments spell the options that are not yet in use."""
     kept, variance = report._kept, _average_variance_kept(report._kept)
     tail = min(kept.lower_tail[-1].min(), kept.upper_tail[-1].min())
     lines = []

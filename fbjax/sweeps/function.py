@@ -19,7 +19,7 @@ Function = Callable[..., Mapping[str, Any]]
 
 
 def name_of(function: Function) -> str:
-    """What a folder records of its function. It is compared, and never imported."""
+    """Return the name that a folder records. It is only compared, and never imported."""
     if not callable(function):
         raise ValueError(f"function must be a function f(key, **parameters), not {function!r}.")
     inner = getattr(function, "func", function)  # of a functools.partial
@@ -27,7 +27,7 @@ def name_of(function: Function) -> str:
 
 
 class FunctionJob:
-    """A function that JAX cannot trace, such as one that calls a solver, runs case by case."""
+    """The `Job` of a user's function. One that JAX cannot trace runs case by case."""
 
     def __init__(self, function: Function, spec: Spec) -> None:
         self._function, self._spec, signature = function, spec, inspect.signature(function)

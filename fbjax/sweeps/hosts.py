@@ -22,8 +22,8 @@ class HostLost(RuntimeError):
     pass
 
 
-def exchanged(message: Any) -> list[Any]:
-    """Every host's message, in their order. All hosts must call this together."""
+def all_gather(message: Any) -> list[Any]:
+    """Return every host's message, in their order. All hosts must call this together."""
     if jax.process_count() == 1:
         return [message]
     text = json.dumps(message).encode()
@@ -40,7 +40,7 @@ def exchanged(message: Any) -> list[Any]:
 
 
 @contextlib.contextmanager
-def noting_sigterm() -> Iterator[threading.Event]:
+def catch_sigterm() -> Iterator[threading.Event]:
     """Record a SIGTERM in an event, so that the batch can finish.
 
     This replaces the handler of `jax.distributed` too, under which SIGTERM does nothing.

@@ -20,7 +20,7 @@ class Instance(NamedTuple):
 
 
 def instance(case: Case, dtype: str) -> Instance:
-    """The method and branching play no part, so that methods meet the same problems and samples."""
+    """Draw a case's problem. All methods and branchings get the same problems and samples."""
     key, rng = key_data(case._asdict())
     shape = (case.stages, case.dim)
     rapid_price, loss = 1 + rng.uniform(1e-3, 1, shape), 0.1 * rng.random(shape)

@@ -31,13 +31,13 @@ class Job(Protocol):
 
 
 def over_devices(mesh: Mesh, function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` over a sharded batch. Each device runs its own loops and waits for no other."""
+    """Map `function` over a sharded batch. Each device runs its own loops, and waits for none."""
     cases, each = PartitionSpec(AXIS), jax.vmap(function)
     return jax.jit(jax.shard_map(each, mesh=mesh, in_specs=cases, out_specs=cases, check_vma=False))
 
 
 def run_cases(job: Job, cases: dict[int, Parameters], per_device: int) -> dict[int, Row]:
-    """A row for each case, whatever goes wrong."""
+    """Run a batch, and return a row for each case, whatever goes wrong."""
     rows, inputs = {}, {}
     for index, case in cases.items():
         try:

@@ -52,6 +52,8 @@ class Recipe(NamedTuple):
 
 
 class PaperJob:
+    """The `Job` of the paper's cases: build a tree, and score it."""
+
     def __init__(self, spec: Spec) -> None:
         self._metrics, self._dtype = spec.metrics, spec.dtype
         self._batch = spec.batch
@@ -96,7 +98,7 @@ def build_case(recipe: Recipe, instance: Instance) -> Tree:
 def score_case(
     metric: str, model: str, order: int, instance: Instance, tree: Tree
 ) -> dict[str, Array]:
-    """A metric's columns, with `<metric>_converged`."""
+    """Compute a metric's columns, among them `<metric>_converged`."""
     process = (Gaussian if model == "gaussian" else LogNormal)(instance.mean, instance.cov)
     tree = map_values(tree, "exp") if model == "lognormal-exp" else tree
     key = typed_key(instance.key)

@@ -17,7 +17,7 @@ import fbjax
 from fbjax.basics.arguments import warn
 from fbjax.basics.files import PathLike
 from fbjax.sweeps.function import Function, FunctionJob, name_of
-from fbjax.sweeps.hosts import exchanged, noting_sigterm
+from fbjax.sweeps.hosts import all_gather, catch_sigterm
 from fbjax.sweeps.jobs import Job, Row, run_cases
 from fbjax.sweeps.programs import PaperJob, release_compiled_code
 from fbjax.sweeps.spec import Spec, read_spec
@@ -47,20 +47,20 @@ def sweep(
         retry_failed: run the cases that failed before again.
     """
     with contextlib.ExitStack() as stack:
-        asked_to_stop = stack.enter_context(noting_sigterm())
+        asked_to_stop = stack.enter_context(catch_sigterm())
         parsed, job, store, done = _agreed_start(spec, out, function, retry_failed, stack)
         stack.enter_context(jax.enable_x64(parsed.dtype == "float64"))
-        shares = [parsed.batch * count for count in exchanged(jax.local_device_count())]
+        shares = [parsed.batch * count for count in all_gather(jax.local_device_count())]
         first, last = np.cumsum([0, *shares])[jax.process_index() :][:2]
-        finished, origin, stopping = int(done.sum()), _origin(parsed), False
+        finished, provenance, stopping = int(done.sum()), _provenance(parsed), False
         report = progress or (lambda *_: None)
         report(finished, len(parsed))
         for batch in _batches(parsed, job, done, sum(shares)):
             mine = {index: parsed.parameters(index) for index in batch[first:last]}
             results = run_cases(job, mine, parsed.batch)
-            rows = [{"case": i, **case, **results[i], **origin} for i, case in mine.items()]
-            messages = exchanged({"rows": rows, "stop": asked_to_stop.is_set()})
-            rows = _whole(batch, messages)
+            rows = [{"case": i, **case, **results[i], **provenance} for i, case in mine.items()]
+            messages = all_gather({"rows": rows, "stop": asked_to_stop.is_set()})
+            rows = _batch_rows(batch, messages)
             if store:
                 store.record(rows)
             finished += len(batch)
@@ -98,7 +98,7 @@ def _agreed_start(
             ready["done"] = np.packbits(store.finished(retry_failed)).tobytes().hex()
         message = ready
     finally:  # the others must hear of a failure too, or they would wait for good
-        messages: list[Any] = exchanged(message)
+        messages: list[Any] = all_gather(message)
     if {} in messages:
         raise ValueError(
             f"Process {messages.index({})} could not start the sweep. See its message."
@@ -109,14 +109,14 @@ def _agreed_start(
     return spec, job, store, done[: len(spec)].astype(bool)
 
 
-def _whole(batch: list[int], messages: list[dict[str, Any]]) -> list[Row]:
+def _batch_rows(batch: list[int], messages: list[dict[str, Any]]) -> list[Row]:
     rows = [row for message in messages for row in message["rows"]]
     if [row["case"] for row in rows] != batch:
         raise RuntimeError("The processes are out of step, so this batch is not recorded.")
     return rows
 
 
-def _origin(spec: Spec) -> dict[str, Any]:
+def _provenance(spec: Spec) -> dict[str, Any]:
     packages = ("jax", "jaxlib", "numpy", "scipy")
     return {
         "dtype": spec.dtype,

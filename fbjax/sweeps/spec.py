@@ -49,8 +49,8 @@ class Case(NamedTuple):
 
 _PARAMETERS = Case._fields[:-1]
 _VERSIONS = (f"{name}_version" for name in ("fbjax", "jax", "jaxlib", "numpy", "scipy", "format"))
-ORIGIN = ("dtype", "device", *_VERSIONS)
-RESERVED = ("case", "draw", "status", "error", *ORIGIN)  # columns of every table
+PROVENANCE = ("dtype", "device", *_VERSIONS)
+RESERVED = ("case", "draw", "status", "error", *PROVENANCE)  # columns of every table
 _SETTINGS = ("grid", "random", "draws", "draw_seed", "dtype", "batch")
 
 
@@ -74,7 +74,7 @@ class Spec:
         return self.draws * math.prod(map(len, self.grid.values()))
 
     def parameters(self, index: int) -> dict[str, Any]:
-        """Each draw meets every grid point, so that comparisons along the grid are paired."""
+        """Return a case's values. Each draw meets every grid point, so comparisons are paired."""
         point = dict.fromkeys(self.grid)
         for name, values in reversed(self.grid.items()):
             index, position = divmod(index, len(values))
@@ -156,7 +156,7 @@ def _section(
 
 
 def _static(listed: Any, grid: dict[str, Any], random: dict[str, Any]) -> list[str]:
-    """Those listed, and all but numbers, since nothing else can be traced."""
+    """Name the static parameters: those listed, and those that are not numbers."""
     values = grid | {name: next(iter(law.values())) for name, law in random.items()}
     listed = _listed("static", listed) if listed else []
     for name in listed:
@@ -219,7 +219,7 @@ def _papers_value(name: str, value: Any) -> Any:
 
 
 def _any_values(name: str, values: list[Any]) -> list[Any]:
-    """As JSON holds them. One float among whole numbers makes floats of all."""
+    """Convert values to what JSON holds. One float among whole numbers makes floats of all."""
     if name == "seed":
         return _papers_values(name, values)
     try:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 import fbjax
 from fbjax.basics.arguments import warn
 from fbjax.basics.files import PathLike, replacing
-from fbjax.sweeps.spec import MAX_CASES, ORIGIN, Spec
+from fbjax.sweeps.spec import MAX_CASES, PROVENANCE, Spec
 
 FORMAT = "fbjax-sweep"
 VERSION = 2
@@ -55,7 +55,7 @@ class Store:
                 ) from None
 
     def finished(self, retry_failed: bool = False) -> NDArray[np.bool_]:
-        """Which cases need not run. A line that an interruption cut short is dropped."""
+        """Find the cases that need not run. A line that an interruption cut short is dropped."""
         done, length, ended = np.zeros(self._cases, bool), 0, True
         for rows, line in _batches(self.folder, self._cases):
             done[[row["case"] for row in rows]] = [not retry_failed or _is_ok(row) for row in rows]
@@ -157,6 +157,6 @@ def load_sweep(folder: PathLike) -> pd.DataFrame:
 
 
 def _in_order(table: pd.DataFrame) -> pd.DataFrame:
-    """Results stand before the columns about the run, even if the first case had none."""
-    about_run = [name for name in ORIGIN if name in table]
+    """Put the results before the columns about the run, even if the first case had none."""
+    about_run = [name for name in PROVENANCE if name in table]
     return table[[*table.columns.drop(about_run), *about_run]]

@@ -20,13 +20,13 @@ BANDWIDTH = 0.4
 
 
 def crossing_rate(margin: Array, bandwidth: Array) -> Array:
-    """Zero, with the derivative of the share of a sample that its cell gains as `margin` grows."""
+    """Return 0, with the derivative of the mass that a sample's cell gains as `margin` grows."""
     density = boundary_density(*lax.stop_gradient((margin, bandwidth)))
     return with_tangent_of(jnp.zeros_like(margin), density * margin)
 
 
 def boundary_density(margin: Array, bandwidth: Array) -> Array:
-    """Each sample's part in the density at margin 0.
+    """Return each sample's part in the density at margin 0.
 
     The kernel on [0, 1] has mass 1, and its first two moments are 0. So its bias is of third order
     in the bandwidth.
@@ -37,7 +37,7 @@ def boundary_density(margin: Array, bandwidth: Array) -> Array:
 
 
 def bandwidths(margin: Array, best: Array, cells: int) -> Array:
-    """Each sample's, which is its cell's own, drawn toward the common one where samples are few."""
+    """Give each sample its cell's bandwidth, shrunk toward the common one if samples are few."""
     sums = cell_sums(jnp.stack([margin, jnp.ones_like(margin)], axis=1), best, cells)
     # The mean of the cells' margins is harmonic, as one cell may lie far off.
     common = ratio(len(margin), (sums[:, 1] * ratio(sums[:, 1], sums[:, 0])).sum())

@@ -9,7 +9,7 @@ from jax.scipy.special import ndtr
 from fbjax.basics.numerics import ratio
 from fbjax.basics.tpu import ndtri
 
-_FAR = 12.0  # stands for infinity: no mass lies beyond it at any precision used here
+_INFINITY = 12.0  # no mass lies beyond it at any precision used here
 
 
 def _density(x: Array) -> Array:
@@ -23,18 +23,18 @@ def cell_edges(probs: Array) -> Array:
     above = above[..., ::-1]
     # Each edge comes from its nearer tail, which keeps its precision.
     tail = jnp.where(below < above, below, above)
-    depth = jnp.where(tail > 1e-30, -ndtri(jnp.where(tail > 1e-30, tail, 0.5)), _FAR)
+    depth = jnp.where(tail > 1e-30, -ndtri(jnp.where(tail > 1e-30, tail, 0.5)), _INFINITY)
     return jnp.where(below < above, -depth, depth)
 
 
-def sorted_by(key: Array, *arrays: Array) -> list[Array]:
+def _sorted_by(key: Array, *arrays: Array) -> list[Array]:
     order = jnp.argsort(key, axis=-1)
     return [jnp.take_along_axis(array, order, -1) for array in arrays]
 
 
 def max_covariance(points: Array, probs: Array) -> Array:
     """The largest E[ε · Y] over couplings of a standard normal ε with Y on the points."""
-    points, probs = sorted_by(points, points, probs)
+    points, probs = _sorted_by(points, points, probs)
     return -(points * jnp.diff(_density(cell_edges(probs)), axis=-1)).sum(-1)
 
 
@@ -43,10 +43,10 @@ def normal_transport_cost(deviation: Array, points: Array, probs: Array, order: 
     if order == 2:
         moments = deviation**2 + (probs * points**2).sum(-1)
         return moments - 2 * deviation * max_covariance(points, probs)
-    points, probs = sorted_by(points, points, probs)
+    points, probs = _sorted_by(points, points, probs)
     edges = cell_edges(probs)
     low, high = edges[..., :-1], edges[..., 1:]
-    turn = jnp.clip(ratio(points, deviation, _FAR * jnp.sign(points)), low, high)
+    turn = jnp.clip(ratio(points, deviation, _INFINITY * jnp.sign(points)), low, high)
     signed_mass = 2 * ndtr(turn) - ndtr(low) - ndtr(high)
     signed_mean = 2 * _density(turn) - _density(low) - _density(high)
     return (points * signed_mass + deviation * signed_mean).sum(-1)

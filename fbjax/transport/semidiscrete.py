@@ -12,11 +12,11 @@ from fbjax.kernels.derivatives import implicit_solution
 from fbjax.kernels.nearest import smallest
 from fbjax.transport.cells import Cells
 
-# The final temperature, as a share of the mean margin between the best and the second-best point.
-_COLDEST = 0.015
+# This is a share of the mean margin between the best and the second-best point.
+_FINAL_TEMPERATURE = 0.015
 
 
-class Partition(NamedTuple):
+class SoftCells(NamedTuple):
     """A sample goes to point i with probability softmax((potentials - costs) / temperature)_i."""
 
     potentials: Array
@@ -39,12 +39,12 @@ def reduced_costs(costs: Array, potentials: Array, probs: Array) -> Array:
     return jnp.where(probs[:, None] > 0, costs - potentials[:, None], jnp.inf)
 
 
-def partition(costs: Array, probs: Array, solved: tuple[Array, Array] | None = None) -> Partition:
+def partition(costs: Array, probs: Array, solved: tuple[Array, Array] | None = None) -> SoftCells:
     """Split equally weighted samples among M points, for costs (M, N).
 
     Newton's method on the entropic dual, while the temperature falls. The entropy that remains
     splits ties, which no hard partition could. `solved` may hold the potentials and the
-    temperature of a like problem to start from, or zeros.
+    temperature of a similar problem to start from, or zeros.
     """
     costs, probs = lax.stop_gradient((costs, probs))
     live, tiny = probs > 0, jnp.finfo(costs.dtype).tiny ** 0.5
@@ -67,12 +67,12 @@ def partition(costs: Array, probs: Array, solved: tuple[Array, Array] | None = N
         runner_up = smallest(jnp.where(scores > 0, scores, jnp.inf))
         margin = jnp.where(jnp.isfinite(runner_up), runner_up, 0).mean()
         error = jnp.abs(mass - probs).sum()
-        coldest = jnp.maximum(_COLDEST * margin, floor)
+        coldest = jnp.maximum(_FINAL_TEMPERATURE * margin, floor)
         cold = temperature < 1.5 * coldest
         colder = jnp.maximum(temperature / 2, coldest)
         # A step is a few temperatures long, so a rare point must find its samples while it is warm.
-        far = (error > 0.1) | (shortening > 1)
-        temperature = jnp.where(cold | far, temperature, colder)
+        unsettled = (error > 0.1) | (shortening > 1)
+        temperature = jnp.where(cold | unsettled, temperature, colder)
         return step + 1, potentials, temperature, margin, error, cold & (error < 2e-4)
 
     potentials, temperature = lax.stop_gradient(solved or (0 * probs, 0 * spread))
@@ -83,11 +83,11 @@ def partition(costs: Array, probs: Array, solved: tuple[Array, Array] | None = N
     temperature = jnp.where(temperature > 0, temperature, warm)
     start = (0, potentials, temperature, spread, 1 + 0 * spread, live.sum() < 0)
     state = repeat_while(lambda s: (s[0] < 100) & ~s[-1], improve, start)
-    return Partition(*state[1:5])
+    return SoftCells(*state[1:5])
 
 
-def differentiable_partition(costs: Array, probs: Array, solved: tuple[Array, Array]) -> Partition:
-    """`partition`, whose potentials move with the costs and probabilities to keep the masses."""
+def differentiable_partition(costs: Array, probs: Array, solved: tuple[Array, Array]) -> SoftCells:
+    """Call `partition`, and give its potentials the derivative that keeps the cells' masses."""
     found = kept(partition(costs, probs, solved))
     unit = jnp.where(found.margin > 0, found.margin, 1)
 

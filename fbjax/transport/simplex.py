@@ -17,7 +17,7 @@ from fbjax.kernels import converge, take, with_tangent_of
 from fbjax.kernels.nearest import smallest
 
 
-class Solution(NamedTuple):
+class BasicSolution(NamedTuple):
     """`value` is a feasible plan's cost; `lower` is certified by feasible duals."""
 
     value: Array
@@ -36,7 +36,7 @@ class _Basis(NamedTuple):
 
 def solve(
     cost: Array, a: Array, b: Array, max_pivots: int | None = None, patience: int | None = None
-) -> Solution:
+) -> BasicSolution:
     """Solve for costs (m, n, batch) ≥ 0 and marginals (m, batch) and (n, batch) that sum to one.
 
     The derivative is the envelope theorem's: the plan for the costs, the duals for the marginals.
@@ -65,16 +65,18 @@ def solve(
     # Beside a far outlier the potentials are large, and the bound is no better than their rounding.
     rounding = 2 * eps * (total(jnp.abs(u) * fixed_a, 0) + total(jnp.abs(v) * fixed_b, 0))
     lower = lax.stop_gradient(jnp.clip(dual - rounding, 0, value))
-    return Solution(with_tangent_of(value, value + dual), lower, misplaced <= slack, *basis[:2])
+    return BasicSolution(
+        with_tangent_of(value, value + dual), lower, misplaced <= slack, *basis[:2]
+    )
 
 
 def _sum(x: Array) -> Array:
-    """Over the first axis. XLA fuses this reducer with its input, but not a plain addition."""
+    """Sum over the first axis. XLA fuses this reducer with its input, but not a plain addition."""
     return lax.reduce(x, np.zeros((), x.dtype), lambda p, q: lax.select(q == 0, p, p + q), (0,))
 
 
 def _running_sums(probs: Array) -> Array:
-    """They never decrease and end at exactly 1, as each adds the same terms in the same order."""
+    """Return sums that never decrease and end at 1, as each adds its terms in the same order."""
     sums = _sum(jnp.where(_index(len(probs))[:, None] <= _index(len(probs)), probs[:, None], 0))
     return jnp.where(sums >= sums[-1], 1, jnp.minimum(sums, 1))
 
@@ -88,7 +90,7 @@ def _pick(table: Array, index: Array) -> Array:
 
 
 def _position(cells: Array, n: int) -> tuple[Array, Array]:
-    """Rows and columns. Unlike `//` and `%`, this compiles no test for negative numbers."""
+    """Return the cells' rows and columns. Unlike `//` and `%`, this tests for no negatives."""
     rows = lax.div(cells, np.int32(n))
     return rows, cells - rows * n
 
@@ -181,12 +183,12 @@ def _optimise(cost: Array, start: _Basis, tolerance: Array, limit: int, patience
         cut = lax.reduce(jnp.where(leaves, sides, 0), np.uint32(0), lax.bitwise_or, (1,))[:, None]
         reduced = _pick(cost.reshape(m * n, batch), cell) - _pick(potentials, row)
         reduced = lax.optimization_barrier(reduced + _pick(potentials, column))
-        far_side = jnp.where(_contains(cut, _position(cells, n)[0]), ~cut, cut)
+        other_side = jnp.where(_contains(cut, _position(cells, n)[0]), ~cut, cut)
         shift = jnp.where(_contains(cut, _index(m + n)), reduced, 0)
         basis = _Basis(
             jnp.where(leaves, cell, cells),
             jnp.where(leaves, step, flows - jnp.where(loses, step, jnp.where(gains, -step, 0))),
-            jnp.where((loses | gains) & ~leaves, sides ^ far_side, sides),
+            jnp.where((loses | gains) & ~leaves, sides ^ other_side, sides),
             potentials + (shift - shift[0]),  # node 0 stays at 0, to limit rounding
         )
         stalled = jnp.where(step > 0, 0, stalled + 1)
@@ -195,7 +197,7 @@ def _optimise(cost: Array, start: _Basis, tolerance: Array, limit: int, patience
     # The first pass pivots nothing and only prices, so that `price` is compiled once.
     idle = jnp.full(batch, -1, jnp.int32)
 
-    def go_on(state: tuple) -> Array:
+    def unfinished(state: tuple) -> Array:
         return (state[0] == 0) | ((state[0] <= limit) & (state[2].max() >= 0))
 
-    return converge(go_on, pivot, (0, start, idle, idle))[1]
+    return converge(unfinished, pivot, (0, start, idle, idle))[1]

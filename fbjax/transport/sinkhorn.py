@@ -14,7 +14,7 @@ _ITERATIONS = 40
 
 
 def bracket(upper_cost: Array, lower_cost: Array, a: Array, b: Array, tolerance: float) -> tuple:
-    """An upper value, a lower value and a feasible plan for one problem.
+    """Return an upper value, a lower value and a feasible plan for one problem.
 
     The true costs lie between the two given. The upper value is a plan's cost, after rounding to
     the marginals, and the lower one comes from feasible duals. Epsilon starts at the scale of the

@@ -38,32 +38,32 @@ class Solver(NamedTuple):
         return self.name == "scipy"
 
     def __call__(self, costs: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
-        """Values (layers, batch), doubts (batch,) and plans (m, n, batch).
+        """Return values (layers, batch), excess errors (batch,) and plans (m, n, batch).
 
-        A doubt is what a value's certified error may have beyond its share of `accuracy`.
+        An excess error is the part of a value's certified error beyond what `accuracy` allows.
         `costs` is (layers, m, n, batch), and the marginals are (m, batch) and (n, batch).
         """
         _, m, n, batch = costs.shape
-        sound = jnp.zeros(batch, costs.dtype)
+        no_excess = jnp.zeros(batch, costs.dtype)
         if min(m, n) == 1:
             plans = a[:, None] * b
         elif self.name == "sinkhorn":
             bracket = functools.partial(sinkhorn.bracket, tolerance=self.tolerance)
             upper, lower, plans = jax.vmap(bracket, -1, -1)(costs[0], costs[1], a, b)
-            return jnp.stack([upper, lower]), sound, plans
+            return jnp.stack([upper, lower]), no_excess, plans
         elif self.name == "scipy":
             value, plans = _on_the_host(costs[0], a, b)
-            return value[None], sound, plans
+            return value[None], no_excess, plans
         else:
             value, lower, feasible, cells, flows = simplex.solve(costs[0], a, b)
-            doubt = jnp.where(feasible, (1 - accuracy(value.dtype)) * value - lower, jnp.inf)
+            excess = jnp.where(feasible, (1 - accuracy(value.dtype)) * value - lower, jnp.inf)
             plans = jnp.zeros((m * n, batch), costs.dtype).at[cells, jnp.arange(batch)].add(flows)
-            return value[None], jnp.maximum(doubt, 0), plans.reshape(m, n, batch)
-        return total((plans * costs).reshape(-1, m * n, batch), 1), sound, plans
+            return value[None], jnp.maximum(excess, 0), plans.reshape(m, n, batch)
+        return total((plans * costs).reshape(-1, m * n, batch), 1), no_excess, plans
 
 
 def _on_the_host(cost: Array, a: Array, b: Array) -> tuple[Array, Array]:
-    """Values and plans by HiGHS, with the derivative that `simplex.solve` has."""
+    """Solve by HiGHS, with the derivative that `simplex.solve` has."""
     from fbjax.transport.highs import optimal_plans
 
     fixed = [constant(x).astype(cost.dtype) for x in (cost, a, b)]
@@ -74,13 +74,13 @@ def _on_the_host(cost: Array, a: Array, b: Array) -> tuple[Array, Array]:
     return with_tangent_of(value, value + (u * a).sum(0) + (v * b).sum(0)), plans
 
 
-def following_marginals(plans: Array, a: Array, b: Array) -> Array:
-    """Plans (m, n, batch) that keep to their cells as the marginals (m, batch), (n, batch) move."""
-    smooth = jax.vmap(_following, -1, -1)
+def differentiable_plans(plans: Array, a: Array, b: Array) -> Array:
+    """Give plans (m, n, batch) a derivative in their marginals, on their present support."""
+    smooth = jax.vmap(_linearised_plan, -1, -1)
     return differentiated_as(lambda plans, a, b: plans, smooth)(*varying((constant(plans), a, b)))
 
 
-def _following(plan: Array, a: Array, b: Array) -> Array:
+def _linearised_plan(plan: Array, a: Array, b: Array) -> Array:
     """The change is P_ij (α_i + β_j), where α and β give it the marginals' changes."""
     system = jnp.block([[jnp.diag(plan.sum(1)), plan], [plan.T, jnp.diag(plan.sum(0))]])
     # A constant can move from α to β, and rows of no mass are free.
