@@ -7,7 +7,6 @@ The node counts as known, even where two nodes of a stage have one value.
 import dataclasses
 import functools
 import itertools
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from jax import Array
 
 from fbjax.basics.checks import is_concrete
 from fbjax.basics.numerics import indices
+from fbjax.distances.pair_tiles import tile_widths
 from fbjax.distances.recursion import Costs, check_work, solve_pairs, store_costs
 from fbjax.distances.stage_costs import StageCost
 from fbjax.kernels import blank_tables, kernel, pytree, static, take, to_device
@@ -99,9 +99,7 @@ def check_lattice_size(a: Model, b: Model, solver: str) -> None:
 def recurse_over_lattices(a: Model, b: Model, cost: StageCost, solver: Solver) -> Costs:
     x, y, stages = _side(a), _side(b), a.stages
     rows, columns = int(x.parents.max()), int(y.parents.max())
-    pairs = max(1, device().tile_elements // 8 // (x.size * y.size))
-    p = _even(rows, max(math.isqrt(pairs), pairs // columns))
-    q = _even(columns, max(1, pairs // p))
+    p, q = tile_widths(rows, columns, device().tile_elements // 8 // (x.size * y.size))
     starts = [
         (t, *corner)
         for t in reversed(range(stages))
@@ -110,7 +108,6 @@ def recurse_over_lattices(a: Model, b: Model, cost: StageCost, solver: Solver) -
     t, first_a, first_b = np.array(starts, np.int32).T
     plain = functools.partial(solve_pairs, cost=cost, solver=solver, plans=False)
     solve = in_bounded_memory(plain, 16 * len(starts) * p * q * x.size * y.size)
-
     sides = to_device((x, y))
 
     def apply(inputs: tuple) -> tuple:
@@ -142,7 +139,3 @@ def _gather_problems(x: _Side, y: _Side, table: Array, tile: _Pairs) -> tuple[tu
     real_a, real_b = parents_a < take(x.parents, t), parents_b < take(y.parents, t)
     places = (((t & 1) * rows + parents_a, real_a), (parents_b, real_b))
     return ((*law_a, *law_b), later, continues), places
-
-
-def _even(count: int, most: int) -> int:
-    return finely(math.ceil(count / math.ceil(count / most)))

@@ -85,9 +85,13 @@ def schedule_pairs(
 
 def _ideal_shape(a: Groups, b: Groups, cells: int) -> tuple[int, int, int, int]:
     m, n = finely(a.size), finely(b.size)
-    pairs = max(1, cells // (m * n))
-    p = _even_width(a.count, max(math.isqrt(pairs), pairs // b.count))
-    return m, n, p, _even_width(b.count, max(1, pairs // p))
+    return m, n, *tile_widths(a.count, b.count, cells // (m * n))
+
+
+def tile_widths(rows: int, columns: int, pairs: int) -> tuple[int, int]:
+    """Choose how many parents of each side go into a tile of about this many pairs."""
+    p = _even_width(rows, max(1, math.isqrt(pairs), pairs // columns))
+    return p, _even_width(columns, max(1, pairs // p))
 
 
 def _even_width(count: int, most: int) -> int:
