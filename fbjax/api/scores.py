@@ -25,7 +25,6 @@ from fbjax.distances.stage_costs import CostFunction
 from fbjax.kernels.meshes import on_any_mesh
 from fbjax.lattices.lattice import Lattice, require_lattice
 from fbjax.processes.base import Process, dynamics_of
-from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.gaussians.gaussian import Gaussian, log_process
 from fbjax.quantizers.build import tree_of_process
 from fbjax.quantizers.method import Task
@@ -86,10 +85,9 @@ def nested_distance(
             f"nested_distance compares trees, lattices and processes, not a {type(a).__name__} "
             f"and a {type(b).__name__}."
         )
-    require_tree(*(x for x in (a, b) if isinstance(x, Tree)))
     for side in (a, b):
-        if isinstance(side, Lattice):
-            require_lattice(side)
+        if not isinstance(side, Process):
+            (require_tree if isinstance(side, Tree) else require_lattice)(side)  # type: ignore[arg-type]
     if cost is not None and (isinstance(a, Process) or isinstance(b, Process)):
         raise ValueError(
             "The closed forms and the bound from a process hold only for powers of the Euclidean "
@@ -97,7 +95,7 @@ def nested_distance(
             "tree or lattice."
         )
     check_comparable(a, b)
-    key, sampling = checked_key(key), (samples, precision)
+    key = checked_key(key)
     if not isinstance(a, Process):
         if not isinstance(b, Process):
             if via is not None or log_space:
@@ -108,62 +106,46 @@ def nested_distance(
             return reported(units.named(tree_to_tree(a, b, order, solver, cost=cost)))
         a, b = b, a
     if isinstance(b, Lattice):
-        plain = order == 2 and via is None and not log_space
-        return reported(_to_lattice(a, b, plain, key, scale))
-    if log_space:
-        a, b = log_process(a), _log_tree(b) if isinstance(b, Tree) else log_process(b)
-    if not isinstance(b, Tree):
-        if not (isinstance(a, Gaussian) and isinstance(b, Gaussian) and order == 2):
+        if not isinstance(a, Gaussian) or order != 2 or via is not None or log_space:
             raise ValueError(
-                "Between two processes, only Gaussians at order 2 have a closed form. Quantize "
-                "both and compare the trees."
+                "To a lattice, only a Gaussian's distance at order 2 has a formula. Compare with a "
+                "finer lattice, unfold this one with `to_tree`, or use `fidelity`."
             )
-        pair = (dynamics_of(a), dynamics_of(b))
-        units = units_for(scale, pair[0].shape, *pair)
-        result = gaussian_to_gaussian(*map(units.of_dynamics, pair))  # type: ignore[arg-type]
+    elif log_space:
+        a, b = log_process(a), _log_tree(b) if isinstance(b, Tree) else log_process(b)
+    both_gaussian = isinstance(a, Gaussian) and isinstance(b, Gaussian)
+    if isinstance(b, Process) and not (both_gaussian and order == 2):
+        raise ValueError(
+            "Between two processes, only Gaussians at order 2 have a closed form. Quantize both "
+            "and compare the trees."
+        )
+    processes = [dynamics_of(side) for side in (a, b) if isinstance(side, Process)]
+    units = units_for(scale, processes[0].shape, *processes)
+    dynamics: Any = units.of_dynamics(processes[0])
+
+    def to_tree(tree: Tree) -> Distance:
+        score = partial(process_to_tree, dynamics, tree, key, order)
+        return sampled_score(score, samples, precision)
+
+    if isinstance(b, Process):
+        result = gaussian_to_gaussian(dynamics, units.of_dynamics(processes[1]))
+    elif isinstance(b, Lattice):
+        result = gaussian_to_lattice(dynamics, units.of_tree(in_precision(b, a.dtype)), key)
+    elif via is None:
+        result = to_tree(units.of_tree(b))
     else:
-        dynamics = dynamics_of(a)
-        units = units_for(scale, dynamics.shape, dynamics)
-        dynamics, tree = units.of_dynamics(dynamics), units.of_tree(b)
-        if via is None:
-            result = sampled_score(partial(process_to_tree, dynamics, tree, key, order), *sampling)
-        else:
-            result = _via_reference(dynamics, tree, order, solver, key, sampling, via)
+        check_count("via", via)
+        check_size(topology := Topology([via] * b.stages), b.topology, b.dim, solver)
+        reference = tree_of_process(dynamics, Task(topology, key, order), Stagewise())
+        result = _via_reference(reference, to_tree(reference), units.of_tree(b), solver)
     if log_space:
         result = dataclasses.replace(result, quantity="nested distance in log space")
     return reported(units.named(result))
 
 
-def _to_lattice(
-    process: Process, lattice: Lattice, plain: bool, key: Array, scale: Scale
-) -> Distance:
-    if not (isinstance(process, Gaussian) and plain):
-        raise ValueError(
-            "To a lattice, only a Gaussian's distance at order 2 has a formula. Compare with a "
-            "finer lattice, unfold this one with `to_tree`, or use `fidelity`."
-        )
-    dynamics = dynamics_of(process)
-    units = units_for(scale, dynamics.shape, dynamics)
-    lattice = in_precision(lattice, process.dtype)
-    linear: Any = units.of_dynamics(dynamics)
-    return units.named(gaussian_to_lattice(linear, units.of_tree(lattice), key))
-
-
-def _via_reference(
-    dynamics: Dynamics,
-    tree: Tree,
-    order: int,
-    solver: str,
-    key: Array,
-    sampling: tuple,
-    factor: int,
-) -> Distance:
-    check_count("via", factor)
-    topology = Topology([factor] * dynamics.stages)
-    check_size(topology, tree.topology, tree.dim, solver)
-    reference = tree_of_process(dynamics, Task(topology, key, order), Stagewise())
-    main = tree_to_tree(dataclasses.replace(reference, root=tree.root), tree, order, solver)
-    error = sampled_score(partial(process_to_tree, dynamics, reference, key, order), *sampling)
+def _via_reference(reference: Tree, error: Distance, tree: Tree, solver: str) -> Distance:
+    """Use the triangle inequality, given the reference's own distance from the process."""
+    main = tree_to_tree(dataclasses.replace(reference, root=tree.root), tree, error.order, solver)
     lower, upper = (main.lower - error.upper).clip(0), main.upper + error.upper
     result = dataclasses.replace(main, lower=lower, upper=upper, assumption=error.assumption)
     return dataclasses.replace(result, converged=main.converged & error.converged, kind="estimate")

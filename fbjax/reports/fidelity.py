@@ -7,16 +7,7 @@ import numpy as np
 
 from fbjax.basics.arguments import check_kind
 from fbjax.basics.checks import check_variable_order, is_concrete
-from fbjax.distances import foresight
-from fbjax.distances.risk import (
-    TAIL,
-    Measures,
-    Profile,
-    compare_profiles,
-    profile_of_lattice,
-    profile_of_paths,
-    profile_of_process,
-)
+from fbjax.distances import foresight, risk
 from fbjax.kernels import tracing
 from fbjax.lattices.lattice import Lattice, checked_lattice
 from fbjax.processes.base import Process, dynamics_of
@@ -38,7 +29,7 @@ _TITLES = ("variance kept", "mean off by", "correlations off by", "total's 5% ta
 class Fidelity:
     """What a tree or a lattice keeps of its source. Printed, it gives a line a variable."""
 
-    _kept: Measures
+    _kept: risk.Measures
     _stages: list[str]
     _variables: list[str]
     _foreseen: np.ndarray
@@ -102,22 +93,21 @@ def fidelity(source: Process | Paths | Tree | Lattice, tree: Tree | Lattice | Pa
     numbered = [f"variable {d + 1}" for d in range(dim)] if dim > 1 else ["value"]
     variables = tree.variable_names or source.variable_names or numbered
     foreseen = _foreseen(source, theirs.moments, tree, ours.moments)
-    report = Fidelity(
-        compare_profiles(theirs, ours), list(map(str, stages)), list(variables), foreseen
-    )
+    measures = risk.compare_profiles(theirs, ours)
+    report = Fidelity(measures, list(map(str, stages)), list(variables), foreseen)
     reduced = isinstance(tree, Paths)  # `reduce_paths` has no matched method
     return dataclasses.replace(report, _options=(None, 'scale="std"')) if reduced else report
 
 
-def _profile(law: Process | Paths | Tree | Lattice) -> Profile:
+def _profile(law: Process | Paths | Tree | Lattice) -> risk.Profile:
     if isinstance(law, Process):
-        return profile_of_process(dynamics_of(law))
+        return risk.profile_of_process(dynamics_of(law))
     if isinstance(law, Lattice):
-        return profile_of_lattice(checked_lattice(law))
+        return risk.profile_of_lattice(checked_lattice(law))
     if isinstance(law, Paths):
-        return profile_of_paths(law.values, law.weights)
+        return risk.profile_of_paths(law.values, law.weights)
     values, probs = map(np.asarray, checked_on_host(law).scenarios())
-    return profile_of_paths(values, probs)
+    return risk.profile_of_paths(values, probs)
 
 
 def _foreseen(
@@ -135,7 +125,7 @@ def _foreseen(
     return foresight.foreseen(errors, *both, np.asarray(theirs.variance))
 
 
-def _average_variance_kept(kept: Measures) -> np.ndarray:
+def _average_variance_kept(kept: risk.Measures) -> np.ndarray:
     """Average each variable's kept variance over the stages at which it varies."""
     varies = kept.deviation[:-1] > 0
     shares = np.where(varies, kept.variance_kept[:-1], 0).sum(0)
@@ -173,7 +163,7 @@ def remedies(report: Fidelity, matched: str | None, scale: str | None) -> list[s
     kept, variance = report._kept, _average_variance_kept(report._kept)
     tail = min(kept.lower_tail[-1].min(), kept.upper_tail[-1].min())
     lines = []
-    if variance.min() < _MUCH_LOST or tail < TAIL / 5:
+    if variance.min() < _MUCH_LOST or tail < risk.TAIL / 5:
         lost = "variance" if variance.min() < _MUCH_LOST else "tails"
         option = matched if matched and variance.min() < 0.99 else "more nodes or scenarios"
         lines.append(f"Much of the {lost} is lost, so a plan will hedge too little. Use {option}.")
