@@ -1,7 +1,5 @@
 """`fbjax demo`."""
 
-from typing import Annotated
-
 from typer import Option
 
 import fbjax as fb
@@ -11,9 +9,7 @@ from fbjax.cli.outputs import PICTURE, check_outputs, write_picture
 
 
 def demo(
-    plot: Annotated[
-        str, Option(help="Where to save the picture.", metavar="FILE")
-    ] = "fbjax-demo.png",
+    plot: str = Option("fbjax-demo.png", help="Where to save the picture.", metavar="FILE"),
     force: Force = False,
 ) -> None:
     """Build a tree for the paper's Figure 2 by each method, and compare them."""

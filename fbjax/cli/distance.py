@@ -20,10 +20,8 @@ def distance(
     b: TreeFile,
     dialect: DialectOptions,
     order: Order = 2,
-    solver: Annotated[
-        Literal["exact", "sinkhorn", "scipy"], Option(help="The transport solver.")
-    ] = "exact",
-    bounds: Annotated[bool, Option("--bounds", help="Also print the paper's bounds.")] = False,
+    solver: Literal["exact", "sinkhorn", "scipy"] = Option("exact", help="The transport solver."),
+    bounds: bool = Option(False, "--bounds", help="Also print the paper's bounds."),
     scale: Scale = None,
 ) -> None:
     """Measure the nested distance between two trees or lattices."""

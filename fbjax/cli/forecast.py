@@ -26,7 +26,6 @@ from fbjax.cli.options import (
     option_groups,
     output,
     scale_of,
-    text_option,
 )
 from fbjax.cli.outputs import write, write_picture, write_table
 from fbjax.cli.quantile_inputs import QuantileInput
@@ -41,28 +40,25 @@ def forecast(
     size: Size,
     quantiles: QuantileInput,
     reading: Columns,
-    stages: Annotated[int | None, text_option("How many rows to look ahead.")] = None,
-    season: Annotated[
-        str | None,
-        text_option("A number of rows, or day, week, month or year. Default: by the stamps."),
-    ] = None,
-    model: Annotated[
-        Literal["auto", "gaussian", "lognormal", "copula", "returns", "changes", "level"],
-        Option(help="auto takes the one that best forecasts the later part of the series."),
-    ] = "auto",
-    period: Annotated[
-        str | None,
-        text_option("If times run across the rows: day, week, month or year, for one row."),
-    ] = None,
-    lattice: Annotated[
-        int | None, text_option("Instead of a tree, build a lattice of this many nodes a stage.")
-    ] = None,
+    stages: int | None = Option(None, help="How many rows to look ahead."),
+    season: str | None = Option(
+        None, help="A number of rows, or day, week, month or year. Default: by the stamps."
+    ),
+    model: Literal[
+        "auto", "gaussian", "lognormal", "copula", "returns", "changes", "level"
+    ] = Option("auto", help="auto takes the one that best forecasts the later part of the series."),
+    period: str | None = Option(
+        None, help="If times run across the rows: day, week, month or year, for one row."
+    ),
+    lattice: int | None = Option(
+        None, help="Instead of a tree, build a lattice of this many nodes a stage."
+    ),
     method: Method = "matched",
-    scale: Annotated[str, Option(help="'std', or what to divide the variables by.")] = "std",
+    scale: str = Option("std", help="'std', or what to divide the variables by."),
     seed: Seed = 0,
-    out: Annotated[str | None, output("Write the tree or the lattice here, as JSON.")] = None,
+    out: str | None = output("Write the tree or the lattice here, as JSON."),
     plot: Plot = None,
-    node_table: Annotated[str | None, output("Write a CSV with a row a node.")] = None,
+    node_table: str | None = output("Write a CSV with a row a node."),
     force: Force = False,
 ) -> None:
     """Build a tree of what comes next, from the end of a series. By default, 100 scenarios."""

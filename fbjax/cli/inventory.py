@@ -18,26 +18,21 @@ def inventory(
     building: Building,
     reading: Reading,
     files: Annotated[list[Path] | None, Argument(help="Observed demand, a file a product.")] = None,
-    pattern: Annotated[
-        Literal["constant", "rising", "falling", "life-cycle"] | None,
-        Option(help="Instead of files, a demand pattern."),
-    ] = None,
-    stages: Annotated[
-        int | None, Option(min=1, help="A pattern's stages. Default: the branching's, or 6.")
-    ] = None,
-    rapid_price: Annotated[
-        str, Option(help=f"The price of a shortage; an order costs 1. {_BY_STAGE}")
-    ] = "1.5",
-    retention: Annotated[str, Option(help="The share of stock that survives a stage.")] = "0.9",
-    selling_price: Annotated[str | None, Option(help="Report profit at this price.")] = None,
-    capacity: Annotated[str | None, Option(help="The most stock of each product.")] = None,
-    shared_capacity: Annotated[
-        str | None, Option(help="The most stock of all products together.")
-    ] = None,
-    allow_returns: Annotated[
-        bool, Option("--allow-returns", help="Let orders be negative.")
-    ] = False,
-    out: Annotated[str | None, output("Write each node's decisions here, as CSV.")] = None,
+    pattern: Literal["constant", "rising", "falling", "life-cycle"] | None = Option(
+        None, help="Instead of files, a demand pattern."
+    ),
+    stages: int | None = Option(
+        None, help="A pattern's stages. Default: the branching's, or 6.", min=1
+    ),
+    rapid_price: str = Option(
+        "1.5", help=f"The price of a shortage; an order costs 1. {_BY_STAGE}"
+    ),
+    retention: str = Option("0.9", help="The share of stock that survives a stage."),
+    selling_price: str | None = Option(None, help="Report profit at this price."),
+    capacity: str | None = Option(None, help="The most stock of each product."),
+    shared_capacity: str | None = Option(None, help="The most stock of all products together."),
+    allow_returns: bool = Option(False, "--allow-returns", help="Let orders be negative."),
+    out: str | None = output("Write each node's decisions here, as CSV."),
     plot: Plot = None,
     force: Force = False,
 ) -> None:

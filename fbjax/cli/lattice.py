@@ -20,17 +20,15 @@ def lattice(
     modelling: Modelling,
     reading: Reading,
     quantiles: QuantileInput,
-    method: Annotated[
-        Literal["matched", "cells"], Option(help="matched keeps variance and persistence.")
-    ] = "matched",
-    cycle: Annotated[
-        int | None, Option(help="Repeat this many stages for ever, such as 12 months.")
-    ] = None,
-    out: Annotated[str | None, output("Write the lattice here, as JSON.")] = None,
+    method: Literal["matched", "cells"] = Option(
+        "matched", help="matched keeps variance and persistence."
+    ),
+    cycle: int | None = Option(None, help="Repeat this many stages for ever, such as 12 months."),
+    out: str | None = output("Write the lattice here, as JSON."),
     plot: Plot = None,
-    node_table: Annotated[str | None, output("Write a CSV with a row a node.")] = None,
-    transition_table: Annotated[str | None, output("Write a CSV with a row a move.")] = None,
-    msp: Annotated[str | None, output("Write MSPFormat's NAME.lattice.json, for SDDP.jl.")] = None,
+    node_table: str | None = output("Write a CSV with a row a node."),
+    transition_table: str | None = output("Write a CSV with a row a move."),
+    msp: str | None = output("Write MSPFormat's NAME.lattice.json, for SDDP.jl."),
     force: Force = False,
 ) -> None:
     """Build a Markov lattice, for horizons too long for a tree."""

@@ -11,10 +11,10 @@ from typer import Option
 
 import fbjax as fb
 
+PRECISION = 0.003
+
 Order = Annotated[int, Option(min=1, max=2, help="The order of the cost.")]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="The same seed gives the same result.")]
-PRECISION = 0.003
-Precision = Annotated[float, Option(help="The scores' standard error, as a share of their value.")]
 Force = Annotated[bool, Option("--force", help="Replace files that fbjax did not write.")]
 Method = Annotated[
     Literal[
@@ -22,31 +22,31 @@ Method = Annotated[
     ],
     Option(help="The quantizer. To decide on the tree, use matched, which keeps the risk."),
 ]
-
-
-def output(help: str) -> Any:
-    """An option that names a file. It stays text, as a `Path` would drop a folder's last slash."""
-    return Option(help=help, metavar="FILE", show_default=False)
-
-
-Plot = Annotated[str | None, output("Write a picture here (.png, .svg or .pdf).")]
-
-
-def text_option(help: str) -> Any:
-    return Option(help=help, show_default=False)
-
-
+Plot = Annotated[
+    str | None, Option(help="Write a picture here (.png, .svg or .pdf).", metavar="FILE")
+]
 Scale = Annotated[
     str | None,
-    text_option("Weigh the variables alike with 'std' or 'range', or divide them by 2000,30."),
+    Option(help="Weigh the variables alike with 'std' or 'range', or divide them by 2000,30."),
 ]
 
 
-def numbers(option: str, text: str, example: str) -> list[float]:
+def output(help: str) -> Any:
+    """Declare an output file. It stays text, as a `Path` would drop a folder's last slash."""
+    return Option(None, help=help, metavar="FILE")
+
+
+def option(help: str, default: Any = None, *flags: str, **settings: Any) -> Any:
+    """Declare a dataclass's field as an option, for `option_groups`."""
+    declared = Option(default, *flags, help=help, **settings)
+    return dataclasses.field(default=default, metadata={"option": declared})
+
+
+def numbers(flag: str, text: str, example: str) -> list[float]:
     try:
         return [float(part) for part in text.split(",")]
     except ValueError:
-        raise ValueError(f"{option} takes {example}, not {text!r}.") from None
+        raise ValueError(f"{flag} takes {example}, not {text!r}.") from None
 
 
 def scale_of(text: str | None) -> str | list[float] | None:
@@ -56,25 +56,17 @@ def scale_of(text: str | None) -> str | list[float] | None:
 
 @dataclasses.dataclass
 class Modelling:
-    model: Annotated[
-        Literal["gaussian", "lognormal", "copula", "empirical", "auto"],
-        Option(help="The law of the paths. auto takes the one that best forecasts unseen paths."),
-    ] = "gaussian"
-    shrinkage: Annotated[
-        float | None,
-        text_option(
-            "Shrink correlations toward zero by this share. Default: toward an autoregression."
-        ),
-    ] = None
-    root: Annotated[
-        str | None,
-        text_option("The root's value, as 100,40. It conditions nothing: for that, use --given."),
-    ] = None
+    model: Literal["gaussian", "lognormal", "copula", "empirical", "auto"] = option(
+        "The law of the paths. auto takes the one that best forecasts unseen paths.", "gaussian"
+    )
+    shrinkage: float | None = option(
+        "Shrink correlations toward zero by this share. Default: toward an autoregression."
+    )
+    root: str | None = option(
+        "The root's value, as 100,40. It conditions nothing: for that, use --given."
+    )
     scale: Scale = None
-    given: Annotated[
-        str | None,
-        text_option("Plan from today: the stages already seen, as 93,95 or 93,40;95,41."),
-    ] = None
+    given: str | None = option("Plan from today: the stages already seen, as 93,95 or 93,40;95,41.")
     seed: Seed = 0
 
     def fit(self, paths: "fb.Paths") -> "fb.Paths | fb.Process":
@@ -95,7 +87,7 @@ class Modelling:
         return process
 
     def from_today(self, source: "fb.Paths | fb.Process") -> "fb.Paths | fb.Process":
-        """The law of the stages after those `given`."""
+        """Condition the source on the stages that are `given`."""
         if self.given is None:
             return source
         if isinstance(source, fb.Paths):
@@ -125,13 +117,9 @@ class Modelling:
 
 @dataclasses.dataclass
 class Size:
-    branching: Annotated[str | None, text_option("A factor for each stage, such as 4,3,2.")] = None
-    scenarios: Annotated[
-        int | None, text_option("Instead, choose the branching for this many scenarios.")
-    ] = None
-    nodes: Annotated[
-        int | None, text_option("Or choose it for this many nodes, with the root.")
-    ] = None
+    branching: str | None = option("A factor for each stage, such as 4,3,2.")
+    scenarios: int | None = option("Instead, choose the branching for this many scenarios.")
+    nodes: int | None = option("Or choose it for this many nodes, with the root.")
 
     def shape(self) -> "fb.Budget | fb.Topology":
         if sum(size is not None for size in (self.branching, self.scenarios, self.nodes)) != 1:
@@ -150,9 +138,7 @@ class Size:
 class Building(Size, Modelling):
     method: Method = "nested"
     order: Order = 2
-    log_space: Annotated[bool, Option("--log-space", help="Quantize a lognormal's logarithm.")] = (
-        False
-    )
+    log_space: bool = option("Quantize a lognormal's logarithm.", False, "--log-space")
 
     def tree(self, source: "fb.Process | fb.Paths | fb.Tree") -> "fb.Tree":
         from fbjax.processes.paths import shape_of
@@ -164,44 +150,26 @@ class Building(Size, Modelling):
 
 @dataclasses.dataclass
 class DialectOptions:
-    delimiter: Annotated[str | None, text_option("The character between cells, or 'tab'.")] = None
-    decimal: Annotated[str | None, text_option("The decimal mark, '.' or ','.")] = None
-    encoding: Annotated[str | None, text_option("The code page, such as cp1250.")] = None
-    header: Annotated[
-        bool | None, Option("--header/--no-header", help="Whether a header comes first.")
-    ] = None
-    sheet: Annotated[str | None, text_option("The sheet of an xlsx file.")] = None
-    skip: Annotated[
-        str | None, text_option("Leave out the first N lines, or lines such as 1-3,80-.")
-    ] = None
+    delimiter: str | None = option("The character between cells, or 'tab'.")
+    decimal: str | None = option("The decimal mark, '.' or ','.")
+    encoding: str | None = option("The code page, such as cp1250.")
+    header: bool | None = option("Whether a header comes first.", None, "--header/--no-header")
+    sheet: str | None = option("The sheet of an xlsx file.")
+    skip: str | None = option("Leave out the first N lines, or lines such as 1-3,80-.")
     missing: Annotated[
-        list[str] | None, text_option("A code for a missing value, such as -9999.")
+        list[str] | None, Option(help="A code for a missing value, such as -9999.")
     ] = None
 
 
 @dataclasses.dataclass
 class Columns(DialectOptions):
-    columns: Annotated[
-        str | None, text_option("The value columns, by name or position: JAN,FEB or 2-13.")
-    ] = None
-    by: Annotated[
-        str | None, text_option("The column by which series are stacked, such as Zone.")
-    ] = None
-    label: Annotated[str | None, text_option("The column of path labels or dates, or 'none'.")] = (
-        None
-    )
-    every: Annotated[
-        str | None, text_option("Join stages by hour, day, week, month, quarter, year or a number.")
-    ] = None
-    aggregate: Annotated[
-        str | None, text_option("Join them by the mean, the default, or the sum.")
-    ] = None
-    stamps: Annotated[str | None, text_option("Whether times are an interval's start or end.")] = (
-        None
-    )
-    day_first: Annotated[
-        bool | None, Option("--day-first/--month-first", help="How to read 01/02/2024.")
-    ] = None
+    columns: str | None = option("The value columns, by name or position: JAN,FEB or 2-13.")
+    by: str | None = option("The column by which series are stacked, such as Zone.")
+    label: str | None = option("The column of path labels or dates, or 'none'.")
+    every: str | None = option("Join stages by hour, day, week, month, quarter, year or a number.")
+    aggregate: str | None = option("Join them by the mean, the default, or the sum.")
+    stamps: str | None = option("Whether times are an interval's start or end.")
+    day_first: bool | None = option("How to read 01/02/2024.", None, "--day-first/--month-first")
 
     def options(self) -> dict[str, Any]:
         lists = {"columns": self.columns, "by": self.by}
@@ -213,15 +181,11 @@ class Columns(DialectOptions):
 
 @dataclasses.dataclass
 class Reading(Columns):
-    stage: Annotated[str | None, text_option("The stage column, where a row is a stage.")] = None
-    weight: Annotated[str | None, text_option("The column of path weights, or 'none'.")] = None
-    period: Annotated[
-        str | None, text_option("Cut a series by year, quarter, month, week or day.")
-    ] = None
-    window: Annotated[int | None, text_option("Cut a series into paths of this many rows.")] = None
-    step: Annotated[int | None, text_option("Start a window every so many rows, to overlap.")] = (
-        None
-    )
+    stage: str | None = option("The stage column, where a row is a stage.")
+    weight: str | None = option("The column of path weights, or 'none'.")
+    period: str | None = option("Cut a series by year, quarter, month, week or day.")
+    window: int | None = option("Cut a series into paths of this many rows.")
+    step: int | None = option("Start a window every so many rows, to overlap.")
 
     def read(self, files: list[Path]) -> "fb.Paths":
         paths = fb.read_paths(*files, **self.options())
@@ -240,8 +204,10 @@ def option_groups(command: Callable[..., None]) -> Callable[..., None]:
             given[name] = group(**{f.name: given.pop(f.name) for f in dataclasses.fields(group)})  # type: ignore[operator]
         command(**given)
 
-    spread = [p for p in own if p.name not in groups]
-    spread += [p for group in groups.values() for p in inspect.signature(group).parameters.values()]  # type: ignore[arg-type]
-    run.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in spread])  # type: ignore[attr-defined]
+    spread = [p.replace(kind=p.KEYWORD_ONLY) for p in own if p.name not in groups]
+    for field in (field for group in groups.values() for field in dataclasses.fields(group)):
+        default, kind = field.metadata.get("option", field.default), inspect.Parameter.KEYWORD_ONLY
+        spread.append(inspect.Parameter(field.name, kind, default=default, annotation=field.type))
+    run.__signature__ = inspect.Signature(spread)  # type: ignore[attr-defined]
     run.__annotations__ = {p.name: p.annotation for p in spread}
     return run

@@ -3,23 +3,19 @@
 import dataclasses
 import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import fbjax as fb
-from fbjax.cli.options import Columns, DialectOptions, Modelling, Reading, numbers, text_option
+from fbjax.cli.options import Columns, DialectOptions, Modelling, Reading, numbers, option
 
 
 @dataclasses.dataclass
 class QuantileInput:
-    correlation: Annotated[
-        float | None, text_option("For a table of quantiles: one stage's error with the next's.")
-    ] = None
-    bounds: Annotated[
-        str | None, text_option("For a table of quantiles: the limits of a value, as 0,1 or 0,inf.")
-    ] = None
-    interval: Annotated[
-        float | None, text_option("For columns titled lower and upper: the percent between them.")
-    ] = None
+    correlation: float | None = option(
+        "For a table of quantiles: one stage's error with the next's."
+    )
+    bounds: str | None = option("For a table of quantiles: the limits of a value, as 0,1 or 0,inf.")
+    interval: float | None = option("For columns titled lower and upper: the percent between them.")
 
     def source(
         self, files: list[Path], reading: Reading, modelling: Modelling, cycle: int | None = None
@@ -46,7 +42,7 @@ class QuantileInput:
         layout, dialect = read_options(reading.options(), Layout, Dialect)
         if self.correlation is None:
             has_options = self.bounds is not None or self.interval is not None
-            if has_options or _holds_quantiles(files[0], reading):
+            if has_options or _holds_quantiles(files[0], layout, dialect):
                 raise ValueError(
                     "A table of quantiles does not say how one stage's error carries over to the "
                     "next. Pass --correlation, such as 0.8, or 0 for none. If its columns are "
@@ -83,13 +79,11 @@ class QuantileInput:
         return process._replace(variable_names=names, stage_names=stage_names)
 
 
-def _holds_quantiles(file: Path, reading: Columns) -> bool:
+def _holds_quantiles(file: Path, layout: Any, dialect: Any) -> bool:
     """Look for columns of quantiles. A pipe or a large file is no forecast, and is not read."""
-    from fbjax.reading.options import Dialect, Layout, read_options
     from fbjax.reading.quantile_titles import quantile_columns
     from fbjax.reading.tables.table import read_table
 
-    layout, dialect = read_options(reading.options(), Layout, Dialect)
     if layout.columns or not file.is_file() or file.stat().st_size > 2**20 or file.suffix == ".npy":
         return False
     try:

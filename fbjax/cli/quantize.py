@@ -14,7 +14,6 @@ from fbjax.cli.options import (
     Building,
     Force,
     Plot,
-    Precision,
     Reading,
     option_groups,
     output,
@@ -37,16 +36,16 @@ def quantize(
     building: Building,
     reading: Reading,
     quantiles: QuantileInput,
-    out: Annotated[str | None, output("Write the tree here, as JSON.")] = None,
+    out: str | None = output("Write the tree here, as JSON."),
     plot: Plot = None,
-    node_table: Annotated[str | None, output("Write a CSV with a row a node.")] = None,
-    scenario_table: Annotated[str | None, output("Write a CSV with a row a scenario.")] = None,
-    scenred: Annotated[str | None, output("Write the tree in SCENRED2's layout.")] = None,
-    holdout: Annotated[
-        float | None, Option(help="Compare the models on this share of unseen paths.")
-    ] = None,
-    fidelity_plot: Annotated[str | None, output("Draw how much risk the tree keeps.")] = None,
-    precision: Precision = PRECISION,
+    node_table: str | None = output("Write a CSV with a row a node."),
+    scenario_table: str | None = output("Write a CSV with a row a scenario."),
+    scenred: str | None = output("Write the tree in SCENRED2's layout."),
+    holdout: float | None = Option(None, help="Compare the models on this share of unseen paths."),
+    fidelity_plot: str | None = output("Draw how much risk the tree keeps."),
+    precision: float = Option(
+        PRECISION, help="The scores' standard error, as a share of their value."
+    ),
     force: Force = False,
 ) -> None:
     """Build a scenario tree from observed paths, and score it."""

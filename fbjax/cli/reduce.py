@@ -20,6 +20,7 @@ from fbjax.cli.options import (
     Reading,
     Scale,
     Seed,
+    option,
     option_groups,
     output,
     scale_of,
@@ -30,17 +31,13 @@ from fbjax.cli.quantile_inputs import holds_nodes, load_nodes
 
 @dataclasses.dataclass
 class Reducing:
-    scenarios: Annotated[int | None, Option(min=1, help="How many scenarios to keep.")] = None
-    tolerance: Annotated[
-        float | None, Option(min=0, help="Paths: instead, the distance to reach.")
-    ] = None
-    branching: Annotated[str | None, Option(help="Trees: instead, factors such as 2,2,2.")] = None
-    select: Annotated[bool, Option("--select", help="Paths: keep real ones, with labels.")] = False
-    keep: Annotated[str | None, Option(help="Paths: the labels of those that must stay.")] = None
-    norm: Annotated[Literal["stages", "euclidean", "max"], Option(help="Paths: their cost.")] = (
-        "stages"
-    )
-    means: Annotated[bool, Option("--means", help="Paths: keep each variable's mean.")] = False
+    scenarios: int | None = option("How many scenarios to keep.", min=1)
+    tolerance: float | None = option("Paths: instead, the distance to reach.", min=0)
+    branching: str | None = option("Trees: instead, factors such as 2,2,2.")
+    select: bool = option("Paths: keep real ones, with labels.", False, "--select")
+    keep: str | None = option("Paths: the labels of those that must stay.")
+    norm: Literal["stages", "euclidean", "max"] = option("Paths: their cost.", "stages")
+    means: bool = option("Paths: keep each variable's mean.", False, "--means")
     costs: Annotated[
         Path | None, Option(help="Paths: a table of each one's cost, a column an earlier plan.")
     ] = None
@@ -74,9 +71,7 @@ def reduce(
     files: Annotated[list[Path], Argument(help="Tables of paths, or one tree file or node table.")],
     reducing: Reducing,
     reading: Reading,
-    out: Annotated[
-        str | None, output("Write the result here: CSV, or for a tree also JSON.")
-    ] = None,
+    out: str | None = output("Write the result here: CSV, or for a tree also JSON."),
     plot: Plot = None,
     force: Force = False,
 ) -> None:

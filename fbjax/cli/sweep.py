@@ -17,20 +17,18 @@ def sweep(
     out: Annotated[
         Path, Option(help="The folder for results. A sweep resumes what it finds there.")
     ],
-    distributed: Annotated[
-        bool, Option("--distributed", help="Join the hosts of a Slurm job or TPU pod.")
-    ] = False,
-    coordinator: Annotated[
-        str | None, Option(help="Instead, join at the first process's HOST:PORT.")
-    ] = None,
-    processes: Annotated[int | None, Option(min=1, help="How many processes join.")] = None,
-    process_id: Annotated[int | None, Option(min=0, help="This process's number, from 0.")] = None,
-    function: Annotated[
-        str | None, Option(help="Sweep your own f(key, **parameters).", metavar="MODULE:NAME")
-    ] = None,
-    retry_failed: Annotated[
-        bool, Option("--retry-failed", help="Run the cases that failed before again.")
-    ] = False,
+    distributed: bool = Option(
+        False, "--distributed", help="Join the hosts of a Slurm job or TPU pod."
+    ),
+    coordinator: str | None = Option(None, help="Instead, join at the first process's HOST:PORT."),
+    processes: int | None = Option(None, help="How many processes join.", min=1),
+    process_id: int | None = Option(None, help="This process's number, from 0.", min=0),
+    function: str | None = Option(
+        None, help="Sweep your own f(key, **parameters).", metavar="MODULE:NAME"
+    ),
+    retry_failed: bool = Option(
+        False, "--retry-failed", help="Run the cases that failed before again."
+    ),
 ) -> None:
     """Run a grid of cases on all devices."""
     import jax
