@@ -9,7 +9,7 @@ import pytest
 from matplotlib.image import imread
 
 import fbjax as fb
-from fbjax.cli import main
+from fbjax.cli import forecast, main
 from tests.support import example_2
 
 
@@ -257,3 +257,14 @@ def test_a_lattice_with_a_cycle(run):
     code, output = run("lattice years.csv --nodes 4 --cycle 2 --out lattice.json --plot cycle.png")
     assert code == 0 and "the last 2 repeat" in output
     assert fb.load_lattice("lattice.json").cycle == 2 and imread("cycle.png").std() > 0
+
+
+def test_a_forecast_prints_each_warning_once(run, capsys, monkeypatch):
+    monkeypatch.setattr(forecast, "_print_quantiles", lambda _: sys.exit(0))
+    load = np.append(np.random.default_rng(0).normal(100, 5, 200), [160, 160])
+    pd.DataFrame({"load": load}).to_csv("load.csv", index=False)
+    with pytest.raises(SystemExit):
+        main(["forecast", "load.csv", "--stages", "2", "--model", "gaussian"])
+    printed = capsys.readouterr()
+    (warning,) = (line for line in printed.err.splitlines() if line.startswith("Warning: "))
+    assert "load" in printed.out and warning.removeprefix("Warning: ") not in printed.out
