@@ -17,7 +17,7 @@ def make(run: Run) -> tuple[Figure, pd.DataFrame]:
     cov, b = [[1, 0.7], [0.7, 1]], run.pick(4, 2)
     process, joint = fb.Gaussian([0, 0], cov), fb.Gaussian([[0, 0]], cov)
     samples = np.asarray(process.sample(jax.random.key(0), 3000))[..., 0]
-    figure, axes = panels(2, 2, (5.2, 5))
+    figure, axes = panels(2, 2, (5.6, 5.2))
     layers = [
         (axes[0], m, process, fb.quantize(process, [b, b], m))
         for m in ("nested", "forward-backward")
@@ -34,10 +34,14 @@ def make(run: Run) -> tuple[Figure, pd.DataFrame]:
         x, y = points.reshape(-1, 2).T
         distortion = fb.path_distortion(source, tree)
         label = f"{name}: path distortion {float(distortion):.3f} (estimate)"
-        ax.scatter(x, y, s=900 * probs, color=METHOD_COLOURS.get(name, INK), alpha=0.8, label=label)
-        ax.legend(frameon=False, fontsize=8, loc="upper left")
+        colour = METHOD_COLOURS.get(name, INK)
+        # The two trees nearly coincide, so the second has rings around the first one's dots.
+        ring = name == "forward-backward"
+        area, face = (2400, "none") if ring else (900, colour)
+        ax.scatter(x, y, area * probs, facecolors=face, edgecolors=colour, lw=1.5, label=label)
         table = pd.DataFrame({"method": name, "x": x, "y": y, "probability": probs})
         tables.append(
             table.assign(path_distortion=float(distortion), stderr=float(distortion.stderr))
         )
+    figure.legend(loc="outside lower center", ncols=3, fontsize=9, edgecolor=GREY)
     return figure, pd.concat(tables)
