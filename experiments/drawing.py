@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
 from experiments.common import excess
-from fbjax.plots.style import BLUE, GREEN, INK, METHOD_COLOURS, ORANGE, PURPLE, VERMILION
+from fbjax.plots.style import BLUE, GREEN, GREY, INK, METHOD_COLOURS, ORANGE, PURPLE, VERMILION
 
 LABELS = {
     "dim": "dimension D",
@@ -33,14 +33,32 @@ _OTHERS = [
 ]
 
 
+def _intervals(data: pd.DataFrame, x: str, y: str, by: str) -> pd.DataFrame:
+    summary = data.groupby([by, x], sort=False)[y].agg(["mean", "sem", "count"]).reset_index()
+    half = (stats.t.ppf(0.975, np.maximum(summary["count"] - 1, 1)) * summary["sem"]).fillna(0)
+    return summary.assign(low=summary["mean"] - half, high=summary["mean"] + half)
+
+
+def side_by_side(ax: Axes, data: pd.DataFrame, x: str, y: str) -> None:
+    """Draw each method's mean and 95% interval beside the others', for curves that coincide."""
+    ticks, methods = (
+        np.unique(data[x]),
+        _intervals(data, x, y, "method").groupby("method", sort=False),
+    )
+    for rank, (name, rows) in enumerate(methods):
+        places = np.searchsorted(ticks, rows[x]) + 0.2 * (rank - (len(methods) - 1) / 2)
+        style = {"fmt": _MARKS[name][0], "color": METHOD_COLOURS[name], "ms": 5, "capsize": 2}
+        ax.errorbar(places, rows["mean"], rows["high"] - rows["mean"], label=name, **style)
+    ax.set_xticks(range(len(ticks)), ticks)
+    ax.set_xlabel(LABELS[x])
+    ax.legend(fontsize=8, edgecolor=GREY)
+
+
 def curves(
     ax: Axes, data: pd.DataFrame, x: str, y: str, title: str, by: str = "method", ylabel: str = ""
 ) -> pd.DataFrame:
     """A line for each value of `by`: the mean over the other rows, with its 95% interval."""
-    summary = data.groupby([by, x], sort=False)[y].agg(["mean", "sem", "count"]).reset_index()
-    half = (stats.t.ppf(0.975, np.maximum(summary["count"] - 1, 1)) * summary["sem"]).fillna(0)
-    summary = summary.assign(low=summary["mean"] - half, high=summary["mean"] + half)
-    others = iter(_OTHERS)
+    summary, others = _intervals(data, x, y, by), iter(_OTHERS)
     for name, line in summary.groupby(by, sort=False):
         colour, mark = (METHOD_COLOURS[name], _MARKS[name]) if name in _MARKS else next(others)
         line = line.sort_values(x)
