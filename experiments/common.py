@@ -1,4 +1,4 @@
-"""Running the sweeps behind the figures."""
+"""The sweeps and the processes behind the figures."""
 
 import dataclasses
 import hashlib
@@ -11,6 +11,8 @@ import jax
 import pandas as pd
 
 import fbjax as fb
+from fbjax.sweeps.instances import instance
+from fbjax.sweeps.spec import Case
 
 OPTIMAL = ["stagewise", "forward-backward", "nested"]
 WITH_RANDOM = ["monte-carlo", *OPTIMAL]
@@ -77,3 +79,9 @@ def excess(results: pd.DataFrame, metric: str, column: str, base: str) -> pd.Dat
     return paired.assign(
         excess=paired[metric] - paired["base"], ratio=paired[metric] / paired["base"]
     )
+
+
+def full_process(dim: int, stages: int) -> fb.Gaussian:
+    """Make the process of Figures 11 to 13: seed 0's full random covariance, with λ = 10."""
+    drawn = instance(Case(dim=dim, stages=stages, scale=10, covariance="full"), "float64")
+    return fb.Gaussian(drawn.mean, drawn.cov)

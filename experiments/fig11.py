@@ -9,9 +9,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import fbjax as fb
-from experiments.common import OPTIMAL, Run
+from experiments.common import OPTIMAL, Run, full_process
 from experiments.drawing import curves
-from experiments.full_process import full_process
 from fbjax.plots.style import panels
 
 

@@ -7,8 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import fbjax as fb
-from experiments.common import OPTIMAL, Run
-from experiments.full_process import full_process
+from experiments.common import OPTIMAL, Run, full_process
 from fbjax.plots.style import METHOD_COLOURS, panels
 from fbjax.plots.tree import draw_tree
 

@@ -23,32 +23,15 @@ def make(run: Run) -> tuple[Figure, pd.DataFrame]:
     )
     spread = data.groupby(["method", "branching"], sort=False)["signed"].agg(np.ptp).reset_index()
     figure, axes = panels(4, 2, (5.6, 4))
+    measures = [
+        (spread, "signed", "a. range of estimates", "largest − smallest error in value"),
+        (data, "absolute", "b. residual value", "|tree's value − closed form|"),
+        (data, "order_error", "c. residual in solutions", "|error in today's order|"),
+        (data, "regret", "d. out of sample", "regret"),
+    ]
     numbers = [
-        curves(
-            axes[0],
-            spread,
-            "branching",
-            "signed",
-            "a. range of estimates",
-            ylabel="largest − smallest error in value",
-        ),
-        curves(
-            axes[1],
-            data,
-            "branching",
-            "absolute",
-            "b. residual value",
-            ylabel="|tree's value − closed form|",
-        ),
-        curves(
-            axes[2],
-            data,
-            "branching",
-            "order_error",
-            "c. residual in solutions",
-            ylabel="|error in today's order|",
-        ),
-        curves(axes[3], data, "branching", "regret", "d. out of sample", ylabel="regret"),
+        curves(ax, table, "branching", column, title, ylabel=label)
+        for ax, (table, column, title, label) in zip(axes, measures, strict=True)
     ]
     for ax in axes:
         ax.set_yscale("log")

@@ -12,41 +12,17 @@ from experiments.common import Run
 from fbjax.plots.style import GREY, panels
 from fbjax.plots.tree import draw_tree
 
+_VALUES = """
+    0 40.68 93.83 25.54
+    53.32 95.48 26.77 25.01 92.77 6.86 29.94
+    59.16 20.33 63.59 79.84 50.17 65.08 79.6 23.34 60.08 11.25 51.58 83.78 92.08 49.82 27.76 65.25
+"""
+
 
 def make(run: Run) -> tuple[Figure, pd.DataFrame]:
     parent = np.repeat(range(-1, 11), [1, 3, 2, 3, 2, 2, 2, 2, 3, 2, 3, 2])
     prob = np.array([10, *map(int, "23555622735519281275523591")]) / 10
-    value = [
-        0,
-        40.68,
-        93.83,
-        25.54,
-        53.32,
-        95.48,
-        26.77,
-        25.01,
-        92.77,
-        6.86,
-        29.94,
-        59.16,
-        20.33,
-        63.59,
-    ]
-    value += [
-        79.84,
-        50.17,
-        65.08,
-        79.6,
-        23.34,
-        60.08,
-        11.25,
-        51.58,
-        83.78,
-        92.08,
-        49.82,
-        27.76,
-        65.25,
-    ]
+    value = np.array(_VALUES.split(), float)
     tree = fb.Tree.from_nodes(parent, prob, value)
     stages = run.pick([1, 2, 3], [2])
     distances = [float(fb.nested_distance(tree, tree.clairvoyant(t), order=1)) for t in stages]
