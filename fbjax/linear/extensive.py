@@ -3,6 +3,7 @@
 A node's state before is not copied: it is its parent's state after. So no node can look ahead.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -86,10 +87,7 @@ class ExtensiveForm:
         self.offset = sum(self.weights[x.nodes] @ x.numbers.offset[:, 0] for x in self.copies)
 
     def _assembled(self, start: Floats) -> tuple[LinearProgram, Floats]:
-        def joined(parts: list[np.ndarray]) -> np.ndarray:
-            return np.concatenate([part.ravel() for part in parts])
-
-        copies = self.copies
+        copies, joined = self.copies, functools.partial(np.concatenate, axis=None)
         width, height = 1 + max(x.columns.max() for x in copies), sum(x.rows.size for x in copies)
         lower, upper, weights = np.zeros((3, width))
         integer = np.zeros(width, bool)

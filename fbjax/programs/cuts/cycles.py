@@ -92,23 +92,19 @@ def _relaxation(
         np.zeros(len(weights), bool),
     )
     answer = solve_checked(relaxation, weights)
+    if answer.status is Status.INFEASIBLE:
+        raise ValueError(
+            "The program is infeasible on this cycle: no policy keeps the constraints for ever, "
+            "even on average. Relax a constraint, or add a slack variable with a high cost."
+        )
     if answer.status is not Status.OPTIMAL:
-        raise _no_start(answer.status)
+        raise ValueError(
+            "The program seems unbounded on this cycle: its mean cost has no lower limit. Bound "
+            "the variables that earn money, or the state."
+        )
     slopes = np.zeros(size * len(nodes))
     slopes[linked] = problem.cost_unit * answer.duals[-len(linked) :] / units[linked]
     slopes = slopes.reshape(-1, size) * (visits.mean() / visits)[:, None]
     costs = np.array(list(map(NodeProgram.cost_of, programs, np.split(answer.x, firsts[1:-1]))))
     before, after = ((x @ answer.x).reshape(-1, size) for x in (before, after))
     return costs, before, after, slopes
-
-
-def _no_start(status: Status) -> ValueError:
-    if status is Status.INFEASIBLE:
-        return ValueError(
-            "The program is infeasible on this cycle: no policy keeps the constraints for ever, "
-            "even on average. Relax a constraint, or add a slack variable with a high cost."
-        )
-    return ValueError(
-        "The program seems unbounded on this cycle: its mean cost has no lower limit. Bound the "
-        "variables that earn money, or the state."
-    )

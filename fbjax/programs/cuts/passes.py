@@ -47,9 +47,7 @@ class Trainer:
         self._adjusted_moves = [rows.copy() for rows in self.graph.rows]  # at the last cut
         self._causes: dict[tuple[int, int], str] = {}  # the node behind a group's feasibility cuts
         self._lanes = [list(self._lanes_of(t)) for t in range(len(self.graph))]
-        self._programs = [
-            {node: x for x, nodes in lanes for node in nodes} for lanes in self._lanes
-        ]
+        self._programs = [{node: x for x, nodes in own for node in nodes} for own in self._lanes]
 
     def _lanes_of(self, t: int) -> Iterator[tuple[NodeProgram, list[int]]]:
         for group in range(len(self.graph.rows[t])):

@@ -44,7 +44,7 @@ def factorise(problem: TreeQP, point: Point, regularisation: Array | float = 0.0
     price = 1 + abs(point.y).max(1, keepdims=True)
     damping = (_COLUMN_DAMPING * price + regularisation) / (1 + (point.x / _LARGE) ** 2)
     of_dense, of_simple, of_slacks = problem.split_columns(total(point.w / point.s, 1) + damping)
-    column_block = _diagonal(of_dense)
+    column_block = jnp.eye(dense)[..., None] * of_dense[:, None]
     if (rows := problem.dense_rows).size:
         by_node = jnp.moveaxis(rows, -1, 1)
         column_block += jnp.moveaxis(product(by_node.mT * of_slacks.mT[:, :, None], by_node), 1, -1)
@@ -151,10 +151,6 @@ def _of_tile(table: Array, tile: Array, nodes: int) -> Array:
 
 def _added(table: Array, parent: Array, columns: Array) -> Array:
     return table.at[parent].add(columns.T, mode="promise_in_bounds", indices_are_sorted=True)
-
-
-def _diagonal(entries: Array) -> Array:
-    return jnp.eye(entries.shape[1])[..., None] * entries[:, None]
 
 
 def _plus(matrix: Array, block: Array, first: int) -> Array:

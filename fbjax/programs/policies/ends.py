@@ -10,7 +10,7 @@ from jax import Array, lax
 from fbjax.basics.types import Floats
 from fbjax.kernels import take
 from fbjax.linear.stage import Coefficients, StageData
-from fbjax.programs.cuts.problem import CutPolicy
+from fbjax.programs.cuts.problem import CutPolicy, LatticeProblem
 
 if TYPE_CHECKING:
     from fbjax.programs.reader.stages import ModelStage
@@ -24,11 +24,10 @@ class TerminalCost:
 
     def __init__(self, policy: CutPolicy, last: "ModelStage") -> None:
         problem, self._graph = policy.problem, policy.problem.graph
-        state_size, dim = len(last.data.after), last.features.value.size
-        self._stage = stage = _stage_of_the_end(policy, last.t, state_size, dim)
+        self._stage = stage = _stage_of_the_end(policy.problem, last)
         constant = problem.model.discount * problem.discounted_sum(problem.constants, stage + 1)
         self._count = max(len(cuts.ids) for cuts in policy.cuts[stage])
-        rows = np.zeros((len(policy.cuts[stage]), state_size + 2, self._count))
+        rows = np.zeros((len(policy.cuts[stage]), len(last.data.after) + 2, self._count))
         for group, cuts in enumerate(policy.cuts[stage] if self._count else []):
             rhs = -cuts.intercepts - constant * cuts.optimality
             own = np.vstack([cuts.slopes.T, -1.0 * cuts.optimality, rhs])
@@ -69,8 +68,9 @@ def _with_cuts(stage: StageData, count: int) -> StageData:
     return stage.with_rows(rows, columns.repeat(count), entries, rhs, equal=False)
 
 
-def _stage_of_the_end(policy: CutPolicy, t: int, size: int, dim: int) -> int:
-    problem, graph = policy.problem, policy.problem.graph
+def _stage_of_the_end(problem: LatticeProblem, last: "ModelStage") -> int:
+    """The policy's stage that stands for the tree's last one."""
+    graph, t, size, dim = problem.graph, last.t, len(last.data.after), last.features.value.size
     if problem.model.total:
         raise ValueError("A policy for the risk of the total cost cannot price an end.")
     if t >= len(graph) and not graph.cycle:
