@@ -7,6 +7,7 @@ import pandas as pd
 
 from fbjax.reading import titles
 from fbjax.reading.options import FREQUENCIES, Layout
+from fbjax.reading.quantile_titles import quantile_columns
 from fbjax.reading.series import Series, along_rows, down_columns, runs_along_rows
 from fbjax.reading.shapes.ambiguities import span_of
 from fbjax.reading.shapes.columns import value_columns
@@ -33,6 +34,11 @@ def series_to_forecast(table: Table, layout: Layout) -> Series:
         return along_rows(table, layout)
     if layout.columns is not None:
         return down_columns(table, layout)
+    if quantile_columns(table, layout):
+        raise ValueError(
+            f"{table.name} holds a forecast's quantiles. Use `fbjax forecast --correlation` "
+            "or `GaussianCopula.from_quantiles`. If they are variables, name them with --columns."
+        )
     _check_titles(table, layout)
     series = down_columns(table, layout)
     if series.dates is None:

@@ -18,6 +18,7 @@ from fbjax.reading.times.timeline import stamp_names
 from fbjax.reading.titles import DATES, STAGES, some
 
 _LEADS = ("horizon", "lead", "lead time", "h", "step", "ds")
+_WITH_OFFSET = r"\d{4}-.*:\d\d.*[+-]\d\d:?\d\d"
 _ITEMS = ("unique id", "item id", "item", "series", "series id", "id", "target name")
 
 
@@ -46,10 +47,15 @@ def read_quantiles(
         parts = [read_quantiles(rows, layout, interval) for rows in groups.values()]
         names = stacked_names(groups, [list(part) for part in parts])
         return dict(zip(names, (own for part in parts for own in part.values()), strict=True))
+    if not table.header:
+        raise ValueError(
+            f"{table.name} has no header, so its quantiles have no levels. Add one. To skip rows "
+            "below a header, give their lines, as in --skip 2-28."
+        )
     if not (variables := quantile_columns(table, layout)):
         raise ValueError(
             f"{table.name} has no quantiles below and above the median. Title their columns like "
-            f"P10 and P90, 0.1 and 0.9, or lo-80 and hi-80. It has: {some(table.header or [])}."
+            f"P10 and P90, 0.1 and 0.9, or lo-80 and hi-80. It has: {some(table.header)}."
         )
     order, stage_names = _stages(table, layout)
     found = {}
@@ -105,17 +111,25 @@ def _stages(table: Table, layout: Layout) -> tuple[np.ndarray, list[str] | None]
 
 def _orders(table: Table, layout: Layout) -> Iterator[tuple[np.ndarray, list[str]]]:
     """The rows' order and names by each column that may tell the stages apart."""
-    dated = []
     with contextlib.suppress(ValueError):  # the column may count hours instead
         if stamps := read_stamps(table, layout):
-            dated.append(stamps.dates)
-            for i in stamps.columns[1:]:
+            first, *others = stamps.columns
+            yield _by_time(stamps.dates)
+            for i in others:
                 if table.holds_dates(i, compact=False):
-                    dated.append(table.dates(table.text(i)))
-    for dates in dated:
-        yield dates.argsort(), stamp_names(dates.sort_values(), usual_step(dates))
+                    yield _by_time(table.dates(table.text(i)))
+            if table.matches(first, _WITH_OFFSET):  # which tells apart the hour that clocks repeat
+                utc = pd.to_datetime(table.text(first).array, format="ISO8601", utc=True)
+                if (stamps.dates != table.dates(table.text(first))).any():
+                    utc -= usual_step(utc)  # from ends to starts, as for local times
+                yield _by_time(utc, " UTC")
     for i in table.named(*_LEADS, *STAGES, *DATES):
         leads = pd.to_numeric(table.text(i), errors="coerce").to_numpy(float)
         counts = i in table.named(*_LEADS) and np.isfinite(leads).all()
         order = leads.argsort(kind="stable") if counts else np.arange(len(leads))
         yield order, table.text(i).iloc[order].tolist()
+
+
+def _by_time(times: pd.DatetimeIndex, zone: str = "") -> tuple[np.ndarray, list[str]]:
+    names = stamp_names(times.sort_values(), usual_step(times))
+    return times.argsort(), [name + zone for name in names]

@@ -180,3 +180,33 @@ def test_forecasts_are_read_as_advised(tmp_path, name):
 def test_a_batch_of_one_forecast_warns():
     with pytest.warns(UserWarning, match=r"pass quantiles\[0\]"):
         fb.GaussianCopula.from_quantiles([0.1, 0.9], np.sort(NUMBERS[None, :6, :2]), 0.5)
+
+
+@pytest.mark.parametrize("title", ["period_end", "PeriodEnd"])
+def test_ends_of_periods_across_a_change_of_the_clocks(tmp_path, title):
+    ends = ["02:00:00+01:00", "02:30:00+02:00", "02:30:00+01:00"]
+    rows = [f"2025-10-26T{end},{k},{k + 1},{k + 2}" for k, end in zip((2, 1, 3), ends, strict=True)]
+    found, names = quantiles_in("|".join([f"{title},p10,p50,p90", *rows]), tmp_path)
+    np.testing.assert_allclose(found[:, 1], [2, 3, 4], atol=0.02)
+    assert names == tuple(f"2025-10-26 {time} UTC" for time in ("00:00", "00:30", "01:00"))
+
+
+def test_the_advice_for_a_second_column_of_items_keeps_the_first(tmp_path):
+    rows = [f"{i},{name},{day},2,5,9" for i in "AB" for name in "xy" for day in (ONE, TWO)]
+    text = "|".join(["item_id,target_name,timestamp,0.1,0.5,0.9", *rows])
+    (advice,) = advice_of(lambda: quantiles_in(text, tmp_path, "--by", "item_id"))
+    assert quantiles_in(text, tmp_path, "--by", advice["by"])[1] == (ONE, TWO)
+
+
+def test_skipping_the_header_of_quantiles_shows_how_to_keep_it(tmp_path):
+    text = f"date,p10,p50,p90|2025-02-28,1,2,3|{ONE},2,5,9|{TWO},3,6,11"
+    with pytest.raises(ValueError, match="has no header.*--skip 2-"):
+        quantiles_in(text, tmp_path, "--skip", "2")
+    assert quantiles_in(text, tmp_path, "--skip", "2-2")[1] == (ONE, TWO)
+
+
+def test_quantiles_are_not_taken_for_a_series():
+    frame = pd.DataFrame(np.sort(NUMBERS[:, :3]), DAYS, ["p10", "p50", "p90"])
+    with pytest.raises(ValueError, match="from_quantiles"):
+        fb.forecast(frame, 3)
+    assert read_series(frame, {"columns": ["p10", "p90"]})[0].values.shape == (30, 2)

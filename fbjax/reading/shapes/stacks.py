@@ -62,6 +62,7 @@ def stacking_advice(table: Table, times: pd.Series, taken: Sequence[int]) -> str
         keys = _keys(table, by)
         # A change of the clocks repeats a few times within one series.
         if pd.MultiIndex.from_arrays([times, keys]).duplicated().mean() < 0.02:
-            flag = ",".join(table.flag(i) for i in by)
+            given = (str(i + 1) for i in table.hidden)  # by an earlier --by
+            flag = ",".join([*given, *map(table.flag, by)])
             return f"It holds the series {some(keys.unique())}, so pass --by {flag}."
     return None

@@ -100,7 +100,8 @@ def _counts_within(table: Table, index: int, days: pd.DatetimeIndex) -> bool:
 
 
 def _names_an_end(title: str) -> bool:
-    return bool(re.search(r"\bend(?:ing)?\b|^he$|hourending", titles.fold(title)))
+    words = titles.fold(re.sub("(?<=[a-z])(?=[A-Z])", " ", title))  # as in PeriodEnd
+    return bool(re.search(r"\bend(?:ing)?\b|^he$|hourending", words))
 
 
 def date_parts(table: Table) -> list[int]:

@@ -38,6 +38,8 @@ class Timeline:
         if self.step < DAY and span >= 3 * DAY and on_the_clock:
             self._times = (dates - dates.normalize()).unique()
         self._offset = _calendar_offset(dates, self.step)
+        days = np.unique(dates.day)  # dekads begin on the 1st, the 11th and the 21st
+        self._dekads = days if self.step == 10 * DAY and len(days) == 3 < len(dates) / 2 else None
         # A change of the clocks skips or repeats rows only if every hour has some.
         all_day = self._times is None or len(self._times) == DAY / self.step
         self._follows_the_clock = all_day and not HOUR % self.step
@@ -51,6 +53,9 @@ class Timeline:
             anchor = min(around, key=lambda time: abs(time - self._last))
             moments = [anchor + k * self._offset if k else self._last for k in reach]
             times = pd.DatetimeIndex(moments)
+        elif self._dekads is not None:
+            times = pd.date_range(self._last + first * self.step, end, freq=DAY)
+            times = times[times.day.isin(self._dekads)]
         else:
             times = pd.date_range(self._last + first * self.step, end, freq=self.step)
         kept = (times >= start) & (times <= end) & times.day_of_week.isin(self._weekdays)
@@ -110,6 +115,8 @@ class Timeline:
         if self._offset:
             year = 12 / round(12 * self.step / _YEAR) if self.step >= 20 * DAY else 24
             rows = {"month": year // 12, "year": year}
+        elif self._dekads is not None:
+            rows = {"month": 3, "year": 36}
         elif DAY % self.step:
             rows = {"year": _YEAR / self.step}
         else:
@@ -151,7 +158,7 @@ def stamp_names(times: pd.DatetimeIndex, step: pd.Timedelta) -> list[str]:
     if local.microsecond.any() or local.second.any():
         names = pd.Index([str(time) for time in local])
     else:
-        names = local.strftime("%Y-%m-%d" if step >= DAY else "%Y-%m-%d %H:%M")
+        names = local.strftime("%Y-%m-%d %H:%M" if step % DAY else "%Y-%m-%d")
     return names.where(~local.duplicated(keep=False), names + times.strftime("%z")).tolist()
 
 
