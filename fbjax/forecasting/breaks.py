@@ -32,7 +32,7 @@ class BreakTest:
             return
         self._model = self._one_step_model(values, len(earlier), model)
         errors, deviations = _errors(self._model, earlier, _HISTORY)
-        self._least_deviation = abs(errors).mean() / 2 + 1e-9 * np.nanstd(values)
+        self._least_deviation = abs(errors).mean() / 2 + 1e-9 * (np.nanstd(values) or 1)
         scores = errors / deviations.clip(self._least_deviation)
         clipped = scores.clip(-_OUTLIER, _OUTLIER)
         # A fit's own errors are too small, the more so as it has more parameters.
@@ -65,7 +65,7 @@ class BreakTest:
 
     def favours_a_jump(self, values: Floats, count: int) -> bool:
         """Whether a level that jumps to the last `count` rows follows them clearly better."""
-        if count < 3:
+        if count < 3 or has_ended(values[:, 0], count):
             return False
         level = self._one_step_model(values, len(values), "level", jump=len(values) - count)
         ours, theirs = (abs(_errors(x, values, count - 2)[0]).sum() for x in (self._model, level))
@@ -76,6 +76,13 @@ class BreakTest:
         phases = phases if seen >= _REPEATS_FOR_RANKS * phases else 1
         variable = VariableModel(values[:, 0], seen, model, seasons[0], phases, jump)
         return JointModel([variable], Windows(1, min(known, 3), 1, phases, seasons))
+
+
+def has_ended(values: Floats, count: int) -> bool:
+    """Whether most of the last `count` rows lie far off, but the very last are back."""
+    usual, run, latest = map(np.nanmedian, (values[:-count], values[-count:], values[-3:]))
+    outside = not np.nanmin(values[:-count]) <= run <= np.nanmax(values[:-count])
+    return bool(count > 3 and outside and 3 * abs(latest - usual) < abs(run - usual))
 
 
 def _errors(model: JointModel, values: Floats, count: int) -> tuple[Floats, Floats]:

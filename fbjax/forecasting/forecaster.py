@@ -6,7 +6,7 @@ from scipy.special import ndtri
 from fbjax.basics.arguments import check_choice, check_count
 from fbjax.basics.types import Floats
 from fbjax.forecasting import choice
-from fbjax.forecasting.breaks import BreakTest
+from fbjax.forecasting.breaks import BreakTest, has_ended
 from fbjax.forecasting.dependence import correlation_of
 from fbjax.forecasting.margins import Identity, Logarithm, natural_bounds
 from fbjax.forecasting.model import (
@@ -26,6 +26,9 @@ from fbjax.processes.gaussians.gaussian import Gaussian, LogNormal
 
 MOST_COORDINATES = 4000
 _POOR_COVERAGE = 0.7
+_IF_PAST = "Correct any wrong value, and empty the cells of a past event such as a closure."
+_IF_PASSING = "If the change will not last, name a steady model, such as 'gaussian' or 'copula'."
+_IF_LASTING = "If the change will last, name the model 'changes'."
 
 
 class Forecaster:
@@ -42,8 +45,9 @@ class Forecaster:
     ) -> None:
         check_count("stages", stages, MOST_COORDINATES // values.shape[1])
         check_choice("model", model, ["auto", *choice.MODELS])
-        self.windows = choose_windows(len(values), stages, seasons_of(values, calendar, season))
-        _check_length(values, self.windows, model)
+        shared = len(values) - np.isfinite(values).argmax(0).max()  # a variable may start late
+        self.windows = choose_windows(int(shared), stages, seasons_of(values, calendar, season))
+        _check_length(values, names, self.windows, model)
         self._names, self._model = names, model
         self._bounds = np.array(list(map(natural_bounds, values.T)))
         least = np.nanmin(values, 0)
@@ -81,10 +85,11 @@ class Forecaster:
     def outlook(self, values: Floats) -> PredictiveLaw:
         """The law of the stages after these rows, which may be more than those of the fit."""
         self.doubts: list[str] = list(self._coverage_warnings)
-        variables = [self._model_after_test(d, values) for d in range(values.shape[1])]
+        tested = [self._model_after_test(d, values) for d in range(values.shape[1])]
+        variables, ignored = map(list, zip(*tested, strict=True))
         unchanged = variables == self._usual_fit.variables
         self.fit = self._usual_fit if unchanged else JointModel(variables, self.windows)
-        law = self.fit.predict(values, np.array([len(values)]))
+        law = self.fit.predict(values, np.array([len(values)]), ignored)
         for d, name in enumerate(self._names if self._model != "auto" else []):
             if fault := choice.crossed_bound(law, values[:, d], d):
                 self.doubts.append(
@@ -98,38 +103,39 @@ class Forecaster:
         (lower, upper), last = self._bounds.T, values[-1]
         return bool(((last < lower) | (last > upper) | (self._positive & (last <= 0))).any())
 
-    def _model_after_test(self, d: int, values: Floats) -> VariableModel:
-        """The variable's usual model, or a level with a jump if only that fits its last rows."""
+    def _model_after_test(self, d: int, values: Floats) -> tuple[VariableModel, int]:
+        """The usual model or a level with a jump, and how many last residuals to ignore."""
         usual, test, own = self._usual_fit.variables[d], self._tests[d], values[:, [d]]
         if not (count := test.implausible_rows(own)):
-            return usual
+            return usual, 0
         rows, verb = (f"{count} rows", "are") if count > 1 else ("row", "is")
         fault = f"The last {rows} of {self._names[d]} {verb} implausible under the {usual.model}"
         if self._model in ("auto", "level") and test.favours_a_jump(own, count):
             self.doubts.append(
                 f"{fault} model of the rows before, so the forecast follows them as a new level. "
-                "If the change will not last, name a steady model, such as 'gaussian' or 'copula'."
+                f"{_IF_PAST} {_IF_PASSING}"
             )
             phases, jump = self.windows.phases, len(own) - count
-            return VariableModel(own[:, 0], len(own), "level", usual.season, phases, jump)
-        remedy = (
-            "If the change will not last, name a steady model, such as 'gaussian' or 'copula'."
-            if usual.model in ("returns", "changes", "level")
-            else "For a change that will last, use the model 'level' or 'changes'."
+            return VariableModel(own[:, 0], len(own), "level", usual.season, phases, jump), 0
+        # A walk would expect a part of the jump to revert, as ordinary changes do.
+        restarts = usual.model in ("returns", "changes") and (
+            self._model != "auto" or has_ended(own[:, 0], count)
         )
-        self.doubts.append(
-            f"{fault} model, so the forecast may be far off. Correct any wrong value. {remedy}"
-        )
-        return usual
+        remedy = _IF_PASSING if restarts else _IF_LASTING
+        self.doubts.append(f"{fault} model, so the forecast may be far off. {_IF_PAST} {remedy}")
+        return usual, count * restarts
 
 
-def _check_length(values: Floats, windows: Windows, model: str) -> None:
+def _check_length(values: Floats, names: list[str], windows: Windows, model: str) -> None:
     enough = len(windows.origins(values, len(values))) >= MIN_WINDOWS
     if enough and (model != "auto" or len(choice.later_origins(values, windows))):
         return
     least = windows.known + windows.stages + MIN_WINDOWS - 1
     needed = least + windows.stages * (model == "auto")
-    cause = "has too many gaps" if len(values) >= needed else f"is too short ({len(values):,} rows)"
+    counts = np.isfinite(values).sum(0)
+    cause = f"is too short ({len(values):,} rows)"
+    if len(values) >= needed:
+        cause = f"has too many gaps ({names[counts.argmin()]} has {counts.min():,} values)"
     remedy = ", or name a model, since 'auto' must also test them" if enough else ""
     raise ValueError(
         f"The series {cause} to forecast {windows.stages} stages, which takes {needed:,} or more "

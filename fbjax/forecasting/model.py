@@ -6,6 +6,7 @@
 4. That law is conditioned on the last L rows, and steps 2 and 1 are undone.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -131,13 +132,20 @@ class JointModel:
         seen = np.stack([own.past_scores[: self._seen] for own in self.variables], axis=1)
         return self.windows.origins(seen, end)[-_MOST_WINDOWS:]
 
-    def predict(self, values: Floats, origins: np.ndarray) -> PredictiveLaw:
-        """The law from each origin on, given the rows before. The origins must share a phase."""
+    def predict(
+        self, values: Floats, origins: np.ndarray, ignored: Sequence[int] = ()
+    ) -> PredictiveLaw:
+        """The law from each origin on, given the rows before. The origins must share a phase.
+
+        `ignored` says for each variable how many of its last residuals count as unknown.
+        """
         windows, count = self.windows, len(origins)
         before, after = np.split(windows.rows(origins), [windows.known], axis=1)
         scores = [own.scores(x) for own, x in zip(self.variables, values.T, strict=True)]
         pairs = list(zip((own.trend for own in self.variables), scores, strict=True))
         residuals = np.stack([trend.residuals(x) for trend, x in pairs], axis=-1)
+        for d, last in enumerate(ignored):
+            residuals[:, len(values) - last :, d] = np.nan
         if (phase := origins[-1] % windows.stride) not in self._covariances:
             self._covariances[phase] = self._window_covariance(origins[-1])
         cov, ends = self._covariances[phase], residuals[1:, before].reshape(2, count, -1)

@@ -9,9 +9,11 @@ from pandas import offsets
 from statsmodels.tsa.holtwinters import Holt
 
 import fbjax as fb
-from fbjax.forecasting.seasons import Season
+from fbjax.forecasting.forecaster import Forecaster
+from fbjax.forecasting.seasons import Season, calendar_of
 from fbjax.forecasting.source import read_series
 from fbjax.forecasting.trends import HoltLevel
+from fbjax.reading.times.timeline import stamp_names
 from tests.forecasting.odd_series import EVENTS, judged
 
 
@@ -165,3 +167,65 @@ def test_a_year_and_its_numbered_parts(unit, count):
     )
     process = fb.forecast(frame, 1, model="gaussian")
     assert process.stage_names == ("2024-01-01",) and process.variable_names == ("sales",)
+
+
+WEEK = 100 + np.array([0, 5, 10, 5, 20, 40, -30.0])[np.arange(204) % 7]
+
+
+def daily(values):
+    return pd.DataFrame(values, pd.date_range("2024-01-01", periods=len(values)))
+
+
+@pytest.mark.parametrize("model", ["auto", "level"])
+@pytest.mark.parametrize("rows", [1, 2])
+def test_the_advice_for_a_lasting_change_works(rows, model):
+    series = daily(WEEK[:200] + 5 * noise(200) + 60 * (np.arange(200) >= 200 - rows))
+    with pytest.warns(UserWarning, match="will last, name the model 'changes'"):
+        fb.forecast(series, 4, model=model)
+    with pytest.warns(UserWarning, match="will not last, name a steady model, such as 'gaussian'"):
+        lasting = quantiles(series, 4, model="changes")[:, 1]
+    with pytest.warns(UserWarning, match="implausible"):
+        passing = quantiles(series, 4, model="gaussian")[:, 1]
+    np.testing.assert_allclose(lasting, WEEK[200:] + 60, atol=12)
+    np.testing.assert_allclose(passing, WEEK[200:], atol=12)
+
+
+@pytest.mark.parametrize("closed", [7, 14])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_season_returns_after_a_closure(closed, seed):
+    sales = WEEK[:200] + 5 * noise(200, seed)
+    sales[-closed - 5 : -5] = 0
+    with pytest.warns(UserWarning, match="empty the cells of a past event"):
+        np.testing.assert_allclose(quantiles(daily(sales), 4)[:, 1], WEEK[200:], atol=15)
+    emptied = daily(np.where(sales == 0, np.nan, sales))
+    np.testing.assert_allclose(quantiles(emptied, 4)[:, 1], WEEK[200:], atol=5)
+
+
+def test_a_variable_that_starts_late():
+    values = WEEK[:200, None] + 5 * noise((200, 2))
+    values[:-49, 0] = np.nan
+    np.testing.assert_allclose(quantiles(daily(values), 4)[:, 1], WEEK[200:], atol=10)
+    values[:-9, 0] = np.nan
+    with pytest.raises(ValueError, match="new has 9 values"):
+        fb.forecast(daily(values).set_axis(["new", "old"], axis=1), 4)
+
+
+def test_a_backtests_forecasts_may_start_from_zeros():
+    values = np.append(np.zeros(100), 5)[:, None]
+    with np.errstate(all="raise", under="ignore"):
+        calendar = calendar_of(None, None, len(values), 3)
+        forecaster = Forecaster(values[:-1], ["sales"], calendar, 3, None, "auto")
+        assert not forecaster.outlook(values[:-1]).quantiles(np.ones(1)).any()
+
+
+def test_dekads_and_steps_of_36_hours():
+    days = pd.date_range("2020-01-01", "2021-09-30")
+    calendars = {
+        "%Y-%m-%d": days[days.day.isin([1, 11, 21])],
+        "%Y-%m-%d %H:%M": pd.date_range("2020-01-01", periods=63, freq="36h"),
+    }
+    for form, times in calendars.items():
+        series, timeline = read_series(pd.Series(noise(57), times[:57]), {})
+        assert series.dates.equals(times[:57])
+        names = stamp_names(timeline.following(6), timeline.step)
+        assert names == times[57:].strftime(form).tolist()
