@@ -16,7 +16,7 @@ from fbjax.kernels.batching import each, in_bounded_memory
 from fbjax.kernels.derivatives import differentiated_as
 from fbjax.kernels.devices import device
 from fbjax.kernels.driver import over_rows
-from fbjax.kernels.sizes import finely, power_of_two
+from fbjax.kernels.sizes import finely, power_of_two, table_rows
 from fbjax.lattices.lattice import Lattice, marginals_of, parent_counts
 from fbjax.lattices.spread import stage_before
 from fbjax.processes.gaussians.linear import Linear
@@ -49,7 +49,8 @@ def gaussian_to_tree(dynamics: Linear, tree: Tree, key: Array) -> Distance:
     transport problem a node. Summing these small terms avoids cancellation in float32.
     """
     topology, dim, stages = tree.topology, dynamics.dim, branching_stages(tree.topology)
-    futures = futures_of(_centred(tree, dynamics.mean))
+    # Small trees get tables of one height, and so share their kernels with other scores.
+    futures = futures_of(_centred(tree, dynamics.mean), partial(max, table_rows(1)))
     nodes = int(parent_widths(topology)[stages].sum())
     # The errors of many nodes' cells average out, so each can do with fewer samples.
     least = 4096 if nodes <= 1024 else 1024
