@@ -79,7 +79,7 @@ class NoiseWalk:
         self.families = _Families._make((beliefs, *to_device(tuple(places)), Outlook(*futures[:2])))
         self.child_row = futures.first_row
         self.followed = followed_shares(topology, tree.dim, dynamics.dtype)
-        work = Work(_CELL_SAMPLES * max(16, tree.stages * tree.dim), passes=2 * 8)
+        work = Work(_CELL_SAMPLES * max(32, tree.stages * tree.dim), passes=2 * 8)
         self.visit = Visit(topology, stages, work.in_turn(4))
         # A stage that does not branch leaves each path's place among the nodes as it is.
         self.sizes = {int(t): batch.widest for batch in tiles(*self.visit) for t in batch.t}
