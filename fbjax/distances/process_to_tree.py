@@ -140,6 +140,7 @@ def _seeds(key: Array) -> Array:
 def nearest_costs(scenarios: Array, probs: Array, paths: Array, order: int) -> Array:
     """The cost from each path to its nearest possible scenario."""
     # At order 2 the stages need not be kept apart, and one sum over all coordinates is quicker.
-    compared = (x.reshape(len(x), -1, 1 if order == 2 else x.shape[2]) for x in (scenarios, paths))
-    costs = _costs_to(scenarios, nearest(*compared, order, probs != 0), paths, order)
+    shape = (-1, 1) if order == 2 else paths.shape[1:]
+    points, samples = (x.reshape(len(x), *shape) for x in (scenarios, paths))
+    costs = _costs_to(scenarios, nearest(points, samples, order, probs != 0), paths, order)
     return jnp.where((jnp.isnan(scenarios).any((1, 2)) & (probs != 0)).any(), jnp.nan, costs)
