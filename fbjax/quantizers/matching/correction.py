@@ -5,14 +5,15 @@ W, a step is -Jᵀ (J W Jᵀ + λ I)⁻¹ e. Values only ever come from running 
 its range.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from fbjax.basics.numerics import constant, indices, ratio, solve_definite
-from fbjax.kernels import cond, scan
+from fbjax.kernels import cond, scan, take
 from fbjax.kernels.batching import recomputed
 from fbjax.quantizers.matching.equations import (
     FARTHEST_NOISE,
@@ -21,7 +22,7 @@ from fbjax.quantizers.matching.equations import (
     Nodes,
     Residuals,
 )
-from fbjax.quantizers.matching.goals import CORRELATION, MEAN, TAIL, VARIANCE
+from fbjax.quantizers.matching.goals import CORRELATION, MEAN, TAIL, VARIANCE, Goal
 from fbjax.quantizers.matching.recolouring import recoloured
 from fbjax.quantizers.matching.stages import among_siblings
 
@@ -34,13 +35,20 @@ _STEPS = 12
 
 
 class _Search(NamedTuple):
-    """The state of one phase. Its numbers are by group, (G,)."""
+    """The state of the iteration. Its numbers are by group, (G,)."""
 
     trial: Nodes
     best: Nodes
-    least_loss: Array
+    least_loss: Array  # in this phase
     shortfall: Array  # of the best nodes
+    first_shortfall: Array  # of the start, and NaN until that is known
     active: Array
+
+
+def needs_correction(goal: Goal, errors: Array, tolerance: Array | float) -> Array:
+    """Whether any phase of `corrected` would take a step."""
+    in_phase = goal.wanted & (goal.products.kind <= _PHASES[:, None, None])
+    return ~(_loss(errors, in_phase).T <= _tolerances(tolerance, errors.dtype)).all()
 
 
 def corrected(
@@ -51,57 +59,59 @@ def corrected(
     Correlations are matched to `tolerance`, and means and variances to rounding. `tilt` says how
     freely probabilities move, beside the noise. No group ends worse than it began.
     """
-    dtype = start.noise.dtype
-    rounding = max(1e-10, 20 * float(np.finfo(dtype).eps))
-    tolerances = jnp.array([_ROUGH, _ROUGH / 5, tolerance, 0, 0], dtype).clip(rounding)
-
-    def phase(nodes: Nodes, limits: tuple[Array, Array]) -> tuple[Nodes, tuple[Array, Array]]:
-        if equations.goal.unlisted is not None:
-            nodes = cond(limits[0] == VARIANCE, lambda: recoloured(equations, nodes), lambda: nodes)
-        return _solved(equations, nodes, tilt, *limits)
-
-    nodes, (before, after) = scan(phase, start, (_PHASES, tolerances))
-    better = after[-1] <= before[0]
-    return equations.where(better, nodes, start), jnp.minimum(after[-1], before[0])
-
-
-def _solved(
-    equations: MomentEquations, start: Nodes, tilt: float, kind: Array, tolerance: Array
-) -> tuple[Nodes, tuple[Array, Array]]:
-    """Each group's best iterate for the moments up to `kind`; its shortfall before and after."""
     goal, dtype = equations.goal, start.noise.dtype
-    in_phase = goal.wanted & (goal.products.kind <= kind)
     importance = _IMPORTANCE.astype(dtype)[goal.products.kind]
 
-    def iterate(search: _Search, iteration: Array) -> _Search:
+    def iterate(search: _Search, iteration: Array, kind: Array, tolerance: Array) -> _Search:
         residuals, slopes = equations.linearised(search.trial, iteration)
-        sizes = abs(constant(residuals.errors))
-        loss = jnp.where(in_phase, sizes**2, 0).sum(1) ** 0.5
-        shortfall = jnp.where(goal.wanted, sizes * importance, 0).max(1)
-        better = search.active & ((iteration == 0) | (loss < search.least_loss))
+        errors, in_phase = constant(residuals.errors), goal.wanted & (goal.products.kind <= kind)
+        loss = _loss(errors, in_phase)
+        shortfall = jnp.fmin(jnp.where(goal.wanted, abs(errors) * importance, 0).max(1), np.inf)
+        better = (iteration == 0) | (search.active & (loss < search.least_loss))
         improving = (iteration < 4) | (loss < 0.8 * search.least_loss)
-        active = search.active & (loss > tolerance) & improving & (iteration < _STEPS)
+        active = (iteration == 0) | (search.active & improving & (iteration < _STEPS))
+        active &= loss > tolerance
+        best = equations.where(better, search.trial, search.best)
 
         def step() -> Nodes:
             rows = in_phase & active[:, None]
             return _step(equations, search.trial, residuals, slopes, rows, tilt)
 
         return _Search(
-            cond(active.any(), step, lambda: search.trial),
-            equations.where(better, search.trial, search.best),
-            jnp.fmin(loss, search.least_loss),
-            jnp.where(better, jnp.fmin(shortfall, np.inf), search.shortfall),
+            cond(active.any(), step, lambda: best),  # so the next phase starts from the best
+            best,
+            jnp.where(better, loss, search.least_loss),
+            jnp.where(better, shortfall, search.shortfall),
+            jnp.where(jnp.isnan(search.first_shortfall), shortfall, search.first_shortfall),
             active,
         )
 
-    def unless_done(search: _Search, iteration: Array) -> tuple[_Search, Array]:
-        search = cond(search.active.any(), lambda: iterate(search, iteration), lambda: search)
-        return search, search.shortfall
+    def unless_done(search: _Search, count: Array) -> tuple[_Search, None]:
+        phase, iteration = divmod(count, _STEPS + 1)
+        kind, limit = take((_PHASES, _tolerances(tolerance, dtype)), phase)
+        if goal.unlisted is not None:
+            due = (kind == VARIANCE) & (iteration == 0)
+            trial = cond(due, lambda: recoloured(equations, search.trial), lambda: search.trial)
+            search = search._replace(trial=trial)
+        due = (iteration == 0) | search.active.any()
+        return cond(due, lambda: iterate(search, iteration, kind, limit), lambda: search), None
 
-    unknown = np.full(len(in_phase), np.inf, dtype)
-    search = _Search(start, start, *jnp.array([unknown, unknown]), jnp.asarray(unknown > 0))
-    search, shortfalls = scan(recomputed(unless_done), search, indices(_STEPS + 1))
-    return search.best, (shortfalls[0], search.shortfall)
+    unknown: Any = np.full(len(goal.wanted), np.nan, dtype)
+    search = _Search(start, start, unknown, unknown, unknown, unknown > 0)
+    search = scan(recomputed(unless_done), search, indices(len(_PHASES) * (_STEPS + 1)))[0]
+    nodes = equations.where(search.shortfall <= search.first_shortfall, search.best, start)
+    return nodes, jnp.minimum(search.shortfall, search.first_shortfall)
+
+
+def _loss(errors: Array, in_phase: Array) -> Array:
+    return jnp.sqrt(jnp.where(in_phase, errors**2, 0).sum(-1))
+
+
+def _tolerances(of_correlations: Array | float, dtype: DTypeLike) -> Array:
+    """The loss at which each phase ends."""
+    rounding = max(1e-10, 20 * float(np.finfo(dtype).eps))
+    fixed = np.array([_ROUGH, _ROUGH / 5, 0, 0, 0], dtype).clip(rounding)
+    return jnp.where(np.equal(_PHASES, CORRELATION), jnp.maximum(of_correlations, fixed), fixed)
 
 
 def _step(

@@ -1,7 +1,7 @@
 """The matched tree of a process, stage by stage."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.simulation import Law
 from fbjax.quantizers.matching.equations import Nodes
 from fbjax.quantizers.matching.misses import warn_of_misses
-from fbjax.quantizers.matching.own_units import Draft, OwnUnits, Targets, scores_and_miss
+from fbjax.quantizers.matching.own_units import Draft, OwnUnits
 from fbjax.quantizers.matching.stages import Stage, checked_lags, over_stages, remembered, stages_of
 from fbjax.quantizers.matching.white_noise import Cells, balanced, noise_cells
 from fbjax.quantizers.method import Task
@@ -50,10 +50,12 @@ def matched_tree(dynamics: Dynamics, task: Task) -> Tree:
     own_units = None if exact else OwnUnits(law, source, stages, cell_seed)
     any_free = any(stage.siblings.min() <= noise_dim for stage in stages)
 
-    def grow(stage: Stage, parents: _Parents, cells: Cells) -> tuple[_Parents, Array, Array, Array]:
+    def grow(stage: Stage, parents: _Parents, cells: Cells) -> tuple[_Parents, Array, Array, Any]:
         draft = _white(stage, parents, cells, fill_seed, any_free)
-        draft = own_units.corrected(stage, draft) if own_units else draft
-        return _advanced(dynamics, own_units and own_units.targets, stage, parents, draft)
+        if own_units is None:
+            return *_advanced(dynamics, stage, parents, draft.nodes), np.zeros((), dynamics.dtype)
+        nodes, scores, conditional_miss, _ = own_units.corrected(stage, draft)
+        return *_advanced(dynamics, stage, parents, nodes, scores), conditional_miss
 
     noise_lags, lags = max(int(s.noise_lags) for s in stages), own_units.lags if own_units else 0
     shapes = ((noise_lags, noise_dim), (lags, dim), dim)
@@ -88,13 +90,11 @@ def _white(stage: Stage, parents: _Parents, cells: Cells, seed: Array, any_free:
 
 @kernel()
 def _advanced(
-    dynamics: Dynamics, targets: Targets | None, stage: Stage, parents: _Parents, draft: Draft
-) -> tuple[_Parents, Array, Array, Array]:
+    dynamics: Dynamics, stage: Stage, parents: _Parents, nodes: Nodes, scores: Array | None = None
+) -> tuple[_Parents, Array, Array]:
     """Run the process on the stage's final noise."""
-    past, (noise, probs) = take(parents, stage.parent), draft.nodes
+    past, (noise, probs) = take(parents, stage.parent), nodes
     states, values = jax.vmap(dynamics.step, (0, None, 0))(past.states, stage.t, noise)
-    scores, miss = values, jnp.zeros((), values.dtype)  # no scores are kept without targets
-    if targets:
-        scores, miss = scores_and_miss(targets, stage, draft, values)
-    history = remembered(past.noise, noise), remembered(past.scores, scores)
-    return _Parents(states, probs * past.reach, *history, past.totals + values), values, probs, miss
+    scores = past.scores if scores is None else remembered(past.scores, scores)
+    history = (remembered(past.noise, noise), scores, past.totals + values)
+    return _Parents(states, probs * past.reach, *history), values, probs

@@ -21,7 +21,7 @@ from fbjax.processes.dynamics import Dynamics, State
 from fbjax.processes.moments import Moments
 from fbjax.processes.sampling.simulation import Law
 from fbjax.quantizers.matching.conditional import next_moments, value_cells, values_from
-from fbjax.quantizers.matching.correction import corrected
+from fbjax.quantizers.matching.correction import corrected, needs_correction
 from fbjax.quantizers.matching.equations import WIDEST_DIFFERENCE, MomentEquations, Nodes
 from fbjax.quantizers.matching.goals import Goal, Products, goal_of, products, stage_goals
 from fbjax.quantizers.matching.stages import Stage, compared_lags
@@ -41,6 +41,15 @@ class Draft(NamedTuple):
     earlier: Array  # (n, lags, D): each node's standardised history, newest first
     totals: Array  # (n, D): the sum of its earlier values
     conditional: Moments | None = None  # of the stage, given each parent
+
+
+class Measured(NamedTuple):
+    """A stage's nodes, and how they compare with their goals."""
+
+    nodes: Nodes
+    scores: Array  # (n, D): the standardised values
+    conditional_miss: Array  # the largest error in a family's moments
+    needs_correction: Array  # of the stage as a whole
 
 
 class Targets(NamedTuple):
@@ -79,14 +88,20 @@ class OwnUnits:
         goals = stage_goals(pairs, moments, tails)
         self.targets = Targets(dynamics, goals, tails, family_pairs, tolerance)
 
-    def corrected(self, stage: Stage, draft: Draft) -> Draft:
+    def corrected(self, stage: Stage, draft: Draft) -> Measured:
         dynamics = self.targets.dynamics
         if not dynamics.linear and self._most_children > dynamics.dim:
             zeros = np.zeros((len(stage.parents), 1, dynamics.dim, dynamics.dim), dynamics.dtype)
             draft = draft._replace(conditional=Moments._make((zeros[:, 0, 0], zeros)))
             draft = when(stage.siblings.max() > dynamics.dim, partial(self._families, stage), draft)
-        correct = partial(_corrected_stage, self.targets, stage)
-        return _attempts(correct, draft, 1, None if dynamics.linear else lambda start: start)
+
+        def correct_stage(_: Measured) -> Measured:
+            correct = partial(_corrected_stage, self.targets, stage)
+            restart = None if dynamics.linear else lambda start: start
+            return _measured(self.targets, stage, _attempts(correct, draft, 1, restart))
+
+        measured = _measured(self.targets, stage, draft)
+        return when(measured.needs_correction, correct_stage, measured)
 
     def _families(self, stage: Stage, draft: Draft) -> Draft:
         dynamics, count = self.targets.dynamics, len(stage.parents)
@@ -151,6 +166,11 @@ def _corrected_families(
 def _corrected_stage(
     targets: Targets, stage: Stage, draft: Draft, best: _Best, attempt: Array
 ) -> _Best:
+    equations = _stage_equations(targets, stage, draft)
+    return _attempt(equations, draft.nodes, targets.tolerance, best, attempt)
+
+
+def _stage_equations(targets: Targets, stage: Stage, draft: Draft) -> MomentEquations:
     states, tails = take(draft.states, stage.parent), targets.tails
 
     def depths_and_values(noise: Array) -> Array:
@@ -161,8 +181,7 @@ def _corrected_stage(
 
     goal, earlier = goal_of(targets.goals, stage), draft.earlier.reshape(len(stage.parent), -1)
     family = (stage.parent, len(stage.parents), draft.reach)
-    equations = MomentEquations(goal, depths_and_values, *family, earlier)
-    return _attempt(equations, draft.nodes, targets.tolerance, best, attempt)
+    return MomentEquations(goal, depths_and_values, *family, earlier)
 
 
 def _attempt(
@@ -177,13 +196,14 @@ def _attempt(
     return _Best(equations.where(accepted, nodes, best.nodes), shortfall, poor, poor.any())
 
 
-def scores_and_miss(
-    targets: Targets, stage: Stage, draft: Draft, values: Array
-) -> tuple[Array, Array]:
-    """The nodes' standardised values, and the largest error in a conditional moment."""
-    dim, miss = values.shape[1], jnp.zeros((), values.dtype)
-    mean, unit = take((targets.goals.mean[:, -dim:], targets.goals.unit[:, -dim:]), stage.t)
+@kernel()
+def _measured(targets: Targets, stage: Stage, draft: Draft) -> Measured:
+    equations, (noise, probs) = _stage_equations(targets, stage, draft), draft.nodes
+    with_depths, dim = equations.values_of(noise[:, None])[:, 0], targets.dynamics.dim
+    residuals, miss = equations.residuals(with_depths, probs), jnp.zeros((), probs.dtype)
     if draft.conditional:
-        residuals = _family_equations(targets, stage, draft).residuals(values, draft.nodes.probs)
-        miss = abs(constant(residuals.errors)).max()
-    return (values - mean) * unit, miss
+        own = _family_equations(targets, stage, draft).residuals(with_depths[:, -dim:], probs)
+        miss = abs(constant(own.errors)).max()
+    scores = residuals.columns[:, : with_depths.shape[1]][:, -dim:]
+    unmatched = needs_correction(equations.goal, constant(residuals.errors), targets.tolerance)
+    return Measured(draft.nodes, scores, miss, unmatched)
