@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fbjax.basics.checks import Numbers, real_arrays
-from fbjax.basics.numerics import constant, matmul, ratio, root, stage_cost
+from fbjax.basics.numerics import constant, indices, ratio, root, stage_cost
 from fbjax.kernels import kernel, with_tangent_of
 from fbjax.quantizers.lloyd.centres import Clusters, boundaries
 
@@ -37,15 +37,15 @@ def cell_weights(samples: Numbers, weights: Numbers, values: Numbers) -> Array:
 @kernel()
 def _cell_weights(samples: Array, weights: Array, values: Array) -> Array:
     costs = stage_cost(values[:, None] - samples, 2)
-    cell, shares = costs.argmin(0), constant(ratio(weights, weights.sum()))
-    mass = matmul(cell == jnp.arange(len(values))[:, None], shares)
+    cell, shares = costs.argmin(0).astype(jnp.int32), constant(ratio(weights, weights.sum()))
+    is_member = cell == indices(len(values))[:, None]
+    mass = jnp.where(is_member, shares, 0).sum(1)
     clusters = Clusters(constant(values), cell, shares, jnp.ones(len(values), bool))
     # Each sample's distance to the boundary with each other cell. Equal values have none.
     apart = root(stage_cost(constant(values[:, None] - values[cell]), 2), 2)
     own = jnp.take_along_axis(costs, cell[None], 0)
     distances = ratio(costs - own, 2 * apart)
-    twins = (apart == 0) & (cell != jnp.arange(len(values))[:, None])
-    beyond = 2 * constant(distances).max(0)
-    member, side, density = boundaries(clusters, constant(distances) + twins * beyond, mass)
+    beyond = jnp.where((apart == 0) & ~is_member, 2 * constant(distances).max(0), 0)
+    member, side, density = boundaries(clusters, constant(distances) + beyond, mass)
     margin = -(side * distances).sum(0)
     return (weights * with_tangent_of(member, side * density * margin)).T

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from fbjax.basics.numerics import path_cost, stage_cost, total
+from fbjax.basics.numerics import indices, path_cost, stage_cost, total
 from fbjax.kernels.devices import by_platform
 from fbjax.kernels.loops import scan
 
@@ -50,8 +50,8 @@ def nearest(
 
     def all_at_once() -> Array:
         costs = path_cost(points[:, None] - samples, order)
-        index = jnp.arange(len(points))[:, None]
-        allowed = live[:, None] if but is None else live[:, None] & (index != but)
+        index = indices(len(points))[:, None]
+        allowed = live[:, None] if but is None else live[:, None] & (index != but.astype(np.int32))
         return jnp.where(allowed, costs, jnp.inf).argmin(0).astype(jnp.int32)
 
     return by_platform(in_a_loop, all_at_once)
@@ -68,7 +68,9 @@ def _point_by_point(
     def closer(best: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[tuple, None]:
         point, index, alive = item
         cost = _costs(point, columns, order)
-        cost = jnp.where(alive if but is None else alive & (but != index), cost, jnp.inf)
+        cost = jnp.where(
+            alive if but is None else alive & (but.astype(integer) != index), cost, jnp.inf
+        )
         # Non-negative floats sort like their bits, so one minimum can carry the index too.
         bits = lax.bitcast_convert_type(cost, integer)
         if packed:

@@ -43,7 +43,7 @@ def put(tables: Result, rows: Any, new: Any, where: Any = None) -> Result:
         if where is not None:
             shape = jnp.broadcast_shapes(jnp.shape(index), jnp.shape(where))
             apart = jnp.arange(math.prod(shape), dtype=np.int32).reshape(shape)
-            index = jnp.where(where, index, NOWHERE + apart)
+            index = jnp.where(where, _as_index(index), NOWHERE + apart)
         dropping: Any = {"mode": "drop", "unique_indices": True, "wrap_negative_indices": False}
         return flat.at[index].set(values.astype(table.dtype), **dropping).reshape(table.shape)
 

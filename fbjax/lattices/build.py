@@ -156,10 +156,11 @@ def _pool_equal_nodes(lattice: Lattice) -> Lattice:
     """Nodes of equal value get the mean of their rows, since nobody can tell them apart."""
     values = constant(lattice.values[:-1])
     twins = (values[:, :, None] == values[:, None]).all(3)
-    weights = twins * marginals_of(lattice)[:-1, None]
+    weights = jnp.where(twins, marginals_of(lattice)[:-1, None], 0)
     alone = np.eye(twins.shape[1], dtype=values.dtype)
     shares = ratio(weights, weights.sum(2, keepdims=True), alone)
-    shared = matmul(shares, lattice.transitions[1:]) * parent_mask(lattice.counts)[1:, :, None]
+    shares = jnp.where(parent_mask(lattice.counts)[1:, :, None], shares, 0)
+    shared = matmul(shares, lattice.transitions[1:])
     transitions = jnp.concatenate([lattice.transitions[:1], shared])
     return dataclasses.replace(lattice, transitions=transitions)
 

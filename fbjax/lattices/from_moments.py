@@ -58,7 +58,7 @@ def _matching_targets(
 ) -> tuple[RowTargets, Array, Array]:
     (factor, slope), mask, dim = regression_of(latent), mask_of(counts), latent.mean.shape[1]
     scores, probs = take(nodes, np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, 0))
-    probs *= mask
+    probs = jnp.where(mask, probs, 0)
     offsets = matmul(whitened(scores, probs), factor.mT)
 
     # Given the node before, the latent value is Gaussian.
@@ -96,7 +96,7 @@ def scalar_gaussian_cells(dynamics: Linear, counts: tuple[int, ...]) -> tuple[Ar
     within, weights = np.polynomial.legendre.leggauss(_POINTS_IN_A_CELL)
     levels = probs.cumsum(1)[..., None] - probs[..., None] * (within + 1) / 2
     starts = stage_before(ndtri(levels.clip(1e-15, 1 - 1e-15)))
-    correlations = moments.correlations[:, -1, 0, 0] * (np.arange(len(counts)) > 0)
+    correlations = jnp.where(np.arange(len(counts)) > 0, moments.correlations[:, -1, 0, 0], 0)
 
     def moves(stage: tuple[Array, Array, Array]) -> Array:
         rho, start, edge = stage

@@ -35,7 +35,7 @@ class Sample(NamedTuple):
 
 def _before(by_stage: Array, t: Array) -> Array:
     """Return the row of the stage before t, or zeros for the root."""
-    return take(by_stage, jnp.maximum(t - 1, 0)) * (t > 0)
+    return jnp.where(t > 0, take(by_stage, jnp.maximum(t - 1, 0)), 0)
 
 
 def _sums(rows: Array, cell: Array, count: int, flows: list[tuple[Array, Array]]) -> Array:
@@ -63,7 +63,7 @@ def counted_transitions(sample: Sample, cells: QuantizedStages, counts: tuple[in
     # Spare nodes of a discrete law may have no path. They can still be reached and left.
     columns = jnp.where(mask_of(counts), jnp.maximum(mass.sum(1), _EMPTY), 0)[:, None]
     empty = (mass.sum(2, keepdims=True) <= 0) | (mass.sum(1, keepdims=True) <= 0)
-    mass = mass + empty * columns * jnp.maximum(mass.sum(2, keepdims=True), _EMPTY)
+    mass += jnp.where(empty, columns, 0) * jnp.maximum(mass.sum(2, keepdims=True), _EMPTY)
     return mass / mass.sum(2, keepdims=True)
 
 

@@ -158,4 +158,4 @@ def _pruned(probs: Array, log_prior: Array, real: Array) -> Array:
     likeliest = (log_prior == log_prior.max(1, keepdims=True)) & (log_prior > -np.inf)
     floor = jnp.where(likeliest, _LEAST_PROBABILITY, 0).astype(probs.dtype)
     probs = jnp.where(probs < _LEAST_PROBABILITY, floor, probs)
-    return probs / probs.sum(2, keepdims=True) * real[..., None]
+    return jnp.where(real[..., None], probs / probs.sum(2, keepdims=True), 0)

@@ -130,7 +130,7 @@ def backward_step(
     descent: Descent,
 ) -> Tables:
     """Move and recount one subtree. The subtrees of a stage share a stream of noise."""
-    subtree = Subtree(scenarios * inside[:, None], pred, node.live, inside)
+    subtree = Subtree(jnp.where(inside[:, None], scenarios, 0), pred, node.live, inside)
     shift, counts = refine_subtree(sampler, belief, subtree, t, seeds.derive(seed, t), descent)
     counts = _share_among_equals(subtree, probs, counts)
     reached = node_sums(jnp.broadcast_to(counts[:, None], pred.shape), pred, node.live)
@@ -185,7 +185,8 @@ def _refined(descent: Descent, differentiable: bool, *inputs: Any) -> tuple[Arra
 def _share_among_equals(subtree: Subtree, probs: Array, counts: Array) -> Array:
     """Equal scenarios share their samples by their probabilities, as the first attracts all."""
     first = nearest(subtree.scenarios, subtree.scenarios, 2, subtree.live)
-    mass = jnp.where(subtree.stages, lax.stop_gradient(probs), 1).prod(1) * subtree.live
+    mass = jnp.where(subtree.stages, lax.stop_gradient(probs), 1).prod(1)
+    mass = jnp.where(subtree.live, mass, 0)
     pooled = segment_sum(jnp.stack([counts, mass], axis=1), first, len(first))[first]
     return pooled[:, 0] * ratio(mass, pooled[:, 1])
 
@@ -196,6 +197,6 @@ def _probs_from_counts(subtree: Subtree, probs: Array, reached: Array) -> Array:
     parts = [jnp.where(reached > 0, probs, 0), jnp.where(reached > 0, 0, probs), reached]
     # Each node counts once, as sums over all its scenarios would drift from 1 in float32.
     first = jnp.diff(subtree.pred, axis=0, prepend=-1) > 0
-    sums = node_sums(jnp.stack(parts, axis=-1) * first[..., None], parent, subtree.live)
+    sums = node_sums(jnp.where(first[..., None], jnp.stack(parts, -1), 0), parent, subtree.live)
     shared, kept, count = jnp.unstack(sums, axis=-1)
     return jnp.where(reached > 0, ratio(shared, shared + kept) * ratio(reached, count), probs)

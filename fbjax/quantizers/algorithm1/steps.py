@@ -57,7 +57,8 @@ class Schedule(NamedTuple):
         """Average t_k over the batch, at up to 64 of its samples."""
         size = len(batch.samples)
         nodes = min(size, 64)
-        k = (batch.seen + 0.5 + (jnp.arange(nodes) + 0.5) * (size / nodes)).astype(dtype)
+        within_batch = (jnp.arange(nodes, dtype=dtype) + 0.5) * (size / nodes)
+        k = jnp.asarray(batch.seen, dtype) + 0.5 + within_batch
         if callable(self.rule):
             return jnp.mean(jax.vmap(self.rule)(k - 1)).astype(dtype)
         if self.rule in ("harmonic", "polyak"):

@@ -108,7 +108,8 @@ def boundaries(clusters: Clusters, costs: Array, mass: Array) -> tuple[Array, Ar
     index = np.arange(len(live), dtype=np.int32)[:, None]
     others = jnp.where((cell == index) | ~live[:, None], jnp.inf, costs)
     member = (cell == index).astype(weights.dtype)
-    side = jnp.where(live[1:].any(), member - (others.argmin(0) == index), 0)
+    runner_up = (others.argmin(0).astype(np.int32) == index).astype(weights.dtype)
+    side = jnp.where(live[1:].any(), member - runner_up, 0)
     margin = -(side * costs).sum(0)
     # Each cell has a typical margin, drawn toward the common one where samples are few. A
     # boundary takes its bandwidth from both sides, so that the kernel does not jump there.

@@ -75,7 +75,7 @@ def _replace_rare_failures(samples: Array, weights: Array) -> Array:
     The cloud reaches 6 deviations out, where a step such as √(5 + noise) gives NaN.
     """
     failed = ~jnp.isfinite(samples).all((1, 2))
-    rare = failed & ((weights * failed).sum() < _NEGLIGIBLE_MASS)
+    rare = failed & (jnp.where(failed, weights, 0).sum() < _NEGLIGIBLE_MASS)
     return jnp.where(rare[:, None, None], take(samples, weights.argmax()), samples)
 
 

@@ -171,7 +171,7 @@ def _lloyd(
             rounding = 64 * np.finfo(points.dtype).eps * abs(points)
             moving = (abs(change) > tolerance * radius + rounding).any()
             moving &= run.moves < _MAX_ITERATIONS
-            return _Lloyd(points, cell, radius, change, moving, run.moves + moving)
+            return _Lloyd(points, cell, radius, change, moving, run.moves + moving.astype(np.int32))
 
         cell, radius = jnp.zeros(len(samples), np.int32), jnp.zeros((), start.dtype)
         first = _Lloyd(start, cell, radius, jnp.zeros_like(start), jnp.asarray(True), jnp.int32(0))
@@ -192,7 +192,7 @@ def _lloyd(
 
     run = cold_start() if starts is None else warm_start(starts.astype(np.int32))
     order = jnp.argsort(jnp.where(live, run.points[:, 0], np.inf), stable=True)
-    rank = (order == indices(len(live))[:, None]).argmax(1).astype(np.int32)
+    rank = (order == jnp.arange(len(live))[:, None]).argmax(1).astype(np.int32)
     return take(run.points, order), take(rank, run.cell)
 
 
@@ -221,7 +221,7 @@ def _kmeans_start(seed: Array, columns: Array, weights: Array, live: Array) -> t
         point = take(columns, (slice(None), ((gap + 1e-30) * priority).argmax()))
         distance = stage_cost(columns - point[:, None], 2, axis=0)
         gap = jnp.where(take(live, index), jnp.minimum(gap, distance), gap)
-        return jnp.where(jnp.arange(len(live))[:, None] == index, point, points), gap
+        return jnp.where(indices(len(live))[:, None] == index, point, points), gap
 
     start = (jnp.zeros((len(live), len(columns)), columns.dtype), jnp.full_like(weights, 1e20))
     points, gap = repeat(draw, start, len(live))

@@ -65,12 +65,13 @@ def _walk(
     def look_up(record: NoiseCells, table: Array, t: Array, parent: Array, sample: Array) -> Array:
         first_row = take(record.first_row, t)
         used = first_row >= 0
-        return used * take(table, (used * (first_row + parent), used * sample))
+        place = (jnp.where(used, first_row + parent, 0), jnp.where(used, sample, 0))
+        return jnp.where(used, take(table, place), 0)
 
     def descend(parent: Array, stage: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         t, first_child, sample = stage
-        ranks = sum(look_up(record, record.child, t, parent, sample) for record in cells)
-        node = (take(first_child, parent) + ranks).astype(np.int32)
+        ranks = (look_up(record, record.child, t, parent, sample) for record in cells)
+        node = take(first_child, parent) + sum(rank.astype(np.int32) for rank in ranks)
         return node, node
 
     stages, roots = indices(tree.stages), jnp.zeros(samples.shape[1], np.int32)

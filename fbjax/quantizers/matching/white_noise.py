@@ -97,7 +97,7 @@ def balanced(cells: Cells, stage: Stage, reach: Array, earlier: Array, seed: Arr
     kept = root(1 - among_siblings(probs**2, stage.parent, len(reach)), 2)[:, None]
     noise = means + jnp.where(stage.siblings[:, None] > 1, ratio(fill - shared, kept), fill)
 
-    recent = np.arange(earlier.shape[1]) < stage.noise_lags
+    recent = indices(earlier.shape[1]) < stage.noise_lags
     earlier = jnp.where(recent[:, None], earlier, 0)
     columns = jnp.hstack([jnp.ones_like(means[:, :1]), earlier.reshape(len(means), -1)])
     return jnp.where(free[:, None], _whitened(noise, columns, weights), means)
