@@ -71,18 +71,20 @@ def _cross_validated(scores: Floats, weights: Floats) -> tuple[Target, float]:
         return INDEPENDENT, 0.0
     if len(scores) < 4:
         return TARGETS[2], 1.0
-    losses = np.zeros((len(TARGETS), len(_SHARES)))
+    # For one variable, the second target is the first.
+    targets = TARGETS if scores.shape[2] > 1 else (INDEPENDENT, *TARGETS[2:])
+    losses = np.zeros((len(targets), len(_SHARES)))
     for fold in range(min(_FOLDS, len(scores))):
         held = np.arange(len(scores)) % _FOLDS == fold
         seen_weights = weights[~held] / weights[~held].sum()
         mean, deviation, seen = _standardised(scores[~held], seen_weights)
         unseen = _divided(scores[held] - mean, deviation)
-        for row, target in zip(losses, TARGETS, strict=True):
+        for row, target in zip(losses, targets, strict=True):
             model = Autoregression(target, seen, seen_weights)
             row += weights[held] @ _losses(model, seen, seen_weights, unseen)
     # Rounding must not decide between equals, or a change of units could change the choice.
     best = np.flatnonzero(losses <= losses.min() + 1e-6)[0]
-    return TARGETS[best // len(_SHARES)], float(_SHARES[best % len(_SHARES)])
+    return targets[best // len(_SHARES)], float(_SHARES[best % len(_SHARES)])
 
 
 def _losses(model: Autoregression, seen: Floats, weights: Floats, unseen: Floats) -> Floats:

@@ -34,16 +34,17 @@ class Autoregression:
     def __init__(self, target: Target, scores: Floats, weights: Floats) -> None:
         self.lags, self.varies = target.lags, np.asarray(scores.any(0))
         past = self._past(scores)
-        gram = np.einsum("n,ntdi,ntdj->tdij", weights, past, past)
-        moments = np.einsum("n,ntdi,ntd->tdi", weights, past, scores)
+        weighted = past * weights[:, None, None]
+        gram = np.einsum("intd,jntd->tdij", weighted, past)
+        moments = np.einsum("intd,ntd->tdi", weighted, scores)
         if not target.seasonal:
             gram = (gram * self.varies[..., None, None]).sum(0, keepdims=True)
             moments = moments.sum(0, keepdims=True)
         damped = gram + _LEAST_VARIANCE * np.eye(self.lags)
         coefficients = np.linalg.solve(damped, moments[..., None])[..., 0]
-        self.coefficients = coefficients * self.varies[..., None]
-        explained = (self.coefficients * past).sum(-1)
-        variance = 1 - np.tensordot(weights, explained**2, 1)
+        self.coefficients = np.moveaxis(coefficients, 2, 0) * self.varies  # (lags, T, D)
+        explained = (self.coefficients[:, None] * past).sum(0)
+        variance = 1 - np.einsum("n,ntd->td", weights, explained**2)
         self.deviation = np.sqrt(np.maximum(variance, _LEAST_VARIANCE))
 
         dim = scores.shape[2]
@@ -56,10 +57,10 @@ class Autoregression:
         self.mixing = np.linalg.cholesky(between)
 
     def _past(self, scores: Floats) -> Floats:
-        """The lagged scores (n, T, D, lags), with zeros before the first stage."""
-        past = np.zeros((*scores.shape, self.lags))
+        """The lagged scores (lags, n, T, D), with zeros before the first stage."""
+        past = np.zeros((self.lags, *scores.shape))
         for lag in range(1, self.lags + 1):
-            past[:, lag:, :, lag - 1] = scores[:, :-lag]
+            past[lag - 1, :, lag:] = scores[:, :-lag]
         return past
 
     @property
@@ -69,8 +70,9 @@ class Autoregression:
 
     def innovations(self, scores: Floats) -> Floats:
         """The innovations (n, varying coordinates): standard normal, if the target holds."""
-        shocks = (scores - (self.coefficients * self._past(scores)).sum(-1)) / self.deviation
-        return (shocks @ np.linalg.inv(self.mixing).T)[:, self.varies]
+        explained = (self.coefficients[:, None] * self._past(scores)).sum(0)
+        shocks = (scores - explained) / self.deviation
+        return np.einsum("ntd,ed->nte", shocks, np.linalg.inv(self.mixing))[:, self.varies]
 
     def correlation(self) -> Floats:
         stages, dim = self.varies.shape
@@ -78,7 +80,7 @@ class Autoregression:
         for t in range(stages):
             factor[t, :, t] = self.deviation[t, :, None] * self.mixing
             for lag in range(1, min(t, self.lags) + 1):
-                factor[t] += self.coefficients[t, :, lag - 1, None, None] * factor[t - lag]
+                factor[t] += self.coefficients[lag - 1, t, :, None, None] * factor[t - lag]
         rows = factor.reshape(stages * dim, -1)
         rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
         return rows @ rows.T

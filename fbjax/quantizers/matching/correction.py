@@ -48,7 +48,8 @@ class _Search(NamedTuple):
 def needs_correction(goal: Goal, errors: Array, tolerance: Array | float) -> Array:
     """Whether any phase of `corrected` would take a step."""
     in_phase = goal.wanted & (goal.products.kind <= _PHASES[:, None, None])
-    return ~(_loss(errors, in_phase).T <= _tolerances(tolerance, errors.dtype)).all()
+    losses = _loss(errors, in_phase)
+    return ~(losses <= _tolerances(tolerance, errors.dtype)[:, None]).all()
 
 
 def corrected(
