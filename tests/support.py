@@ -103,14 +103,14 @@ def noise_beside_walk(angle=0.0):
 
 
 def pull_back(history, noise, pull):
-    return (pull * history[-1] if len(history) else jnp.zeros(1)) + noise
+    return (pull * history[-1] if len(history) else 0.0) + noise
 
 
 def hidden_regime(state, t, noise):
     """A walk whose drift is 0 or 1, by a regime that switches with a chance of 16%."""
     level, regime = state
     regime = jnp.where(noise[1] > 1, 1 - regime, regime)
-    level = level + regime + noise[0]
+    level = jnp.where(regime == 1, level + 1, level) + noise[0]
     return (level, regime), level
 
 

@@ -26,25 +26,59 @@ PROCESSES = {
 PAIRS = list(itertools.product(PROCESSES, METHODS))
 
 
+def broken_promises(values, probs, paths, method, order=2):
+    """What weighted scenarios (n, T, D) get wrong about the process of these paths."""
+    values, paths = values.reshape(len(values), -1), paths.reshape(len(paths), -1)
+    values, paths = ((x - paths.mean(0)) / paths.std(0) for x in (values, paths))
+    cov = np.cov(values.T, aweights=probs, bias=True)
+    variances = cov.diagonal()
+    sampled, matched = "monte-carlo" in method, method == "matched"
+    # Cells' centres lose variance. Sampled trees are pooled over keys, and keep all of it.
+    least, most = (0.9, 1.1) if sampled else (0.97, 1.03) if matched else (0.5, 1)
+    correlations = cov / np.sqrt(np.outer(variances, variances)) - np.corrcoef(paths.T)
+    dim = len(variances) // 2
+    residual = ((paths[:2000, None] - values[:100]) ** 2).mean(2).min(1).mean()
+    promises = {
+        "mean": abs(probs @ values).max() < (0.07 if sampled else 0.03 if order == 2 else 0.15),
+        "variance": least < variances.min() and variances.max() < most,
+        "memory": abs(correlations.diagonal(dim)).max() < (0.05 if sampled or matched else 0.2),
+        "closeness": residual < 0.4,
+    }
+    return [name for name, kept in promises.items() if not kept]
+
+
 @pytest.mark.filterwarnings("ignore:The matched tree misses the conditional")
 @pytest.mark.parametrize("order", [2, pytest.param(1, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("name", "method"), PAIRS)
-@pytest.mark.slow(
-    but="^(gaussian-|lognormal-(nested|for)|mixture-stagewise|simulator-(quasi|nested))"
-)
 def test_every_process_with_every_method(name, method, order):
-    process = PROCESSES[name]
-    tree = on_host(fb.quantize(process, EXAMPLE_1, method, order=order))
+    def build(key):
+        with jax.numpy_dtype_promotion("strict"):
+            return fb.quantize(PROCESSES[name], EXAMPLE_1, method, order=order, key=key)
+
+    tree = on_host(build(KEY))
     assert tree.topology == EXAMPLE_1 and tree.values.dtype == tree.probs.dtype == np.float32
     assert (tree.probs[tree.mask] > 0).all() and not tree.probs[~tree.mask].any()
     fb.Tree.from_nodes(*tree.to_nodes())  # checks that siblings sum to one
     values, probs = tree.scenarios()
-    paths = np.asarray(process.sample(KEY, 50_000))
-    error = np.abs(np.tensordot(probs, values, 1) - paths.mean(0)) / paths.std(0)
-    assert error.max() < (2 if "monte-carlo" in method else 0.03 if order == 2 else 0.15)
-    if "monte-carlo" not in method:
-        residual = ((paths[:5000, None] - values) ** 2).sum((2, 3)).min(1).mean()
-        assert residual < 0.4 * paths.var(0).sum()
+    if "monte-carlo" in method:
+        pooled = jax.jit(jax.vmap(lambda key: build(key).scenarios()))(jax.random.split(KEY, 1000))
+        values, probs = np.concatenate(on_host(pooled[0])), np.ravel(pooled[1]) / 1000
+    paths = np.asarray(PROCESSES[name].sample(KEY, 100_000), float)
+    assert not broken_promises(values, probs, paths, method, order)
+
+
+@pytest.mark.parametrize("method", ["monte-carlo", "nested", "matched"])
+def test_the_contract_notices_each_kind_of_fault(method):
+    paths = np.asarray(PROCESSES["lognormal"].sample(KEY, 10_000), float)
+    mean, deviation, probs = paths.mean(0), paths.std(0), np.full(10_000, 1e-4)
+    faulty = {
+        "mean": paths + 0.1 * deviation,
+        "variance": mean + 0.6 * (paths - mean),
+        "memory": np.stack([paths[:, 0], paths[::-1, 1]], axis=1),
+        "closeness": mean + 0.01 * (paths - mean),
+    }
+    for fault, values in faulty.items():
+        assert fault in broken_promises(values, probs, paths, method)
 
 
 @pytest.mark.parametrize(
