@@ -13,7 +13,7 @@ from fbjax.basics.arguments import check_choice, check_kind
 from fbjax.basics.checks import Numbers, checked_key, is_concrete
 from fbjax.kernels.meshes import on_any_mesh
 from fbjax.lattices.build import METHODS, lattice_of_paths, lattice_of_process
-from fbjax.lattices.cycles import close_cycle, into_the_next_round, warn_if_unsettled
+from fbjax.lattices.cycles import append_next_round, close_cycle, warn_if_unsettled
 from fbjax.lattices.lattice import Lattice, check_counts, check_cycle, checked_lattice
 from fbjax.lattices.states import WithState
 from fbjax.processes.base import Process, dynamics_of, require_source
@@ -22,7 +22,7 @@ from fbjax.processes.estimation.adequacy import warn_of_drift
 from fbjax.processes.moments import observed_moments
 from fbjax.processes.paths import Paths, as_paths, shape_of
 from fbjax.processes.sampling.simulation import Law
-from fbjax.trees.tree import held_within
+from fbjax.trees.tree import clip_values
 
 
 @on_any_mesh
@@ -63,7 +63,7 @@ def lattice(
     if isinstance(source, Paths):
         warn_of_drift(source := as_paths(source))
         if cycle is not None and cycle == shape_of(source)[0]:
-            source = into_the_next_round(source)
+            source = append_next_round(source)
     check_choice("method", method, METHODS)
     key, (stages, dim) = checked_key(key), shape_of(source)
     check_cycle(cycle, stages)
@@ -86,7 +86,7 @@ def lattice(
         limits = dynamics.limits
         built = lattice_of_process(units.of_dynamics(dynamics), counts, key, method, not state)
     built = units.restored(built)
-    built = held_within(built, *limits) if limits else built
+    built = clip_values(built, *limits) if limits else built
     if state:
         values, states = built.values[..., :dim], built.values[..., dim:]
         built = dataclasses.replace(built, values=values, states=states, root=built.root[:dim])

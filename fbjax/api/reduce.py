@@ -85,11 +85,11 @@ def reduce_paths(
     ([0, 3], [0.75, 0.25], 0.25)
     """
     paths = as_paths(paths, impossible=True)
-    options = Wishes(select, keep, means, costs)
+    options = ReductionOptions(select, keep, means, costs)
     return reduced(paths, count, tolerance, options, Cost(norm, order), scale, key)
 
 
-class Wishes(NamedTuple):
+class ReductionOptions(NamedTuple):
     select: bool
     keep: Sequence[int | str]
     means: bool
@@ -100,7 +100,7 @@ def reduced(
     paths: Paths,
     count: int | None,
     tolerance: float | None,
-    options: Wishes,
+    options: ReductionOptions,
     cost: Cost,
     scale: Scale,
     key: Array | int | None,

@@ -17,25 +17,25 @@ from fbjax.processes.paths import Paths, paths_of_tree
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.simulation import Law
 from fbjax.processes.scaled import ended
-from fbjax.quantizers.build import follows_a_rule, tree_of_process
+from fbjax.quantizers.build import tree_of_process, uses_node_rule
 from fbjax.quantizers.method import Method, Task
 from fbjax.quantizers.methods import Nested
 from fbjax.reduction.trees import reduced_tree
-from fbjax.trees.horizons import lengthened, padding_for, shortened
+from fbjax.trees.horizons import drop_padded_stages, pad_stages, padding_for
 from fbjax.trees.possible import possible_part
 from fbjax.trees.topology import Topology
-from fbjax.trees.tree import Tree, checked_on_host, held_within, in_precision
-from fbjax.trees.twins import tells_the_future, twin_stages, waiting, with_twins_merged
+from fbjax.trees.tree import Tree, checked_on_host, clip_values, in_precision
+from fbjax.trees.twins import postpone_branching, twin_stages, twins_differ_later, with_twins_merged
 
 
 @functools.singledispatch
 def tree_of(process: Any, task: Task, method: Method, scale: Scale) -> Tree:
     """Build the tree of a process, in the process's own units."""
-    padding = 0 if follows_a_rule(method) else padding_for(process, task.topology)
+    padding = 0 if uses_node_rule(method) else padding_for(process, task.topology)
     whole = dynamics_of(process._padded(process.stages + padding))
     dynamics = ended(whole, process.stages) if process._horizon > process.stages else whole
     law = Law(dynamics)
-    topology = lengthened(_postponed_at_constants(law, task.topology), padding)
+    topology = pad_stages(_postponed_at_constants(law, task.topology), padding)
     units = units_for(scale, (process.stages, process.dim), law)
     if scale is not None:
         units = units._replace(sizes=padded_to(units.sizes, whole.stages, mode="edge"))
@@ -43,8 +43,8 @@ def tree_of(process: Any, task: Task, method: Method, scale: Scale) -> Tree:
         topology=topology, sizes=units.sizes, padding=padding, samples=law.simulated
     )
     tree = units.restored(tree_of_process(units.of_dynamics(dynamics), task, method))
-    tree = held_within(tree, *whole.limits) if whole.limits else tree
-    return _without_foresight(shortened(tree, padding))
+    tree = clip_values(tree, *whole.limits) if whole.limits else tree
+    return _without_foresight(drop_padded_stages(tree, padding))
 
 
 @tree_of.register
@@ -57,8 +57,8 @@ def _of_paths(paths: Paths, task: Task, method: Method, scale: Scale) -> Tree:
     units = units_for(scale, paths.values.shape[1:], paths)
     partition = method._from_paths(units.of_paths(paths), task._replace(sizes=units.sizes))
     tree = units.restored(partition.tree)
-    if units.name and not follows_a_rule(method):  # scaling back may round beyond the range
-        tree = held_within(tree, paths.values.min(0), paths.values.max(0))
+    if units.name and not uses_node_rule(method):  # scaling back may round beyond the range
+        tree = clip_values(tree, paths.values.min(0), paths.values.max(0))
     return _without_foresight(tree)
 
 
@@ -84,7 +84,7 @@ def _of_tree(large: Tree, task: Task, method: Method, scale: Scale) -> Tree:
 def _postponed_at_constants(law: Law, topology: Topology) -> Topology:
     if tracing() or not is_concrete(law.dynamics) or max((1, *topology.widths[:-1])) == 1:
         return topology
-    moved = waiting(topology, (law.variances[: topology.stages] == 0).all(1))
+    moved = postpone_branching(topology, (law.variances[: topology.stages] == 0).all(1))
     if stages := [t for t in range(topology.stages) if moved.widths[t] < topology.widths[t]]:
         warn(
             f"The process is constant at {listed(stages)}, where a tree cannot branch. Branching "
@@ -94,7 +94,7 @@ def _postponed_at_constants(law: Law, topology: Topology) -> Topology:
 
 
 def _without_foresight(tree: Tree) -> Tree:
-    if not is_concrete(tree) or not (stages := twin_stages(tree)) or not tells_the_future(tree):
+    if not is_concrete(tree) or not (stages := twin_stages(tree)) or not twins_differ_later(tree):
         return tree
     merged = with_twins_merged(tree)
     warn(

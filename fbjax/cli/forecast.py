@@ -17,7 +17,7 @@ from fbjax.cli.console import (
     start_jax,
 )
 from fbjax.cli.options import (
-    Columns,
+    ColumnOptions,
     Force,
     Method,
     Plot,
@@ -39,7 +39,7 @@ def forecast(
     files: Annotated[list[Path], Argument(help="A series, or a table of a forecast's quantiles.")],
     size: Size,
     quantiles: QuantileInput,
-    reading: Columns,
+    reading: ColumnOptions,
     stages: int | None = Option(None, help="How many rows to look ahead."),
     season: str | None = Option(
         None, help="A number of rows, or day, week, month or year. Default: by the stamps."

@@ -162,7 +162,7 @@ class DialectOptions:
 
 
 @dataclasses.dataclass
-class Columns(DialectOptions):
+class ColumnOptions(DialectOptions):
     columns: str | None = option("The value columns, by name or position: JAN,FEB or 2-13.")
     by: str | None = option("The column by which series are stacked, such as Zone.")
     label: str | None = option("The column of path labels or dates, or 'none'.")
@@ -180,7 +180,7 @@ class Columns(DialectOptions):
 
 
 @dataclasses.dataclass
-class Reading(Columns):
+class Reading(ColumnOptions):
     stage: str | None = option("The stage column, where a row is a stage.")
     weight: str | None = option("The column of path weights, or 'none'.")
     period: str | None = option("Cut a series by year, quarter, month, week or day.")

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import fbjax as fb
-from fbjax.cli.options import Columns, DialectOptions, Modelling, Reading, numbers, option
+from fbjax.cli.options import ColumnOptions, DialectOptions, Modelling, Reading, numbers, option
 
 
 @dataclasses.dataclass
@@ -26,12 +26,12 @@ class QuantileInput:
             return modelling.from_today(process), None
         paths = reading.read(files)
         if paths.values.shape[1] == cycle:
-            from fbjax.lattices.cycles import into_the_next_round
+            from fbjax.lattices.cycles import append_next_round
 
-            paths = into_the_next_round(paths)
+            paths = append_next_round(paths)
         return modelling.from_today(modelling.fit(paths)), paths
 
-    def process(self, files: list[Path], reading: Columns) -> "fb.GaussianCopula | None":
+    def process(self, files: list[Path], reading: ColumnOptions) -> "fb.GaussianCopula | None":
         """Read the files as a forecast's quantiles, or return None if they hold none."""
         import numpy as np
 

@@ -47,7 +47,7 @@ class Reducing:
 
     def of_paths(self, paths: "fb.Paths", count: int | None = None) -> "tuple[Any, fb.Distance]":
         """Reduce the paths. A `count` asks for a quicker reduction, to a size for the plot."""
-        from fbjax.api.reduce import Wishes, reduced
+        from fbjax.api.reduce import ReductionOptions, reduced
         from fbjax.reading.costs import read_costs
         from fbjax.reduction.costs import Cost
 
@@ -55,7 +55,7 @@ class Reducing:
         size = (self.scenarios, self.tolerance) if count is None else (max(count, len(keep)), None)
         cost, scale = Cost(self.norm, self.order), scale_of(self.scale)
         costs = None if self.costs is None else read_costs(self.costs, paths)
-        wishes = Wishes(self.select, keep, self.means, costs)
+        wishes = ReductionOptions(self.select, keep, self.means, costs)
         few = reduced(paths, *size, wishes, cost, scale, self.seed, count is None)
         return few, few.distance
 

@@ -14,7 +14,7 @@ from fbjax.basics.checks import check_order, check_variable_order, is_concrete
 from fbjax.basics.numerics import root
 from fbjax.basics.types import Result
 from fbjax.distances.lattices import Model, check_lattice_size, recurse_over_lattices
-from fbjax.distances.recursion import Costs, Solved, check_size, recurse
+from fbjax.distances.recursion import Costs, SolvedTile, check_size, recurse
 from fbjax.distances.result import OWN_COST, Distance
 from fbjax.distances.stage_costs import CostFunction, StageCost, stage_cost_of
 from fbjax.kernels import algorithm, kernel, put, scan, take, to_device
@@ -24,7 +24,7 @@ from fbjax.transport.solvers import SOLVERS, Solver
 from fbjax.traversal.for_nodes import stacked
 from fbjax.trees.layout import branching_stages, scenario_nodes
 from fbjax.trees.observed import Shaped
-from fbjax.trees.possible import possible_part, with_harmless_values
+from fbjax.trees.possible import fill_impossible_nodes, possible_part
 from fbjax.trees.roots import has_default_root
 from fbjax.trees.topology import Topology
 from fbjax.trees.tree import Tree, check_tree, in_precision, require_tree
@@ -167,7 +167,7 @@ def optimal_coupling(
             f"{MAX_COUPLING_ENTRIES:,}. Couple the first stages with `tree.cut`."
         )
     check_size(a.topology, b.topology, dim=0, solver=solver)
-    method, (x, y) = _solver(solver, a.stages), map(with_harmless_values, common_precision(a, b))
+    method, (x, y) = _solver(solver, a.stages), map(fill_impossible_nodes, common_precision(a, b))
 
     def solve(a: Tree, b: Tree) -> tuple[tuple[Array, Array], Array]:
         return _coupling(a, b, stage_cost_of(order, cost, a.dim, a.values.dtype), method)
@@ -201,7 +201,7 @@ def _plan_rows(a: Topology, b: Topology) -> tuple[np.ndarray, int]:
 
 
 @partial(jax.jit, donate_argnums=2)
-def _with_plans(first_row: Array, widths: Array, table: Array, solved: Solved) -> Array:
+def _with_plans(first_row: Array, widths: Array, table: Array, solved: SolvedTile) -> Array:
     x, y, (first, width) = solved.a, solved.b, take((first_row, widths), solved.t)
     rows = first + x.members.T[:, None, :, None] * width + y.members.T[:, None, :]
     real = x.written.T[:, None, :, None] & y.written.T[:, None, :] & (first >= 0)

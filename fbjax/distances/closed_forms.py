@@ -18,7 +18,7 @@ from fbjax.kernels.devices import device
 from fbjax.kernels.driver import over_rows
 from fbjax.kernels.sizes import finely, power_of_two, table_rows
 from fbjax.lattices.lattice import Lattice, marginals_of, parent_counts
-from fbjax.lattices.spread import stage_before
+from fbjax.lattices.regression import stage_before
 from fbjax.processes.gaussians.linear import Linear
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.noise import sobol_normals
@@ -37,7 +37,7 @@ from fbjax.traversal.futures import futures_of, live_probs
 from fbjax.traversal.tiles import Work, tiles
 from fbjax.traversal.translates import first_alike, once_for_translates
 from fbjax.trees.layout import branching_stages, parent_widths
-from fbjax.trees.tree import Tree, parent_reach
+from fbjax.trees.tree import Tree, parent_probabilities
 
 
 @algorithm()
@@ -91,7 +91,7 @@ def _summed(dynamics: Linear, tree: Tree, ahead: Array, costs: Array, errors: Ar
     """Add up the nodes' costs, the means' gap, and the innovations where nothing branches."""
     effects = lax.map(lambda t: (dynamics.loading(t) ** 2).sum(), indices(tree.stages))
     branches = np.isin(np.arange(tree.stages), branching_stages(tree.topology))
-    reach = parent_reach(tree)[:, : costs.shape[1]]
+    reach = parent_probabilities(tree)[:, : costs.shape[1]]
     unresolved = (ahead[0] ** 2).sum() + jnp.where(branches, 0, effects).sum()
     costs = unresolved + einsum("tp,tpr->r", reach, costs)
     if len(costs) == 1:

@@ -25,7 +25,7 @@ from fbjax.kernels.driver import run_tiles
 from fbjax.kernels.sizes import finely
 from fbjax.lattices.lattice import Lattice, parent_counts
 from fbjax.transport.solvers import Solver
-from fbjax.trees.groups import Groups
+from fbjax.trees.topology import Groups
 from fbjax.trees.tree import Tree
 
 Model = Lattice | Tree

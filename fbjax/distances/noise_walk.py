@@ -37,8 +37,8 @@ from fbjax.traversal.for_nodes import (
 )
 from fbjax.traversal.futures import followed_shares, futures_of, live_probs
 from fbjax.traversal.tiles import Work, tiles
-from fbjax.trees.groups import Groups
 from fbjax.trees.layout import branching_stages
+from fbjax.trees.topology import Groups
 from fbjax.trees.tree import Tree
 
 _CELL_SAMPLES = 1024

@@ -12,8 +12,7 @@ from jax import Array
 from fbjax.kernels import pytree, static
 from fbjax.kernels.sizes import Shape, finely, shared_shapes
 from fbjax.traversal.tiles import Tile, joined, stage_tiles
-from fbjax.trees.groups import Groups
-from fbjax.trees.topology import Topology
+from fbjax.trees.topology import Groups, Topology
 
 # How often a solver goes over a cost cell, roughly. It decides how much padding is worth having.
 _PASSES = {"exact": 100, "sinkhorn": 10_000, "scipy": 100_000}
@@ -31,7 +30,7 @@ class TileShape(NamedTuple):
 
 @pytree
 class PairTile:
-    """Two rows of the `Schedule`'s tables for this shape."""
+    """Two rows of the `PairSchedule`'s tables for this shape."""
 
     t: Array
     row_a: Array
@@ -39,7 +38,7 @@ class PairTile:
     shape: TileShape = static()
 
 
-class Schedule(NamedTuple):
+class PairSchedule(NamedTuple):
     batches: list[PairTile]  # from the last stage to the first
     tables: dict[TileShape, tuple[Tile, Tile]]
 
@@ -47,7 +46,7 @@ class Schedule(NamedTuple):
 @functools.lru_cache(maxsize=16)
 def schedule_pairs(
     a: Topology, b: Topology, first: int, solver: str, line_at_end: bool, tile_elements: int
-) -> Schedule:
+) -> PairSchedule:
     """Cut the stages from index `first` on into tiles."""
     stages = list(reversed(range(first, a.stages)))
     groups = {t: (Groups(a, t), Groups(b, t)) for t in stages}
@@ -80,7 +79,7 @@ def schedule_pairs(
             pairs.append(np.reshape(grid, (3, -1)))
         stage, row_a, row_b = np.concatenate(pairs, axis=1)
         batches.append(PairTile(stage, row_a, row_b, shape))
-    return Schedule(batches, {shape: (joined(x), joined(y)) for shape, (x, y) in parts.items()})
+    return PairSchedule(batches, {shape: (joined(x), joined(y)) for shape, (x, y) in parts.items()})
 
 
 def _ideal_shape(a: Groups, b: Groups, cells: int) -> tuple[int, int, int, int]:

@@ -37,10 +37,10 @@ from fbjax.traversal.beliefs import parent_beliefs
 from fbjax.traversal.for_nodes import Node, Tables, Visit, above_stages, for_nodes, of_parents
 from fbjax.traversal.futures import live_probs
 from fbjax.traversal.tiles import Work
-from fbjax.traversal.windows import Windows
+from fbjax.traversal.windows import SubtreeWindows
 from fbjax.trees.possible import possible_part
 from fbjax.trees.topology import Topology, child_counts
-from fbjax.trees.tree import Tree, in_precision, parent_reach
+from fbjax.trees.tree import Tree, in_precision, parent_probabilities
 
 _SAMPLES = 4096
 MAX_JOINT_SCENARIOS = 1024
@@ -147,7 +147,7 @@ def _bound(
     first = last if joint else 0  # the stage from which on a window holds only its own
     for stages, width in ((range(first), tree.stages), (range(first, tree.stages), 1)):
         transport, work = _transport(dynamics, topology, key, order, width)
-        reads = [of_parents("beliefs", first_row), Windows(topology, width).rows]
+        reads = [of_parents("beliefs", first_row), SubtreeWindows(topology, width).rows]
         visit = Visit(topology, stages, work, width)
         tables = for_nodes(recomputed(transport), visit, tables, reads, [rows], "Transport")
     name = "joint terms of (14)" if joint else "Lipschitz bound (7)"
@@ -161,7 +161,7 @@ def _weighted_worst(
 ) -> Bound:
     """Sum each stage's largest cost with its weight. `costs` is (T, parents, replicates)."""
     weights = jnp.append(jnp.cumprod(norms[:0:-1] + 1)[::-1], jnp.ones_like(norms[:1]))
-    means = jnp.where(parent_reach(tree)[:, : costs.shape[1]] > 0, costs.mean(2), -1)
+    means = jnp.where(parent_probabilities(tree)[:, : costs.shape[1]] > 0, costs.mean(2), -1)
     replicates = costs[indices(tree.stages), means.argmax(1)]
     distances, sums = root(replicates.mean(1), order), matmul(weights, root(replicates, order))
     stderr = constant(sums - sums[0]).std(ddof=1) / REPLICATES**0.5

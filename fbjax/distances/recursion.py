@@ -24,9 +24,8 @@ from fbjax.kernels.driver import run_tiles
 from fbjax.transport.line import cumulative, line_costs
 from fbjax.transport.solvers import Solver, accuracy, differentiable_plans
 from fbjax.traversal.tiles import Tile
-from fbjax.trees.groups import Groups
 from fbjax.trees.layout import node_mask, parent_nodes
-from fbjax.trees.topology import Topology
+from fbjax.trees.topology import Groups, Topology
 from fbjax.trees.tree import Tree
 
 MAX_NODE_PAIRS = 400_000_000
@@ -44,7 +43,7 @@ class Siblings(NamedTuple):
     child_slots: Array  # (children, parents)
 
 
-class Solved(NamedTuple):
+class SolvedTile(NamedTuple):
     t: Array
     a: Tile
     b: Tile
@@ -68,7 +67,7 @@ def recurse(
     cost: StageCost,
     solver: Solver,
     starts: tuple[int, ...] = (0,),
-    visit: Callable[[Array, Solved], Array] | None = None,
+    visit: Callable[[Array, SolvedTile], Array] | None = None,
     notes: Any = None,
     plans: bool = False,
 ) -> Costs:
@@ -96,7 +95,9 @@ def recurse(
 
     def scatter(costs: Costs, pair: PairTile, results: tuple) -> Costs:
         x, y, values, excess, found = results
-        notes = visit(costs.notes, Solved(pair.t, x.tile, y.tile, values, found)) if visit else None
+        notes = (
+            visit(costs.notes, SolvedTile(pair.t, x.tile, y.tile, values, found)) if visit else None
+        )
         places = ((x.slots, x.tile.real), (y.slots, y.tile.real))
         return Costs._make((*store_costs(*costs[:2], *places, values, excess), notes))
 

@@ -9,7 +9,7 @@ from jax import Array
 from fbjax.basics.numerics import indices
 from fbjax.basics.types import Floats
 from fbjax.kernels import kernel, to_host
-from fbjax.lattices.lattice import Lattice, walked
+from fbjax.lattices.lattice import Lattice, paths_from_uniforms
 from fbjax.lattices.moments import lattice_moments
 from fbjax.processes.dynamics import Dynamics, closed_moments
 from fbjax.processes.moments import Moments, observed_moments
@@ -79,7 +79,9 @@ def profile_of_lattice(lattice: Lattice) -> Profile:
 @kernel("count")
 def _evenly_walked(lattice: Lattice, count: int) -> Array:
     digits = sobol_digits(jnp.uint32(1), indices(count), lattice.stages, count)
-    return walked(lattice, (reverse_bits(digits) >> 8).astype(lattice.values.dtype) / 2**24)
+    return paths_from_uniforms(
+        lattice, (reverse_bits(digits) >> 8).astype(lattice.values.dtype) / 2**24
+    )
 
 
 def compare_profiles(source: Profile, model: Profile) -> Measures:

@@ -20,14 +20,14 @@ from fbjax.distances.between_trees import (
     tree_to_tree,
     warn_of_default_root,
 )
-from fbjax.distances.recursion import Costs, Solved, check_size, recurse
+from fbjax.distances.recursion import Costs, SolvedTile, check_size, recurse
 from fbjax.distances.result import Bound, reported
 from fbjax.distances.stage_costs import StageCost
 from fbjax.kernels import algorithm, kernel
 from fbjax.kernels.meshes import on_any_mesh
 from fbjax.transport.solvers import Solver
 from fbjax.trees.possible import possible_part
-from fbjax.trees.tree import Tree, parent_reach
+from fbjax.trees.tree import Tree, parent_probabilities
 
 
 @on_any_mesh
@@ -113,7 +113,7 @@ def _worst_costs(a: Tree, b: Tree, order: int, starts: tuple[int, ...]) -> tuple
 
     A block's result is its largest nested cost, over the pairs of roots that can occur.
     """
-    keep = partial(_with_worst, parent_reach(a), parent_reach(b))
+    keep = partial(_with_worst, parent_probabilities(a), parent_probabilities(b))
     costs = recurse(
         a, b, StageCost(order), Solver("exact"), starts, keep, np.zeros(a.stages, a.values.dtype)
     )
@@ -121,7 +121,7 @@ def _worst_costs(a: Tree, b: Tree, order: int, starts: tuple[int, ...]) -> tuple
 
 
 @kernel()
-def _with_worst(reach_a: Array, reach_b: Array, worst: Array, solved: Solved) -> Array:
+def _with_worst(reach_a: Array, reach_b: Array, worst: Array, solved: SolvedTile) -> Array:
     t = solved.t
     possible = (reach_a[t, solved.a.parents] > 0)[:, None] & (reach_b[t, solved.b.parents] > 0)
     here = jnp.where(possible, solved.values[..., 0], 0).max()

@@ -9,7 +9,7 @@ from fbjax.basics.checks import real_arrays
 from fbjax.forecasting.forecaster import MOST_COORDINATES, Forecaster, process_of
 from fbjax.forecasting.model import JointModel
 from fbjax.forecasting.seasons import calendar_of
-from fbjax.forecasting.source import names_in, read_series
+from fbjax.forecasting.source import names_or_defaults, read_series
 from fbjax.kernels import to_device
 from fbjax.processes.base import Process
 from fbjax.reading.series import Series
@@ -55,14 +55,14 @@ def forecast_of(
         if season is None and len(values) < 2 * length:
             notes.append(f"The series is shorter than two {name}s, so no season was fitted.")
             warn(f"{notes[-1]} Give more rows, or season=1 if it has none.")
-    forecaster = Forecaster(values, names_in(series), calendar, stages, season, model)
-    process = process_of(forecaster.outlook(values))
-    for message in forecaster.doubts:
+    forecaster = Forecaster(values, names_or_defaults(series), calendar, stages, season, model)
+    process = process_of(forecaster.predict(values))
+    for message in forecaster.warnings:
         warn(message)
     today = to_device(real_arrays(series=values[-1])[0])
     times = timeline and tuple(stamp_names(timeline.following(stages), timeline.step))
     notes = [*_description(series, timeline, forecaster.fit), *notes, *forecaster.comparison]
-    notes += forecaster.doubts
+    notes += forecaster.warnings
     variables = series.variable_names and tuple(series.variable_names)
     return process._replace(
         _today=today, stage_names=times, variable_names=variables, notes=tuple(notes)
@@ -80,7 +80,7 @@ def _description(series: Series, timeline: Timeline | None, fit: JointModel) -> 
         f"Fitted to {len(fit.origins(rows)):,} windows, and conditioned on the last "
         f"{windows.known} rows:",
     ]
-    for name, own in zip(names_in(series), fit.variables, strict=True):
+    for name, own in zip(names_or_defaults(series), fit.variables, strict=True):
         seasons = " within ".join(units.get(x, f"{x:g} rows") for x in own.season.cycles)
         seasons += " in UTC" * own.season.follows_utc
         if own.season.days is not None:

@@ -32,7 +32,7 @@ _IF_LASTING = "If the change will last, name the model 'changes'."
 
 
 class Forecaster:
-    """Forecasts of one series. `doubts` holds the warnings that go with the latest `outlook`."""
+    """Forecasts of one series. `warnings` holds the warnings that go with the latest `predict`."""
 
     def __init__(
         self,
@@ -82,9 +82,9 @@ class Forecaster:
         )
         return models
 
-    def outlook(self, values: Floats) -> PredictiveLaw:
+    def predict(self, values: Floats) -> PredictiveLaw:
         """The law of the stages after these rows, which may be more than those of the fit."""
-        self.doubts: list[str] = list(self._coverage_warnings)
+        self.warnings: list[str] = list(self._coverage_warnings)
         tested = [self._model_after_test(d, values) for d in range(values.shape[1])]
         variables, ignored = map(list, zip(*tested, strict=True))
         unchanged = variables == self._usual_fit.variables
@@ -92,7 +92,7 @@ class Forecaster:
         law = self.fit.predict(values, np.array([len(values)]), ignored)
         for d, name in enumerate(self._names if self._model != "auto" else []):
             if fault := choice.crossed_bound(law, values[:, d], d):
-                self.doubts.append(
+                self.warnings.append(
                     f"The {self._model} forecast of {name} {fault}, unlike its data. Use the "
                     "model 'auto'."
                 )
@@ -111,7 +111,7 @@ class Forecaster:
         rows, verb = (f"{count} rows", "are") if count > 1 else ("row", "is")
         fault = f"The last {rows} of {self._names[d]} {verb} implausible under the {usual.model}"
         if self._model in ("auto", "level") and test.favours_a_jump(own, count):
-            self.doubts.append(
+            self.warnings.append(
                 f"{fault} model of the rows before, so the forecast follows them as a new level. "
                 f"{_IF_PAST} {_IF_PASSING}"
             )
@@ -122,7 +122,7 @@ class Forecaster:
             self._model != "auto" or has_ended(own[:, 0], count)
         )
         remedy = _IF_PASSING if restarts else _IF_LASTING
-        self.doubts.append(f"{fault} model, so the forecast may be far off. {_IF_PAST} {remedy}")
+        self.warnings.append(f"{fault} model, so the forecast may be far off. {_IF_PAST} {remedy}")
         return usual, count * restarts
 
 

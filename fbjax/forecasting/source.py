@@ -86,7 +86,7 @@ def _on_timeline(series: Series, dates: pd.DatetimeIndex, timeline: Timeline) ->
 
 def _checked(series: Series, timeline: Timeline | None) -> Series:
     """Refuse what cannot be forecast, and drop the empty rows at the start."""
-    known, names = np.isfinite(series.values), np.array(names_in(series))
+    known, names = np.isfinite(series.values), np.array(names_or_defaults(series))
     if not known.any(0).all():
         empty = some(names[~known.any(0)])
         raise ValueError(f"{empty} has no values. Pick the other variables with --columns.")
@@ -107,7 +107,7 @@ def _checked(series: Series, timeline: Timeline | None) -> Series:
     return series.rows(np.arange(known.any(1).argmax(), len(known)))
 
 
-def names_in(series: Series) -> list[str]:
+def names_or_defaults(series: Series) -> list[str]:
     """The variables' names, or stand-ins for them, for messages."""
     dim = series.values.shape[1]
     unnamed = ["the series"] if dim == 1 else [f"variable {d + 1}" for d in range(dim)]

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from fbjax.basics.files import PathLike
+from fbjax.handover.json_files import header, load, stored_names, stored_numbers, write_fields
 from fbjax.handover.node_tables import variable_titles
-from fbjax.handover.tree_file import header, load, stored_names, stored_numbers, write_fields
 from fbjax.lattices.lattice import Lattice, checked_lattice, lattice_of_stages, stages_of
 from fbjax.trees.roots import has_default_root, warn_of_unused_start, with_default_root
 

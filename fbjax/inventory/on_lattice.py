@@ -13,7 +13,7 @@ from fbjax.inventory.problem import Problem, Terms, has_capacity, require_proble
 from fbjax.kernels import pytree
 from fbjax.kernels.meshes import on_any_mesh
 from fbjax.lattices.lattice import Lattice, checked_lattice, marginals_of, require_lattice
-from fbjax.lattices.spread import stage_before
+from fbjax.lattices.regression import stage_before
 
 
 @pytree

@@ -14,8 +14,8 @@ from fbjax.kernels.sizes import finely
 from fbjax.traversal.for_nodes import Node, Visit, for_nodes, in_tree, of_parents
 from fbjax.traversal.tiles import Work
 from fbjax.trees.nodes import first_nodes, flat_parents, node_stages
-from fbjax.trees.possible import possible_nodes, with_harmless_values
-from fbjax.trees.tree import Tree, flat_nodes, node_reach
+from fbjax.trees.possible import fill_impossible_nodes, possible_nodes
+from fbjax.trees.tree import Tree, flat_nodes, node_probabilities
 
 
 @node_kernel()
@@ -42,9 +42,9 @@ def solve_by_quantiles(problem: Problem, tree: Tree) -> Plan:
     """
     terms = terms_for(problem, tree.stages, tree.dim, tree.values.dtype)
     possible = jnp.append(True, possible_nodes(tree)[np.nonzero(tree.mask)])[:, None]
-    tree = with_harmless_values(tree)
+    tree = fill_impossible_nodes(tree)
     topology, zero = tree.topology, jnp.zeros((1, tree.dim), tree.values.dtype)
-    demand, reach = flat_nodes(tree)[1], node_reach(tree)[np.nonzero(tree.mask)]
+    demand, reach = flat_nodes(tree)[1], node_probabilities(tree)[np.nonzero(tree.mask)]
     parent, t = flat_parents(topology)[1:], node_stages(topology)[1:] - 1
     deciding = 1 + sum(topology.widths[:-1])  # all nodes but the leaves
     stage = take(terms, t)

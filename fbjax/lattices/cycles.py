@@ -18,7 +18,7 @@ from fbjax.processes.paths import Paths
 _SETTLED = 0.1  # of a deviation
 
 
-def into_the_next_round(paths: Paths) -> Paths:
+def append_next_round(paths: Paths) -> Paths:
     """Append to each path, such as a year, the first stage of the path after it."""
     follows = np.ones(len(paths) - 1, bool)
     if paths.labels and all(label.isdecimal() for label in paths.labels):

@@ -12,7 +12,7 @@ from fbjax.basics.numerics import matmul, ratio, root
 from fbjax.kernels import kernel, take
 from fbjax.kernels.sizes import power_of_two
 from fbjax.lattices.lattice import mask_of, parent_mask
-from fbjax.lattices.spread import factors_of, regression_of, spacing_of, stage_before, whitened
+from fbjax.lattices.regression import factors_of, regression_of, spacing_of, stage_before, whitened
 from fbjax.lattices.tilting import RowTargets, tilted_transitions
 from fbjax.processes.dynamics import Dynamics, closed_moments
 from fbjax.processes.gaussians.covariance import cholesky, whitener

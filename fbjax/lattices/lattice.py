@@ -272,7 +272,7 @@ def marginals_of(lattice: Lattice) -> Array:
     return scan(advance, root, lattice.transitions)[1]
 
 
-def walked(lattice: Lattice, levels: Array) -> Array:
+def paths_from_uniforms(lattice: Lattice, levels: Array) -> Array:
     """Return the paths (n, T, D) that uniform levels (n, T) pick, by inverting each row's law."""
 
     def advance(nodes: Array, stage: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -288,7 +288,7 @@ def walked(lattice: Lattice, levels: Array) -> Array:
 @kernel("count")
 def _sample(lattice: Lattice, key: Array, count: int) -> Array:
     levels = tpu.draw(jax.random.uniform, key, (count, lattice.stages), lattice.values.dtype)
-    return walked(lattice, levels)
+    return paths_from_uniforms(lattice, levels)
 
 
 @jax.jit

@@ -9,7 +9,7 @@ from jax import Array, lax
 from fbjax.basics.numerics import constant, indices, matmul, ratio, total
 from fbjax.kernels import cell_sums, kernel, take, with_tangent_of
 from fbjax.lattices.lattice import mask_of
-from fbjax.lattices.spread import regression_of, spacing_of, stage_before, whitened
+from fbjax.lattices.regression import regression_of, spacing_of, stage_before, whitened
 from fbjax.lattices.tilting import RowTargets
 from fbjax.processes.gaussians.covariance import whitener
 from fbjax.processes.moments import Moments

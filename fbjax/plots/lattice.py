@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from fbjax.lattices.cycles import into_the_next_round
+from fbjax.lattices.cycles import append_next_round
 from fbjax.lattices.lattice import Lattice, checked_lattice
 from fbjax.plots.paths import over_paths
 from fbjax.plots.style import BLUE, ORANGE, label_stages
@@ -57,6 +57,6 @@ def plot_lattice(lattice: Lattice, paths: Observed | None = None) -> Figure:
         title += f"; stage {lattice.stages} is stage {lattice.stages - lattice.cycle}"
         legend.append(Patch(label="repeats", **_CYCLE_STYLE))
     if isinstance(paths, Paths) and paths.values.shape[1] == lattice.cycle == lattice.stages - 1:
-        paths = into_the_next_round(paths)
+        paths = append_next_round(paths)
     observed = None if paths is None else np.asarray(whole_paths_for(lattice, paths)[0])
     return over_paths(lattice.dim, lattice.variable_names, observed, draw, legend, title)

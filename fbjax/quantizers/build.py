@@ -14,13 +14,13 @@ from fbjax.trees.layout import node_mask
 from fbjax.trees.tree import Tree
 
 
-def follows_a_rule(method: Method) -> bool:
+def uses_node_rule(method: Method) -> bool:
     return isinstance(getattr(method, "start", method), NodeRule)
 
 
 def tree_of_process(dynamics: Dynamics, task: Task, method: Method) -> Tree:
     # A compiled program would freeze what a user's rule reads.
-    build = _tree if follows_a_rule(method) else _as_algorithm
+    build = _tree if uses_node_rule(method) else _as_algorithm
     return build(dynamics, task, method)
 
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.paths import Paths
-from fbjax.quantizers.observed.splitting import Partition
+from fbjax.quantizers.observed.splitting import PathPartition
 from fbjax.trees.topology import Topology
 from fbjax.trees.tree import Tree
 
@@ -35,4 +35,4 @@ class Method(Protocol):
 
     def _from_process(self, dynamics: Dynamics, task: Task) -> Tree: ...
 
-    def _from_paths(self, paths: Paths, task: Task) -> Partition: ...
+    def _from_paths(self, paths: Paths, task: Task) -> PathPartition: ...

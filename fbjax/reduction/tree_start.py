@@ -9,7 +9,7 @@ from fbjax.trees.topology import Groups, Topology
 from fbjax.trees.tree import Tree, absolute_probs, tree_of_stages
 
 
-def clustered(large: Tree, topology: Topology, order: int, rng: np.random.Generator) -> Tree:
+def initial_tree(large: Tree, topology: Topology, order: int, rng: np.random.Generator) -> Tree:
     """Children are told apart by their mean futures. Too few distinct ones leave a node fewer."""
     futures, reach, cost = _mean_futures(large), absolute_probs(large), Cost("stages", order)
     nodes: list[tuple[Rows, int]] = [(np.zeros(1, np.intp), 0)]  # with their place in `topology`

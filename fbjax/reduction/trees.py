@@ -13,15 +13,14 @@ from jax import Array
 from scipy import sparse
 
 from fbjax.basics.types import Floats
-from fbjax.distances.recursion import Solved, recurse
+from fbjax.distances.recursion import SolvedTile, recurse
 from fbjax.distances.stage_costs import StageCost
 from fbjax.kernels.driver import report
 from fbjax.quantizers.lloyd.on_host import cell_means, cell_medians
-from fbjax.reduction.tree_start import clustered
+from fbjax.reduction.tree_start import initial_tree
 from fbjax.transport.solvers import Solver
-from fbjax.trees.groups import Groups
 from fbjax.trees.layout import parent_nodes
-from fbjax.trees.topology import Topology
+from fbjax.trees.topology import Groups, Topology
 from fbjax.trees.tree import Tree, with_arrays
 
 MAX_NODE_PAIRS = 100_000_000
@@ -51,7 +50,7 @@ def reduced_tree(large: Tree, topology: Topology, order: int, rng: np.random.Gen
         )
     best, starts = None, min(_MOST_STARTS, max(1, _START_PAIRS // pairs))
     for start in range(starts):
-        first = clustered(large, topology, order, rng)
+        first = initial_tree(large, topology, order, rng)
         for done, fit in enumerate(improvements(large, first, order)):
             report(f"Reducing, start {start + 1} of {starts}", done, _MOST_ROUNDS + 1)
             best = (fit.cost, fit.tree) if best is None or fit.cost < best[0] else best
@@ -94,7 +93,7 @@ def _coupled(large: Tree, small: Tree, order: int) -> CoupledTree:
     joint: list[Floats] = [np.ones(shape) for shape in shapes]
     cost_to_go: list[Floats] = [np.zeros(shape) for shape in shapes]
 
-    def keep(notes: Array, solved: Solved) -> Array:
+    def keep(notes: Array, solved: SolvedTile) -> Array:
         x, y, t = solved.a, solved.b, int(solved.t)
         cost_to_go[t][x.parents[:, None], y.parents] = solved.values[..., 0]
         assert solved.plans is not None

@@ -44,7 +44,7 @@ def bandwidths(margin: Array, best: Array, cells: int) -> Array:
     return BANDWIDTH * ((sums[:, 0] + 32 * common) / (sums[:, 1] + 32))[best]
 
 
-class Cells(NamedTuple):
+class Assignment(NamedTuple):
     """Each sample's cell and, for derivatives, its runner-up and the flow between the two."""
 
     best: Array
@@ -54,7 +54,7 @@ class Cells(NamedTuple):
     flow: Array | None = None
 
     @classmethod
-    def from_margins(cls, best: Array, second: Array, margin: Array, cells: int) -> "Cells":
+    def from_margins(cls, best: Array, second: Array, margin: Array, cells: int) -> "Assignment":
         # Both sides of a boundary estimate its flow, so each counts half.
         flow = crossing_rate(margin, bandwidths(lax.stop_gradient(margin), best, cells)) / 2
         return cls(best, cells, margin.dtype, second, flow)
@@ -73,16 +73,18 @@ class Cells(NamedTuple):
         return self.sum(lambda _: jnp.ones(len(self.best), self.dtype))
 
 
-def fixed_cells(points: Array, samples: Array, order: int, live: Array) -> Cells:
+def fixed_cells(points: Array, samples: Array, order: int, live: Array) -> Assignment:
     """Cells without their boundary flow, for loops that are never differentiated."""
-    return Cells(nearest(points, samples, order, live, unrolled=True), len(points), samples.dtype)
+    return Assignment(
+        nearest(points, samples, order, live, unrolled=True), len(points), samples.dtype
+    )
 
 
-def moving_cells(points: Array, samples: Array, order: int, live: Array) -> Cells:
+def moving_cells(points: Array, samples: Array, order: int, live: Array) -> Assignment:
     best = nearest(points, samples, order, live, unrolled=True)
     second = nearest(points, samples, order, live, but=best)
     margin = path_cost(points[second] - samples, order) - path_cost(points[best] - samples, order)
-    return Cells.from_margins(best, second, margin, len(points))
+    return Assignment.from_margins(best, second, margin, len(points))
 
 
 def counted_probs(sizes: Array, prior: Array) -> Array:

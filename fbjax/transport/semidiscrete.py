@@ -10,7 +10,7 @@ from fbjax.kernels import repeat_while
 from fbjax.kernels.batching import kept
 from fbjax.kernels.derivatives import implicit_solution
 from fbjax.kernels.nearest import smallest
-from fbjax.transport.cells import Cells
+from fbjax.transport.cells import Assignment
 
 # This is a share of the mean margin between the best and the second-best point.
 _FINAL_TEMPERATURE = 0.015
@@ -96,7 +96,7 @@ def differentiable_partition(costs: Array, probs: Array, solved: tuple[Array, Ar
 
 
 def _mass_excess(potentials: Array, costs: Array, probs: Array) -> Array:
-    cells = Cells.from_margins(*two_best(reduced_costs(costs, potentials, probs)), len(probs))
+    cells = Assignment.from_margins(*two_best(reduced_costs(costs, potentials, probs)), len(probs))
     return ratio(cells.sizes() / costs.shape[1] - probs, lax.stop_gradient(probs))
 
 

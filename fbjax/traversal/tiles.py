@@ -12,8 +12,7 @@ import numpy as np
 from fbjax.kernels import pytree, static, tracing
 from fbjax.kernels.devices import device
 from fbjax.kernels.sizes import Rounding, coarsely, shared_shapes, tile_width
-from fbjax.trees.groups import Groups
-from fbjax.trees.topology import Topology
+from fbjax.trees.topology import Groups, Topology
 
 
 @pytree

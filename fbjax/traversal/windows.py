@@ -14,7 +14,7 @@ from fbjax.trees.layout import node_mask, parent_table, parent_widths
 from fbjax.trees.topology import Topology
 
 
-class Windows(NamedTuple):
+class SubtreeWindows(NamedTuple):
     """Windows of 1 or 2 stages, or of all. The last stage stands in for those beyond it."""
 
     topology: Topology
@@ -58,7 +58,9 @@ class Windows(NamedTuple):
 
 
 @in_place("windows")
-def _copy_to_all(arrays: tuple, t: Array, first: tuple, windows: Windows) -> tuple[Array, Array]:
+def _copy_to_all(
+    arrays: tuple, t: Array, first: tuple, windows: SubtreeWindows
+) -> tuple[Array, Array]:
     topology, offsets = windows.topology, indices(windows.width)
     stages, slots = jnp.minimum(t + offsets, topology.stages - 1), jnp.arange(topology.scenarios)
     nodes = (take(np.array(topology.widths), stages) // take(parent_widths(topology), t))[:, None]

@@ -21,11 +21,11 @@ def padding_for(process: Process, topology: Topology) -> int:
     return extra if extra * topology.scenarios <= _MOST_NODES else 0
 
 
-def lengthened(topology: Topology, padding: int) -> Topology:
+def pad_stages(topology: Topology, padding: int) -> Topology:
     return Topology([*child_counts(topology), *np.ones(padding, int)]) if padding else topology
 
 
-def shortened(tree: Tree, padding: int) -> Tree:
+def drop_padded_stages(tree: Tree, padding: int) -> Tree:
     if not padding:
         return tree
     values, probs = (part_of(x, slice(-padding)) for x in (tree.values, tree.probs))

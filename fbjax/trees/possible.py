@@ -12,17 +12,17 @@ from fbjax.basics.numerics import constant
 from fbjax.kernels import kernel, to_device, to_host
 from fbjax.trees.layout import node_mask
 from fbjax.trees.topology import Groups, Topology
-from fbjax.trees.tree import Tree, absolute_probs, node_reach, tree_of_stages, with_arrays
+from fbjax.trees.tree import Tree, absolute_probs, node_probabilities, tree_of_stages, with_arrays
 
 
 @kernel()
 def possible_nodes(tree: Tree) -> Array:
     """Mark the nodes (T, N) that have no probability of 0 on the way to them."""
-    return node_reach(with_arrays(tree, probs=(tree.probs != 0).astype(np.int32))) > 0
+    return node_probabilities(with_arrays(tree, probs=(tree.probs != 0).astype(np.int32))) > 0
 
 
 @kernel()
-def with_harmless_values(tree: Tree) -> Tree:
+def fill_impossible_nodes(tree: Tree) -> Tree:
     """Each impossible node takes the value of a possible one, so that it sets no scale."""
     possible = possible_nodes(tree)
     stand_ins = constant(tree.values)[np.arange(tree.stages), possible.argmax(1)]
@@ -33,7 +33,7 @@ def with_harmless_values(tree: Tree) -> Tree:
 def possible_part(tree: Tree) -> Tree:
     """Drop the impossible nodes, or give them harmless values if the tree's shape must stay."""
     if not is_concrete(tree):
-        return with_harmless_values(tree)
+        return fill_impossible_nodes(tree)
     possible, branching = absolute_probs(with_arrays(tree, probs=np.asarray(tree.probs) != 0)), []
     if possible[-1].all():
         return tree

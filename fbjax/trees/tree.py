@@ -173,7 +173,7 @@ def along_scenarios(by_node: Result, topology: Topology) -> Result:
 
 
 @kernel("first")
-def node_reach(tree: Tree, first: int = 0) -> Array:
+def node_probabilities(tree: Tree, first: int = 0) -> Array:
     """Return absolute probabilities (T, N), or from index `first` those given the stage before."""
 
     def descend(above: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -185,9 +185,9 @@ def node_reach(tree: Tree, first: int = 0) -> Array:
     return scan(descend, certain, (probs[first:], parent_nodes(tree.topology)[first:]))[1]
 
 
-def parent_reach(tree: Tree) -> Array:
+def parent_probabilities(tree: Tree) -> Array:
     """Return for each index t the absolute probabilities of the stage before, (T, N)."""
-    reach = node_reach(tree)
+    reach = node_probabilities(tree)
     return jnp.vstack([jnp.eye(1, reach.shape[1], dtype=reach.dtype), reach[:-1]])
 
 
@@ -209,7 +209,7 @@ def leftmost_path(tree: Tree) -> Tree:
 def _clairvoyant(tree: Tree, t: int) -> Tree:
     last = tree.stages - 1
     values = jnp.concatenate([tree.values[:t], along_scenarios(tree.values, tree.topology)[t:]])
-    revealed = node_reach(tree, t)[-1:]
+    revealed = node_probabilities(tree, t)[-1:]
     probs = jnp.concatenate([tree.probs[:t], revealed, jnp.ones_like(tree.probs[t + 1 :])])
     branching = [*child_counts(tree.topology)[:t], Groups(tree.topology, t, last).sizes]
     topology = Topology(branching + [1] * (last - t))
@@ -289,7 +289,7 @@ def map_values(tree: Tree, function: str) -> Tree:
 
 
 @kernel()
-def held_within(tree: Any, lowest: Array, highest: Array) -> Any:
+def clip_values(tree: Any, lowest: Array, highest: Array) -> Any:
     """Undo what rounding or a step took beyond the limits (T, D), in a tree or a lattice."""
     values, mask = tree.values, tree.mask[..., None]
     lowest, highest = (limit[:, None].astype(values.dtype) for limit in (lowest, highest))

@@ -39,7 +39,7 @@ def _twin_sets(parent: NDArray[np.int64], values: np.ndarray) -> tuple[np.ndarra
     return first, group.ravel()
 
 
-def tells_the_future(tree: Tree) -> bool:
+def twins_differ_later(tree: Tree) -> bool:
     """Test whether some twins have different subtrees, by a checksum of each subtree."""
     values, probs = np.asarray(tree.values, float), np.asarray(tree.probs, float)
     mixture = np.random.default_rng(0).normal(size=tree.dim)
@@ -73,7 +73,7 @@ def with_twins_merged(tree: Tree) -> Tree:
     return dataclasses.replace(tree, values=new.values, probs=new.probs, topology=new.topology)
 
 
-def waiting(topology: Topology, constant: NDArray[np.bool_]) -> Topology:
+def postpone_branching(topology: Topology, constant: NDArray[np.bool_]) -> Topology:
     """Postpone the branching of each `constant` stage to the next one that varies, if any."""
     branching: list[int | NDArray[np.int64]] = []
     first = 0

@@ -215,7 +215,7 @@ def test_a_backtests_forecasts_may_start_from_zeros():
     with np.errstate(all="raise", under="ignore"):
         calendar = calendar_of(None, None, len(values), 3)
         forecaster = Forecaster(values[:-1], ["sales"], calendar, 3, None, "auto")
-        assert not forecaster.outlook(values[:-1]).quantiles(np.ones(1)).any()
+        assert not forecaster.predict(values[:-1]).quantiles(np.ones(1)).any()
 
 
 def test_dekads_and_steps_of_36_hours():

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fbjax as fb
-from fbjax.trees.twins import tells_the_future, with_twins_merged
+from fbjax.trees.twins import twins_differ_later, with_twins_merged
 from tests.support import UNEVEN_B, foresight, on_host, random_tree
 
 
@@ -49,7 +49,7 @@ def test_merging_keeps_the_law_of_the_scenarios(seed):
 
     tree = on_host(random_tree(seed, UNEVEN_B, 1 + seed % 2, awkward=True))
     merged = with_twins_merged(tree)
-    assert foresight(merged) == 0 and not tells_the_future(merged)
-    assert tells_the_future(tree) or foresight(tree) == 0
+    assert foresight(merged) == 0 and not twins_differ_later(merged)
+    assert twins_differ_later(tree) or foresight(tree) == 0
     for ours, theirs in zip(law(merged), law(tree), strict=True):
         assert_allclose(ours, theirs, atol=1e-12)

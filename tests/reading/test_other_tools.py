@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import fbjax as fb
-from fbjax.cli.options import Columns
+from fbjax.cli.options import ColumnOptions
 from fbjax.cli.quantile_inputs import QuantileInput
 from fbjax.forecasting.source import read_series
 
@@ -123,7 +123,7 @@ def quantiles_in(text, tmp_path, *flags):
     named = dict(zip((flag[2:] for flag in flags[::2]), flags[1::2], strict=True))
     interval = named.pop("interval", None)
     process = QuantileInput(0.8, None, interval and float(interval)).process(
-        [file], Columns(**named)
+        [file], ColumnOptions(**named)
     )
     return np.quantile(process.quantiles[:, 0], [0.1, 0.5, 0.9], axis=1).T, process.stage_names
 

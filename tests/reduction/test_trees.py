@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fbjax as fb
-from fbjax.reduction.tree_start import clustered
+from fbjax.reduction.tree_start import initial_tree
 from fbjax.reduction.trees import improvements
 from tests.support import on_host, random_tree
 
@@ -17,7 +17,7 @@ SMALL = fb.Topology([2, [2, 1], 2])
 @pytest.mark.slow(but="2")
 def test_every_step_lowers_the_exact_distance(order):
     large = on_host(random_tree(0, LARGE, 2))
-    start = clustered(large, SMALL, order, np.random.default_rng(0))
+    start = initial_tree(large, SMALL, order, np.random.default_rng(0))
     fits = list(improvements(large, start, order))
     assert len(fits) > 1 and all(a.cost > b.cost for a, b in itertools.pairwise(fits))
     assert not np.allclose(fits[-1].tree.probs, start.probs)

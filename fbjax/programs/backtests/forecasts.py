@@ -10,7 +10,7 @@ from fbjax.basics.arguments import check_kind
 from fbjax.basics.types import Floats
 from fbjax.forecasting.forecaster import Forecaster, process_of
 from fbjax.forecasting.seasons import Calendar, calendar_of
-from fbjax.forecasting.source import names_in
+from fbjax.forecasting.source import names_or_defaults
 from fbjax.processes.base import Process
 from fbjax.reading.series import Series
 from fbjax.reading.times.timeline import HOUR, Timeline
@@ -51,12 +51,12 @@ class OwnForecasts:
             cycles, *times = self._calendar
             kept = (None if x is None else np.delete(np.asarray(x), ahead) for x in times)
             calendar = Calendar._make([cycles, *kept])
-            names = names_in(self._series)
+            names = names_or_defaults(self._series)
             self._forecaster: Forecaster = Forecaster(past, names, calendar, *self._settings)
             self._fitted_rows, self._skips_ahead = len(past), len(ahead)
-        outlook = self._forecaster.outlook(past)
-        if self._forecaster.doubts:
-            self.warnings[row] = self._forecaster.doubts[-1]
+        outlook = self._forecaster.predict(past)
+        if self._forecaster.warnings:
+            self.warnings[row] = self._forecaster.warnings[-1]
         # One kind of process, whatever the models, compiles once.
         return process_of(outlook, always_a_copula=True)
 
@@ -70,7 +70,7 @@ def users_forecast(
         process = function(past.reshape(-1, *np.shape(source)[1:]))
     else:
         dates = None if series.dates is None else series.dates[: row + 1].copy(deep=True)
-        process = function(pd.DataFrame(past, dates, names_in(series)))
+        process = function(pd.DataFrame(past, dates, names_or_defaults(series)))
     check_kind("The result of `model`", process, Process, "a process, such as fb.Gaussian")
     if process.stages < stages or process.dim != past.shape[1]:
         raise ValueError(

@@ -11,7 +11,7 @@ from jax import Array
 
 from fbjax.basics.arguments import check_count, warn
 from fbjax.basics.types import Floats
-from fbjax.forecasting.source import names_in, read_series
+from fbjax.forecasting.source import names_or_defaults, read_series
 from fbjax.linear.extensive import single_path
 from fbjax.programs.backtests import plans
 from fbjax.programs.backtests.forecasts import OwnForecasts, skipped_by_the_clocks, users_forecast
@@ -141,7 +141,9 @@ def _realised(
     series: Series, rows: np.ndarray, run: list[Outcomes], size: int, horizon: int
 ) -> Realised:
     times = {"row": rows} if series.dates is None else {"time": series.dates[rows]}
-    names = series.variable_names or (names_in(series) if series.values.shape[1] > 1 else ["value"])
+    names = series.variable_names or (
+        names_or_defaults(series) if series.values.shape[1] > 1 else ["value"]
+    )
     values = pd.DataFrame(series.values[rows], columns=names)
     described = pd.concat([pd.DataFrame(times), values], axis=1)
     table = table_of_runs(described, run, list(np.arange(len(rows))[:, None]))

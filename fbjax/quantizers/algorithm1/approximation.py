@@ -15,7 +15,7 @@ from fbjax.quantizers.algorithm1.backward import Descent, refine_subtree
 from fbjax.quantizers.algorithm1.subtree import Subtree
 from fbjax.quantizers.forward import Phase, children, equal_probs, grow
 from fbjax.quantizers.method import Task
-from fbjax.quantizers.observed.splitting import Partition
+from fbjax.quantizers.observed.splitting import PathPartition
 from fbjax.transport.cells import counted_probs
 from fbjax.traversal.beliefs import children_beliefs
 from fbjax.traversal.for_nodes import Node, Tables
@@ -37,7 +37,7 @@ class StochasticApproximation:
         work = Work(8 * self.samples * dynamics.dim, rounding=int)
         return grow([Phase(0, branch, work)], dynamics, task.topology, dynamics.first_belief())[0]
 
-    def _from_paths(self, paths: Paths, task: Task) -> Partition:
+    def _from_paths(self, paths: Paths, task: Task) -> PathPartition:
         raise ValueError("This baseline draws fresh samples, so it needs a process.")
 
 

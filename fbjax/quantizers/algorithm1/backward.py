@@ -26,7 +26,7 @@ from fbjax.quantizers.algorithm1.steps import Step
 from fbjax.quantizers.algorithm1.subtree import Subtree, node_sums
 from fbjax.traversal.for_nodes import Node, Tables, Visit, for_nodes, of_parents
 from fbjax.traversal.tiles import Work
-from fbjax.traversal.windows import Windows
+from fbjax.traversal.windows import SubtreeWindows
 from fbjax.trees.topology import Groups, Topology
 from fbjax.trees.tree import Tree
 
@@ -92,7 +92,7 @@ def backward_pass(
         sampler, beliefs, inside = _window_from(origins.sampler, beliefs, t, width, tree.stages)
         return step(nodes, beliefs, *windows, pred, t=t, sampler=sampler, inside=inside)
 
-    windows, size = Windows(topology, width), width * tree.dim
+    windows, size = SubtreeWindows(topology, width), width * tree.dim
     work = Work(48 * size, passes=800, rounding=finely, parent_elements=2048 * size)
     values, probs = for_nodes(
         refine,

@@ -11,7 +11,7 @@ from jax import Array
 from fbjax.kernels import scan, with_tangent_of
 from fbjax.kernels.devices import device
 from fbjax.quantizers.algorithm1.subtree import Subtree
-from fbjax.transport.cells import Cells, fixed_cells, moving_cells
+from fbjax.transport.cells import Assignment, fixed_cells, moving_cells
 
 # (index of the first sample, count) -> samples (count, W, D)
 Draw = Callable[[Array | int, int], Array]
@@ -24,7 +24,7 @@ class Batch(NamedTuple):
     """A batch holds samples in their cells, and follows `seen` earlier samples."""
 
     samples: Array
-    cells: Cells
+    cells: Assignment
     seen: Array
     pool: "Batch | None" = None  # a larger batch, whose sums give the derivative
 
@@ -56,7 +56,7 @@ def moving_batch(z: Array, draw: Draw, seen: Array, size: int, order: int, live:
     pool = Batch(samples, moving_cells(z, samples, order, live), seen)
     if size >= POOLED_SAMPLES:
         return pool
-    return Batch(samples[:size], Cells(pool.cells.best[:size], len(z), z.dtype), seen, pool)
+    return Batch(samples[:size], Assignment(pool.cells.best[:size], len(z), z.dtype), seen, pool)
 
 
 def count_cells(
@@ -66,7 +66,7 @@ def count_cells(
     size = min(samples, device().counted_at_once)
     batches = -(-samples // size)
 
-    def counted(cells: Callable[..., Cells], first: int, last: int) -> Array:
+    def counted(cells: Callable[..., Assignment], first: int, last: int) -> Array:
         def sizes(start: Array) -> Array:
             return cells(subtree.scenarios, draw(start, size), order, subtree.live).sizes()
 

@@ -19,8 +19,7 @@ from fbjax.processes.gaussians.linear import Linear
 from fbjax.quantizers.lloyd.innovations import innovation_metric, quantize_innovations
 from fbjax.quantizers.lloyd.iteration import LloydSettings
 from fbjax.quantizers.lloyd.lloyd_max import lloyd_max
-from fbjax.trees.groups import Groups
-from fbjax.trees.topology import Topology
+from fbjax.trees.topology import Groups, Topology
 
 Bought = TypeVar("Bought")
 

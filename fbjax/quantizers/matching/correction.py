@@ -19,8 +19,8 @@ from fbjax.quantizers.matching.equations import (
     FARTHEST_NOISE,
     LONGEST_STEP,
     MomentEquations,
+    MomentErrors,
     Nodes,
-    Residuals,
 )
 from fbjax.quantizers.matching.goals import CORRELATION, MEAN, TAIL, VARIANCE, Goal
 from fbjax.quantizers.matching.recolouring import recoloured
@@ -118,7 +118,7 @@ def _tolerances(of_correlations: Array | float, dtype: DTypeLike) -> Array:
 def _step(
     equations: MomentEquations,
     nodes: Nodes,
-    residuals: Residuals,
+    residuals: MomentErrors,
     slopes: Array,
     rows: Array,
     tilt: float,

@@ -26,7 +26,7 @@ class Nodes(NamedTuple):
     probs: Array  # (n,), given the parent
 
 
-class Residuals(NamedTuple):
+class MomentErrors(NamedTuple):
     columns: Array  # (n, C): each node's standardised values, its earlier ones, and 1
     family_means: Array  # (P, K): of each product, over a parent's children
     errors: Array  # (G, K): in deviations, shares of variance and correlations
@@ -43,7 +43,7 @@ class MomentEquations(NamedTuple):
     earlier: Array  # (n, lags·D): the standardised values before this stage, newest first
     widest_difference: Array | float = WIDEST_DIFFERENCE
 
-    def residuals(self, values: Array, probs: Array) -> Residuals:
+    def residuals(self, values: Array, probs: Array) -> MomentErrors:
         now = (values - self.of_nodes(self.goal.mean)) * self.of_nodes(self.goal.unit)
         columns = jnp.concatenate([now, self.earlier, jnp.ones_like(now[:, :1])], axis=1)
         pairs = self.goal.products
@@ -51,9 +51,9 @@ class MomentEquations(NamedTuple):
         family_means = segment_sum(terms, self.parent, self.parents)
         means = family_means if self.reach is None else matmul(self.reach[None], family_means)
         errors = jnp.where(self.goal.defined, means - self.goal.targets, 0)
-        return Residuals(columns, family_means, errors)
+        return MomentErrors(columns, family_means, errors)
 
-    def linearised(self, nodes: Nodes, iteration: Array) -> tuple[Residuals, Array]:
+    def linearised(self, nodes: Nodes, iteration: Array) -> tuple[MomentErrors, Array]:
         """The residuals, and the slopes (n, k, D) of the standardised values in the noise.
 
         The first differences are wide enough to see a jump. Later ones ignore jumps.
@@ -71,7 +71,7 @@ class MomentEquations(NamedTuple):
         slopes *= self.of_nodes(self.goal.unit)[:, None]
         return self.residuals(values[:, 0], nodes.probs), slopes
 
-    def jacobian(self, residuals: Residuals, slopes: Array) -> tuple[Array, Array]:
+    def jacobian(self, residuals: MomentErrors, slopes: Array) -> tuple[Array, Array]:
         """The derivatives of each node's products in its noise (n, k, K) and log odds (n, 1, K)."""
         pairs, columns, dim = self.goal.products, residuals.columns, slopes.shape[2]
         left, right = columns[:, None, pairs.left], columns[:, None, pairs.right]

@@ -23,11 +23,13 @@ from fbjax.quantizers.matching.stages import (
     remembered,
     stages_of,
 )
-from fbjax.quantizers.observed.splitting import Partition
+from fbjax.quantizers.observed.splitting import PathPartition
 from fbjax.trees.tree import with_arrays
 
 
-def matched_partition(paths: Paths, partition: Partition, rng: np.random.Generator) -> Partition:
+def matched_partition(
+    paths: Paths, partition: PathPartition, rng: np.random.Generator
+) -> PathPartition:
     """Move the nodes' values as little as will do. They keep their paths and probabilities."""
     tree, observed = partition.tree, paths.values.astype(float)
     topology, dim = tree.topology, tree.dim

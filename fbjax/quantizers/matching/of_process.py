@@ -21,7 +21,7 @@ from fbjax.quantizers.matching.own_units import Draft, OwnUnits
 from fbjax.quantizers.matching.stages import Stage, checked_lags, over_stages, remembered, stages_of
 from fbjax.quantizers.matching.white_noise import Cells, balanced, noise_cells
 from fbjax.quantizers.method import Task
-from fbjax.trees.horizons import shortened
+from fbjax.trees.horizons import drop_padded_stages
 from fbjax.trees.tree import Tree
 
 
@@ -63,7 +63,7 @@ def matched_tree(dynamics: Dynamics, task: Task) -> Tree:
     root = _Parents._make((dynamics.start(), np.ones((), dynamics.dtype), *past))
     tree, misses = over_stages(grow, root, cells, cell_rows, stages[:real], topology, root.totals)
     if is_concrete(tree):
-        seen = to_host(shortened(tree, task.padding))
+        seen = to_host(drop_padded_stages(tree, task.padding))
         source, misses = to_host((source, misses))
         lagged = source.lagged[:real, : checked_lags(seen.topology) + 1]
         warn_of_misses(seen, Moments(source.mean[:real], lagged), stages, misses[:real])

@@ -15,7 +15,7 @@ from fbjax.quantizers.algorithm1.steps import STEP_RULES, Step, holds_tracers, i
 from fbjax.quantizers.method import Method, Task
 from fbjax.quantizers.methods.stagewise import Stagewise
 from fbjax.quantizers.observed.resampling import recounted, resampler
-from fbjax.quantizers.observed.splitting import Partition
+from fbjax.quantizers.observed.splitting import PathPartition
 from fbjax.traversal.beliefs import parent_beliefs
 from fbjax.traversal.for_nodes import stacked
 from fbjax.trees.layout import is_regular, parent_widths
@@ -75,7 +75,7 @@ class ForwardBackward:
         origins = Origins(dynamics, *parent_beliefs(dynamics, known, tuple(stages)))
         return backward_pass(tree, origins, stages, _backward_seed(task), descent, translates)
 
-    def _from_paths(self, paths: Paths, task: Task) -> Partition:
+    def _from_paths(self, paths: Paths, task: Task) -> PathPartition:
         descent, forward = self._descent(task), self.start._from_paths(paths, task)
         topology = forward.tree.topology
         first_row, _ = stacked(parent_widths(topology), range(topology.stages))

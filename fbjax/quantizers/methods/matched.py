@@ -9,7 +9,7 @@ from fbjax.quantizers.matching.of_paths import matched_partition
 from fbjax.quantizers.matching.of_process import matched_tree
 from fbjax.quantizers.method import Task
 from fbjax.quantizers.methods.nested import Nested
-from fbjax.quantizers.observed.splitting import Partition
+from fbjax.quantizers.observed.splitting import PathPartition
 from fbjax.trees.tree import Tree
 
 
@@ -31,6 +31,6 @@ class Matched:
     def _from_process(self, dynamics: Dynamics, task: Task) -> Tree:
         return matched_tree(dynamics, task)
 
-    def _from_paths(self, paths: Paths, task: Task) -> Partition:
+    def _from_paths(self, paths: Paths, task: Task) -> PathPartition:
         partition = Nested(restarts=1)._from_paths(paths, task)
         return matched_partition(paths, partition, seeds.generator(task.key))

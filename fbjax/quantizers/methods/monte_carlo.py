@@ -28,7 +28,7 @@ from fbjax.quantizers.forward import (
     tree_from_noise,
 )
 from fbjax.quantizers.method import Task
-from fbjax.quantizers.observed.splitting import Partition, split_paths, systematic_sample
+from fbjax.quantizers.observed.splitting import PathPartition, split_paths, systematic_sample
 from fbjax.traversal.for_nodes import Node, Tables
 from fbjax.trees.layout import parent_widths
 from fbjax.trees.topology import child_counts
@@ -49,7 +49,7 @@ class MonteCarlo:
         rows = [first + size * np.arange(parents) for first, size, parents in firsts]
         return tree_from_noise(dynamics, topology, noise, None, rows)
 
-    def _from_paths(self, paths: Paths, task: Task) -> Partition:
+    def _from_paths(self, paths: Paths, task: Task) -> PathPartition:
         rng = seeds.generator(task.key)
 
         def draw(cloud: Floats, weights: Floats, count: int) -> Floats:
@@ -72,7 +72,7 @@ class QuasiMonteCarlo:
         phase = Phase(0, branch, stepping_work(dynamics))
         return grow([phase], dynamics, task.topology, dynamics.start())[0]
 
-    def _from_paths(self, paths: Paths, task: Task) -> Partition:
+    def _from_paths(self, paths: Paths, task: Task) -> PathPartition:
         rng = seeds.generator(task.key)
 
         def draw(cloud: Floats, weights: Floats, count: int) -> Floats:

@@ -21,7 +21,7 @@ from fbjax.quantizers.lloyd.innovations import gaussian_tree
 from fbjax.quantizers.lloyd.iteration import LloydSettings
 from fbjax.quantizers.lloyd.recentring import recentred
 from fbjax.quantizers.method import Task
-from fbjax.quantizers.observed.splitting import Partition, lloyd_chooser, split_paths
+from fbjax.quantizers.observed.splitting import PathPartition, lloyd_chooser, split_paths
 from fbjax.traversal.futures import followed_shares
 from fbjax.trees.tree import Tree
 
@@ -53,7 +53,7 @@ class Nested(LloydSettings):
         paths = self.paths or power_of_two(min(max(2**15, 256 * topology.scenarios), most))
         return recentred(dynamics, tree, cells, walk_seed, order, paths)
 
-    def _from_paths(self, paths: Paths, task: Task) -> Partition:
+    def _from_paths(self, paths: Paths, task: Task) -> PathPartition:
         choose = lloyd_chooser(seeds.seed_of(task.key), task.order, self)
         features = _with_forecast(paths) if len(paths) > 1 else None
         return split_paths(paths, task.topology, task.order, choose, features)

@@ -27,7 +27,7 @@ from fbjax.processes.sampling.noise import sobol_normals
 from fbjax.processes.sampling.sobol import MAX_POINTS
 from fbjax.quantizers.forward import Phase, children, grow
 from fbjax.quantizers.method import Task
-from fbjax.quantizers.observed.splitting import Child, Partition, split_nodes
+from fbjax.quantizers.observed.splitting import Child, PathPartition, split_nodes
 from fbjax.traversal.beliefs import children_beliefs
 from fbjax.traversal.for_nodes import Node, Tables
 from fbjax.traversal.tiles import Work
@@ -99,7 +99,7 @@ class NodeRule:
                 _check_probabilities(np.split(probs, ends)[:-1], t)
         return _normalised(tree)
 
-    def _from_paths(self, paths: Paths, task: Task) -> Partition:
+    def _from_paths(self, paths: Paths, task: Task) -> PathPartition:
         dtype, nodes = jax.dtypes.canonicalize_dtype(paths.values.dtype), itertools.count()
 
         def split(t: int, rows: Rows, count: int) -> list[Child]:

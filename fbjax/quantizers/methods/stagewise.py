@@ -9,7 +9,7 @@ from fbjax.quantizers.lloyd.clustering import clustered_tree, next_value
 from fbjax.quantizers.lloyd.innovations import gaussian_tree
 from fbjax.quantizers.lloyd.iteration import LloydSettings
 from fbjax.quantizers.method import Task
-from fbjax.quantizers.observed.splitting import Partition, lloyd_chooser, split_paths
+from fbjax.quantizers.observed.splitting import PathPartition, lloyd_chooser, split_paths
 from fbjax.trees.tree import Tree
 
 
@@ -30,6 +30,6 @@ class Stagewise(LloydSettings):
             return gaussian_tree(dynamics.linear, task, self, whole_future=False)
         return clustered_tree(dynamics, task, seeds.seed_of(task.key), self, next_value)[0]
 
-    def _from_paths(self, paths: Paths, task: Task) -> Partition:
+    def _from_paths(self, paths: Paths, task: Task) -> PathPartition:
         choose = lloyd_chooser(seeds.seed_of(task.key), task.order, self)
         return split_paths(paths, task.topology, task.order, choose)

@@ -12,7 +12,7 @@ from fbjax.basics.types import Rows
 from fbjax.kernels import pytree
 from fbjax.processes.paths import Paths
 from fbjax.quantizers.lloyd.on_host import nearest_paths
-from fbjax.quantizers.observed.splitting import Partition
+from fbjax.quantizers.observed.splitting import PathPartition
 from fbjax.trees.topology import Groups
 from fbjax.trees.tree import Tree, with_arrays
 
@@ -37,7 +37,7 @@ class Resampler:
         return self.values[rows[:, None], stages]
 
 
-def resampler(paths: Paths, partition: Partition) -> tuple[Resampler, tuple[Rows, Rows]]:
+def resampler(paths: Paths, partition: PathPartition) -> tuple[Resampler, tuple[Rows, Rows]]:
     """Return the sampler, and the belief of every node but the leaves, in breadth-first order."""
     tree, rows = partition.tree, np.concatenate(partition.leaves)
     mass = np.append(0, np.cumsum(paths.weights[rows]))
@@ -49,7 +49,7 @@ def resampler(paths: Paths, partition: Partition) -> tuple[Resampler, tuple[Rows
     return Resampler(*arrays), (starts, stops)
 
 
-def recounted(paths: Paths, partition: Partition, first: int, last: int, order: int) -> Tree:
+def recounted(paths: Paths, partition: PathPartition, first: int, last: int, order: int) -> Tree:
     """Set the probabilities of a window's nodes from the weights of all paths, not from draws.
 
     A node that no path is nearest to keeps its probability.

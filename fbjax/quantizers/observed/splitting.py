@@ -29,7 +29,7 @@ Chooser = Callable[[Floats, Floats, int], Floats]
 FEW_PATHS = 5
 
 
-class Partition(NamedTuple):
+class PathPartition(NamedTuple):
     """A tree comes with the rows of the paths in each of its scenarios."""
 
     tree: Tree
@@ -49,7 +49,7 @@ def split_paths(
     choose: Chooser,
     features: Callable[[int], Floats] | None = None,
     keep_points: bool = False,
-) -> Partition:
+) -> PathPartition:
     """Send each path to the nearest chosen point, by its value or by `features(t)`.
 
     A child's value is the centre of its paths, or with `keep_points` the point itself.
@@ -74,7 +74,7 @@ def split_paths(
 
 def split_nodes(
     paths: Paths, topology: Topology, children: Callable[[int, Rows, int], list[Child]]
-) -> Partition:
+) -> PathPartition:
     """Grow a tree by `children(t, rows, count)`, which may give fewer than `count`."""
     dtype = jax.dtypes.canonicalize_dtype(paths.values.dtype)
 
@@ -103,7 +103,7 @@ def split_nodes(
     _warn_of_thin_nodes(leaves, paths, topology)
     if postponed:
         _warn_of_postponed_branching(postponed)
-    return Partition(tree_of_stages(Topology(branching), values, probs), leaves)
+    return PathPartition(tree_of_stages(Topology(branching), values, probs), leaves)
 
 
 def atoms_if_few(values: Floats, most: int) -> Floats | None:

@@ -1,1 +1,0 @@
-from fbjax.trees.topology import Groups as Groups
