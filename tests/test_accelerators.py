@@ -12,9 +12,8 @@ from scipy.special import ndtri
 import fbjax as fb
 from fbjax.basics.tpu import _from_the_nearer_tail
 from fbjax.cli.console import start_jax
+from fbjax.kernels.cells import cell_sums, nearest
 from fbjax.kernels.devices import ACCELERATOR, settings_of
-from fbjax.kernels.nearest import nearest
-from fbjax.kernels.sums import cell_sums
 from fbjax.quantizers.methods import METHODS
 from tests.support import EXAMPLE_1, on_host, random_gaussian, random_tree
 

@@ -10,7 +10,7 @@ from fbjax.api.units import Scale, units_for
 from fbjax.basics.arguments import warn
 from fbjax.basics.checks import is_concrete
 from fbjax.kernels import to_device, tracing
-from fbjax.kernels.resizing import padded_to
+from fbjax.kernels.tables import padded_to
 from fbjax.processes.base import dynamics_of
 from fbjax.processes.misses import listed
 from fbjax.processes.paths import Paths, paths_of_tree

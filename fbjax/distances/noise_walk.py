@@ -17,8 +17,8 @@ from jax import Array
 from fbjax.basics.numerics import constant, indices, matmul, root, total
 from fbjax.kernels import blank_tables, kernel, node_kernel, take, to_device
 from fbjax.kernels.batching import recomputed
+from fbjax.kernels.cells import smallest
 from fbjax.kernels.driver import fold
-from fbjax.kernels.nearest import smallest
 from fbjax.kernels.sizes import power_of_two, table_rows
 from fbjax.processes.dynamics import Belief, Dynamics, Outlook
 from fbjax.processes.sampling import seeds

@@ -15,8 +15,8 @@ from fbjax.distances.noise_walk import CellTables, NoiseWalk
 from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Distance, sampled
 from fbjax.kernels import algorithm, kernel, take
 from fbjax.kernels.batching import recomputed
+from fbjax.kernels.cells import nearest
 from fbjax.kernels.driver import in_turn, over_rows
-from fbjax.kernels.nearest import nearest
 from fbjax.kernels.sizes import power_of_two
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.sampling import seeds

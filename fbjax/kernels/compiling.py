@@ -1,9 +1,10 @@
-"""Compiling a function, and moving final results between the device and the host."""
+"""Compiling functions, the dataclasses that pass through them, and moving results to the host."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -75,3 +76,17 @@ def in_float64_on_the_host() -> Iterator[None]:
     """Run kernels on the CPU in float64, as NumPy holds observed paths."""
     with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
         yield
+
+
+Class = TypeVar("Class", bound=type)
+
+
+def static(**options: Any) -> Any:
+    """A field that is part of a kernel's shape rather than of its input."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: Class) -> Class:
+    dataclasses.dataclass(frozen=True, eq=False)(cls)
+    return jax.tree_util.register_dataclass(cls)

@@ -1,4 +1,4 @@
-"""JAX's loops, in a form that `shard_map` accepts whatever their carry starts from."""
+"""JAX's loops and branches, in a form that `shard_map` accepts whatever their carry starts from."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from fbjax.basics.types import Carry, Result
-from fbjax.kernels.devices import device
+from fbjax.kernels.devices import by_platform, device
 
 
 def varying(arrays: Result) -> Result:
@@ -57,3 +58,18 @@ def converge(go_on: Callable[[Any], Any], step: Callable[[Any], Any], carry: Car
 
     steps = device().steps_per_test
     return repeat_while(go_on, step if steps == 1 else several, carry)
+
+
+def unfused(function: Callable[[Array], Array], x: Array, dtype: DTypeLike) -> Array:
+    """Apply an elementwise function with results of `dtype`, fused with nothing around it.
+
+    On a CPU, XLA fuses across a barrier but not into a branch. A GPU's host would wait on one.
+    """
+
+    def in_a_branch() -> Array:
+        return cond(lax.optimization_barrier(True), function, lambda x: jnp.zeros_like(x, dtype), x)
+
+    def between_barriers() -> Array:
+        return varying(lax.optimization_barrier(function(lax.optimization_barrier(x))))
+
+    return by_platform(in_a_branch, between_barriers)

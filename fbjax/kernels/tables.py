@@ -1,4 +1,4 @@
-"""Reading and writing the rows of tables."""
+"""Reading, writing, padding and cutting the rows of tables."""
 
 import math
 from typing import Any
@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fbjax.basics.checks import is_concrete
 from fbjax.basics.types import Result
-from fbjax.kernels.compiling import kernel
+from fbjax.kernels.compiling import kernel, to_device
 
 NOWHERE = 2**30  # the first of the rows that no table has
 
@@ -76,3 +77,20 @@ def blank_tables(shapes: tuple[tuple[int, ...], ...], *examples: Any) -> tuple[A
 
 def repeated(example: Result, shape: tuple[int, ...]) -> Result:
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (*shape, *jnp.shape(x))), example)
+
+
+def padded_to(array: Any, *sizes: int, mode: Any = "constant") -> Any:
+    """Pad an array's leading axes. The host pads a concrete one, so that nothing compiles."""
+    widths = [(0, size - own) for size, own in zip(sizes, array.shape, strict=False)]
+    widths += [(0, 0)] * (array.ndim - len(sizes))
+    if not np.any(widths):
+        return array
+    if not is_concrete(array):
+        return jnp.pad(array, widths, mode)
+    return to_device(np.pad(np.asarray(array), widths, mode), beside=array)
+
+
+def part_of(array: Any, *index: slice) -> Any:
+    if not is_concrete(array):
+        return array[index]
+    return to_device(np.asarray(array)[index], beside=array)

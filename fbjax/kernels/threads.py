@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -9,12 +10,12 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
-from jax.extend.core import get_opaque_trace_state
+from jax.extend.core import Jaxpr, JaxprEqn, get_opaque_trace_state
 
 from fbjax.basics.checks import is_concrete
 from fbjax.basics.types import Result
 from fbjax.kernels.devices import device
-from fbjax.kernels.lapack import waits_for_the_pool
+from fbjax.kernels.purity import inner_programs
 
 Item = TypeVar("Item")
 
@@ -84,3 +85,30 @@ def _in_a_worker() -> bool:
 
 def _settings() -> object:
     return jax.config.values, get_opaque_trace_state(), jax.sharding.get_abstract_mesh()
+
+
+_SPREAD_FROM = 200_000  # operations in a batch, as jaxlib's GetLapackBatchChunkSize has it
+# Each routine's operations for a matrix of order n, over n³ and rounded up.
+_OPERATIONS = {"cholesky": 1, "lu": 1, "triangular_solve": 1}
+_OPERATIONS |= dict.fromkeys(["qr", "geqrf", "geqp3", "householder_product", "ormqr"], 4)
+_OPERATIONS |= dict.fromkeys(["eig", "eigh", "svd", "schur", "hessenberg", "tridiagonal"], 30)
+_OPERATIONS |= {"tridiagonal_solve": 30}
+
+
+@functools.lru_cache(1024)
+def waits_for_the_pool(program: Jaxpr) -> bool:
+    """Whether jaxlib spreads a batch of the program's LAPACK calls over XLA's thread pool.
+
+    It waits for them on a thread of that pool. If a program a core does so, all wait for ever.
+    """
+    inner = (own for step in program.eqns for own in inner_programs(step))
+    return any(map(_is_spread, program.eqns)) or any(map(waits_for_the_pool, inner))
+
+
+def _is_spread(step: JaxprEqn) -> bool:
+    if step.primitive.name not in _OPERATIONS:
+        return False
+    shapes = [atom.aval.shape for atom in step.invars]  # type: ignore[attr-defined]
+    batch, order = math.prod(shapes[0][:-2]), min(shapes[0][-2:])
+    operations = _OPERATIONS[step.primitive.name] * order * max(map(math.prod, shapes))
+    return batch > 1 and operations >= _SPREAD_FROM

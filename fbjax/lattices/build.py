@@ -10,9 +10,9 @@ from jax import Array
 from fbjax.basics.checks import is_concrete
 from fbjax.basics.numerics import constant, matmul, ratio
 from fbjax.kernels import algorithm, kernel, to_host, tracing
+from fbjax.kernels.cells import nearest
 from fbjax.kernels.compiling import in_float64_on_the_host
 from fbjax.kernels.driver import map_rows, report
-from fbjax.kernels.nearest import nearest
 from fbjax.kernels.sizes import coarsely, power_of_two
 from fbjax.kernels.threads import in_threads
 from fbjax.lattices.from_moments import matched_gaussian, scalar_gaussian_cells

@@ -4,8 +4,7 @@ import numpy as np
 from jax import Array, lax
 
 from fbjax.basics.numerics import einsum, matmul, root
-from fbjax.kernels.roots import inverse_root
-from fbjax.processes.gaussians.covariance import cholesky, whitener
+from fbjax.processes.gaussians.covariance import cholesky, inverse_root, whitener
 from fbjax.processes.moments import Moments, earlier
 
 

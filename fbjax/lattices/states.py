@@ -6,8 +6,7 @@ import numpy as np
 from jax import Array
 
 from fbjax.kernels import pytree
-from fbjax.processes.dynamics import Belief, Dynamics, State, size_of
-from fbjax.processes.wrapped import Wrapped
+from fbjax.processes.dynamics import Belief, Dynamics, State, Wrapped, size_of
 
 
 @pytree

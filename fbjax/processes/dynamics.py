@@ -215,3 +215,24 @@ def shifted(future: Array) -> Array:
 
 def size_of(state: State) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(state))
+
+
+class Wrapped(Dynamics):
+    """Subclasses hold `inner` as a field, and say what becomes of its values."""
+
+    inner: Dynamics
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.shape
+
+    @property
+    def dtype(self) -> DTypeLike:
+        return self.inner.dtype
+
+    @property
+    def noise_dim(self) -> int:
+        return self.inner.noise_dim
+
+    def start(self) -> State:
+        return self.inner.start()

@@ -7,10 +7,9 @@ from jax import Array
 
 from fbjax.basics.numerics import indices, ratio
 from fbjax.kernels import kernel, pytree, take
-from fbjax.processes.dynamics import Belief, Dynamics, Outlook, State, Traits, onward
+from fbjax.processes.dynamics import Belief, Dynamics, Outlook, State, Traits, Wrapped, onward
 from fbjax.processes.gaussians.linear import Exponential, Linear
 from fbjax.processes.moments import Moments
-from fbjax.processes.wrapped import Wrapped
 
 
 @kernel()

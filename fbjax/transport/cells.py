@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 
 from fbjax.basics.numerics import path_cost, ratio, total
 from fbjax.kernels import cell_sums, with_tangent_of
-from fbjax.kernels.nearest import nearest
+from fbjax.kernels.cells import nearest
 
 # Samples whose margin is below this share of the mean margin count as near a boundary.
 BANDWIDTH = 0.4

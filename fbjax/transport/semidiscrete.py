@@ -8,8 +8,8 @@ from jax import Array, lax
 from fbjax.basics.numerics import matmul, ratio, solve_definite
 from fbjax.kernels import repeat_while
 from fbjax.kernels.batching import kept
+from fbjax.kernels.cells import smallest
 from fbjax.kernels.derivatives import implicit_solution
-from fbjax.kernels.nearest import smallest
 from fbjax.transport.cells import Assignment
 
 # This is a share of the mean margin between the best and the second-best point.

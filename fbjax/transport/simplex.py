@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from fbjax.basics.numerics import total
 from fbjax.kernels import converge, take, with_tangent_of
-from fbjax.kernels.nearest import smallest
+from fbjax.kernels.cells import smallest
 
 
 class BasicSolution(NamedTuple):

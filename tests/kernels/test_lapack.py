@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from fbjax.kernels.lapack import waits_for_the_pool
+from fbjax.kernels.threads import waits_for_the_pool
 
 LATTICE = "fb.lattice(fb.autoregression(12, np.diag([0.9, 0.7, 0.5, 0.3])), 100)"
 OWN_STEP = """

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from fbjax.kernels.nearest import nearest
+from fbjax.kernels.cells import nearest
 
 
 @pytest.mark.parametrize("order", [1, 2])

@@ -12,20 +12,19 @@ from fbjax.basics.numerics import indices, ndtr, ratio
 from fbjax.basics.tpu import ndtri
 from fbjax.basics.types import Floats
 from fbjax.kernels import pytree, take, to_device
-from fbjax.kernels.fusion import unfused
+from fbjax.kernels.loops import unfused
 from fbjax.kernels.meshes import on_any_mesh
-from fbjax.kernels.resizing import padded_to, part_of
+from fbjax.kernels.tables import padded_to, part_of
 from fbjax.processes.base import Process
 from fbjax.processes.copulas import quantile_forecasts as forecasts
 from fbjax.processes.copulas.censoring import given_intervals
 from fbjax.processes.copulas.marginals import normal_scores, quantile_table, untied_correlation
-from fbjax.processes.dynamics import onward
+from fbjax.processes.dynamics import Wrapped, onward
 from fbjax.processes.estimation.adequacy import warn_of_drift
 from fbjax.processes.estimation.fitting import estimate
 from fbjax.processes.gaussians.gaussian import Gaussian, linear_dynamics
 from fbjax.processes.gaussians.linear import Linear
 from fbjax.processes.paths import Paths, as_paths, names_of
-from fbjax.processes.wrapped import Wrapped
 
 _UNBOUNDED = 20.0  # a score
 

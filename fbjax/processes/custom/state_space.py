@@ -16,8 +16,7 @@ from fbjax.basics.numerics import constant, indices, ndtr
 from fbjax.kernels import kernel, pytree, scan, take
 from fbjax.kernels.loops import cond
 from fbjax.kernels.meshes import on_any_mesh
-from fbjax.kernels.resizing import padded_to
-from fbjax.kernels.tables import repeated
+from fbjax.kernels.tables import padded_to, repeated
 from fbjax.processes.base import Process
 from fbjax.processes.custom.filtering import Proposals, propose, resampled
 from fbjax.processes.custom.user_step import UserDynamics, explaining_tracers, record

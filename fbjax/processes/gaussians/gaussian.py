@@ -12,7 +12,7 @@ from fbjax.basics.checks import Numbers, is_concrete, real_arrays
 from fbjax.basics.numerics import matmul
 from fbjax.kernels import kernel, to_device, to_host
 from fbjax.kernels.meshes import on_any_mesh
-from fbjax.kernels.resizing import padded_to, part_of
+from fbjax.kernels.tables import padded_to, part_of
 from fbjax.processes.base import Process, Static
 from fbjax.processes.dynamics import belief_after, onward
 from fbjax.processes.estimation.adequacy import warn_of_drift, warn_of_poor_fit

@@ -18,13 +18,13 @@ from fbjax.processes.dynamics import (
     Sampler,
     State,
     Traits,
+    Wrapped,
     onward,
     shifted,
     within,
 )
 from fbjax.processes.gaussians.covariance import cholesky, whitener
 from fbjax.processes.moments import Moments, earlier
-from fbjax.processes.wrapped import Wrapped
 
 
 @pytree

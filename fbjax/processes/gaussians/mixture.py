@@ -14,7 +14,7 @@ from fbjax.basics.checks import PROBABILITY_TOLERANCE, Numbers, is_concrete, rea
 from fbjax.basics.numerics import constant, einsum, matmul, root, total
 from fbjax.kernels import kernel, pytree, scan, to_device
 from fbjax.kernels.meshes import on_any_mesh
-from fbjax.kernels.resizing import padded_to
+from fbjax.kernels.tables import padded_to
 from fbjax.processes.base import Process
 from fbjax.processes.dynamics import Dynamics, Outlook, belief_after, onward, within
 from fbjax.processes.gaussians.covariance import cholesky

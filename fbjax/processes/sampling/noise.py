@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 
 from fbjax.basics.numerics import matmul
 from fbjax.kernels import kernel
-from fbjax.kernels.fusion import unfused
+from fbjax.kernels.loops import unfused
 from fbjax.processes.sampling.sobol import reverse_bits, sobol_digits
 
 # The coefficients of M. Giles, "Approximating the erfinv function", highest power first.

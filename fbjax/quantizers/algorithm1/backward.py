@@ -13,9 +13,9 @@ from jax import Array, lax
 from fbjax.basics.numerics import indices, ratio, segment_sum
 from fbjax.kernels import kernel, node_kernel, varying, with_tangent_of
 from fbjax.kernels.batching import in_bounded_memory
+from fbjax.kernels.cells import nearest
 from fbjax.kernels.derivatives import differentiated_as
 from fbjax.kernels.devices import device
-from fbjax.kernels.nearest import nearest
 from fbjax.kernels.sizes import finely, power_of_two
 from fbjax.processes.dynamics import Belief, Sampler
 from fbjax.processes.sampling import seeds

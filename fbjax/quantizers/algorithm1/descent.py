@@ -8,7 +8,7 @@ from jax import Array
 
 from fbjax.basics.numerics import path_cost, ratio, root, total
 from fbjax.kernels import repeat, with_tangent_of
-from fbjax.kernels.nearest import nearest
+from fbjax.kernels.cells import nearest
 from fbjax.quantizers.algorithm1.batches import (
     POOLED_SAMPLES,
     Batch,

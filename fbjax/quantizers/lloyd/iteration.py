@@ -18,7 +18,7 @@ from fbjax.basics.numerics import constant, indices, matmul, ratio, root, stage_
 from fbjax.basics.types import Result
 from fbjax.kernels import cell_sums, converge, kernel, repeat, repeat_while, take
 from fbjax.kernels.batching import kept
-from fbjax.kernels.nearest import as_columns, nearest_point
+from fbjax.kernels.cells import as_columns, nearest_point
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.sobol import MAX_POINTS
 from fbjax.quantizers.lloyd.centres import Clusters, centres_and_masses, weiszfeld_weights

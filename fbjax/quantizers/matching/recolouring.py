@@ -11,7 +11,7 @@ from jax import Array
 from fbjax.basics.numerics import constant, einsum, indices, matmul
 from fbjax.kernels import cond, scan
 from fbjax.kernels.batching import recomputed
-from fbjax.kernels.roots import inverse_root
+from fbjax.processes.gaussians.covariance import inverse_root
 from fbjax.quantizers.matching.equations import FARTHEST_NOISE, LONGEST_STEP, MomentEquations, Nodes
 
 _STEPS = 30

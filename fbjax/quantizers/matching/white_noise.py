@@ -12,7 +12,7 @@ from jax import Array
 from fbjax.basics import tpu
 from fbjax.basics.numerics import einsum, indices, matmul, ratio, root, segment_sum
 from fbjax.kernels import kernel, take
-from fbjax.kernels.roots import inverse_root
+from fbjax.processes.gaussians.covariance import inverse_root
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.simulation import Law
 from fbjax.quantizers.lloyd.innovations import Problem, quantize_innovations
