@@ -1,10 +1,10 @@
 """`cell_weights`, from which a user's rule builds its cells."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from fbjax.basics.checks import Numbers, real_arrays
-from fbjax.basics.numerics import constant, indices, ratio, root, stage_cost
+from fbjax.basics.numerics import indices, ratio, safe_root, stage_cost
 from fbjax.kernels import kernel, with_tangent_of
 from fbjax.quantizers.lloyd.centres import Clusters, boundaries
 
@@ -37,15 +37,18 @@ def cell_weights(samples: Numbers, weights: Numbers, values: Numbers) -> Array:
 @kernel()
 def _cell_weights(samples: Array, weights: Array, values: Array) -> Array:
     costs = stage_cost(values[:, None] - samples, 2)
-    cell, shares = costs.argmin(0).astype(jnp.int32), constant(ratio(weights, weights.sum()))
+    cell, shares = (
+        costs.argmin(0).astype(jnp.int32),
+        lax.stop_gradient(ratio(weights, weights.sum())),
+    )
     is_member = cell == indices(len(values))[:, None]
     mass = jnp.where(is_member, shares, 0).sum(1)
-    clusters = Clusters(constant(values), cell, shares, jnp.ones(len(values), bool))
+    clusters = Clusters(lax.stop_gradient(values), cell, shares, jnp.ones(len(values), bool))
     # Each sample's distance to the boundary with each other cell. Equal values have none.
-    apart = root(stage_cost(constant(values[:, None] - values[cell]), 2), 2)
+    apart = safe_root(stage_cost(lax.stop_gradient(values[:, None] - values[cell]), 2), 2)
     own = jnp.take_along_axis(costs, cell[None], 0)
     distances = ratio(costs - own, 2 * apart)
-    beyond = jnp.where((apart == 0) & ~is_member, 2 * constant(distances).max(0), 0)
-    member, side, density = boundaries(clusters, constant(distances) + beyond, mass)
+    beyond = jnp.where((apart == 0) & ~is_member, 2 * lax.stop_gradient(distances).max(0), 0)
+    member, side, density = boundaries(clusters, lax.stop_gradient(distances) + beyond, mass)
     margin = -(side * distances).sum(0)
     return (weights * with_tangent_of(member, side * density * margin)).T

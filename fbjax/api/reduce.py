@@ -10,7 +10,7 @@ from jax import Array
 from fbjax.api.units import Scale, Units, units_for, variances_of
 from fbjax.basics.arguments import check_choice, check_count, warn
 from fbjax.basics.checks import Numbers, check_order, check_variable_order, checked_key
-from fbjax.basics.types import Rows
+from fbjax.basics.types import Indices
 from fbjax.distances.result import Distance
 from fbjax.processes.paths import Paths, as_paths, names_of
 from fbjax.processes.sampling import seeds
@@ -32,11 +32,11 @@ class ReducedPaths(Paths):
     """
 
     distance: Distance
-    assignment: Rows
-    rows: Rows
+    assignment: Indices
+    rows: Indices
     _measure: tuple[Cost, Units]
 
-    def assign(self, paths: Paths | Numbers) -> Rows:
+    def assign(self, paths: Paths | Numbers) -> Indices:
         """For each new path, the number of the nearest one here, in the same norm and scale."""
         new, (cost, units) = as_paths(paths, impossible=True), self._measure
         if new.values.shape[1:] != self.values.shape[1:]:
@@ -185,7 +185,7 @@ def _check_size(count: int | None, tolerance: float | None, kept: int) -> None:
         raise ValueError(f"tolerance is a distance, so a number of at least 0, not {tolerance!r}.")
 
 
-def _kept_rows(paths: Paths, keep: Sequence[int | str]) -> Rows:
+def _kept_rows(paths: Paths, keep: Sequence[int | str]) -> Indices:
     rows = []
     for name in [keep] if isinstance(keep, str | numbers.Integral) else keep:
         if isinstance(name, str):

@@ -12,11 +12,11 @@ from fbjax.basics.checks import is_concrete
 from fbjax.kernels import to_device, tracing
 from fbjax.kernels.tables import padded_to
 from fbjax.processes.base import dynamics_of
-from fbjax.processes.misses import listed
+from fbjax.processes.misses import stages_in_words
 from fbjax.processes.paths import Paths, paths_of_tree
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.simulation import Law
-from fbjax.processes.scaled import ended
+from fbjax.processes.scaled import constant_after
 from fbjax.quantizers.build import tree_of_process, uses_node_rule
 from fbjax.quantizers.method import Method, Task
 from fbjax.quantizers.methods import Nested
@@ -33,7 +33,7 @@ def tree_of(process: Any, task: Task, method: Method, scale: Scale) -> Tree:
     """Build the tree of a process, in the process's own units."""
     padding = 0 if uses_node_rule(method) else padding_for(process, task.topology)
     whole = dynamics_of(process._padded(process.stages + padding))
-    dynamics = ended(whole, process.stages) if process._horizon > process.stages else whole
+    dynamics = constant_after(whole, process.stages) if process._horizon > process.stages else whole
     law = Law(dynamics)
     topology = pad_stages(_postponed_at_constants(law, task.topology), padding)
     units = units_for(scale, (process.stages, process.dim), law)
@@ -87,8 +87,8 @@ def _postponed_at_constants(law: Law, topology: Topology) -> Topology:
     moved = postpone_branching(topology, (law.variances[: topology.stages] == 0).all(1))
     if stages := [t for t in range(topology.stages) if moved.widths[t] < topology.widths[t]]:
         warn(
-            f"The process is constant at {listed(stages)}, where a tree cannot branch. Branching "
-            f"is postponed, and the tree is {moved}. Give constant stages the factor 1."
+            f"The process is constant at {stages_in_words(stages)}, where a tree cannot branch. "
+            f"Branching is postponed, and the tree is {moved}. Give constant stages the factor 1."
         )
     return moved
 
@@ -98,8 +98,8 @@ def _without_foresight(tree: Tree) -> Tree:
         return tree
     merged = with_twins_merged(tree)
     warn(
-        f"Siblings of equal value at {listed(stages)} became one node, as a planner cannot tell "
-        f"them apart. Branching is postponed, and the tree is {merged.topology}. Branch less at "
-        "such stages."
+        f"Siblings of equal value at {stages_in_words(stages)} became one node, as a planner "
+        f"cannot tell them apart. Branching is postponed, and the tree is {merged.topology}. "
+        "Branch less at such stages."
     )
     return to_device(merged, beside=tree.values)

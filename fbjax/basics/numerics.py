@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-constant = lax.stop_gradient
-
 
 def indices(count: int) -> Any:
     """0, ..., count - 1 as a static table, which a compiled function takes as a JAX array."""
@@ -48,7 +46,7 @@ def total(x: Array, axis: int = -1) -> Array:
     return functools.reduce(operator.add, jnp.unstack(x, axis=axis))
 
 
-def root(x: Array, order: int) -> Array:
+def safe_root(x: Array, order: int) -> Array:
     """The `order`-th root, with gradient 0 rather than NaN at 0."""
     if order == 1:
         return jnp.where(x <= 0, 0, x)
@@ -67,7 +65,7 @@ def stage_cost(difference: Array, order: int, axis: int = -1) -> Array:
     if order == 1 and difference.shape[axis] == 1:
         return abs(difference.squeeze(axis))
     squared = total(difference**2, axis)
-    return squared if order == 2 else root(squared, 2)
+    return squared if order == 2 else safe_root(squared, 2)
 
 
 def path_cost(difference: Array, order: int) -> Array:
@@ -79,4 +77,4 @@ def weighted_mean(x: Array, weights: Array) -> tuple[Array, Array]:
     """The mean of independent draws, and its standard error, which is infinite for one draw."""
     mean = (weights * x).sum()
     variance = ratio(((weights * (x - mean)) ** 2).sum(), 1 - (weights**2).sum(), np.inf)
-    return mean, constant(variance) ** 0.5
+    return mean, lax.stop_gradient(variance) ** 0.5

@@ -8,4 +8,4 @@ from numpy.typing import NDArray
 Result = TypeVar("Result")
 Carry = TypeVar("Carry")
 Floats = NDArray[np.floating]
-Rows = NDArray[np.intp]
+Indices = NDArray[np.intp]

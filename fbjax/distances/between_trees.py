@@ -11,17 +11,17 @@ from jax import Array
 
 from fbjax.basics.arguments import check_choice, warn
 from fbjax.basics.checks import check_order, check_variable_order, is_concrete
-from fbjax.basics.numerics import root
+from fbjax.basics.numerics import safe_root
 from fbjax.basics.types import Result
 from fbjax.distances.lattices import Model, check_lattice_size, recurse_over_lattices
 from fbjax.distances.recursion import Costs, SolvedTile, check_size, recurse
 from fbjax.distances.result import OWN_COST, Distance
 from fbjax.distances.stage_costs import CostFunction, StageCost, stage_cost_of
-from fbjax.kernels import algorithm, kernel, put, scan, take, to_device
+from fbjax.kernels import jit_if_traced, kernel, put, scan, take, to_device
 from fbjax.kernels.meshes import on_any_mesh
 from fbjax.lattices.lattice import Lattice, checked_lattice
 from fbjax.transport.solvers import SOLVERS, Solver
-from fbjax.traversal.for_nodes import stacked
+from fbjax.traversal.for_nodes import stacked_rows
 from fbjax.trees.layout import branching_stages, scenario_nodes
 from fbjax.trees.observed import Shaped
 from fbjax.trees.possible import fill_impossible_nodes, possible_part
@@ -114,7 +114,7 @@ def retry_in_float64(
         return result, certain
 
 
-@algorithm("solver", "tolerance")
+@jit_if_traced("solver", "tolerance")
 def _distance(
     a: Model, b: Model, cost: StageCost, solver: Solver, tolerance: float
 ) -> tuple[Distance, Array]:
@@ -131,7 +131,7 @@ def _as_distance(
 ) -> tuple[Distance, Array]:
     cost, order = costs.values[0, 0] + stage.between(a.root, b.root), stage.order
     own = stage.function is not None  # such a cost may be negative
-    upper, lower = (cost if own else root(cost, order))[np.array([0, -1])]
+    upper, lower = (cost if own else safe_root(cost, order))[np.array([0, -1])]
     if len(cost) == 1:
         kind, converged = "exact", costs.certify(cost[0], a.stages) & (abs(upper) < np.inf)
         lower = jnp.where(converged, lower, -np.inf if own else 0)
@@ -182,7 +182,7 @@ def optimal_coupling(
     return to_device(coupling)
 
 
-@algorithm("solver")
+@jit_if_traced("solver")
 def _coupling(
     a: Tree, b: Tree, cost: StageCost, solver: Solver
 ) -> tuple[tuple[Array, Array], Array]:
@@ -197,7 +197,7 @@ def _coupling(
 def _plan_rows(a: Topology, b: Topology) -> tuple[np.ndarray, int]:
     """Lay out a table of each pair of nodes' conditional mass, at the stages that branch."""
     stages = np.union1d(branching_stages(a), branching_stages(b))
-    return stacked(np.multiply(a.widths, b.widths), stages)
+    return stacked_rows(np.multiply(a.widths, b.widths), stages)
 
 
 @partial(jax.jit, donate_argnums=2)

@@ -9,17 +9,17 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from fbjax.basics.numerics import constant, einsum, indices, matmul
+from fbjax.basics.numerics import einsum, indices, matmul
 from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Distance, exact, sampled
-from fbjax.kernels import algorithm, blank_tables, kernel, scan, take, varying
-from fbjax.kernels.batching import each, in_bounded_memory
+from fbjax.kernels import blank_tables, jit_if_traced, kernel, scan, take, varying
+from fbjax.kernels.batching import in_bounded_memory, map_nodes
 from fbjax.kernels.derivatives import differentiated_as
 from fbjax.kernels.devices import device
-from fbjax.kernels.driver import over_rows
-from fbjax.kernels.sizes import finely, power_of_two, table_rows
+from fbjax.kernels.driver import map_chunks
+from fbjax.kernels.sizes import fine_size, power_of_two, table_rows
 from fbjax.lattices.lattice import Lattice, marginals_of, parent_counts
 from fbjax.lattices.regression import stage_before
-from fbjax.processes.gaussians.linear import Linear
+from fbjax.processes.gaussians.linear import GaussianDynamics
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.noise import sobol_normals
 from fbjax.transport.normal_line import max_covariance
@@ -40,8 +40,8 @@ from fbjax.trees.layout import branching_stages, parent_widths
 from fbjax.trees.tree import Tree, parent_probabilities
 
 
-@algorithm()
-def gaussian_to_tree(dynamics: Linear, tree: Tree, key: Array) -> Distance:
+@jit_if_traced()
+def gaussian_to_tree(dynamics: GaussianDynamics, tree: Tree, key: Array) -> Distance:
     """Compute d² = ‖E X − E Y‖² + Σ_n P(n) W₂²(L_t ε, the children's mean paths less node n's).
 
     Both paths are their mean plus one martingale increment a stage, and L_t ε is the process's.
@@ -54,7 +54,7 @@ def gaussian_to_tree(dynamics: Linear, tree: Tree, key: Array) -> Distance:
     nodes = int(parent_widths(topology)[stages].sum())
     # The errors of many nodes' cells average out, so each can do with fewer samples.
     least = 4096 if nodes <= 1024 else 1024
-    work = transport_work(least) if dim > 1 else Work(8 * tree.stages, 20, rounding=finely)
+    work = transport_work(least) if dim > 1 else Work(8 * tree.stages, 20, rounding=fine_size)
     noise = {
         size: whitened_noise(key, power_of_two(max(least, 64 * size, 8 * dim)), dim, dynamics.dtype)
         for size in {batch.widest for batch in tiles(topology, stages, work)}
@@ -82,12 +82,16 @@ def _centred(tree: Tree, mean: Array) -> Tree:
 
 
 @kernel()
-def _problems(dynamics: Linear, t: Array, nodes: Node, children: Array, probs: Array) -> tuple:
+def _problems(
+    dynamics: GaussianDynamics, t: Array, nodes: Node, children: Array, probs: Array
+) -> tuple:
     return transport_problems(dynamics.loading(t), children, jax.vmap(live_probs)(probs, nodes))
 
 
 @kernel()
-def _summed(dynamics: Linear, tree: Tree, ahead: Array, costs: Array, errors: Array) -> Distance:
+def _summed(
+    dynamics: GaussianDynamics, tree: Tree, ahead: Array, costs: Array, errors: Array
+) -> Distance:
     """Add up the nodes' costs, the means' gap, and the innovations where nothing branches."""
     effects = lax.map(lambda t: (dynamics.loading(t) ** 2).sum(), indices(tree.stages))
     branches = np.isin(np.arange(tree.stages), branching_stages(tree.topology))
@@ -100,12 +104,12 @@ def _summed(dynamics: Linear, tree: Tree, ahead: Array, costs: Array, errors: Ar
 
 
 @kernel()
-def gaussian_to_gaussian(a: Linear, b: Linear) -> Distance:
+def gaussian_to_gaussian(a: GaussianDynamics, b: GaussianDynamics) -> Distance:
     """Compute d² = ‖E X − E Y‖² + Σ_t min ‖L_t − M_t Q‖² over orthogonal Q (Procrustes)."""
 
     def residual(t: Array) -> Array:
         left, right = a.loading(t), b.loading(t)
-        u, _, vt = jnp.linalg.svd(constant(einsum("tij,tik->jk", right, left)))
+        u, _, vt = jnp.linalg.svd(lax.stop_gradient(einsum("tij,tik->jk", right, left)))
         return ((left - matmul(right, matmul(u, vt))) ** 2).sum()
 
     residuals = lax.map(residual, indices(a.stages))
@@ -113,7 +117,7 @@ def gaussian_to_gaussian(a: Linear, b: Linear) -> Distance:
 
 
 @kernel()
-def gaussian_to_lattice(dynamics: Linear, lattice: Lattice, key: Array) -> Distance:
+def gaussian_to_lattice(dynamics: GaussianDynamics, lattice: Lattice, key: Array) -> Distance:
     """Apply the formula of `gaussian_to_tree` to the nodes of a lattice."""
     (stages, width, dim) = lattice.values.shape
     reach = stage_before(marginals_of(lattice))
@@ -132,7 +136,7 @@ def gaussian_to_lattice(dynamics: Linear, lattice: Lattice, key: Array) -> Dista
             children = jnp.broadcast_to(futures, (count, *futures.shape))
             return costs_of(transport_problems(dynamics.loading(t), children, probs), noise)
 
-        costs, errors = over_rows(some_nodes, width, width * (stages * dim + samples * (dim > 1)))
+        costs, errors = map_chunks(some_nodes, width, width * (stages * dim + samples * (dim > 1)))
         expected = (matmul(weights, costs), matmul(weights, errors))
         return einsum("ij,jtd->itd", moves, futures), expected
 
@@ -172,7 +176,7 @@ def transport_problems(loading: Array, children: Array, probs: Array) -> tuple[A
         increments.reshape(*probs.shape, -1), loading.reshape(-1, loading.shape[-1])
     )
     moments = (loading**2).sum() + (probs * lengths).sum(1)
-    searched = loading.shape[-1] > 1 and not device().wide
+    searched = loading.shape[-1] > 1 and not device().is_accelerator
     return moments, directions, lengths, probs, first_alike(children, probs) if searched else None  # type: ignore[return-value]
 
 
@@ -185,7 +189,7 @@ def transport_costs(problems: tuple[Array, ...], noise: Array | None) -> tuple[A
         return (moments - 2 * covariance)[:, None], 0 * moments
 
     def each_alone(noise: Array, first: Array, *problems: Array) -> tuple[Array, Array]:
-        return each(partial(_max_covariance, noise), *problems)
+        return map_nodes(partial(_max_covariance, noise), *problems)
 
     def shared(noise: Array, first: Array, *problems: Array) -> tuple[Array, Array]:
         return once_for_translates(partial(_max_covariance, noise), first, *problems)
@@ -198,7 +202,7 @@ def transport_costs(problems: tuple[Array, ...], noise: Array | None) -> tuple[A
 
 def transport_work(samples: int) -> Work:
     """Describe the work of `transport_costs` for one child."""
-    return Work(4 * samples, passes=20).in_turn(16)
+    return Work(4 * samples, passes=20).node_by_node(16)
 
 
 def _max_covariance(

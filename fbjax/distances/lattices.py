@@ -22,7 +22,7 @@ from fbjax.kernels import blank_tables, kernel, pytree, static, take, to_device
 from fbjax.kernels.batching import in_bounded_memory
 from fbjax.kernels.devices import device
 from fbjax.kernels.driver import run_tiles
-from fbjax.kernels.sizes import finely
+from fbjax.kernels.sizes import fine_size
 from fbjax.lattices.lattice import Lattice, parent_counts
 from fbjax.transport.solvers import Solver
 from fbjax.trees.topology import Groups
@@ -68,7 +68,7 @@ def _possible_moves(lattice: Lattice) -> _Side:
     """List only the moves of positive probability, which keeps the transport problems small."""
     possible = np.asarray(lattice.transitions) != 0
     counts = possible.sum(2, dtype=np.int32).clip(1)
-    size = min(finely(int(counts.max())), max(lattice.counts))
+    size = min(fine_size(int(counts.max())), max(lattice.counts))
     targets = np.argsort(~possible, axis=2, kind="stable")[..., :size].astype(np.int32)
     return dataclasses.replace(_all_moves(lattice), children=counts, size=size, targets=targets)
 

@@ -12,15 +12,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from fbjax.basics.numerics import constant, indices, matmul, root, total
+from fbjax.basics.numerics import indices, matmul, safe_root, total
 from fbjax.kernels import blank_tables, kernel, node_kernel, take, to_device
-from fbjax.kernels.batching import recomputed
+from fbjax.kernels.batching import checkpointed
 from fbjax.kernels.cells import smallest
 from fbjax.kernels.driver import fold
 from fbjax.kernels.sizes import power_of_two, table_rows
-from fbjax.processes.dynamics import Belief, Dynamics, Outlook
+from fbjax.processes.dynamics import Belief, Dynamics, FutureMoments
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.noise import sobol_normals
 from fbjax.transport.cells import BANDWIDTH, crossing_rate
@@ -35,7 +35,7 @@ from fbjax.traversal.for_nodes import (
     of_children,
     of_parents,
 )
-from fbjax.traversal.futures import followed_shares, futures_of, live_probs
+from fbjax.traversal.futures import futures_of, live_probs, trackable_shares
 from fbjax.traversal.tiles import Work, tiles
 from fbjax.trees.layout import branching_stages
 from fbjax.trees.topology import Groups
@@ -60,7 +60,7 @@ class _Families(NamedTuple):
     beliefs: Belief
     first_child: Array  # within its stage
     children: Array  # how many each parent has
-    futures: Outlook
+    futures: FutureMoments
 
 
 class NoiseWalk:
@@ -76,11 +76,13 @@ class NoiseWalk:
         places = np.zeros((2, self.height), np.int32)
         for t, stage in zip(stages, groups, strict=True):
             places[:, self.parent_row[t] :][:, : stage.count] = stage.starts, stage.sizes
-        self.families = _Families._make((beliefs, *to_device(tuple(places)), Outlook(*futures[:2])))
+        self.families = _Families._make(
+            (beliefs, *to_device(tuple(places)), FutureMoments(*futures[:2]))
+        )
         self.child_row = futures.first_row
-        self.followed = followed_shares(topology, tree.dim, dynamics.dtype)
+        self.trackable = trackable_shares(topology, tree.dim, dynamics.dtype)
         work = Work(_CELL_SAMPLES * max(32, tree.stages * tree.dim), passes=2 * 8)
-        self.visit = Visit(topology, stages, work.in_turn(4))
+        self.visit = Visit(topology, stages, work.node_by_node(4))
         # A stage that does not branch leaves each path's place among the nodes as it is.
         self.sizes = {int(t): batch.widest for batch in tiles(*self.visit) for t in batch.t}
 
@@ -97,7 +99,7 @@ class NoiseWalk:
         noise = {
             n: draw(power_of_two(max(_CELL_SAMPLES, 64 * n))) for n in set(self.sizes.values())
         }
-        fit = partial(_fit_cells, dynamics=dynamics, followed=self.followed, order=self.order)
+        fit = partial(_fit_cells, dynamics=dynamics, trackable=self.trackable, order=self.order)
         tables: Tables = {"probs": self.tree.probs, "by child": blank[:2], "by parent": blank[2:]}
         tables |= {"potentials": solved.potentials, "temperature": solved.temperature}
         reads = [of_parents("beliefs", self.parent_row), of_children("futures", self.child_row)]
@@ -106,7 +108,7 @@ class NoiseWalk:
             of_parents("temperature", self.parent_row),
         ]
         tables = for_nodes(
-            recomputed(lambda nodes, *rows, t: fit(nodes, *rows, t=t, noise=noise[nodes.widest])),
+            checkpointed(lambda nodes, *rows, t: fit(nodes, *rows, t=t, noise=noise[nodes.widest])),
             self.visit,
             tables | self.families._asdict(),
             [*reads, in_tree("probs", self.tree.topology)],
@@ -120,37 +122,39 @@ class NoiseWalk:
         for size, run in itertools.groupby(self.sizes, self.sizes.__getitem__):
             t = np.array(list(run), np.int32)
             ranks = np.tile(indices(size), (len(t), 1))
-            batches.append((t, self.parent_row[t], self.child_row[t], self.followed[t], ranks))
+            batches.append((t, self.parent_row[t], self.child_row[t], self.trackable[t], ranks))
         step = partial(_choose, self.dynamics, self.families, cells, noise, tie_seed, self.order)
         at_root: Any = (np.zeros(len(noise), np.int32), np.ones(len(noise), noise.dtype))
         return fold(step, at_root, batches)
 
 
-def _costs(process: Outlook, children: Outlook, followed: Array, order: int) -> Array:
+def _costs(process: FutureMoments, children: FutureMoments, trackable: Array, order: int) -> Array:
     """The expected cost of the future with each child, (B,).
 
     The two futures are taken to be correlated as far as later branching can follow the process.
     """
     gaps = (process.mean - children.mean) ** 2
-    gaps += (followed * process.deviation - children.deviation) ** 2
+    gaps += (trackable * process.deviation - children.deviation) ** 2
     if order == 2:  # what no branching follows costs the same with every child
         return gaps.sum((1, 2))
-    return root((gaps + (1 - followed**2) * process.deviation**2).sum(2), 2).sum(1)
+    return safe_root((gaps + (1 - trackable**2) * process.deviation**2).sum(2), 2).sum(1)
 
 
-def _cost_table(outlooks: Outlook, children: Outlook, followed: Array, order: int) -> Array:
+def _cost_table(
+    outlooks: FutureMoments, children: FutureMoments, trackable: Array, order: int
+) -> Array:
     """Compute `_costs` for many noise values, (B, n), up to a term that all children share."""
     if order == 1:
-        return jax.vmap(_costs, (0, None, None, None), 1)(outlooks, children, followed, order)
+        return jax.vmap(_costs, (0, None, None, None), 1)(outlooks, children, trackable, order)
 
     def square_gaps(x: Array, y: Array) -> Array:
         # Expanded, the squares are a matrix product. A sample as origin avoids cancellation.
-        origin = constant(x[0])
+        origin = lax.stop_gradient(x[0])
         x, y = (x - origin).reshape(len(x), -1), (y - origin).reshape(len(y), -1)
         # ‖x‖² moves no cell. Only its size matters, to `partition`'s allowance for rounding.
         return (y**2).sum(1, keepdims=True) - 2 * matmul(y, x.T) + (x[:16] ** 2).sum(1).mean()
 
-    spreads = square_gaps(followed * outlooks.deviation, children.deviation)
+    spreads = square_gaps(trackable * outlooks.deviation, children.deviation)
     return square_gaps(outlooks.mean, children.mean) + spreads
 
 
@@ -158,20 +162,20 @@ def _cost_table(outlooks: Outlook, children: Outlook, followed: Array, order: in
 def _fit_cells(
     node: Node,
     belief: Belief,
-    children: Outlook,
+    children: FutureMoments,
     potentials: Array,
     temperature: Array,
     probs: Array,
     *,
     t: Array,
     dynamics: Dynamics,
-    followed: Array,
+    trackable: Array,
     noise: Array,
     order: int,
 ) -> Tables:
     outlooks = jax.vmap(partial(dynamics.outlook, belief, t))(noise)
     table, probs = (
-        _cost_table(outlooks, children, take(followed, t), order),
+        _cost_table(outlooks, children, take(trackable, t), order),
         live_probs(probs, node),
     )
     potentials, *others = differentiable_partition(table, probs, (potentials, temperature))
@@ -190,7 +194,7 @@ def _choose(
     stage: tuple[Array, ...],
 ) -> tuple[Array, Array]:
     """Move each path to its next node. Its weight's derivative is that of the cell's mass."""
-    (node, weight), (t, parent_row, child_row, followed, ranks) = walk, stage
+    (node, weight), (t, parent_row, child_row, trackable, ranks) = walk, stage
     beliefs, futures, parents = families.beliefs, families.futures, parent_row + node
     temperature, typical_margin, first, count = take((*cells[2:4], *families[1:3]), parents)
     noise, ties = noise[:, t], seeds.uniforms(seeds.derive(tie_seed, t), node.shape, noise.dtype)
@@ -198,12 +202,12 @@ def _choose(
     potentials, probs = take(cells[:2], children)
 
     def costs(parent: Array, children: Array, fresh: Array) -> Array:
-        outlook = dynamics.outlook(take(beliefs, parent), t, fresh)
-        return _costs(outlook, take(futures, children), followed, order)
+        outlook = dynamics.future_moments(take(beliefs, parent), t, fresh)
+        return _costs(outlook, take(futures, children), trackable, order)
 
     scores = jax.vmap(costs, (0, 1, 0), 1)(parents, children, noise) - potentials
     scores = jnp.where((probs > 0) & (ranks[:, None] < count), scores, jnp.inf)
-    odds = jnp.exp((smallest(constant(scores)) - constant(scores)) / temperature)
+    odds = jnp.exp((smallest(lax.stop_gradient(scores)) - lax.stop_gradient(scores)) / temperature)
     mass = matmul(jnp.tri(len(ranks), dtype=odds.dtype), odds)
     best, _, margin = two_best(scores)
     rank = total((mass <= ties * mass[-1]).astype(jnp.int32), 0)

@@ -8,8 +8,8 @@ from jax import Array
 from fbjax.basics.numerics import indices, path_cost, weighted_mean
 from fbjax.distances.process_to_tree import nearest_costs
 from fbjax.distances.result import Distance, estimate
-from fbjax.kernels import algorithm, kernel, take, to_host
-from fbjax.kernels.driver import over_rows
+from fbjax.kernels import jit_if_traced, kernel, take, to_host
+from fbjax.kernels.driver import map_chunks
 from fbjax.kernels.tables import some_rows
 from fbjax.lattices.lattice import Lattice
 from fbjax.processes.paths import Paths
@@ -33,14 +33,14 @@ def observed_error(
 _weighted_mean = kernel()(weighted_mean)
 
 
-@algorithm("order")
+@jit_if_traced("order")
 def _distortions(paths: Array, tree: Tree, order: int) -> Array:
     scenarios, paths = scenarios_of(tree), jnp.asarray(paths)
 
     def chunk(first: Array, width: int) -> Array:
         return nearest_costs(*scenarios, some_rows(paths, first, width), order)
 
-    return over_rows(chunk, len(paths), 4 * tree.stages * tree.dim, "Path distortion")
+    return map_chunks(chunk, len(paths), 4 * tree.stages * tree.dim, "Path distortion")
 
 
 @kernel("order")

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from fbjax.kernels import pytree, static
-from fbjax.kernels.sizes import Shape, finely, shared_shapes
+from fbjax.kernels.sizes import Shape, fine_size, shared_shapes
 from fbjax.traversal.tiles import Tile, joined, stage_tiles
 from fbjax.trees.topology import Groups, Topology
 
@@ -83,7 +83,7 @@ def schedule_pairs(
 
 
 def _ideal_shape(a: Groups, b: Groups, cells: int) -> tuple[int, int, int, int]:
-    m, n = finely(a.size), finely(b.size)
+    m, n = fine_size(a.size), fine_size(b.size)
     return m, n, *tile_widths(a.count, b.count, cells // (m * n))
 
 
@@ -96,7 +96,7 @@ def tile_widths(rows: int, columns: int, pairs: int) -> tuple[int, int]:
 def _even_width(count: int, most: int) -> int:
     """Split `count` evenly. Only a lone tile is padded, so that other trees share its kernel."""
     tiles = math.ceil(count / most)
-    return finely(count) if tiles == 1 else math.ceil(count / tiles)
+    return fine_size(count) if tiles == 1 else math.ceil(count / tiles)
 
 
 def _no_wider(shapes: Sequence[Shape]) -> list[Shape]:

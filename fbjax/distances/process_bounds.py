@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from fbjax.basics.arguments import warn
 from fbjax.basics.checks import check_order, checked_key, is_concrete
-from fbjax.basics.numerics import constant, einsum, indices, matmul, path_cost, root
+from fbjax.basics.numerics import einsum, indices, matmul, path_cost, safe_root
 from fbjax.distances.between_trees import check_comparable
 from fbjax.distances.closed_forms import (
     transport_costs,
@@ -20,15 +20,15 @@ from fbjax.distances.closed_forms import (
 )
 from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Bound, reported
 from fbjax.distances.tree_bounds import joint_tree_terms
-from fbjax.kernels import algorithm, blank_tables, kernel, node_kernel, scan, to_device, to_host
-from fbjax.kernels.batching import recomputed
+from fbjax.kernels import blank_tables, jit_if_traced, kernel, node_kernel, scan, to_device, to_host
+from fbjax.kernels.batching import checkpointed
 from fbjax.kernels.meshes import on_any_mesh
-from fbjax.kernels.sizes import finely, power_of_two
+from fbjax.kernels.sizes import fine_size, power_of_two
 from fbjax.processes.base import Process, dynamics_of
 from fbjax.processes.dynamics import Belief, Dynamics
 from fbjax.processes.gaussians.covariance import cholesky, whitener
 from fbjax.processes.gaussians.gaussian import Gaussian, LogNormal, underlying_gaussian
-from fbjax.processes.gaussians.linear import Linear
+from fbjax.processes.gaussians.linear import GaussianDynamics
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.noise import balanced_normals
 from fbjax.transport.normal_line import normal_transport_cost
@@ -82,7 +82,7 @@ def _regression_norms(cov: Array, dim: int, joint: bool) -> tuple[Array, Array]:
         regression = matmul(rows * (coordinates < known), inverse)
         gram = matmul(regression, regression.T)
         largest = gram[0, 0] if len(gram) == 1 else jnp.linalg.eigvalsh(gram)[-1]
-        return None, (root(largest, 2), jnp.where(coordinates < known, magnification, 0).max())
+        return None, (safe_root(largest, 2), jnp.where(coordinates < known, magnification, 0).max())
 
     return scan(norm, None, dim * indices(len(cov) // dim))[1]
 
@@ -135,7 +135,7 @@ def _checked_bound(
     return reported(_bound(dynamics_of(process), tree, norms, checked_key(key), order, joint))
 
 
-@algorithm("order", "joint")
+@jit_if_traced("order", "joint")
 def _bound(
     dynamics: Dynamics, tree: Tree, norms: Array, key: Array, order: int, joint: bool
 ) -> Bound:
@@ -149,7 +149,7 @@ def _bound(
         transport, work = _transport(dynamics, topology, key, order, width)
         reads = [of_parents("beliefs", first_row), SubtreeWindows(topology, width).rows]
         visit = Visit(topology, stages, work, width)
-        tables = for_nodes(recomputed(transport), visit, tables, reads, [rows], "Transport")
+        tables = for_nodes(checkpointed(transport), visit, tables, reads, [rows], "Transport")
     name = "joint terms of (14)" if joint else "Lipschitz bound (7)"
     kind = "upper bound" if dynamics.linear and not joint else "diagnostic"
     return _weighted_worst(tree, *tables["costs"], norms, name, kind, order)
@@ -163,8 +163,11 @@ def _weighted_worst(
     weights = jnp.append(jnp.cumprod(norms[:0:-1] + 1)[::-1], jnp.ones_like(norms[:1]))
     means = jnp.where(parent_probabilities(tree)[:, : costs.shape[1]] > 0, costs.mean(2), -1)
     replicates = costs[indices(tree.stages), means.argmax(1)]
-    distances, sums = root(replicates.mean(1), order), matmul(weights, root(replicates, order))
-    stderr = constant(sums - sums[0]).std(ddof=1) / REPLICATES**0.5
+    distances, sums = (
+        safe_root(replicates.mean(1), order),
+        matmul(weights, safe_root(replicates, order)),
+    )
+    stderr = lax.stop_gradient(sums - sums[0]).std(ddof=1) / REPLICATES**0.5
     value = matmul(weights, distances)
     converged = (errors.max() < MASS_TOLERANCE) & jnp.isfinite(value)
     return Bound(value, distances, weights, stderr, converged, name, kind, order)
@@ -175,7 +178,7 @@ def _transport(
 ) -> tuple[Callable[..., Tables], Work]:
     """Choose the most exact way to compute each node's cost, over a window of `width` stages."""
     if dynamics.linear and width * dynamics.dim == 1:
-        return partial(_exact_costs, dynamics=dynamics, order=order), Work(32, 10, finely)
+        return partial(_exact_costs, dynamics=dynamics, order=order), Work(32, 10, fine_size)
     if dynamics.linear and width == 1 and order == 2:
         most = max(int(counts.max()) for counts in child_counts(topology))
         count = power_of_two(max(_SAMPLES, 64 * most, 8 * dynamics.dim))
@@ -187,7 +190,7 @@ def _transport(
 
 @node_kernel("order")
 def _exact_costs(
-    node: Node, state: Array, children: tuple, *, t: Array, dynamics: Linear, order: int
+    node: Node, state: Array, children: tuple, *, t: Array, dynamics: GaussianDynamics, order: int
 ) -> Tables:
     points = children[0][:, 0, 0] - (dynamics.mean[t] + dynamics.drift(state, t)[0])
     probs = live_probs(children[1][:, 0], node)
@@ -197,7 +200,13 @@ def _exact_costs(
 
 @kernel()
 def _gaussian_costs(
-    nodes: Node, states: Array, children: tuple, *, t: Array, dynamics: Linear, noise: Array
+    nodes: Node,
+    states: Array,
+    children: tuple,
+    *,
+    t: Array,
+    dynamics: GaussianDynamics,
+    noise: Array,
 ) -> Tables:
     """Compute order-2 costs: the means' gap, plus the transport problem of one stage alone."""
     points, probs = children[0] - dynamics.mean[t], jax.vmap(live_probs)(children[1][..., 0], nodes)

@@ -13,10 +13,10 @@ from fbjax.basics.numerics import path_cost
 from fbjax.distances.closed_forms import gaussian_to_tree
 from fbjax.distances.noise_walk import CellTables, NoiseWalk
 from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Distance, sampled
-from fbjax.kernels import algorithm, kernel, take
-from fbjax.kernels.batching import recomputed
+from fbjax.kernels import jit_if_traced, kernel, take
+from fbjax.kernels.batching import checkpointed
 from fbjax.kernels.cells import nearest
-from fbjax.kernels.driver import in_turn, over_rows
+from fbjax.kernels.driver import map_chunks, scan_steps
 from fbjax.kernels.sizes import power_of_two
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.sampling import seeds
@@ -72,7 +72,7 @@ def process_to_tree(
     return coupling_bound(dynamics, tree, key, order, samples)
 
 
-@algorithm("order", "samples")
+@jit_if_traced("order", "samples")
 def coupling_bound(
     dynamics: Dynamics, tree: Tree, key: Array, order: int, samples: int
 ) -> Distance:
@@ -93,10 +93,10 @@ def coupling_bound(
             return _costs_to(scenarios, scenario, paths, order), weights
 
         elements = path_elements(dynamics) * max(1, max(walk.sizes.values(), default=1) // 4)
-        return cells, (*over_rows(coupled, count, elements), cells.mass_error)
+        return cells, (*map_chunks(coupled, count, elements), cells.mass_error)
 
     blank = walk.blank_cells()
-    replicates = in_turn(recomputed(replicate), blank, _seeds(key), "Nested distance")[1]
+    replicates = scan_steps(checkpointed(replicate), blank, _seeds(key), "Nested distance")[1]
     result = _upper_bound(*replicates, order)
     assumption = "if the state is observed" if dynamics.traits.hidden else ""
     return dataclasses.replace(result, assumption=assumption)
@@ -114,7 +114,7 @@ def _upper_bound(costs: Array, weights: Array, mass_errors: Array, order: int) -
     return sampled(means, order, "upper bound", converged=mass_errors.max() < MASS_TOLERANCE)
 
 
-@algorithm("order", "samples")
+@jit_if_traced("order", "samples")
 def simulated_distortion(
     dynamics: Dynamics, tree: Tree, key: Array, order: int, samples: int
 ) -> Distance:
@@ -126,9 +126,9 @@ def simulated_distortion(
             paths = simulate(dynamics, seed, first, width, count)[1]
             return nearest_costs(*scenarios, paths, order)
 
-        return None, over_rows(costs, count, path_elements(dynamics))
+        return None, map_chunks(costs, count, path_elements(dynamics))
 
-    costs = in_turn(replicate, None, _seeds(key), "Path distortion")[1]
+    costs = scan_steps(replicate, None, _seeds(key), "Path distortion")[1]
     return sampled(costs, order, "estimate", "path distortion")
 
 

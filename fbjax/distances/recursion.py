@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from fbjax.basics.numerics import constant, segment_sum
+from fbjax.basics.numerics import segment_sum
 from fbjax.distances.pair_tiles import PairTile, TileShape, schedule_pairs
 from fbjax.distances.stage_costs import StageCost
 from fbjax.kernels import blank_tables, kernel, put, scan, take
@@ -122,7 +122,7 @@ def store_costs(
 ) -> tuple[Array, Array]:
     """Write a tile's costs. `rows` and `columns` hold places, and which of them are not padding."""
     table = put(table, (rows[0][:, None], columns[0]), values, rows[1][:, None] & columns[1])
-    return table, excess if latest is None else jnp.maximum(excess, constant(latest))
+    return table, excess if latest is None else jnp.maximum(excess, lax.stop_gradient(latest))
 
 
 @kernel("order")
@@ -146,7 +146,7 @@ def solve_pairs(
     marginals = (probs_x.repeat(q, 1), jnp.tile(probs_y, (1, p)))
     costs = costs.reshape(layers, m, n, p * q)
     # The solvers need costs of at least 0, and a constant does not change the plan.
-    floor = 0 if cost.function is None else constant(costs).min((0, 1, 2)).clip(max=0)
+    floor = 0 if cost.function is None else lax.stop_gradient(costs).min((0, 1, 2)).clip(max=0)
     values, excesses, found = solver(costs - floor, *marginals)
     kept = differentiable_plans(found, *marginals).reshape(m, n, p, q) if plans else None
     return (values + floor).T.reshape(p, q, layers), excesses.max(), kept
@@ -170,8 +170,8 @@ def _future_sums(tree: Tree) -> Array:
         values, probs, parents = stage
         return segment_sum(probs * (values + later), parents, len(later)), values + later
 
-    values = constant(tree.values).sum(2)
-    probs = jnp.where(node_mask(tree.topology), constant(tree.probs), 0)
+    values = lax.stop_gradient(tree.values).sum(2)
+    probs = jnp.where(node_mask(tree.topology), lax.stop_gradient(tree.probs), 0)
     stages = (values, probs, parent_nodes(tree.topology))
     return scan(ascend, jnp.zeros_like(values[0]), stages, reverse=True)[1]
 

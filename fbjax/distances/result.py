@@ -4,11 +4,11 @@ import math
 from typing import TypeVar
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from fbjax.basics.arguments import warn
 from fbjax.basics.checks import is_concrete
-from fbjax.basics.numerics import constant, root
+from fbjax.basics.numerics import safe_root
 from fbjax.kernels import kernel, pytree, static, to_device, to_host
 
 Result = TypeVar("Result", "Distance", "Bound")
@@ -118,7 +118,7 @@ def reported(result: Result) -> Result:
 
 
 def exact(cost: Array, order: int, quantity: str = "nested distance") -> Distance:
-    value = root(cost, order)
+    value = safe_root(cost, order)
     return Distance(value, value, value, 0 * value, abs(value) < np.inf, quantity, "exact", order)
 
 
@@ -132,7 +132,7 @@ def sampled(
 ) -> Distance:
     """Estimate a distance from independent replicates (first axis) of one or many costs."""
     costs = costs.reshape(len(costs), -1).mean(1)
-    error = constant(costs).std(ddof=1) / len(costs) ** 0.5
+    error = lax.stop_gradient(costs).std(ddof=1) / len(costs) ** 0.5
     return estimate(costs.mean(), error, order, kind, quantity, converged)
 
 
@@ -141,8 +141,8 @@ def estimate(
     cost: Array, error: Array, order: int, kind: str, quantity: str, converged: Array | bool = True
 ) -> Distance:
     """Make a distance of its expected cost and that cost's standard error."""
-    value = root(cost, order)
-    stderr = constant(root(cost + error, order) - value)
+    value = safe_root(cost, order)
+    stderr = lax.stop_gradient(safe_root(cost + error, order) - value)
     lower = 0 * value if kind == "upper bound" else (value - 2 * stderr).clip(0)
     converged = converged & (abs(value) < np.inf)
     return Distance(value, lower, value + 2 * stderr, stderr, converged, quantity, kind, order)

@@ -5,10 +5,10 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array, ShapeDtypeStruct
+from jax import Array, ShapeDtypeStruct, lax
 from jax.typing import DTypeLike
 
-from fbjax.basics.numerics import constant, stage_cost
+from fbjax.basics.numerics import stage_cost
 from fbjax.kernels import pytree, static, with_tangent_of
 from fbjax.processes.custom.user_step import Recorded, record
 
@@ -52,7 +52,9 @@ def stage_cost_of(order: int, cost: CostFunction | None, dim: int, dtype: DTypeL
 
 def _guarded(cost: Recorded, x: Array, y: Array) -> Array:
     """Evaluate the cost. It counts as flat where its derivative is NaN, as a norm's is at 0."""
-    slope = jax.jacfwd(constant(cost))(*constant((x, y)))
+    slope = jax.jacfwd(lax.stop_gradient(cost))(*lax.stop_gradient((x, y)))
     smooth = jnp.isfinite(slope).all()
-    cost_in, x_in, y_in = jax.tree.map(lambda z: jnp.where(smooth, z, constant(z)), (cost, x, y))
+    cost_in, x_in, y_in = jax.tree.map(
+        lambda z: jnp.where(smooth, z, lax.stop_gradient(z)), (cost, x, y)
+    )
     return with_tangent_of(cost(x, y), jnp.where(smooth, cost_in(x_in, y_in), 0))

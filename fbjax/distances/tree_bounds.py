@@ -12,7 +12,7 @@ from jax import Array
 
 from fbjax.basics.arguments import check_count
 from fbjax.basics.checks import check_order
-from fbjax.basics.numerics import root, stage_cost
+from fbjax.basics.numerics import safe_root, stage_cost
 from fbjax.distances.between_trees import (
     check_comparable,
     common_precision,
@@ -23,7 +23,7 @@ from fbjax.distances.between_trees import (
 from fbjax.distances.recursion import Costs, SolvedTile, check_size, recurse
 from fbjax.distances.result import Bound, reported
 from fbjax.distances.stage_costs import StageCost
-from fbjax.kernels import algorithm, kernel
+from fbjax.kernels import jit_if_traced, kernel
 from fbjax.kernels.meshes import on_any_mesh
 from fbjax.transport.solvers import Solver
 from fbjax.trees.possible import possible_part
@@ -98,7 +98,7 @@ def _summed(
 ) -> Bound:
     costs, certified = zip(*parts, strict=True)
     (a, b) = common_precision(a, b)
-    terms = root(jnp.concatenate([stage_cost(a.root - b.root, order)[None], *costs]), order)
+    terms = safe_root(jnp.concatenate([stage_cost(a.root - b.root, order)[None], *costs]), order)
     return _exact(terms.sum(), terms, jnp.stack(certified).all(), name, kind, order)
 
 
@@ -107,7 +107,7 @@ def _worst_pairs(a: Tree, b: Tree, order: int, starts: tuple[int, ...]) -> tuple
     return retry_in_float64(lambda a, b: _worst_costs(a, b, order, starts), a, b)
 
 
-@algorithm("order", "starts")
+@jit_if_traced("order", "starts")
 def _worst_costs(a: Tree, b: Tree, order: int, starts: tuple[int, ...]) -> tuple[Array, Array]:
     """Cut the stages into blocks that start at these indices, and solve each block apart.
 

@@ -8,7 +8,7 @@ from jax.scipy.stats import norm
 
 from fbjax.basics.arguments import warn
 from fbjax.basics.checks import is_concrete
-from fbjax.basics.numerics import root
+from fbjax.basics.numerics import safe_root
 from fbjax.basics.tpu import ndtri
 from fbjax.inventory.problem import Problem, Terms, has_capacity, require_problem, terms_for
 from fbjax.kernels import pytree, scan
@@ -63,7 +63,7 @@ def _parts(problem: Problem, process: Gaussian | LogNormal) -> tuple[Terms, Arra
     terms = terms_for(problem, process.stages, process.dim, process.dtype)
     dynamics = linear_dynamics(process)
     variance = lax.map(lambda t: (dynamics.loading(t)[0] ** 2).sum(1), jnp.arange(process.stages))
-    deviation = root(variance, 2)
+    deviation = safe_root(variance, 2)
     # With no storage loss β is 1 and the best stock infinite; this one is as good, to rounding.
     level = jnp.minimum(terms.service_level, 1 - jnp.finfo(process.dtype).eps)
     return terms, deviation, ndtri(level)

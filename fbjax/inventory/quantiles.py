@@ -10,7 +10,7 @@ from jax import Array, lax
 from fbjax.basics.numerics import total
 from fbjax.inventory.problem import Plan, Problem, terms_for
 from fbjax.kernels import node_kernel, take
-from fbjax.kernels.sizes import finely
+from fbjax.kernels.sizes import fine_size
 from fbjax.traversal.for_nodes import Node, Visit, for_nodes, in_tree, of_parents
 from fbjax.traversal.tiles import Work
 from fbjax.trees.nodes import first_nodes, flat_parents, node_stages
@@ -51,7 +51,7 @@ def solve_by_quantiles(problem: Problem, tree: Tree) -> Plan:
 
     levels = for_nodes(
         partial(_stock_level, service=terms.service_level),
-        Visit(topology, range(tree.stages), Work(8 * tree.dim, passes=10, rounding=finely)),
+        Visit(topology, range(tree.stages), Work(8 * tree.dim, passes=10, rounding=fine_size)),
         {"children": (tree.values, tree.probs), "levels": zero.repeat(deciding, 0)},
         reads=[in_tree("children", topology)],
         writes=[of_parents("levels", np.append(0, first_nodes(topology)))],

@@ -3,8 +3,8 @@
 from fbjax.kernels.batching import node_kernel
 from fbjax.kernels.cells import cell_sums
 from fbjax.kernels.compiling import (
-    algorithm,
     in_place,
+    jit_if_traced,
     kernel,
     pytree,
     static,

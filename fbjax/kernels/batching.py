@@ -17,13 +17,13 @@ _STORED_ELEMENTS = 2**24
 _KEPT = "kept"
 
 
-def each(function: Callable[..., Result], *rows: Any, iterative: bool = False) -> Result:
+def map_nodes(function: Callable[..., Result], *rows: Any, iterative: bool = False) -> Result:
     """`vmap` over a tile's nodes. A lone node skips it, and without `jit` a debugger sees numbers.
 
     A CPU takes the entries of an `iterative` function in turn, so that none waits for the slowest.
     """
-    in_turn = iterative and not device().wide and len(jax.tree.leaves(rows)[0]) > 1
-    if in_turn or jax.config.values["jax_disable_jit"]:
+    sequential = iterative and not device().is_accelerator and len(jax.tree.leaves(rows)[0]) > 1
+    if sequential or jax.config.values["jax_disable_jit"]:
         return lax.map(lambda row: function(*row), rows)
     if len(jax.tree.leaves(rows)[0]) > 1:
         return jax.vmap(function)(*rows)
@@ -37,7 +37,7 @@ def node_kernel(
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
         def over_nodes(*rows: Any, **shared: Any) -> Result:
-            return each(functools.partial(function, **shared), *rows, iterative=iterative)
+            return map_nodes(functools.partial(function, **shared), *rows, iterative=iterative)
 
         over_nodes.__name__ = over_nodes.__qualname__ = function.__name__
         return kernel(*static)(over_nodes)
@@ -51,12 +51,12 @@ def in_bounded_memory(function: Callable[..., Result], elements: int) -> Callabl
     return jax.checkpoint(function, prevent_cse=False) if large else function
 
 
-def recomputed(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Checkpoint a function, so that reverse mode stores and compiles only what is `kept`."""
+def checkpointed(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Checkpoint a function, so that reverse mode stores and compiles only what is `saved`."""
     policy = jax.checkpoint_policies.save_only_these_names(_KEPT)
     return jax.checkpoint(function, prevent_cse=False, policy=policy) if tracing() else function
 
 
-def kept(arrays: Result) -> Result:
-    """Mark the result of a search for `recomputed`."""
+def saved(arrays: Result) -> Result:
+    """Mark the result of a search for `checkpointed`."""
     return jax.tree.map(lambda x: checkpoint_name(x, _KEPT), arrays)

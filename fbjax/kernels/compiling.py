@@ -12,14 +12,14 @@ from jax import Array
 
 from fbjax.basics.checks import is_concrete
 from fbjax.basics.types import Result
-from fbjax.kernels.threads import taking_turns
+from fbjax.kernels.threads import without_deadlock
 
 _probe = jax.jit(lambda: 0)
 
 
 def kernel(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """`jax.jit`, with these arguments static."""
-    return lambda function: taking_turns(jax.jit(function, static_argnames=static))
+    return lambda function: without_deadlock(jax.jit(function, static_argnames=static))
 
 
 def in_place(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
@@ -38,7 +38,7 @@ def in_place(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Re
     return decorate
 
 
-def algorithm(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+def jit_if_traced(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """Compile a function that drives kernels as one program, but only under `vmap` or `grad`."""
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:

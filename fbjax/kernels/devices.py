@@ -12,7 +12,7 @@ from fbjax.basics.types import Result
 
 class Device(NamedTuple):
     # An accelerator wants few wide kernels with no atomics. A CPU wants loops that fit its cache.
-    wide: bool
+    is_accelerator: bool
     tile_elements: int  # the numbers that a tile works on
     steps_per_test: int  # of convergence, for each of which a GPU's host must wait
     descent_batches: int  # how many updates Algorithm 1 makes of its samples by default
@@ -44,7 +44,7 @@ def device() -> Device:
 def by_platform(cpu: Callable[[], Result], accelerator: Callable[[], Result]) -> Result:
     """Choose between two forms of an inner loop. Only the platform's own is lowered."""
     if _pretended:
-        return accelerator() if device().wide else cpu()
+        return accelerator() if device().is_accelerator else cpu()
     return lax.platform_dependent(cpu=cpu, default=accelerator)
 
 

@@ -98,7 +98,7 @@ def fold(
     return scan(lambda old, at: (lax.switch(at[0], steps, old, at[1]), None), carry, (kind, row))[0]
 
 
-def in_turn(
+def scan_steps(
     step: Callable[[Carry, Any], tuple[Carry, Result]], carry: Carry, items: Any, task: str = ""
 ) -> tuple[Carry, Result]:
     """`lax.scan` over steps that drive kernels."""
@@ -124,7 +124,7 @@ def map_rows(function: Callable[[Any], Result], items: Any, task: str = "") -> R
     return _stacked(in_threads(function, rows, count), count, task)
 
 
-def over_rows(
+def map_chunks(
     function: Callable[[Any, int], Result], count: int, elements: int, task: str = ""
 ) -> Result:
     """Join `function(first, width)` over `count` rows, each of which works on `elements` numbers.
@@ -138,7 +138,7 @@ def over_rows(
     return _joined(map_rows(chunk, indices(math.ceil(count / width)) * width, task), count)
 
 
-def when(test: Any, step: Callable[[Carry], Carry], carry: Carry) -> Carry:
+def lazy_cond(test: Any, step: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """Apply `step` if `test` holds. A plain call compiles the step only once it is needed."""
     if is_concrete(test):
         return step(carry) if test else carry

@@ -23,13 +23,13 @@ def power_of_two(at_least: int) -> int:
     return power_of(2, at_least)
 
 
-def coarsely(size: int) -> int:
+def coarse_size(size: int) -> int:
     """Round up to 1, 4, 6, 8, 12, 16, 24, ..., for kernels that compile longer than they run."""
     step = max(2, power_of_two(size) // 4)
     return 1 if size == 1 else max(4, -(-size // step) * step)
 
 
-def finely(size: int) -> int:
+def fine_size(size: int) -> int:
     """Round up to 1, 2, ..., 8, 10, 12, 14, 16, 20, ..., which is at most a quarter more."""
     step = max(1, power_of_two(size) // 8)
     return -(-size // step) * step
@@ -46,8 +46,8 @@ def tile_width(items: int, elements: int) -> int:
     even = math.ceil(items / math.ceil(items / fitting))
     if tracing() or jax.config.values["jax_disable_jit"]:  # no kernel to share
         return even
-    if device().wide:
-        return finely(even)
+    if device().is_accelerator:
+        return fine_size(even)
     least = 256 if fitting >= 1024 else 16  # padding light work costs less than another kernel
     return min(fitting, max(least, power_of(16, items)))
 

@@ -40,10 +40,10 @@ def in_threads(
 
     def finished(item: Item) -> Result:
         # Waiting keeps progress true and Ctrl-C prompt, but would leave an accelerator idle.
-        return function(item) if device().wide else jax.block_until_ready(function(item))
+        return function(item) if device().is_accelerator else jax.block_until_ready(function(item))
 
     workers = min(count, core_count(), _MOST_THREADS)
-    alone = workers < 2 or device().wide or _in_a_worker()
+    alone = workers < 2 or device().is_accelerator or _in_a_worker()
     pool = ThreadPoolExecutor(max(workers, 1), _NAME)
     try:
         if alone or pool.submit(as_the_caller, _settings).result() != _settings():
@@ -65,7 +65,7 @@ def core_count() -> int:
     return cores or 1
 
 
-def taking_turns(compiled: Any) -> Callable[..., Any]:
+def without_deadlock(compiled: Any) -> Callable[..., Any]:
     """Let a jitted function run in one worker at a time, where two could block each other."""
 
     @functools.wraps(compiled.__wrapped__)

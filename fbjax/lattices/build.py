@@ -5,15 +5,15 @@ from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from fbjax.basics.checks import is_concrete
-from fbjax.basics.numerics import constant, matmul, ratio
-from fbjax.kernels import algorithm, kernel, to_host, tracing
+from fbjax.basics.numerics import matmul, ratio
+from fbjax.kernels import jit_if_traced, kernel, to_host, tracing
 from fbjax.kernels.cells import nearest
 from fbjax.kernels.compiling import in_float64_on_the_host
 from fbjax.kernels.driver import map_rows, report
-from fbjax.kernels.sizes import coarsely, power_of_two
+from fbjax.kernels.sizes import coarse_size, power_of_two
 from fbjax.kernels.threads import in_threads
 from fbjax.lattices.from_moments import matched_gaussian, scalar_gaussian_cells
 from fbjax.lattices.lattice import Lattice, marginals_of, mask_of, parent_mask
@@ -40,7 +40,7 @@ METHODS = ("matched", "cells")
 _RESTARTS = 4
 
 
-@algorithm("counts", "method", "check_markov")
+@jit_if_traced("counts", "method", "check_markov")
 def lattice_of_process(
     dynamics: Dynamics, counts: tuple[int, ...], key: Array, method: str, check_markov: bool
 ) -> Lattice:
@@ -61,7 +61,7 @@ def lattice_of_process(
             raise ValueError("The process gives NaN or infinite values. Check its step function.")
         if check_markov and not closed:
             warn_if_not_markov(sample_moments(paths, lags), len(paths) / 4, dynamics.traits.hidden)
-    live = np.arange(coarsely(max(counts))) < np.array(counts)[:, None]
+    live = np.arange(coarse_size(max(counts))) < np.array(counts)[:, None]
     split = partial(_quantize_stage, start_seed, sample.weights, max(counts))
     cells = map_rows(split, (sample.stages, live), "Quantizing the stages")
     return _with_transitions(sample, cells, counts, method)
@@ -154,7 +154,7 @@ def _checked(lattice: Lattice, source: Moments) -> Lattice:
 @kernel()
 def _pool_equal_nodes(lattice: Lattice) -> Lattice:
     """Nodes of equal value get the mean of their rows, since nobody can tell them apart."""
-    values = constant(lattice.values[:-1])
+    values = lax.stop_gradient(lattice.values[:-1])
     twins = (values[:, :, None] == values[:, None]).all(3)
     weights = jnp.where(twins, marginals_of(lattice)[:-1, None], 0)
     alone = np.eye(twins.shape[1], dtype=values.dtype)

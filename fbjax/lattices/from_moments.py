@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from fbjax.basics.numerics import matmul, ratio, root
+from fbjax.basics.numerics import matmul, ratio, safe_root
 from fbjax.kernels import kernel, take
 from fbjax.kernels.sizes import power_of_two
 from fbjax.lattices.lattice import mask_of, parent_mask
@@ -16,7 +16,7 @@ from fbjax.lattices.regression import factors_of, regression_of, spacing_of, sta
 from fbjax.lattices.tilting import RowTargets, tilted_transitions
 from fbjax.processes.dynamics import Dynamics, closed_moments
 from fbjax.processes.gaussians.covariance import cholesky, whitener
-from fbjax.processes.gaussians.linear import Linear
+from fbjax.processes.gaussians.linear import GaussianDynamics
 from fbjax.processes.moments import Moments
 from fbjax.quantizers.lloyd.innovations import quantize_innovations
 from fbjax.quantizers.lloyd.iteration import LloydSettings
@@ -84,7 +84,9 @@ def _matching_targets(
 
 
 @kernel("counts")
-def scalar_gaussian_cells(dynamics: Linear, counts: tuple[int, ...]) -> tuple[Array, Array]:
+def scalar_gaussian_cells(
+    dynamics: GaussianDynamics, counts: tuple[int, ...]
+) -> tuple[Array, Array]:
     """Return the Lloyd–Max points, and by quadrature the transitions between their cells."""
     from scipy.special import ndtri
 
@@ -100,7 +102,7 @@ def scalar_gaussian_cells(dynamics: Linear, counts: tuple[int, ...]) -> tuple[Ar
 
     def moves(stage: tuple[Array, Array, Array]) -> Array:
         rho, start, edge = stage
-        spread = jnp.maximum(root(1 - rho**2, 2), 1e-6)
+        spread = jnp.maximum(safe_root(1 - rho**2, 2), 1e-6)
         below = ndtr(ratio(edge - rho * start[..., None], spread))
         rows = jnp.maximum(matmul(weights.astype(rho.dtype), jnp.diff(below, axis=2)), 0)
         return rows / rows.sum(1, keepdims=True)

@@ -3,14 +3,14 @@
 import numpy as np
 from jax import Array, lax
 
-from fbjax.basics.numerics import einsum, matmul, root
+from fbjax.basics.numerics import einsum, matmul, safe_root
 from fbjax.processes.gaussians.covariance import cholesky, inverse_root, whitener
-from fbjax.processes.moments import Moments, earlier
+from fbjax.processes.moments import Moments, lagged_rows
 
 
 def factors_of(covs: Array) -> Array:
     if covs.shape[-1] == 1:
-        return root(covs, 2)
+        return safe_root(covs, 2)
     return lax.map(cholesky, covs)
 
 
@@ -28,7 +28,7 @@ def regression_of(moments: Moments) -> tuple[Array, Array]:
 
 def stage_before(by_stage: Array) -> Array:
     """Each stage gets the row of the one before, and the first gets zeros."""
-    return earlier(by_stage, 1)[:, 1]
+    return lagged_rows(by_stage, 1)[:, 1]
 
 
 def whitened(points: Array, probs: Array) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fbjax.basics.numerics import constant, indices, matmul, ratio, total
+from fbjax.basics.numerics import indices, matmul, ratio, total
 from fbjax.kernels import cell_sums, kernel, take, with_tangent_of
 from fbjax.lattices.lattice import mask_of
 from fbjax.lattices.regression import regression_of, spacing_of, stage_before, whitened
@@ -42,7 +42,7 @@ def _sums(rows: Array, cell: Array, count: int, flows: list[tuple[Array, Array]]
     """Sum rows by cell. The derivative includes these flows from other cells."""
     plain = smooth = cell_sums(rows, cell, count)
     for other, flow in flows:
-        moved = (flow * constant(rows).T).T
+        moved = (flow * lax.stop_gradient(rows).T).T
         smooth += cell_sums(moved, cell, count) - cell_sums(moved, other, count)
     return with_tangent_of(plain, smooth) if flows else plain
 

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.typing import NDArray
 
-from fbjax.basics.numerics import constant, matmul, ratio, root
+from fbjax.basics.numerics import matmul, ratio, safe_root
 from fbjax.kernels import converge, kernel, scan, take, to_device
-from fbjax.kernels.driver import over_rows
+from fbjax.kernels.driver import map_chunks
 from fbjax.kernels.tables import some_rows
 
 _MEAN_RIDGE, _COVARIANCE_RIDGE = 1e-4, 0.02
@@ -48,7 +48,7 @@ def tilted_transitions(
         return _tilted_rows(*_gathered(targets, values, spacing, places, first, count))
 
     elements = width * (dim + len(_covariance_entries(dim)[0]))
-    probs = over_rows(some, int(real.sum()), elements, "Matching transitions")
+    probs = map_chunks(some, int(real.sum()), elements, "Matching transitions")
     return _pruned(probs, targets.log_prior, real)
 
 
@@ -68,7 +68,7 @@ def _gathered(
 def _tilted_rows(log_prior: Array, mean: Array, cov: Array, values: Array, spacing: Array) -> Array:
     dim, (left, right) = mean.shape[1], _covariance_entries(mean.shape[1])
     ridge = np.repeat([_MEAN_RIDGE, _COVARIANCE_RIDGE], [dim, len(left)]).astype(values.dtype)
-    unit = ratio(1.0, root(cov.diagonal(axis1=1, axis2=2) + spacing**2, 2))
+    unit = ratio(1.0, safe_root(cov.diagonal(axis1=1, axis2=2) + spacing**2, 2))
     gaps = (values - mean[:, None]) * unit[:, None]
     targets = (cov * unit[:, None] * unit[..., None])[:, None, left, right]
     features = jnp.concatenate([gaps, gaps[..., left] * gaps[..., right] - targets], 2)
@@ -85,7 +85,7 @@ def _exp(logs: Array) -> Array:
 
 
 def _log_softmax(logits: Array) -> Array:
-    top = constant(logits).max(-1, keepdims=True)
+    top = lax.stop_gradient(logits).max(-1, keepdims=True)
     return logits - (top + jnp.log(_exp(logits - top).sum(-1, keepdims=True)))
 
 
@@ -100,8 +100,8 @@ def _newton(log_prior: Array, features: Array, ridge: Array) -> Array:
         """Return Newton's step, and how much it should lower the objective."""
         probs = _exp(_log_softmax(logits(log_prior, features, multipliers)))
         mean = matmul(probs[:, None], features)
-        spread = constant(features - mean)
-        hessian = matmul(spread.mT * constant(probs)[:, None], spread)
+        spread = lax.stop_gradient(features - mean)
+        hessian = matmul(spread.mT * lax.stop_gradient(probs)[:, None], spread)
         size = hessian.diagonal(axis1=1, axis2=2)
         hessian += (ridge + tolerance * size)[..., None] * np.eye(len(ridge), dtype=ridge.dtype)
         gradient = mean[:, 0] + ridge * multipliers
@@ -110,7 +110,7 @@ def _newton(log_prior: Array, features: Array, ridge: Array) -> Array:
 
     def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
         """Each row tries two lengths, and goes on from the better, or from a shorter one."""
-        (count, multipliers, longest, _), problems = state, constant((log_prior, features))
+        (count, multipliers, longest, _), problems = state, lax.stop_gradient((log_prior, features))
         step, promised = direction(*problems, multipliers)
         log_probs = _log_softmax(logits(*problems, multipliers))
         lengths = jnp.stack([longest, _SHRINKING * longest], axis=1)
@@ -130,7 +130,7 @@ def _newton(log_prior: Array, features: Array, ridge: Array) -> Array:
     multipliers = converge(lambda state: state[-1], improve, start)[1]
     # One more step has the derivative of the solution. Its value is not taken.
     step = direction(log_prior, features, multipliers)[0]
-    multipliers += jnp.where(jnp.isfinite(step), step - constant(step), 0)
+    multipliers += jnp.where(jnp.isfinite(step), step - lax.stop_gradient(step), 0)
     found = _log_softmax(logits(log_prior, features, multipliers))
 
     def miss(log_probs: Array) -> Array:
@@ -154,7 +154,7 @@ def _log_mean_exp(log_probs: Array, exponents: Array) -> Array:
 def _pruned(probs: Array, log_prior: Array, real: Array) -> Array:
     """Drop negligible moves, which would cost a solver time. Each node keeps its likeliest."""
     probs = take(probs, jnp.cumsum(real).reshape(real.shape) - 1)
-    log_prior = jnp.where(real[..., None], _log_softmax(constant(log_prior)), -np.inf)
+    log_prior = jnp.where(real[..., None], _log_softmax(lax.stop_gradient(log_prior)), -np.inf)
     likeliest = (log_prior == log_prior.max(1, keepdims=True)) & (log_prior > -np.inf)
     floor = jnp.where(likeliest, _LEAST_PROBABILITY, 0).astype(probs.dtype)
     probs = jnp.where(probs < _LEAST_PROBABILITY, floor, probs)

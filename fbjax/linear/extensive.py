@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from fbjax.basics.types import Floats, Rows
+from fbjax.basics.types import Floats, Indices
 from fbjax.linear.highs import LinearProgram
 from fbjax.linear.scales import Scales, scaled, scales_of
 from fbjax.linear.stage import Coefficients, StageData
@@ -21,12 +21,12 @@ _LEAST_WEIGHT = 1e-200  # against underflow
 class TreeNodes(NamedTuple):
     """A tree's nodes, listed breadth-first from the root."""
 
-    parent: Rows
-    stage: Rows  # 0 for the root
+    parent: Indices
+    stage: Indices  # 0 for the root
     prob: Floats  # given the parent
     value: Floats
 
-    def possible_by_stage(self) -> list[Rows]:
+    def possible_by_stage(self) -> list[Indices]:
         """Each stage's nodes, without those of probability 0 and their descendants."""
         levels = np.split(np.arange(len(self.stage)), np.flatnonzero(np.diff(self.stage)) + 1)
         possible = self.prob > 0
@@ -35,7 +35,7 @@ class TreeNodes(NamedTuple):
         return [level[possible[level]] for level in levels]
 
 
-def nodes_of(parent: Rows, stage: Rows, prob: Floats, value: Floats) -> TreeNodes:
+def nodes_of(parent: Indices, stage: Indices, prob: Floats, value: Floats) -> TreeNodes:
     """Normalise siblings' probabilities in float64, as a sum above 1 could offer a sure profit."""
     prob = np.array(prob, float)
     total = np.bincount(parent + 1, prob)[parent + 1]
@@ -52,11 +52,11 @@ class StageCopies(NamedTuple):
     """The copies of one stage, one for each node, and their places in the whole program."""
 
     stage: StageData
-    nodes: Rows
+    nodes: Indices
     numbers: Coefficients  # scaled
     scales: Scales
-    columns: Rows  # (nodes, the stage's)
-    rows: Rows
+    columns: Indices  # (nodes, the stage's)
+    rows: Indices
 
 
 class ExtensiveForm:
@@ -126,8 +126,8 @@ def _placed(
     stages: Sequence[StageData],
     features: Sequence[Floats],
     scales: Sequence[Scales],
-    levels: Sequence[Rows],
-    parent: Rows,
+    levels: Sequence[Indices],
+    parent: Indices,
 ) -> list[StageCopies]:
     copies: list[StageCopies] = []
     width, height = len(stages[0].before), 0

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from fbjax.basics.types import Floats, Rows
+from fbjax.basics.types import Floats, Indices
 from fbjax.linear.stage import Coefficients, StageData
 
 # How much each kind of number says about the size of a solution.
@@ -65,7 +65,7 @@ def _typical_sizes(stage: StageData, features: Floats) -> Coefficients:
     return Coefficients(*map(size, stage.at(features[:: 1 + len(features) // _SAMPLED_NODES])))
 
 
-def _unknowns(stages: Sequence[StageData], count: int) -> tuple[list[Rows], list[Rows], int]:
+def _unknowns(stages: Sequence[StageData], count: int) -> tuple[list[Indices], list[Indices], int]:
     """The unknown of each column and row. The first `count` are the start's."""
     columns, rows, state = [], [], np.arange(count)
     for stage in stages:

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from fbjax.basics.types import Floats, Rows
+from fbjax.basics.types import Floats, Indices
 
 Flags = NDArray[np.bool_]
 
@@ -35,22 +35,22 @@ class Coefficients(NamedTuple):
 class Quadratic(NamedTuple):
     """The entries of Q in a further cost ½ xᵀ Q x."""
 
-    rows: Rows
-    columns: Rows
+    rows: Indices
+    columns: Indices
     slopes: Any
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class StageData:
     slopes: Coefficients  # sparse; the first feature is the constant 1
-    rows: Rows  # of each entry
-    columns: Rows
+    rows: Indices  # of each entry
+    columns: Indices
     equal: Flags  # for each row
     integer: Flags  # for each column
-    before: Rows  # columns
-    after: Rows
-    variables: dict[str, Rows] = dataclasses.field(default_factory=dict)  # columns, in its shape
-    constraints: dict[str, Rows] = dataclasses.field(default_factory=dict)  # rows, in its shape
+    before: Indices  # columns
+    after: Indices
+    variables: dict[str, Indices] = dataclasses.field(default_factory=dict)  # columns, in its shape
+    constraints: dict[str, Indices] = dataclasses.field(default_factory=dict)  # rows, in its shape
     quadratic: Quadratic | None = None
 
     @property
@@ -141,7 +141,7 @@ def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}[{','.join(map(str, i))}]" if i else name for i in np.ndindex(shape)]
 
 
-def _name_in(arrays: dict[str, Rows], index: int) -> str | None:
+def _name_in(arrays: dict[str, Indices], index: int) -> str | None:
     for name, indices in arrays.items():
         if (found := np.flatnonzero(indices == index)).size:
             return entry_names(name, indices.shape)[found[0]]

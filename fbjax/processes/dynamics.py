@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from fbjax.basics.numerics import indices, root, total
+from fbjax.basics.numerics import indices, safe_root, total
 from fbjax.kernels import kernel, scan, take
 from fbjax.kernels.loops import cond
 from fbjax.processes.moments import Moments
@@ -25,7 +25,7 @@ Belief = Any  # what a node's history says about the state: the state itself, un
 ROLLOUTS = 8
 
 
-class Outlook(NamedTuple):
+class FutureMoments(NamedTuple):
     """The mean and the deviation of each stage from here on, (T, D) each."""
 
     mean: Array
@@ -119,14 +119,14 @@ class Dynamics(abc.ABC):
         inputs = (stages, noise.swapaxes(0, 1))
         return scan(advance, self.states(belief, len(noise)), inputs)[1].swapaxes(0, 1)
 
-    def narrowed(self, beliefs: Belief, t: Array, width: int) -> tuple[Sampler, Belief]:
+    def window_sampler(self, beliefs: Belief, t: Array, width: int) -> tuple[Sampler, Belief]:
         """A sampler of `width` stages from t on, and a tile's beliefs in its terms.
 
         If its shapes are free of T, one kernel serves every horizon.
         """
         return self, beliefs
 
-    def outlook(self, belief: Belief, t: Array, noise: Array) -> Outlook:
+    def future_moments(self, belief: Belief, t: Array, noise: Array) -> FutureMoments:
         """The future's moments given stage t's noise, estimated from a few rollouts."""
         later = _rollout_noise(self.stages, self.noise_dim).astype(noise.dtype)
         now = (np.arange(self.stages) == 0)[:, None]
@@ -134,27 +134,27 @@ class Dynamics(abc.ABC):
         # Measured from one rollout, a value that they all share comes out exactly.
         offsets = paths - paths[0]
         shift = total(offsets, 0) / ROLLOUTS
-        deviation = root(total((offsets - shift) ** 2, 0) / ROLLOUTS, 2)
-        return Outlook(within(paths[0] + shift, t), within(deviation, t))
+        deviation = safe_root(total((offsets - shift) ** 2, 0) / ROLLOUTS, 2)
+        return FutureMoments(zero_past_end(paths[0] + shift, t), zero_past_end(deviation, t))
 
-    def signature(self, belief: Belief, t: Array, noise: Array, followed: Array) -> Array:
-        """The outlook as one array (T, columns), whose distances compare two noise values.
+    def future_features(self, belief: Belief, t: Array, noise: Array, trackable: Array) -> Array:
+        """The future's moments as one array (T, columns), whose distances compare two noise values.
 
-        The spread counts as far as it is `followed` by later branching.
+        The spread counts as far as it is `trackable` by later branching.
         """
-        mean, deviation = self.outlook(belief, t, noise)
-        return jnp.concatenate([mean, followed * deviation], axis=1)
+        mean, deviation = self.future_moments(belief, t, noise)
+        return jnp.concatenate([mean, trackable * deviation], axis=1)
 
     # Closed forms that a process may offer. Where it answers None, samples stand in.
 
     @property
     def linear(self) -> Any:
-        """The process as a `Linear` one, if it is Gaussian."""
+        """The process as `GaussianDynamics`, if it is Gaussian."""
         return None
 
     @property
     def log_linear(self) -> Any:
-        """Its logarithm as a `Linear` process, if that is Gaussian."""
+        """Its logarithm as `GaussianDynamics`, if that is Gaussian."""
         return None
 
     def moments(self, lags: int) -> Moments | None:
@@ -196,13 +196,13 @@ def _rollout_noise(stages: int, dim: int) -> np.ndarray:
     return np.concatenate([half, -half])
 
 
-def within(future: Array, t: Array) -> Array:
+def zero_past_end(future: Array, t: Array) -> Array:
     """Set the rows beyond the last stage to zero, in an array about stages t onward."""
     inside = t + np.arange(len(future), dtype=np.int32) < len(future)
     return jnp.where(inside.reshape(-1, *[1] * (future.ndim - 1)), future, 0)
 
 
-def onward(by_stage: Array, t: Array, count: int | None = None) -> Array:
+def from_stage(by_stage: Array, t: Array, count: int | None = None) -> Array:
     """Read `count` rows from t on, or T of them. The last stage stands in for those beyond it."""
     rows = t + np.arange(count or len(by_stage), dtype=np.int32)
     return take(by_stage, rows.clip(max=len(by_stage) - 1))

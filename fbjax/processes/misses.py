@@ -18,18 +18,24 @@ class Misses(NamedTuple):
     def of_means(self) -> list[str]:
         stages = np.flatnonzero(~(self.mean <= 0.01))
         size = f"{self.mean.max():.2g} deviations"
-        return [f"the mean of {listed(stages)}, by up to {size}"] if len(stages) else []
+        return [f"the mean of {stages_in_words(stages)}, by up to {size}"] if len(stages) else []
 
     def of_variances(self) -> list[str]:
         stages = np.flatnonzero(~(abs(self.variance - 1) <= 0.02))
         worst = self.variance[abs(self.variance - 1).argmax()]
         size = f"{abs(worst - 1):.0%}" if worst < 2 else f"a factor of {worst:,.1f}"
-        return [f"the variances of {listed(stages)}, by up to {size}"] if len(stages) else []
+        return (
+            [f"the variances of {stages_in_words(stages)}, by up to {size}"] if len(stages) else []
+        )
 
     def of_correlations(self) -> list[str]:
         stages = np.flatnonzero(~(self.correlation <= 0.02))
         size = f"{self.correlation.max():.2f}"
-        return [f"the correlations of {listed(stages)}, by up to {size}"] if len(stages) else []
+        return (
+            [f"the correlations of {stages_in_words(stages)}, by up to {size}"]
+            if len(stages)
+            else []
+        )
 
 
 def misses_of(ours: Moments, source: Moments, rounding: float) -> Misses:
@@ -48,7 +54,7 @@ def misses_of(ours: Moments, source: Moments, rounding: float) -> Misses:
     return Misses(means.max(1), worst_ratio, correlations.max((1, 2, 3)))
 
 
-def listed(indices: NDArray[np.integer] | list[int]) -> str:
+def stages_in_words(indices: NDArray[np.integer] | list[int]) -> str:
     """Name stages in words, counting from 1."""
     numbers = [str(t + 1) for t in indices]
     if len(numbers) > 4:

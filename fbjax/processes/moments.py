@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from fbjax.basics.numerics import constant, matmul
+from fbjax.basics.numerics import matmul
 from fbjax.kernels import kernel, take
 
 
@@ -38,12 +38,12 @@ class Moments(NamedTuple):
 
     def times(self, factors: Array | np.ndarray) -> "Moments":
         """The moments of the process multiplied by `factors` (T, D)."""
-        before = earlier(factors, self.lagged.shape[1] - 1)
+        before = lagged_rows(factors, self.lagged.shape[1] - 1)
         lagged = self.lagged * factors[:, None, :, None] * before[:, :, None]
         return Moments(self.mean * factors, lagged)
 
 
-def earlier(by_stage: Any, lags: int) -> Array:
+def lagged_rows(by_stage: Any, lags: int) -> Array:
     """Each stage's row and those before it, (T, lags + 1, ...), with zeros before the first."""
     rows = np.arange(len(by_stage))[:, None] - np.arange(lags + 1)
     exists = (rows >= 0).reshape(rows.shape + (1,) * (by_stage.ndim - 1))
@@ -66,7 +66,7 @@ def sample_moments(paths: Array, lags: int, weights: Array | None = None) -> Mom
     by_stage = paths.swapaxes(0, 1)
     stages = len(by_stage)
     # Measured from one path, a constant has no variance at all, rather than rounding.
-    anchor = constant(by_stage[:, weights.argmax()])
+    anchor = lax.stop_gradient(by_stage[:, weights.argmax()])
     centred = by_stage.mT - anchor[..., None]
     shift = matmul(centred, weights)
     centred -= shift[..., None]

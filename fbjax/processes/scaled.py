@@ -7,8 +7,16 @@ from jax import Array
 
 from fbjax.basics.numerics import indices, ratio
 from fbjax.kernels import kernel, pytree, take
-from fbjax.processes.dynamics import Belief, Dynamics, Outlook, State, Traits, Wrapped, onward
-from fbjax.processes.gaussians.linear import Exponential, Linear
+from fbjax.processes.dynamics import (
+    Belief,
+    Dynamics,
+    FutureMoments,
+    State,
+    Traits,
+    Wrapped,
+    from_stage,
+)
+from fbjax.processes.gaussians.linear import Exponential, GaussianDynamics
 from fbjax.processes.moments import Moments
 
 
@@ -24,7 +32,7 @@ def scaled(dynamics: Dynamics, factors: Array) -> Dynamics:
 
 
 @kernel()
-def ended(dynamics: Dynamics, stages: Array) -> Dynamics:
+def constant_after(dynamics: Dynamics, stages: Array) -> Dynamics:
     """Make a process constant after so many stages."""
     inside = jnp.ones(dynamics.shape, dynamics.dtype)
     inside = jnp.where((indices(dynamics.stages) < stages)[:, None], inside, 0)
@@ -34,8 +42,8 @@ def ended(dynamics: Dynamics, stages: Array) -> Dynamics:
 
 
 @pytree
-class _ScaledLinear(Linear):
-    inner: Linear  # with mean 0
+class _ScaledLinear(GaussianDynamics):
+    inner: GaussianDynamics  # with mean 0
     factors: Array
 
     def start(self) -> Array:
@@ -46,13 +54,13 @@ class _ScaledLinear(Linear):
         return state, take(self.mean, t) + take(self.factors, t) * value
 
     def drift(self, state: Array, t: Array) -> Array:
-        return self.inner.drift(state, t) * onward(self.factors, t)
+        return self.inner.drift(state, t) * from_stage(self.factors, t)
 
     def loading(self, t: Array) -> Array:
-        return self.inner.loading(t) * onward(self.factors, t)[..., None]
+        return self.inner.loading(t) * from_stage(self.factors, t)[..., None]
 
     def variance(self, t: Array) -> Array:
-        return self.inner.variance(t) * onward(self.factors, t) ** 2
+        return self.inner.variance(t) * from_stage(self.factors, t) ** 2
 
     def whitener(self, t: Array) -> Array:
         return ratio(self.inner.whitener(t), take(self.factors, t))
@@ -84,10 +92,12 @@ class _Scaled(Wrapped):
         return self.inner.observe(belief, t, ratio(value, take(self.factors, t)))
 
     def paths(self, belief: Belief, t: Array, noise: Array) -> Array:
-        return self.inner.paths(belief, t, noise) * onward(self.factors, t, noise.shape[1])
+        return self.inner.paths(belief, t, noise) * from_stage(self.factors, t, noise.shape[1])
 
-    def outlook(self, belief: Belief, t: Array, noise: Array) -> Outlook:
-        return Outlook(*(x * onward(self.factors, t) for x in self.inner.outlook(belief, t, noise)))
+    def future_moments(self, belief: Belief, t: Array, noise: Array) -> FutureMoments:
+        return FutureMoments(
+            *(x * from_stage(self.factors, t) for x in self.inner.future_moments(belief, t, noise))
+        )
 
     def moments(self, lags: int) -> Moments | None:
         closed = self.inner.moments(lags)

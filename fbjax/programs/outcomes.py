@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from fbjax.basics.types import Floats, Rows
+from fbjax.basics.types import Floats, Indices
 from fbjax.linear.stage import Coefficients, StageData, entry_names
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ def outcomes_of(
 
 
 def by_node(
-    parts: Sequence[Mapping[str, Floats]], places: Sequence[Rows], count: int
+    parts: Sequence[Mapping[str, Floats]], places: Sequence[Indices], count: int
 ) -> dict[str, Floats]:
     """Named arrays for all `count` nodes, from parts for some. What a part lacks is 0."""
     joined = {}
@@ -70,7 +70,7 @@ def by_node(
 
 
 def as_columns(
-    parts: Sequence[Mapping[str, Floats]], places: Sequence[Rows], count: int
+    parts: Sequence[Mapping[str, Floats]], places: Sequence[Indices], count: int
 ) -> dict[str, Floats]:
     """A table's column for each entry of each array. What a part lacks is NaN."""
     table: dict[str, Floats] = {}

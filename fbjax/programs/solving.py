@@ -14,7 +14,7 @@ from jax import Array
 
 from fbjax.basics.arguments import warn
 from fbjax.basics.checks import is_concrete
-from fbjax.basics.types import Floats, Rows
+from fbjax.basics.types import Floats, Indices
 from fbjax.handover.node_tables import node_table
 from fbjax.kernels import to_host
 from fbjax.kernels.callbacks import on_host
@@ -147,7 +147,11 @@ def _for_a_table(tree: Tree) -> Tree:
 
 
 def _table_of_columns(
-    tree: Tree, stages: Sequence[StageData], places: Sequence[Rows], features: Array, columns: Array
+    tree: Tree,
+    stages: Sequence[StageData],
+    places: Sequence[Indices],
+    features: Array,
+    columns: Array,
 ) -> pd.DataFrame:
     levels, costs, variables = nodes_of_tree(tree).possible_by_stage(), [], []
     for stage, own, level in zip(stages, places, levels, strict=True):
@@ -158,7 +162,7 @@ def _table_of_columns(
 
 
 def _by_node(
-    tree: Tree | None, outcomes: Sequence[Outcomes], levels: Sequence[Rows]
+    tree: Tree | None, outcomes: Sequence[Outcomes], levels: Sequence[Indices]
 ) -> dict[str, Any]:
     """A solution's arrays by node, and its table. With no tree they hold only the root."""
     count = 1 if tree is None else 1 + sum(tree.topology.widths)
@@ -176,7 +180,7 @@ def _table(
     tree: Tree | None,
     costs: Sequence[Floats],
     variables: Sequence[dict[str, Floats]],
-    levels: Sequence[Rows],
+    levels: Sequence[Indices],
 ) -> pd.DataFrame:
     nodes = pd.DataFrame({"node": [0], "stage": [0]}) if tree is None else node_table(tree)
     ours = by_node([{"cost": x} for x in costs], levels, len(nodes))

@@ -5,9 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from fbjax.kernels import algorithm, kernel
+from fbjax.kernels import jit_if_traced, kernel
 from fbjax.processes.dynamics import Dynamics
-from fbjax.processes.gaussians.linear import Linear
+from fbjax.processes.gaussians.linear import GaussianDynamics
 from fbjax.quantizers.method import Method, Task
 from fbjax.quantizers.methods import NodeRule
 from fbjax.trees.layout import node_mask
@@ -32,8 +32,8 @@ def _tree(dynamics: Dynamics, task: Task, method: Method) -> Tree:
     return _add_mean(tree, linear.mean)
 
 
-_as_algorithm = algorithm("method")(_tree)
-_centred = kernel()(Linear.centred)
+_as_algorithm = jit_if_traced("method")(_tree)
+_centred = kernel()(GaussianDynamics.centred)
 
 
 @kernel()

@@ -10,9 +10,17 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from fbjax.kernels import blank_tables, node_kernel
-from fbjax.kernels.batching import recomputed
+from fbjax.kernels.batching import checkpointed
 from fbjax.processes.dynamics import Belief, Dynamics, State, size_of
-from fbjax.traversal.for_nodes import Node, Rows, Tables, Visit, for_nodes, in_tree, in_turns
+from fbjax.traversal.for_nodes import (
+    Node,
+    RowIndex,
+    Tables,
+    Visit,
+    alternating_rows,
+    for_nodes,
+    in_tree,
+)
 from fbjax.traversal.tiles import Work
 from fbjax.trees.topology import Topology
 from fbjax.trees.tree import Tree
@@ -29,7 +37,7 @@ class Phase(NamedTuple):
     first: int
     branch: Callable[..., Tables]
     work: Work
-    reads: Sequence[Rows] = ()
+    reads: Sequence[RowIndex] = ()
 
 
 def grow(
@@ -38,14 +46,14 @@ def grow(
     topology: Topology,
     first: Belief,
     tables: Tables | None = None,
-    writes: Sequence[Rows] = (),
+    writes: Sequence[RowIndex] = (),
 ) -> tuple[Tree, Tables]:
     """Give each node the `children` of `branch(node, belief, t=t)`, from the belief `first` on.
 
     The nodes may read and write further `tables`, as in `for_nodes`.
     """
     zero = np.zeros(dynamics.dim, dynamics.dtype)
-    above, below, rows = in_turns("beliefs", topology)
+    above, below, rows = alternating_rows("beliefs", topology)
     shapes = ((topology.stages, topology.scenarios), (rows,), ())
     nodes, beliefs, root = blank_tables(shapes, (zero, zero[0]), first, zero)
     tables = {"children": nodes, "beliefs": beliefs, **(tables or {})}
@@ -53,7 +61,7 @@ def grow(
     ends = [phase.first for phase in phases[1:]] + [topology.stages]
     for (start, branch, work, reads), end in zip(phases, ends, strict=True):
         visit, reads = Visit(topology, range(start, end), work), [above, *reads]
-        tables = for_nodes(recomputed(branch), visit, tables, reads, writes, "Forward pass")
+        tables = for_nodes(checkpointed(branch), visit, tables, reads, writes, "Forward pass")
     values, probs = tables["children"]
     return Tree(values, probs, root, topology), tables
 
@@ -83,7 +91,7 @@ def tree_from_noise(
         return first_row[first_node[tile.t, None] + tile.parents, None] + ranks
 
     branch, table = partial(_from_table, dynamics=dynamics), {"noise": (noise, probs)}
-    phase = Phase(0, branch, stepping_work(dynamics), [Rows("noise", rows)])
+    phase = Phase(0, branch, stepping_work(dynamics), [RowIndex("noise", rows)])
     return grow([phase], dynamics, topology, dynamics.start(), table)[0]
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fbjax.basics.types import Floats, Rows
+from fbjax.basics.types import Floats, Indices
 from fbjax.reduction.costs import Cost, PathSet
 from fbjax.reduction.free_points import free_points
 from fbjax.reduction.selection import selected
@@ -16,13 +16,13 @@ _RESTARTS = 10
 def choose_points(
     paths: Floats,
     weights: Floats,
-    kept: Rows,
+    kept: Indices,
     cost: Cost,
     size: tuple[int | None, float | None],
     seed: int,
     select: bool,
     thorough: bool,
-) -> tuple[Floats, Rows]:
+) -> tuple[Floats, Indices]:
     """Return the points, of which the kept paths come first, and which path each is, or -1.
 
     `size` is their count, or else the distance to reach.
@@ -31,7 +31,7 @@ def choose_points(
     cloud, (count, tolerance) = PathSet(paths[distinct], pooled, len(kept), cost), size
 
     @functools.cache
-    def solve(count: int, thorough: bool) -> tuple[Floats, Rows]:
+    def solve(count: int, thorough: bool) -> tuple[Floats, Indices]:
         rng, rows = np.random.default_rng(seed), np.arange(min(count, len(distinct)))
         if cloud.kept < count < len(distinct):
             if not select:
@@ -51,7 +51,9 @@ def choose_points(
     return points, np.where(rows >= 0, distinct[rows], -1)
 
 
-def assign_paths(paths: Floats, points: Floats, rows: Rows, cost: Cost) -> tuple[Rows, Floats]:
+def assign_paths(
+    paths: Floats, points: Floats, rows: Indices, cost: Cost
+) -> tuple[Indices, Floats]:
     """Return each path's point and its cost. A chosen path, or a copy, needs no search."""
     first, kind = _unique_paths(paths)
     place, real = np.full(len(first), -1), np.flatnonzero(rows >= 0)
@@ -63,13 +65,13 @@ def assign_paths(paths: Floats, points: Floats, rows: Rows, cost: Cost) -> tuple
     return cell, costs
 
 
-def _unique_paths(paths: Floats) -> tuple[Rows, Rows]:
+def _unique_paths(paths: Floats) -> tuple[Indices, Indices]:
     """Return the first row of each distinct path, and which of those each row is."""
     flat = np.ascontiguousarray(paths.reshape(len(paths), -1) + 0.0)  # -0 becomes 0
     return np.unique(flat.view(f"V{flat[0].nbytes}").ravel(), True, True)[1:]
 
 
-def _distinct(paths: Floats, weights: Floats, kept: Rows) -> tuple[Rows, Floats]:
+def _distinct(paths: Floats, weights: Floats, kept: Indices) -> tuple[Indices, Floats]:
     """Return the kept rows and the other distinct ones of some weight, with their weights."""
     first, kind = _unique_paths(paths)
     first[kind[kept]] = kept

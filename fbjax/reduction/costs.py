@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbjax.basics.types import Floats, Rows
+from fbjax.basics.types import Floats, Indices
 
 NORMS = ("stages", "euclidean", "max")
 _BLOCK_ELEMENTS = 2**21
@@ -45,7 +45,7 @@ class Cost(NamedTuple):
             return cdist(x, y, "cityblock")
         return np.asarray(sum(map(cdist, a.swapaxes(0, 1), b.swapaxes(0, 1))))
 
-    def nearest(self, paths: Floats, points: Floats) -> tuple[Rows, Floats]:
+    def nearest(self, paths: Floats, points: Floats) -> tuple[Indices, Floats]:
         """Return each path's nearest point, and its cost."""
         parts = (paths[block] for block in blocks(len(paths), len(points)))
         cell = np.concatenate([self.between(part, points).argmin(1) for part in parts])
@@ -68,7 +68,7 @@ class PathSet(NamedTuple):
     def error(self, points: Floats) -> float:
         return float(self.weights @ self.cost.nearest(self.paths, points)[1])
 
-    def sample(self, count: int, rng: np.random.Generator) -> tuple["PathSet", Rows]:
+    def sample(self, count: int, rng: np.random.Generator) -> tuple["PathSet", Indices]:
         """Return the kept paths and at most `count` others, weighted to stand for all.
 
         Half of the draws follow the cost from the centre, so that no extreme path is lost.

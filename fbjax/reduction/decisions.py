@@ -4,7 +4,7 @@ import numpy as np
 
 from fbjax.basics.arguments import warn
 from fbjax.basics.checks import Numbers
-from fbjax.basics.types import Floats, Rows
+from fbjax.basics.types import Floats, Indices
 from fbjax.reduction.choosing import assign_paths
 from fbjax.reduction.costs import Cost, PathSet
 from fbjax.transport.highs import optimal_plans
@@ -48,8 +48,8 @@ def with_costs(values: Floats, weights: Floats, scores: Floats) -> Floats:
 
 
 def match_means(
-    cloud: PathSet, points: Floats, rows: Rows, stages: int, means: bool
-) -> tuple[Floats, Rows, Rows, Floats]:
+    cloud: PathSet, points: Floats, rows: Indices, stages: int, means: bool
+) -> tuple[Floats, Indices, Indices, Floats]:
     """Return the points, their rows, each path's point, and weights that keep the means.
 
     The paths' stages from `stages` on are costs. Where no weights will do, a path from the side
@@ -110,7 +110,7 @@ def _tilted_weights(weights: Floats, features: Floats) -> tuple[Floats, Floats]:
 
 
 def transport_bound(
-    cost: Cost, paths: Floats, weights: Floats, cell: Rows, points: Floats, masses: Floats
+    cost: Cost, paths: Floats, weights: Floats, cell: Indices, points: Floats, masses: Floats
 ) -> float:
     """Return the cost of giving the points these masses, if a cell's paths all move alike."""
     members = [np.flatnonzero((cell == i) & (weights > 0)) for i in range(len(points))]

@@ -6,7 +6,7 @@ nothing. For 8 of 365 days it takes 0.05 processor seconds, and that kernel's fi
 
 import numpy as np
 
-from fbjax.basics.types import Floats, Rows
+from fbjax.basics.types import Floats, Indices
 from fbjax.kernels.driver import report
 from fbjax.quantizers.lloyd.on_host import cell_means, cell_medians
 from fbjax.reduction.costs import Cost, PathSet
@@ -28,7 +28,7 @@ def free_points(cloud: PathSet, count: int, rng: np.random.Generator, restarts: 
     return best if part is cloud else _lloyd(cloud, best)
 
 
-def kmeans_start(cloud: PathSet, count: int, rng: np.random.Generator) -> Rows:
+def kmeans_start(cloud: PathSet, count: int, rng: np.random.Generator) -> Indices:
     """Greedy k-means++: each path is the best of a few drawn in proportion to their cost."""
     paths, weights, kept, cost = cloud
     rows = list(range(kept)) or [int(rng.choice(len(paths), p=weights / weights.sum()))]
@@ -60,7 +60,7 @@ def _lloyd(cloud: PathSet, points: Floats) -> Floats:
     return points
 
 
-def centres(cost: Cost, paths: Floats, weights: Floats, cell: Rows, points: Floats) -> Floats:
+def centres(cost: Cost, paths: Floats, weights: Floats, cell: Indices, points: Floats) -> Floats:
     """Return each cell's mean, or for other costs take one step toward its centre."""
     if cost.squared:
         return cell_means(paths, weights, cell, points)

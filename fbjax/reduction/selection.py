@@ -6,7 +6,7 @@ affects. Beyond the first local optimum, a tabu search takes the best swap even 
 
 import numpy as np
 
-from fbjax.basics.types import Floats, Rows
+from fbjax.basics.types import Floats, Indices
 from fbjax.kernels.driver import report
 from fbjax.reduction.costs import PathSet, blocks
 from fbjax.reduction.free_points import centres, kmeans_start
@@ -19,7 +19,7 @@ _TABU_WORK = 6 * 10**6  # steps × paths a scenario × candidates
 _POLISHING_CANDIDATES = 32
 
 
-def selected(cloud: PathSet, count: int, rng: np.random.Generator, thorough: bool) -> Rows:
+def selected(cloud: PathSet, count: int, rng: np.random.Generator, thorough: bool) -> Indices:
     part, rows = cloud.sample(MATRIX_PATHS, rng)
     if part is not cloud and 4 * count > len(rows):
         return _polished(cloud, kmeans_start(cloud, count, rng))
@@ -46,7 +46,7 @@ def selected(cloud: PathSet, count: int, rng: np.random.Generator, thorough: boo
     return swaps.chosen if part is cloud else _polished(cloud, rows[swaps.chosen])
 
 
-def _forward(costs: Floats, weights: Floats, count: int, kept: int) -> Rows:
+def _forward(costs: Floats, weights: Floats, count: int, kept: int) -> Indices:
     """Add the path that lowers the cost most, one at a time."""
     chosen = list(range(kept)) or [int((weights @ costs).argmin())]
     nearest = costs[:, chosen].min(1)
@@ -74,7 +74,7 @@ class _Swaps:
     still lose (after Schubert and Rousseeuw).
     """
 
-    def __init__(self, costs: Floats, weights: Floats, chosen: Rows, kept: int) -> None:
+    def __init__(self, costs: Floats, weights: Floats, chosen: Indices, kept: int) -> None:
         self.costs, self.weights, self.chosen, self.kept = costs, weights, chosen.copy(), kept
         # A last column, too dear for any path, is the runner-up where only one is chosen.
         self.to_chosen = np.pad(costs[:, chosen], [(0, 0), (0, 1)], constant_values=costs.max() + 1)
@@ -88,13 +88,13 @@ class _Swaps:
     def error(self) -> float:
         return float(self.first.astype(float) @ self.weights)
 
-    def _rank(self, rows: Rows) -> None:
+    def _rank(self, rows: Indices) -> None:
         costs, each = self.to_chosen[rows], np.arange(len(rows))
         self.cell[rows] = cell = costs.argmin(1)
         self.first[rows], costs[each, cell] = costs[each, cell], np.inf
         self.second[rows] = costs.min(1)
 
-    def _tally(self, rows: Rows, sign: int) -> None:
+    def _tally(self, rows: Indices, sign: int) -> None:
         """Enter these paths into the tables, or take them out."""
         rows = rows[np.argsort(self.cell[rows], kind="stable")]
         for block in blocks(len(rows), 32 * self.costs.shape[1]):
@@ -135,7 +135,7 @@ class _Swaps:
             if self.error >= before:  # the gain was only rounding
                 return self.swap(place, leaving)
 
-    def best_of_tabu_search(self, rng: np.random.Generator) -> Rows:
+    def best_of_tabu_search(self, rng: np.random.Generator) -> Indices:
         best, least, count = self.chosen.copy(), self.error, len(self.chosen)
         may_enter, may_leave = np.zeros(self.costs.shape[1]), np.zeros(count)
         affordable = min(_TABU_WORK * count // self.costs.size, 2**31 // self.losses.size)
@@ -156,7 +156,7 @@ class _Swaps:
         return best
 
 
-def _polished(cloud: PathSet, chosen: Rows) -> Rows:
+def _polished(cloud: PathSet, chosen: Indices) -> Indices:
     """On all paths, replace each chosen one by the best of those near its cell's centre."""
     paths, weights, kept, cost = cloud
     for _ in range(10):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fbjax.basics.types import Floats, Rows
+from fbjax.basics.types import Floats, Indices
 from fbjax.reduction.costs import Cost, PathSet
 from fbjax.reduction.free_points import free_points
 from fbjax.trees.topology import Groups, Topology
@@ -12,7 +12,7 @@ from fbjax.trees.tree import Tree, absolute_probs, tree_of_stages
 def initial_tree(large: Tree, topology: Topology, order: int, rng: np.random.Generator) -> Tree:
     """Children are told apart by their mean futures. Too few distinct ones leave a node fewer."""
     futures, reach, cost = _mean_futures(large), absolute_probs(large), Cost("stages", order)
-    nodes: list[tuple[Rows, int]] = [(np.zeros(1, np.intp), 0)]  # with their place in `topology`
+    nodes: list[tuple[Indices, int]] = [(np.zeros(1, np.intp), 0)]  # with their place in `topology`
     branching, values, probs = [], [], []
     for t in range(large.stages):
         theirs, ours = Groups(large.topology, t), Groups(topology, t)
@@ -41,7 +41,7 @@ def initial_tree(large: Tree, topology: Topology, order: int, rng: np.random.Gen
 
 def _cells(
     futures: Floats, weights: Floats, count: int, cost: Cost, rng: np.random.Generator
-) -> Rows:
+) -> Indices:
     if len(futures) <= count:
         return np.arange(len(futures))
     if count == 1:

@@ -60,7 +60,7 @@ class PaperJob:
 
     def one_by_one(self, case: Parameters) -> bool:
         # With nothing to batch, a CPU runs the stage kernels, which methods and shapes share.
-        return self._batch == 1 and not device().wide
+        return self._batch == 1 and not device().is_accelerator
 
     def shape(self, case: Parameters) -> Hashable:
         return case["dim"], case["stages"], Recipe.of(Case(**case)), case["model"]

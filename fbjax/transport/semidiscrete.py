@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from fbjax.basics.numerics import matmul, ratio, solve_definite
 from fbjax.kernels import repeat_while
-from fbjax.kernels.batching import kept
+from fbjax.kernels.batching import saved
 from fbjax.kernels.cells import smallest
 from fbjax.kernels.derivatives import implicit_solution
 from fbjax.transport.cells import Assignment
@@ -88,7 +88,7 @@ def partition(costs: Array, probs: Array, solved: tuple[Array, Array] | None = N
 
 def differentiable_partition(costs: Array, probs: Array, solved: tuple[Array, Array]) -> SoftCells:
     """Call `partition`, and give its potentials the derivative that keeps the cells' masses."""
-    found = kept(partition(costs, probs, solved))
+    found = saved(partition(costs, probs, solved))
     unit = jnp.where(found.margin > 0, found.margin, 1)
 
     potentials = implicit_solution(_mass_excess, found.potentials / unit, costs / unit, probs)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
-from fbjax.basics.numerics import constant, solve_definite, total
+from fbjax.basics.numerics import solve_definite, total
 from fbjax.kernels import varying, with_tangent_of
 from fbjax.kernels.callbacks import on_host
 from fbjax.kernels.derivatives import differentiated_as
@@ -66,7 +66,7 @@ def _on_the_host(cost: Array, a: Array, b: Array) -> tuple[Array, Array]:
     """Solve by HiGHS, with the derivative that `simplex.solve` has."""
     from fbjax.transport.highs import optimal_plans
 
-    fixed = [constant(x).astype(cost.dtype) for x in (cost, a, b)]
+    fixed = [lax.stop_gradient(x).astype(cost.dtype) for x in (cost, a, b)]
     results = [jax.ShapeDtypeStruct(x.shape, cost.dtype) for x in (cost, a)]
     plans, u = on_host(optimal_plans, results, fixed, "A transport plan has no derivative.")
     v = (fixed[0] - u[:, None]).min(0)
@@ -77,7 +77,9 @@ def _on_the_host(cost: Array, a: Array, b: Array) -> tuple[Array, Array]:
 def differentiable_plans(plans: Array, a: Array, b: Array) -> Array:
     """Give plans (m, n, batch) a derivative in their marginals, on their present support."""
     smooth = jax.vmap(_linearised_plan, -1, -1)
-    return differentiated_as(lambda plans, a, b: plans, smooth)(*varying((constant(plans), a, b)))
+    return differentiated_as(lambda plans, a, b: plans, smooth)(
+        *varying((lax.stop_gradient(plans), a, b))
+    )
 
 
 def _linearised_plan(plan: Array, a: Array, b: Array) -> Array:

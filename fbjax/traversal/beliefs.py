@@ -13,11 +13,11 @@ from fbjax.processes.dynamics import Belief, Dynamics, size_of
 from fbjax.traversal.for_nodes import (
     Node,
     Visit,
+    alternating_rows,
     for_nodes,
     in_tree,
-    in_turns,
     of_children,
-    stacked,
+    stacked_rows,
 )
 from fbjax.traversal.tiles import Work
 from fbjax.trees.layout import parent_widths
@@ -29,8 +29,8 @@ def parent_beliefs(
 ) -> tuple[Belief, np.ndarray]:
     """The beliefs of the nodes just above these stages, and where each stage's begin, (T,)."""
     topology, first = tree.topology, dynamics.first_belief()
-    first_row, rows = stacked(parent_widths(topology), stages)
-    above, below, recent_rows = in_turns("recent", topology)
+    first_row, rows = stacked_rows(parent_widths(topology), stages)
+    above, below, recent_rows = alternating_rows("recent", topology)
     recent, kept = blank_tables(((recent_rows,), (height(rows),)), first, first)
     work = Work(dynamics.traits.tried_states * size_of(dynamics.start()), passes=10)
     tables = for_nodes(

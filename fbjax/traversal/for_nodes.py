@@ -28,7 +28,7 @@ class Node:
     widest: int = static()  # the most members that a node of its stage has, with padding
 
 
-class Rows(NamedTuple):
+class RowIndex(NamedTuple):
     """Where nodes find their rows in a table. With no table, they get the numbers themselves."""
 
     table: str | None
@@ -36,28 +36,28 @@ class Rows(NamedTuple):
     axes: int = 1  # the table's leading axes that the rows run over
 
 
-def of_parents(table: str, first_row: np.ndarray) -> Rows:
+def of_parents(table: str, first_row: np.ndarray) -> RowIndex:
     """One row for each node. The nodes just above stage t begin at `first_row[t]`."""
-    return Rows(table, lambda tile: first_row[tile.t, None] + tile.parents)
+    return RowIndex(table, lambda tile: first_row[tile.t, None] + tile.parents)
 
 
-def of_children(table: str, first_row: np.ndarray) -> Rows:
+def of_children(table: str, first_row: np.ndarray) -> RowIndex:
     """One row for each child. The nodes of stage t begin at `first_row[t]`."""
-    return Rows(table, lambda tile: first_row[tile.t, None, None] + tile.members)
+    return RowIndex(table, lambda tile: first_row[tile.t, None, None] + tile.members)
 
 
-def in_tree(table: str, topology: Topology) -> Rows:
+def in_tree(table: str, topology: Topology) -> RowIndex:
     """The children's entries in an array of the tree's own layout, (T, N, ...)."""
     return of_children(table, np.arange(topology.stages) * topology.scenarios)._replace(axes=2)
 
 
-def above_stages(table: str, topology: Topology) -> tuple[Rows, tuple[int, int]]:
+def above_stages(table: str, topology: Topology) -> tuple[RowIndex, tuple[int, int]]:
     """A node's entry in an array by stage and parent, and that array's shape."""
     shape = (topology.stages, int(parent_widths(topology)[-1]))
     return of_parents(table, np.arange(shape[0]) * shape[1])._replace(axes=2), shape
 
 
-def stacked(counts: Iterable[int], stages: Iterable[int]) -> tuple[np.ndarray, int]:
+def stacked_rows(counts: Iterable[int], stages: Iterable[int]) -> tuple[np.ndarray, int]:
     """Where each stage begins in a table of these stages' rows alone, and the table's height."""
     rows = np.array(counts)
     kept = np.isin(np.arange(len(rows)), list(stages))
@@ -65,7 +65,7 @@ def stacked(counts: Iterable[int], stages: Iterable[int]) -> tuple[np.ndarray, i
     return first_row.astype(np.int32), max(1, int(rows[kept].sum()))
 
 
-def in_turns(table: str, topology: Topology) -> tuple[Rows, Rows, int]:
+def alternating_rows(table: str, topology: Topology) -> tuple[RowIndex, RowIndex, int]:
     """The parents' rows, the children's, and the height of a table for two stages at a time."""
     width, t = int(parent_widths(topology)[-1]), np.arange(topology.stages)
     children = np.where(t + 1 < topology.stages, (t + 1) % 2 * width, -NOWHERE)
@@ -82,7 +82,7 @@ class Visit(NamedTuple):
     leftmost: bool = False
 
 
-class Planned(NamedTuple):
+class _TileRows(NamedTuple):
     t: Array
     nodes: Node
     reads: tuple[Array, ...]
@@ -93,8 +93,8 @@ def for_nodes(
     function: Callable[..., Tables],
     visit: Visit,
     tables: Tables,
-    reads: Sequence[Rows],
-    writes: Sequence[Rows],
+    reads: Sequence[RowIndex],
+    writes: Sequence[RowIndex],
     task: str = "",
     store: Callable[[Tables, Array, Tables], Tables] | None = None,
 ) -> Tables:
@@ -106,15 +106,15 @@ def for_nodes(
     read_axes = tuple(rows.axes if rows.table else 0 for rows in reads)
     written = tables if store else {name: table for name, table in tables.items() if name in axes}
 
-    def gather(latest: Tables, tile: Planned) -> tuple[Planned, tuple[Any, ...]]:
+    def gather(latest: Tables, tile: _TileRows) -> tuple[_TileRows, tuple[Any, ...]]:
         sources = tuple((tables | latest).get(rows.table or "") for rows in reads)
         return tile, _gathered(sources, tile.reads, read_axes)
 
-    def apply(inputs: tuple[Planned, tuple[Any, ...]]) -> Tables:
+    def apply(inputs: tuple[_TileRows, tuple[Any, ...]]) -> Tables:
         tile, rows = inputs
         return function(tile.nodes, *rows, t=tile.t)
 
-    def scatter(latest: Tables, tile: Planned, results: Tables) -> Tables:
+    def scatter(latest: Tables, tile: _TileRows, results: Tables) -> Tables:
         if store:
             return store(latest, tile.t, results)
         names = [name for name in latest if name in results]
@@ -125,7 +125,7 @@ def for_nodes(
     return tables | run_tiles(gather, apply, scatter, written, batches, task)
 
 
-def _planned(tile: Tile, reads: Sequence[Rows], writes: Sequence[Rows]) -> Planned:
+def _planned(tile: Tile, reads: Sequence[RowIndex], writes: Sequence[RowIndex]) -> _TileRows:
     def without_padding(rows: np.ndarray) -> Any:
         real = tile.real if rows.ndim == 2 else tile.written
         wanted = (rows >= 0) & real.reshape(real.shape + (1,) * (rows.ndim - real.ndim))
@@ -134,7 +134,7 @@ def _planned(tile: Tile, reads: Sequence[Rows], writes: Sequence[Rows]) -> Plann
 
     read: Any = tuple(np.maximum(rows.of(tile), 0).astype(np.int32, copy=False) for rows in reads)
     written = {str(rows.table): without_padding(rows.of(tile)) for rows in writes}
-    return Planned(tile.t, Node(tile.parents, tile.live, tile.widest), read, written)
+    return _TileRows(tile.t, Node(tile.parents, tile.live, tile.widest), read, written)
 
 
 @kernel("axes")

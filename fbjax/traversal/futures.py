@@ -8,17 +8,17 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from fbjax.basics.numerics import einsum, root
+from fbjax.basics.numerics import einsum, safe_root
 from fbjax.kernels import blank_tables, node_kernel
-from fbjax.kernels.sizes import finely
+from fbjax.kernels.sizes import fine_size
 from fbjax.traversal.for_nodes import (
     Node,
     Visit,
+    alternating_rows,
     for_nodes,
     in_tree,
-    in_turns,
     of_children,
-    stacked,
+    stacked_rows,
 )
 from fbjax.traversal.tiles import Work
 from fbjax.trees.layout import branching_stages
@@ -38,7 +38,7 @@ class Futures(NamedTuple):
     ahead: Array  # its first row is the tree's mean path
 
 
-def followed_shares(topology: Topology, dim: int, dtype: DTypeLike) -> Any:
+def trackable_shares(topology: Topology, dim: int, dtype: DTypeLike) -> Any:
     """ρ = √(1 - b^(-2/D)) by stage: the share of a later spread that the next b children follow."""
     children = np.append(np.array(topology.widths[1:]) / topology.widths[:-1], 1)
     return np.sqrt(1 - children ** (-2 / dim)).astype(dtype)
@@ -52,12 +52,12 @@ def live_probs(probs: Array, node: Node) -> Array:
 
 def futures_of(tree: Tree, height: Callable[[int], int] = int) -> Futures:
     topology, path = tree.topology, np.zeros((tree.stages, tree.dim), tree.values.dtype)
-    first_row, rows = stacked(topology.widths, branching_stages(topology))
-    above, below, recent_rows = in_turns("ahead", topology)
+    first_row, rows = stacked_rows(topology.widths, branching_stages(topology))
+    above, below, recent_rows = alternating_rows("ahead", topology)
     ahead, kept = blank_tables(((recent_rows,), (height(rows),)), *[(path, path)] * 2)
     tables = for_nodes(
         _future_moments,
-        Visit(topology, reversed(range(tree.stages)), Work(2 * path.size, 20, finely)),
+        Visit(topology, reversed(range(tree.stages)), Work(2 * path.size, 20, fine_size)),
         {"children": (tree.values, tree.probs), "ahead": ahead, "kept": kept},
         reads=[in_tree("children", topology), below],
         writes=[above, of_children("kept", first_row)],
@@ -75,4 +75,4 @@ def _future_moments(
     mean, variance = jnp.hstack([own, mean]), jnp.hstack([0 * own, variance])
     expected = einsum("b,btd->td", probs, mean)
     spread = einsum("b,btd->td", probs, variance + (mean - expected) ** 2)
-    return {"ahead": (expected, spread), "kept": (mean, root(variance, 2))}
+    return {"ahead": (expected, spread), "kept": (mean, safe_root(variance, 2))}

@@ -11,7 +11,7 @@ import numpy as np
 
 from fbjax.kernels import pytree, static, tracing
 from fbjax.kernels.devices import device
-from fbjax.kernels.sizes import Rounding, coarsely, shared_shapes, tile_width
+from fbjax.kernels.sizes import Rounding, coarse_size, shared_shapes, tile_width
 from fbjax.trees.topology import Groups, Topology
 
 
@@ -40,13 +40,13 @@ class Work(NamedTuple):
 
     elements: int  # the numbers that it holds
     passes: int = 1  # how often it goes over them
-    rounding: Rounding | None = coarsely  # None if the kernel takes no padded members
+    rounding: Rounding | None = coarse_size  # None if the kernel takes no padded members
     parent_elements: int = 0  # those that it holds for a parent, however many members it has
     lone_elements: int | None = None  # if only children have a simpler kernel of their own
 
-    def in_turn(self, factor: int) -> "Work":
+    def node_by_node(self, factor: int) -> "Work":
         """The work of a kernel that a CPU runs node by node, in tiles wider by this factor."""
-        factor = 1 if device().wide else factor
+        factor = 1 if device().is_accelerator else factor
         return self._replace(elements=self.elements // factor, passes=self.passes * factor)
 
 
@@ -76,7 +76,7 @@ def _tiles(
     topology: Topology, stages: tuple[int, ...], work: Work, depth: int, leftmost: bool, _: object
 ) -> list[Tile]:
     # A CPU pads to share kernels between stages. An accelerator would pay for that in work.
-    sharing = work.rounding is not None and not device().wide
+    sharing = work.rounding is not None and not device().is_accelerator
     parts = []
     for t in stages:
         groups = Groups(topology, t, min(t + depth, topology.stages) - 1)
@@ -95,7 +95,7 @@ def _tiles(
     def shape_of(part: _Part) -> tuple[int, int, int]:
         lone = part.size == 1 and work.lone_elements
         elements = lone or part.size * work.elements + work.parent_elements
-        count = len(part.parents) if device().wide else most_parents[part.size]
+        count = len(part.parents) if device().is_accelerator else most_parents[part.size]
         return 1 if leftmost else tile_width(count, elements), part.size, widest[part.t]
 
     return [

@@ -8,7 +8,7 @@ from jax import Array
 
 from fbjax.basics.numerics import indices
 from fbjax.kernels import in_place, put, take
-from fbjax.traversal.for_nodes import Rows, Tables
+from fbjax.traversal.for_nodes import RowIndex, Tables
 from fbjax.traversal.tiles import Tile
 from fbjax.trees.layout import node_mask, parent_table, parent_widths
 from fbjax.trees.topology import Topology
@@ -21,24 +21,24 @@ class SubtreeWindows(NamedTuple):
     width: int
 
     @property
-    def rows(self) -> Rows:
+    def rows(self) -> RowIndex:
         """Each scenario's nodes, (M, W), in the table "tree"."""
-        return Rows("tree", self._rows, axes=2)
+        return RowIndex("tree", self._rows, axes=2)
 
     @property
-    def first_rows(self) -> Rows:
+    def first_rows(self) -> RowIndex:
         """The rows to write: each node once, in the first scenario that passes through it."""
 
         def first(tile: Tile) -> np.ndarray:
             rows, inside = self._rows(tile), self._stages(tile) < self.topology.stages
             return np.where((np.diff(rows, axis=2, prepend=-1) > 0) & inside, rows, -1)
 
-        return Rows("tree", first, axes=2)
+        return RowIndex("tree", first, axes=2)
 
     @property
-    def pred(self) -> Rows:
+    def pred(self) -> RowIndex:
         """Each scenario's nodes, counted within the subtree's stage."""
-        return Rows(None, lambda tile: self._rows(tile) - self._rows(tile)[:, :, :1])
+        return RowIndex(None, lambda tile: self._rows(tile) - self._rows(tile)[:, :, :1])
 
     def _stages(self, tile: Tile) -> np.ndarray:
         return tile.t[:, None, None, None] + indices(self.width)

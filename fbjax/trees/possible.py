@@ -5,10 +5,9 @@ import itertools
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from fbjax.basics.checks import is_concrete
-from fbjax.basics.numerics import constant
 from fbjax.kernels import kernel, to_device, to_host
 from fbjax.trees.layout import node_mask
 from fbjax.trees.topology import Groups, Topology
@@ -25,7 +24,7 @@ def possible_nodes(tree: Tree) -> Array:
 def fill_impossible_nodes(tree: Tree) -> Tree:
     """Each impossible node takes the value of a possible one, so that it sets no scale."""
     possible = possible_nodes(tree)
-    stand_ins = constant(tree.values)[np.arange(tree.stages), possible.argmax(1)]
+    stand_ins = lax.stop_gradient(tree.values)[np.arange(tree.stages), possible.argmax(1)]
     impossible = (node_mask(tree.topology) & ~possible)[..., None]
     return dataclasses.replace(tree, values=jnp.where(impossible, stand_ins[:, None], tree.values))
 

@@ -11,10 +11,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import fbjax as fb
-from fbjax.kernels.compiling import algorithm
+from fbjax.kernels.compiling import jit_if_traced
 from fbjax.kernels.devices import ACCELERATOR, settings_of
 from fbjax.kernels.driver import run_tiles
-from fbjax.kernels.sizes import finely, shared_shapes
+from fbjax.kernels.sizes import fine_size, shared_shapes
 from fbjax.kernels.tables import put
 from fbjax.kernels.threads import in_threads
 from fbjax.traversal.for_nodes import _planned, in_tree
@@ -27,7 +27,7 @@ class Tile(NamedTuple):
     rows: np.ndarray
 
 
-@algorithm()
+@jit_if_traced()
 def doubling(table):
     """Each tile doubles its rows and adds the first row, so the order of the tiles matters."""
     stages = enumerate([(0, 1), (2, -1, 0), (3, 0)])
@@ -60,7 +60,7 @@ def test_progress_counts_the_tiles(caplog):
 def test_shapes_are_shared_only_where_padding_is_cheap():
     shapes = [(8, 8), (4, 4), (2, 2), (1, 16)]
     assert shared_shapes(shapes, [1, 1e9, 1, 1]) == [(8, 8), (4, 4), (4, 4), (1, 16)]
-    assert all(size <= finely(size) <= 1.25 * size for size in range(1, 3000))
+    assert all(size <= fine_size(size) <= 1.25 * size for size in range(1, 3000))
 
 
 def test_a_scatter_that_says_its_rows_are_unique_gets_unique_rows(monkeypatch):

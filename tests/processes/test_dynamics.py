@@ -29,7 +29,7 @@ PROCESSES = {
 def futures(dynamics, history, noise):
     """The outlook after the first noise, and paths that share that noise."""
     belief, t = belief_after(dynamics, history, len(history)), jnp.int32(len(history))
-    return dynamics.outlook(belief, t, noise[0, 0]), dynamics.paths(belief, t, noise)
+    return dynamics.future_moments(belief, t, noise[0, 0]), dynamics.paths(belief, t, noise)
 
 
 @pytest.mark.parametrize("name", PROCESSES)

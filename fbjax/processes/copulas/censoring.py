@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fbjax.basics.numerics import indices, matmul, ndtr, ratio, root
+from fbjax.basics.numerics import indices, matmul, ndtr, ratio, safe_root
 from fbjax.basics.tpu import ndtri
 from fbjax.kernels import cond, scan
 from fbjax.processes.gaussians.covariance import cholesky
@@ -44,8 +44,8 @@ def given_intervals(
         levels = matmul(ndtr(ratio(grid[:, None] - offsets, spread)), weights)
         return deviation * ndtri(levels.clip(1e-6, 1 - 1e-6)) - grid
 
-    deviation = root(jnp.diag(later_cov), 2)
-    rows = (offsets.T, root((fresh**2).sum(1), 2), deviation)
+    deviation = safe_root(jnp.diag(later_cov), 2)
+    rows = (offsets.T, safe_root((fresh**2).sum(1), 2), deviation)
     grid = later_mean[:, None] + deviation[:, None] * _GRID.astype(mean.dtype)
     return Posterior(later_mean, later_cov, grid, lax.map(shifts, rows))
 

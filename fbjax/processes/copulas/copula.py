@@ -19,11 +19,11 @@ from fbjax.processes.base import Process
 from fbjax.processes.copulas import quantile_forecasts as forecasts
 from fbjax.processes.copulas.censoring import given_intervals
 from fbjax.processes.copulas.marginals import normal_scores, quantile_table, untied_correlation
-from fbjax.processes.dynamics import Wrapped, onward
+from fbjax.processes.dynamics import Wrapped, from_stage
 from fbjax.processes.estimation.adequacy import warn_of_drift
 from fbjax.processes.estimation.fitting import estimate
 from fbjax.processes.gaussians.gaussian import Gaussian, linear_dynamics
-from fbjax.processes.gaussians.linear import Linear
+from fbjax.processes.gaussians.linear import GaussianDynamics
 from fbjax.processes.paths import Paths, as_paths, names_of
 
 _UNBOUNDED = 20.0  # a score
@@ -170,7 +170,7 @@ def fitted_copula(paths: Paths, shrinkage: float | None) -> tuple[GaussianCopula
 
 @pytree
 class _CopulaDynamics(Wrapped):
-    inner: Linear  # the scores
+    inner: GaussianDynamics  # the scores
     quantiles: Array
 
     @property
@@ -186,7 +186,7 @@ class _CopulaDynamics(Wrapped):
         return self.inner.observe(belief, t, ndtri((first + last) / 2))
 
     def paths(self, belief: Array, t: Array, noise: Array) -> Array:
-        stages = onward(jnp.arange(self.stages), t, noise.shape[1])
+        stages = from_stage(jnp.arange(self.stages), t, noise.shape[1])
         # Fused with the lookups, Φ would not be vectorised, and would be computed twice.
         levels = unfused(ndtr, self.inner.paths(belief, t, noise), self.dtype)
         return self._quantile(stages[:, None], levels)

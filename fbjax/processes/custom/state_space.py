@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, ShapeDtypeStruct
+from jax import Array, ShapeDtypeStruct, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from fbjax.basics.arguments import check_count, warn
 from fbjax.basics.checks import Numbers, is_concrete
-from fbjax.basics.numerics import constant, indices, ndtr
+from fbjax.basics.numerics import indices, ndtr
 from fbjax.kernels import kernel, pytree, scan, take
 from fbjax.kernels.loops import cond
 from fbjax.kernels.meshes import on_any_mesh
@@ -184,7 +184,10 @@ def _filtered(
 
     def observe(states: State, stage: tuple[Array, Array]) -> tuple[State, tuple[Array, Array]]:
         found = dynamics.proposals(take(states, shuffle), _PARTICLES, *stage)
-        return resampled(found, _PARTICLES), (found.miss, 1 / (constant(found.weights) ** 2).sum())
+        return resampled(found, _PARTICLES), (
+            found.miss,
+            1 / (lax.stop_gradient(found.weights) ** 2).sum(),
+        )
 
     def if_known(states: State, stage: tuple[Array, Array]) -> tuple[State, tuple[Array, Array]]:
         skipped = (states, (jnp.zeros((), history.dtype),) * 2)
@@ -281,7 +284,7 @@ class _StateSpaceDynamics(UserDynamics):
         """The order of the states by the value that they give at stage t, without noise."""
         no_noise = jnp.zeros(self.noise_dim, self.dtype)
         values = jax.vmap(self.step, (0, None, None), axis_size=count)(states, t, no_noise)[1]
-        return jnp.argsort(constant(values[:, 0]))
+        return jnp.argsort(lax.stop_gradient(values[:, 0]))
 
     def proposals(self, states: State, count: int, t: Array, value: Array) -> Proposals:
         seed = seeds.derive(jnp.uint32(0), t)

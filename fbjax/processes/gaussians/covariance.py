@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from fbjax.basics.checks import is_concrete
-from fbjax.basics.numerics import matmul, ratio, root
+from fbjax.basics.numerics import matmul, ratio, safe_root
 from fbjax.kernels import repeat_while, scan
 
 _MOST_JITTER = 0.02
@@ -48,7 +48,7 @@ def cholesky(cov: Array) -> Array:
     It reproduces the covariance at any conditioning, and is NaN for a matrix that is none.
     """
     if cov.shape == (1, 1):
-        return root(cov, 2)
+        return safe_root(cov, 2)
     return _factor(cov)
 
 
@@ -59,7 +59,7 @@ def _factor(cov: Array) -> Array:
     Rounding leaves a smooth process's matrix slightly indefinite. Elimination then meets pivots
     that are all noise, and dividing by them ruins the later columns.
     """
-    deviation, eps = root(jnp.diag(cov), 2), float(jnp.finfo(cov.dtype).eps)
+    deviation, eps = safe_root(jnp.diag(cov), 2), float(jnp.finfo(cov.dtype).eps)
     correlation = ratio(ratio((cov + cov.T) / 2, deviation), deviation[:, None])
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -80,7 +80,7 @@ def _eliminate(matrix: Array, floor: float) -> Array:
 
     def add_column(columns: Array, j: Array) -> tuple[Array, None]:
         column = matrix[j] - matmul(columns[:, j], columns)
-        pivot = root(jnp.where(column[j] > floor, column[j], 0), 2)
+        pivot = safe_root(jnp.where(column[j] > floor, column[j], 0), 2)
         return columns.at[j].set(jnp.where(rows >= j, ratio(column, pivot), 0)), None
 
     return scan(add_column, jnp.zeros_like(matrix), rows)[0].T

@@ -14,11 +14,11 @@ from fbjax.kernels import kernel, to_device, to_host
 from fbjax.kernels.meshes import on_any_mesh
 from fbjax.kernels.tables import padded_to, part_of
 from fbjax.processes.base import Process, Static
-from fbjax.processes.dynamics import belief_after, onward
+from fbjax.processes.dynamics import belief_after, from_stage
 from fbjax.processes.estimation.adequacy import warn_of_drift, warn_of_poor_fit
 from fbjax.processes.estimation.fitting import estimate
 from fbjax.processes.gaussians.covariance import check_covariance, cholesky
-from fbjax.processes.gaussians.linear import Exponential, Linear, dense_dynamics
+from fbjax.processes.gaussians.linear import Exponential, GaussianDynamics, dense_dynamics
 from fbjax.processes.gaussians.markov import Recursion, joint_covariance, law_of, markov_dynamics
 from fbjax.processes.paths import Paths, as_paths, names_of
 
@@ -99,15 +99,15 @@ class Gaussian(Process):
         cov = None if self._cov is None else padded_to(self._cov, *[stages * self.dim] * 2)
         return {"mean": padded_to(self.mean, stages), "_cov": cov}
 
-    def _make_dynamics(self) -> Linear:
+    def _make_dynamics(self) -> GaussianDynamics:
         if self._recursion is None:
             return dense_dynamics(self.mean, self.cov)
         return markov_dynamics(self.mean, self._recursion)
 
 
 @jax.jit
-def _conditional_mean(dynamics: Linear, history: Array, t: Array) -> Array:
-    return onward(dynamics.mean, t) + dynamics.drift(belief_after(dynamics, history, t), t)
+def _conditional_mean(dynamics: GaussianDynamics, history: Array, t: Array) -> Array:
+    return from_stage(dynamics.mean, t) + dynamics.drift(belief_after(dynamics, history, t), t)
 
 
 @kernel()
@@ -190,7 +190,7 @@ def exponential_of(log: Gaussian, variance: Array) -> LogNormal:
     return process
 
 
-def linear_dynamics(process: Gaussian | LogNormal) -> Linear:
+def linear_dynamics(process: Gaussian | LogNormal) -> GaussianDynamics:
     """The dynamics of a Gaussian, or of a lognormal's logarithm."""
     return underlying_gaussian(process)._make_dynamics()
 

@@ -10,25 +10,25 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from fbjax.basics.numerics import einsum, indices, matmul, root, total
+from fbjax.basics.numerics import einsum, indices, matmul, safe_root, total
 from fbjax.kernels import kernel, pytree, scan, take
 from fbjax.processes.dynamics import (
     Dynamics,
-    Outlook,
+    FutureMoments,
     Sampler,
     State,
     Traits,
     Wrapped,
-    onward,
+    from_stage,
     shifted,
-    within,
+    zero_past_end,
 )
 from fbjax.processes.gaussians.covariance import cholesky, whitener
-from fbjax.processes.moments import Moments, earlier
+from fbjax.processes.moments import Moments, lagged_rows
 
 
 @pytree
-class Linear(Dynamics):
+class GaussianDynamics(Dynamics):
     """X = mean + L ε. The state is measured from the mean, so a large mean costs no precision."""
 
     mean: Array
@@ -63,11 +63,11 @@ class Linear(Dynamics):
 
     def observe(self, belief: Array, t: Array, value: Array) -> Array:
         surprise = value - take(self.mean, t) - self.drift(belief, t)[0]
-        return self.step(belief, t, apply(self.whitener(t), surprise))[0]
+        return self.step(belief, t, matvec(self.whitener(t), surprise))[0]
 
-    def outlook(self, belief: Array, t: Array, noise: Array) -> Outlook:
-        mean = onward(self.mean, t) + self.drift(belief, t) + apply(self.loading(t), noise)
-        return Outlook(within(mean, t), root(self.variance(t), 2))
+    def future_moments(self, belief: Array, t: Array, noise: Array) -> FutureMoments:
+        mean = from_stage(self.mean, t) + self.drift(belief, t) + matvec(self.loading(t), noise)
+        return FutureMoments(zero_past_end(mean, t), safe_root(self.variance(t), 2))
 
     def paths(self, belief: Array, t: Array, noise: Array) -> Array:
         width = noise.shape[1]
@@ -75,17 +75,17 @@ class Linear(Dynamics):
             return super().paths(belief, t, noise)
         return self._window(t, width).paths(self._expected(belief, t, width), t, noise)
 
-    def narrowed(self, beliefs: Array, t: Array, width: int) -> tuple[Sampler, Array]:
+    def window_sampler(self, beliefs: Array, t: Array, width: int) -> tuple[Sampler, Array]:
         if width > _WIDEST_WINDOW:
             return self, beliefs
         means = jax.vmap(lambda belief: self._expected(belief, t, width))(beliefs)
         return self._window(t, width), means
 
     def _expected(self, belief: Array, t: Array, width: int) -> Array:
-        return onward(self.mean, t, width) + self.drift(belief, t)[:width]
+        return from_stage(self.mean, t, width) + self.drift(belief, t)[:width]
 
     def _window(self, t: Array, width: int) -> "Window":
-        loadings = jax.vmap(self.loading)(onward(indices(self.stages), t, width))[:, :width]
+        loadings = jax.vmap(self.loading)(from_stage(indices(self.stages), t, width))[:, :width]
         lag = np.arange(width) - np.arange(width)[:, None]
         block = loadings[np.arange(width)[:, None], lag.clip(0)]
         block = jnp.where((lag >= 0)[..., None, None], block, 0)
@@ -130,16 +130,16 @@ class Window:
 
 def lagged_products(loading: Array, lags: int) -> Array:
     """What one innovation adds to `Moments.lagged`, from its own stage on."""
-    return matmul(loading[:, None], earlier(loading, lags).mT)
+    return matmul(loading[:, None], lagged_rows(loading, lags).mT)
 
 
-def apply(matrix: Array, vector: Array) -> Array:
+def matvec(matrix: Array, vector: Array) -> Array:
     """A small product of a matrix and a vector, written to fuse with the work around it."""
     return total(matrix * vector) if len(vector) <= 8 else matmul(matrix, vector)
 
 
 @pytree
-class Dense(Linear):
+class Dense(GaussianDynamics):
     """A Gaussian of any covariance. Its state is the expected future, given the history."""
 
     loadings: Array  # (T, T, D, D)
@@ -150,7 +150,7 @@ class Dense(Linear):
         return np.zeros(self.shape, self.dtype)
 
     def step(self, state: Array, t: Array, noise: Array) -> tuple[Array, Array]:
-        expected = state + apply(take(self.loadings, t), noise)
+        expected = state + matvec(take(self.loadings, t), noise)
         return shifted(expected), take(self.mean, t) + expected[0]
 
     def drift(self, state: Array, t: Array) -> Array:
@@ -184,14 +184,14 @@ def dense_dynamics(mean: Array, cov: Array) -> Dense:
 
 @pytree
 class Exponential(Wrapped):
-    inner: Linear  # the logarithm
+    inner: GaussianDynamics  # the logarithm
 
     @property
     def traits(self) -> Traits:
         return Traits(positive=True)
 
     @property
-    def log_linear(self) -> Linear:
+    def log_linear(self) -> GaussianDynamics:
         return self.inner
 
     def step(self, state: Array, t: Array, noise: Array) -> tuple[Array, Array]:
@@ -206,21 +206,21 @@ class Exponential(Wrapped):
     def paths(self, belief: Array, t: Array, noise: Array) -> Array:
         return jnp.exp(self.inner.paths(belief, t, noise))
 
-    def outlook(self, belief: Array, t: Array, noise: Array) -> Outlook:
+    def future_moments(self, belief: Array, t: Array, noise: Array) -> FutureMoments:
         variance = self.inner.variance(t)
         mean = self._future(belief, t, noise, variance / 2)
-        return Outlook(mean, mean * root(jnp.expm1(variance), 2))
+        return FutureMoments(mean, mean * safe_root(jnp.expm1(variance), 2))
 
-    def signature(self, belief: Array, t: Array, noise: Array, followed: Array) -> Array:
+    def future_features(self, belief: Array, t: Array, noise: Array, trackable: Array) -> Array:
         # The deviation is a multiple of the mean, so one scaled number gives the same distances.
         variance = self.inner.variance(t)
-        log_scale = (variance + jnp.log1p(followed**2 * jnp.expm1(variance))) / 2
+        log_scale = (variance + jnp.log1p(trackable**2 * jnp.expm1(variance))) / 2
         return self._future(belief, t, noise, log_scale)
 
     def _future(self, belief: Array, t: Array, noise: Array, log_scale: Array) -> Array:
         """exp(the future's log mean + `log_scale`). A tile's nodes share the noise's factor."""
-        centre = onward(self.inner.mean, t) + self.inner.drift(belief, t) + log_scale
-        return within(jnp.exp(centre), t) * jnp.exp(apply(self.inner.loading(t), noise))
+        centre = from_stage(self.inner.mean, t) + self.inner.drift(belief, t) + log_scale
+        return zero_past_end(jnp.exp(centre), t) * jnp.exp(matvec(self.inner.loading(t), noise))
 
     def moments(self, lags: int) -> Moments:
         log = self.inner.moments(lags)
@@ -229,4 +229,4 @@ class Exponential(Wrapped):
 
     def effect(self, t: Array) -> Array:
         mean = jnp.exp(self.inner.mean + self.inner.marginal_variance() / 2)
-        return onward(mean, t)[..., None] * self.inner.loading(t)
+        return from_stage(mean, t)[..., None] * self.inner.loading(t)

@@ -8,9 +8,9 @@ from jax import Array
 
 from fbjax.basics.numerics import einsum, matmul
 from fbjax.kernels import kernel, pytree, scan, take
-from fbjax.processes.dynamics import State, within
+from fbjax.processes.dynamics import State, zero_past_end
 from fbjax.processes.gaussians.covariance import cholesky, whitener
-from fbjax.processes.gaussians.linear import Linear, apply, lagged_products
+from fbjax.processes.gaussians.linear import GaussianDynamics, lagged_products, matvec
 from fbjax.processes.moments import Moments
 
 
@@ -22,7 +22,7 @@ class Recursion(NamedTuple):
 
 
 @pytree
-class Markov(Linear):
+class Markov(GaussianDynamics):
     forecasts: Array  # (T, D, p·D): the effect of the state on each stage ahead
     responses: Array  # (T, D, D): that of an innovation
     variances: Array  # (T, D)
@@ -32,18 +32,18 @@ class Markov(Linear):
         return np.zeros(self.forecasts.shape[-1], self.dtype)
 
     def step(self, state: Array, t: Array, noise: Array) -> tuple[Array, Array]:
-        newest = apply(self.forecasts[0], state) + apply(self.responses[0], noise)
+        newest = matvec(self.forecasts[0], state) + matvec(self.responses[0], noise)
         state = jnp.concatenate([newest, state[: -self.dim]])
         return state, take(self.mean, t) + newest
 
     def drift(self, state: Array, t: Array) -> Array:
-        return apply(self.forecasts, state)
+        return matvec(self.forecasts, state)
 
     def loading(self, t: Array) -> Array:
-        return within(self.responses, t)
+        return zero_past_end(self.responses, t)
 
     def variance(self, t: Array) -> Array:
-        return within(self.variances, t)
+        return zero_past_end(self.variances, t)
 
     def whitener(self, t: Array) -> Array:
         return self.inverse

@@ -11,12 +11,18 @@ from jax.typing import DTypeLike
 
 from fbjax.basics.arguments import check_kind
 from fbjax.basics.checks import PROBABILITY_TOLERANCE, Numbers, is_concrete, real_arrays
-from fbjax.basics.numerics import constant, einsum, matmul, root, total
+from fbjax.basics.numerics import einsum, matmul, safe_root, total
 from fbjax.kernels import kernel, pytree, scan, to_device
 from fbjax.kernels.meshes import on_any_mesh
 from fbjax.kernels.tables import padded_to
 from fbjax.processes.base import Process
-from fbjax.processes.dynamics import Dynamics, Outlook, belief_after, onward, within
+from fbjax.processes.dynamics import (
+    Dynamics,
+    FutureMoments,
+    belief_after,
+    from_stage,
+    zero_past_end,
+)
 from fbjax.processes.gaussians.covariance import cholesky
 from fbjax.processes.gaussians.gaussian import Gaussian
 from fbjax.processes.gaussians.mixture_quantile import quantile
@@ -126,14 +132,16 @@ class _MixtureDynamics(Dynamics):
         inputs = (self._coordinates(t), value)
         return scan(lambda state, x: (self._bayes_update(state, *x), None), belief, inputs)[0]
 
-    def outlook(self, belief: _Components, t: Array, noise: Array) -> Outlook:
+    def future_moments(self, belief: _Components, t: Array, noise: Array) -> FutureMoments:
         state, value = self.step(belief, t, noise)
         weights = jax.nn.softmax(state.log_weights)[:, None]
         mean = total(weights * state.means, 0)
         variance = total(weights * (self.variances[t] + (state.means - mean) ** 2), 0)
-        mean, variance = (within(onward(x.reshape(self.shape), t), t) for x in (mean, variance))
+        mean, variance = (
+            zero_past_end(from_stage(x.reshape(self.shape), t), t) for x in (mean, variance)
+        )
         now = (np.arange(self.stages) == 0)[:, None]
-        return Outlook(jnp.where(now, value, mean), root(jnp.where(now, 0, variance), 2))
+        return FutureMoments(jnp.where(now, value, mean), safe_root(jnp.where(now, 0, variance), 2))
 
     def moments(self, lags: int) -> Moments:
         weights, means = jnp.exp(self.prior.log_weights), self.prior.means
@@ -152,7 +160,7 @@ def _mixture_dynamics(weights: Array, means: list[Array], covs: list[Array]) -> 
     columns = jnp.moveaxis(factors.astype(weights.dtype), 2, 0)
     deviations = jnp.diagonal(columns, axis1=0, axis2=2).T
     # A determined coordinate counts as a narrow bell, so that it still tells components apart.
-    largest = constant(deviations.max())
+    largest = lax.stop_gradient(deviations.max())
     narrow = float(np.finfo(weights.dtype).eps) ** 0.5 * jnp.where(largest > 0, largest, 1)
     unseen = np.arange(stages * dim) // dim > np.arange(stages)[:, None]
     variances = einsum("tj,jki->tki", unseen.astype(weights.dtype), columns**2)

@@ -11,15 +11,15 @@ from jax import Array
 
 from fbjax.basics.numerics import einsum, matmul
 from fbjax.kernels import kernel, to_host
-from fbjax.kernels.driver import over_rows
+from fbjax.kernels.driver import map_chunks
 from fbjax.kernels.sizes import power_of_two
 from fbjax.processes.dynamics import (
     Dynamics,
     closed_moments,
-    onward,
+    from_stage,
     paths_from_start,
     size_of,
-    within,
+    zero_past_end,
 )
 from fbjax.processes.moments import Moments, sample_moments
 from fbjax.processes.sampling.noise import SobolNoise
@@ -51,7 +51,7 @@ def _simulate(
 def simulated_paths(dynamics: Dynamics, seed: Array, count: int) -> tuple[Array, Array]:
     """`count` noise paths, and the paths that they drive."""
     draw = functools.partial(simulate, dynamics, seed, count=count)
-    return over_rows(draw, count, path_elements(dynamics))
+    return map_chunks(draw, count, path_elements(dynamics))
 
 
 class Law:
@@ -93,5 +93,7 @@ def _noise_metric(dynamics: Dynamics, samples: tuple[Array, Array] | None, t: Ar
     if samples:
         noise, paths = samples
         products = matmul((paths - paths.mean(0)).reshape(len(paths), -1).T, noise[:, t])
-        effect = within(onward(products.reshape(*paths.shape[1:], -1), t), t) / len(paths)
+        effect = zero_past_end(from_stage(products.reshape(*paths.shape[1:], -1), t), t) / len(
+            paths
+        )
     return einsum("sij,sik->jk", jnp.nan_to_num(effect), jnp.nan_to_num(effect))

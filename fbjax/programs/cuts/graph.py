@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fbjax.basics.types import Floats, Rows
+from fbjax.basics.types import Floats, Indices
 from fbjax.lattices.lattice import Lattice
 
 
@@ -19,7 +19,7 @@ class Graph:
         self.probs = self._marginals()
         self.possible = [np.flatnonzero(probs) for probs in self.probs]
         self.possible_values = [x[own] for x, own in zip(self.values, self.possible, strict=True)]
-        self.groups: list[Rows] = []  # the group of each node, or -1 if it is impossible
+        self.groups: list[Indices] = []  # the group of each node, or -1 if it is impossible
         self.rows: list[Floats] = []  # each group's row of transition probabilities
         for t, possible in enumerate(self.possible):
             moves = self.moves[t][possible] if t < len(self.moves) else np.zeros((len(possible), 1))
@@ -58,7 +58,7 @@ class Graph:
         variance, varies = probs @ (values - probs @ values) ** 2, np.ptp(values, axis=0) > 0
         return varies / np.where(varies, variance, 1)
 
-    def nearest(self, t: int, seen: Floats) -> Rows:
+    def nearest(self, t: int, seen: Floats) -> Indices:
         """The possible node that is nearest to each of the values (n, D)."""
         gaps = (seen[:, None] - self.possible_values[t]) ** 2 @ self.metric(t)
         return self.possible[t][gaps.argmin(1)]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fbjax.basics.types import Floats, Rows
+from fbjax.basics.types import Floats, Indices
 from fbjax.programs.cuts.problem import LatticeProblem
 
 # The shares of the draws that go by a child's weight, by the root of that, and to all alike.
@@ -23,7 +23,7 @@ _LEAST_DISCOUNT = 0.25  # below it, a walk on a cycle ends by chance and is weig
 
 
 class Particles(NamedTuple):
-    groups: Rows
+    groups: Indices
     states: Floats
     weights: Floats  # (n, 2), discounted: under the lattice's moves, and the risk-adjusted ones
 
@@ -67,7 +67,7 @@ def walk(
         t, particles = later, Particles(groups[first[rows]], states[first[rows]], weights)
 
 
-def resample(weights: Floats, count: int, rng: np.random.Generator) -> tuple[Rows, Floats]:
+def resample(weights: Floats, count: int, rng: np.random.Generator) -> tuple[Indices, Floats]:
     """Draw at most `count` rows of the weights (n, 2), and reweight them to stand for all."""
     rows = np.flatnonzero(weights.any(1))
     if len(rows) <= count:
@@ -90,7 +90,7 @@ def _capped(shares: Floats, count: int, sure: np.ndarray) -> Floats:
         sure = chances >= 1
 
 
-def distinct(states: Floats, units: Floats, groups: Rows | int = 0) -> tuple[Rows, Rows]:
+def distinct(states: Floats, units: Floats, groups: Indices | int = 0) -> tuple[Indices, Indices]:
     """The first of each set of states that are equal but for rounding, and each state's set."""
     sets: dict[bytes, int] = {}
     keys = np.column_stack([(states / units).round(10) + 0.0, np.broadcast_to(groups, len(states))])

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from fbjax.basics.numerics import constant, indices, ratio, segment_sum
+from fbjax.basics.numerics import indices, ratio, segment_sum
 from fbjax.kernels import scan, take, varying, with_tangent_of
 from fbjax.programs.interior.barrier import optimum
 from fbjax.programs.interior.layout import Sizes, StageTerms, Tiles
@@ -55,9 +55,13 @@ def solve_scaled(
     start = jnp.pad(start, (0, sizes.state - len(start)))
     typical = (_typical(numbers, live, tiles.stage, len(terms.place)), start, terms.simple)
     # The optimum does not depend on the units. Only the barrier does, through that of the cost.
-    unit = fit_units(units, sizes, *(constant(typical) if smoothing is None else typical))
-    barrier = jnp.zeros(()) if smoothing is None else smoothing * (unit / constant(unit))[COST_UNIT]
-    unit = constant(unit)
+    unit = fit_units(units, sizes, *(lax.stop_gradient(typical) if smoothing is None else typical))
+    barrier = (
+        jnp.zeros(())
+        if smoothing is None
+        else smoothing * (unit / lax.stop_gradient(unit))[COST_UNIT]
+    )
+    unit = lax.stop_gradient(unit)
     columns, rows, factors = (take(unit, x) for x in (units.columns, units.rows, units.numbers))
     numbers *= take(factors[0] * factors[1] / factors[2], tiles.stage)[..., None]
     blocks = _blocks(numbers, sizes)
@@ -89,11 +93,11 @@ def solve_scaled(
     residuals, cost_unit = residuals_of(problem, point), unit[COST_UNIT]
     cost = (reach * problem.node_costs(point.x)).sum()
     if smoothing is None:
-        cost = with_tangent_of(cost, _lagrangian(problem, constant(point)))
+        cost = with_tangent_of(cost, _lagrangian(problem, lax.stop_gradient(point)))
     gap = errors_of(problem._replace(barrier=0 * barrier), point, residuals).gap
     results = NodeResults(
         cost_unit * cost + (reach * blocks["offset"].sum(1)).sum(),
-        cost_unit * constant(gap),
+        cost_unit * lax.stop_gradient(gap),
         by_node(jnp.hstack([problem.states_before(point.x), point.x]), columns),
         by_node(point.y, cost_unit / rows),
         by_node(residuals.slopes, cost_unit / columns[:, : sizes.state]),
@@ -104,7 +108,7 @@ def solve_scaled(
 def _probabilities(tiles: Tiles, prob: Array, discount: Array) -> tuple[Array, Array]:
     """The discounted conditional and absolute probabilities. Siblings' are scaled to sum to 1."""
     prob = jnp.where(tiles.real, take(prob, tiles.node), 0).at[0].set(0)
-    sums = segment_sum(constant(prob).ravel(), tiles.parent.ravel(), prob.size)
+    sums = segment_sum(lax.stop_gradient(prob).ravel(), tiles.parent.ravel(), prob.size)
     prob = discount * ratio(prob, take(sums, tiles.parent), 0 * prob)
 
     def descend(reach: Array, tile: tuple[Array, Array, Array]) -> tuple[Array, None]:
@@ -140,7 +144,7 @@ def _blocks(numbers: Array, sizes: Sizes) -> dict[str, Array]:
 
 def _with_an_interior(distances: Array, bounded: Array) -> Array:
     """Bounds that meet, or cross by a rounding, are moved slightly apart."""
-    width, size = constant(distances.sum(1)), constant(abs(distances[:, 0]))
+    width, size = lax.stop_gradient(distances.sum(1)), lax.stop_gradient(abs(distances[:, 0]))
     meet = bounded.all(1) & (width <= _LEAST_WIDTH * size) & (width >= -_ROUNDING * size)
     return distances + (meet * (_LEAST_WIDTH * (1 + size) - width / 2))[:, None]
 

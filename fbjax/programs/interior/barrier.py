@@ -12,10 +12,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
-from fbjax.basics.numerics import constant, ratio
+from fbjax.basics.numerics import ratio
 from fbjax.kernels import repeat_while
 from fbjax.kernels.precision import product
 from fbjax.programs.interior.problem import Point, Residuals, TreeQP, net, residuals_of, signed
@@ -63,7 +63,9 @@ def _optimum_jvp(primals: tuple[TreeQP], tangents: tuple[TreeQP]) -> tuple[tuple
         if not quadratic:
             return first
         # One round of iterative refinement takes the regularisation's bias out again.
-        left = residuals_of(moved, jax.tree.map(lambda x, dx: x + dx - constant(dx), point, first))
+        left = residuals_of(
+            moved, jax.tree.map(lambda x, dx: x + dx - lax.stop_gradient(dx), point, first)
+        )
         second = newton_step(problem, point, factors, left, jnp.zeros_like(change), refined=False)
         return jax.tree.map(jnp.add, first, second)
 

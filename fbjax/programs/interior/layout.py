@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fbjax.basics.types import Floats, Rows
+from fbjax.basics.types import Floats, Indices
 from fbjax.kernels.devices import device
 from fbjax.linear.stage import StageData
 
@@ -20,7 +20,7 @@ class Tiles(NamedTuple):
     real: Any  # false for padding
 
 
-def tiles_of(parent: Rows, stage: Rows, sizes: "Sizes") -> Tiles:
+def tiles_of(parent: Indices, stage: Indices, sizes: "Sizes") -> Tiles:
     widest = max(device().matrix_entries // (sizes.state + sizes.dense + sizes.rows) ** 2, 16)
     counts, widths = np.bincount(stage), 2 ** np.arange(2, widest.bit_length())
     padded_work = [(-(-counts // w)).sum() * (w + device().nodes_per_launch) for w in widths]
@@ -65,11 +65,11 @@ class Sizes(NamedTuple):
         }
 
     @property
-    def ends(self) -> Rows:
+    def ends(self) -> Indices:
         """Where each block ends in that vector."""
         return np.cumsum([np.prod(shape) for shape in self.blocks.values()])
 
-    def places(self) -> dict[str, Rows]:
+    def places(self) -> dict[str, Indices]:
         """Where each block's entries are in that vector."""
         parts = np.split(np.arange(self.ends[-1]), self.ends[:-1])
         pairs = zip(self.blocks.items(), parts, strict=True)
@@ -91,7 +91,7 @@ class StageSplit:
         self.rows, self.dense_rows = np.flatnonzero(ordinary), np.flatnonzero(~ordinary)
         self.slacks = np.flatnonzero(~stage.equal[self.rows])  # which of `rows` get a slack column
 
-    def columns(self, sizes: Sizes) -> Rows:
+    def columns(self, sizes: Sizes) -> Indices:
         """Each column's place in (z, u, v)."""
         places = np.zeros(self.stage.width, np.intp)
         parts = (self.stage.before, self.stage.after, self.dense, self.simple)
@@ -100,7 +100,7 @@ class StageSplit:
             places[own] = first + np.arange(len(own))
         return places
 
-    def row_places(self, sizes: Sizes) -> Rows:
+    def row_places(self, sizes: Sizes) -> Indices:
         """Each row's place among the rows, and then the dense rows."""
         places = np.zeros(self.stage.height, np.intp)
         places[self.rows] = np.arange(len(self.rows))

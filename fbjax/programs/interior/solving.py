@@ -7,10 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from fbjax.basics.numerics import constant
-from fbjax.basics.types import Rows
+from fbjax.basics.types import Indices
 from fbjax.kernels import take
 from fbjax.kernels.meshes import on_any_mesh
 from fbjax.kernels.precision import in_float64
@@ -42,7 +41,9 @@ class TreeSolver:
         self._sizes = sizes = sizes_of(self._splits)
         self.places = [x.columns(sizes) for x in self._splits]  # of each stage's own columns
         pairs = zip(self._splits, model.constant_slopes, strict=True)
-        terms = stacked_terms([terms_of(split, constant, sizes) for split, constant in pairs])
+        terms = stacked_terms(
+            [terms_of(split, stop_gradient, sizes) for split, stop_gradient in pairs]
+        )
         tiles = tiles_of(flat_parents(topology), node_stages(topology), sizes)
         self._tables = Tables(tiles, terms, units_of(terms, sizes), np.float64(model.discount))
         self._compiled = jax.jit(in_float64(self._results))
@@ -115,12 +116,12 @@ class TreeSolver:
             **self._gathered(found.slopes, slopes),
         }
 
-    def _gathered(self, table: Array, places: Sequence[dict[str, Rows]]) -> dict[str, Array]:
+    def _gathered(self, table: Array, places: Sequence[dict[str, Indices]]) -> dict[str, Array]:
         """Named arrays from each node's row of a table. What a stage lacks is 0."""
         counted = [{name: 1.0 + np.asarray(x)[None] for name, x in own.items()} for own in places]
         by_stage = by_node(counted, list(np.arange(len(places))[:, None]), len(places))
         stage = np.repeat(np.arange(len(places), dtype=np.int32), self._counts)
-        table = jnp.hstack([constant(0 * table[:, :1]), table])
+        table = jnp.hstack([lax.stop_gradient(0 * table[:, :1]), table])
         return {
             name: jax.vmap(take)(table, take(x.astype(np.int32), stage))
             for name, x in by_stage.items()

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fbjax.basics.arguments import check_kind
-from fbjax.basics.types import Floats, Rows
+from fbjax.basics.types import Floats, Indices
 from fbjax.handover.node_tables import variable_titles
 from fbjax.lattices.lattice import Lattice
 from fbjax.linear.extensive import TreeNodes, single_path
@@ -133,7 +133,7 @@ def _realised(
 
 
 def table_of_runs(
-    described: pd.DataFrame, outcomes: Sequence[Outcomes], rows: Sequence[Rows]
+    described: pd.DataFrame, outcomes: Sequence[Outcomes], rows: Sequence[Indices]
 ) -> pd.DataFrame:
     """Add the outcomes' columns to a table. Each of the outcomes fills its own rows."""
     ours = [

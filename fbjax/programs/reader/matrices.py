@@ -14,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from fbjax.basics.types import Rows
+from fbjax.basics.types import Indices
 from fbjax.linear.stage import Coefficients, Quadratic, StageData, stacked
 
 
@@ -46,7 +46,7 @@ def data_of(
     entries = np.flatnonzero(np.diff(matrix.indptr)[: height * width])
     columns, rows = np.divmod(entries, max(height, 1))
 
-    def columns_of(variable: Any) -> Rows:
+    def columns_of(variable: Any) -> Indices:
         return _in_shape(first_column[variable.id], variable.shape)
 
     integer, lower, upper = np.zeros(width, bool), np.full(width, -np.inf), np.full(width, np.inf)
@@ -101,7 +101,7 @@ def _quadratic(tensor: Any, by_feature: Any, width: int) -> Quadratic | None:
     return Quadratic(np.append(rows, columns), np.append(columns, rows), halves)
 
 
-def _in_shape(first: int, shape: tuple[int, ...]) -> Rows:
+def _in_shape(first: int, shape: tuple[int, ...]) -> Indices:
     return np.arange(first, first + int(np.prod(shape))).reshape(shape, order="F")
 
 
@@ -120,7 +120,7 @@ def _names(variables: Sequence[Any]) -> list[str]:
     return names
 
 
-def _named_rows(in_order: Sequence[Any], named: Mapping[str, Sequence[Any]]) -> dict[str, Rows]:
+def _named_rows(in_order: Sequence[Any], named: Mapping[str, Sequence[Any]]) -> dict[str, Indices]:
     firsts = np.cumsum([0, *(rule.size for rule in in_order)])
     first_row = {rule.id: first for rule, first in zip(in_order, firsts, strict=False)}
     found = {}

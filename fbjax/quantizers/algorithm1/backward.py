@@ -16,7 +16,7 @@ from fbjax.kernels.batching import in_bounded_memory
 from fbjax.kernels.cells import nearest
 from fbjax.kernels.derivatives import differentiated_as
 from fbjax.kernels.devices import device
-from fbjax.kernels.sizes import finely, power_of_two
+from fbjax.kernels.sizes import fine_size, power_of_two
 from fbjax.processes.dynamics import Belief, Sampler
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.noise import SobolNoise
@@ -93,7 +93,7 @@ def backward_pass(
         return step(nodes, beliefs, *windows, pred, t=t, sampler=sampler, inside=inside)
 
     windows, size = SubtreeWindows(topology, width), width * tree.dim
-    work = Work(48 * size, passes=800, rounding=finely, parent_elements=2048 * size)
+    work = Work(48 * size, passes=800, rounding=fine_size, parent_elements=2048 * size)
     values, probs = for_nodes(
         refine,
         Visit(topology, sorted(stages, reverse=True), work, width, leftmost=translates),
@@ -112,7 +112,7 @@ _copied = kernel()(partial(jax.tree.map, jnp.copy))
 @kernel("width", "stages")
 def _window_from(sampler: Any, beliefs: Belief, t: Array, width: int, stages: int) -> tuple:
     """Return a sampler for the window, the beliefs in its terms, and which stages exist."""
-    return *sampler.narrowed(beliefs, t, width), t + indices(width) < stages
+    return *sampler.window_sampler(beliefs, t, width), t + indices(width) < stages
 
 
 @node_kernel("descent")

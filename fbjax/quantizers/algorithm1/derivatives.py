@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from fbjax.basics.numerics import constant, indices
+from fbjax.basics.numerics import indices
 from fbjax.kernels import scan, with_tangent_of
 
 State = tuple[Array, Any]  # the scenarios, and the step rule's memory
@@ -58,8 +58,8 @@ def _push_forward(function: Callable[[State], State], state: State, change: Stat
     def as_tangent(x: Array) -> Any:
         return x if _is_float(x) else np.zeros(jnp.shape(x), jax.dtypes.float0)
 
-    pushed = jax.jvp(function, (constant(state),), (jax.tree.map(as_tangent, change),))[1]
-    return map_floats(lambda _, new: constant(new), change, pushed)
+    pushed = jax.jvp(function, (lax.stop_gradient(state),), (jax.tree.map(as_tangent, change),))[1]
+    return map_floats(lambda _, new: lax.stop_gradient(new), change, pushed)
 
 
 def _nested_scans(step: Update, carry: Any, times: int) -> Any:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fbjax.basics.numerics import path_cost, ratio, root, total
+from fbjax.basics.numerics import path_cost, ratio, safe_root, total
 from fbjax.kernels import repeat, with_tangent_of
 from fbjax.kernels.cells import nearest
 from fbjax.quantizers.algorithm1.batches import (
@@ -70,12 +70,12 @@ def _direction(z: Array, softening: Array, cell: Array, samples: Array) -> Array
     """Return the unit vectors from the samples to their scenarios."""
     offset = z[cell] - samples
     squares = total(offset**2)[..., None]
-    softened = ratio(offset, root(squares + softening**2, 2))
-    return with_tangent_of(ratio(offset, root(squares, 2)), softened)
+    softened = ratio(offset, safe_root(squares + softening**2, 2))
+    return with_tangent_of(ratio(offset, safe_root(squares, 2)), softened)
 
 
 def _cell_radius(subtree: Subtree, draw: Draw) -> Array:
     samples = draw(0, POOLED_SAMPLES)
     best = nearest(subtree.scenarios, samples, 2, subtree.live)
     stages = subtree.stages.sum(dtype=samples.dtype)
-    return root(path_cost(subtree.scenarios[best] - samples, 2).mean() / stages, 2)
+    return safe_root(path_cost(subtree.scenarios[best] - samples, 2).mean() / stages, 2)

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Union
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from fbjax.basics.checks import is_concrete
-from fbjax.basics.numerics import constant, path_cost, ratio
+from fbjax.basics.numerics import path_cost, ratio
 from fbjax.kernels import with_tangent_of
 from fbjax.quantizers.algorithm1.batches import Batch
 from fbjax.quantizers.algorithm1.derivatives import map_floats
@@ -113,10 +113,10 @@ def _with_a_derivative(
     step: Callable[[Array], tuple[Array, Memory]], gradient: Array
 ) -> tuple[Array, Memory]:
     """Return `step(gradient)`, with a derivative even where the optimiser has none."""
-    change, memory = found = constant(step(gradient))
+    change, memory = found = lax.stop_gradient(step(gradient))
     if "while[" in str(jax.make_jaxpr(step)(gradient)):
         # Reverse mode cannot follow a line search, so the step's length counts as given.
-        length = constant(ratio((change * gradient).sum(), (gradient**2).sum()))
+        length = lax.stop_gradient(ratio((change * gradient).sum(), (gradient**2).sum()))
         return with_tangent_of(change, length * gradient), memory
     # Adam and its like take a root of the squared gradient, which has no derivative at 0.
     smooth = step(jnp.where(gradient == 0, 1e-12, gradient))

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from fbjax.basics.numerics import indices
 from fbjax.basics.types import Floats
-from fbjax.processes.gaussians.linear import Linear
+from fbjax.processes.gaussians.linear import GaussianDynamics
 from fbjax.quantizers.lloyd.innovations import innovation_metric, quantize_innovations
 from fbjax.quantizers.lloyd.iteration import LloydSettings
 from fbjax.quantizers.lloyd.lloyd_max import lloyd_max
@@ -45,7 +45,7 @@ class Limit(NamedTuple):
 class ErrorModel:
     """The errors e_t(b), and the children's probabilities, for up to `most` scenarios."""
 
-    def __init__(self, dynamics: Linear, most: int, seed: Array) -> None:
+    def __init__(self, dynamics: GaussianDynamics, most: int, seed: Array) -> None:
         self.stages, self.most = dynamics.stages, most
         sizes = _SCALAR_SIZES if dynamics.dim == 1 else _VECTOR_SIZES
         self.sizes = np.array([size for size in sizes if size <= most])

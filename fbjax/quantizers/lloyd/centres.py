@@ -15,7 +15,7 @@ from jax import Array
 
 from fbjax.basics.numerics import einsum, matmul, ratio, stage_cost
 from fbjax.kernels import cell_sums, take
-from fbjax.kernels.batching import kept
+from fbjax.kernels.batching import saved
 from fbjax.kernels.derivatives import damped_inverse
 from fbjax.transport.cells import BANDWIDTH, boundary_density
 
@@ -64,7 +64,7 @@ def centres_and_masses(
 def _jvp(softening: float | None, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     (clusters, samples, values), (_, d_samples, d_values) = primals, tangents
     centres, mass, gain = centres_and_masses(softening, *primals)
-    both = kept(jnp.concatenate([centres, mass[:, None]], axis=1))
+    both = saved(jnp.concatenate([centres, mass[:, None]], axis=1))
     centres, mass = both[:, :-1], both[:, -1]
     points, weights = clusters.points, clusters.weights
     count, rank = points.shape

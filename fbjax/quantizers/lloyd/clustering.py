@@ -21,7 +21,7 @@ from fbjax.quantizers.lloyd.iteration import LloydSettings, quantize_cloud
 from fbjax.quantizers.lloyd.neighbours import first_crowded_stage, typical_beliefs, typical_cells
 from fbjax.quantizers.method import Task
 from fbjax.traversal.beliefs import children_beliefs
-from fbjax.traversal.for_nodes import Node, Tables, of_parents, stacked
+from fbjax.traversal.for_nodes import Node, Tables, of_parents, stacked_rows
 from fbjax.traversal.tiles import Work, tiles
 from fbjax.trees.layout import branching_stages, parent_widths
 from fbjax.trees.tree import Tree
@@ -109,8 +109,8 @@ def clustered_tree(
     # Most nodes of a large tree are at the last stage, where the future is the value alone.
     plan = {0: (work, features)}
     if crowded < topology.stages:
-        plan[crowded] = (work.in_turn(_SEQUENTIAL_NODES), features)
-        plan[topology.stages - 1] = (work.in_turn(_SEQUENTIAL_NODES), next_value)
+        plan[crowded] = (work.node_by_node(_SEQUENTIAL_NODES), features)
+        plan[topology.stages - 1] = (work.node_by_node(_SEQUENTIAL_NODES), next_value)
     sizes = np.zeros(topology.stages, int)  # of each stage's families, with padding
     for first, end in itertools.pairwise([*plan, topology.stages]):
         for batch in tiles(topology, range(first, end), plan[first][0]):
@@ -123,7 +123,7 @@ def clustered_tree(
         count = max(2, settings.samples or power_of_two(max(least, per_child * size)))
         clouds[size] = noise_cloud(noise_seed, count, dynamics.noise_dim, dynamics.dtype)
         if keep_cells and size > 1:
-            first_rows[size], rows = stacked(parents, np.flatnonzero(sizes == size))
+            first_rows[size], rows = stacked_rows(parents, np.flatnonzero(sizes == size))
             gain = np.zeros((), dynamics.dtype) if with_gains else None
             blank = (np.zeros((), np.min_scalar_type(size - 1)), gain)
             (tables[str(size)],) = blank_tables(((rows, count),), blank)

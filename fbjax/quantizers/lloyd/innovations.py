@@ -17,11 +17,11 @@ from jax import Array
 from fbjax.basics.numerics import einsum, matmul
 from fbjax.kernels import kernel, take
 from fbjax.kernels.driver import map_rows
-from fbjax.kernels.sizes import coarsely, power_of_two, shared_shapes
+from fbjax.kernels.sizes import coarse_size, power_of_two, shared_shapes
 from fbjax.kernels.tables import merged_axes
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.gaussians.covariance import cholesky
-from fbjax.processes.gaussians.linear import Linear
+from fbjax.processes.gaussians.linear import GaussianDynamics
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.noise import Cloud, noise_cloud
 from fbjax.quantizers.forward import tree_from_noise
@@ -37,7 +37,7 @@ _SAMPLES = 16_384
 
 
 @kernel("whole_future")
-def innovation_metric(dynamics: Linear, t: Array, whole_future: bool) -> Array:
+def innovation_metric(dynamics: GaussianDynamics, t: Array, whole_future: bool) -> Array:
     """G_t = Σ_s L_stᵀ L_st, over s ≥ t or for s = t alone."""
     loading = dynamics.loading(t)[: None if whole_future else 1]
     return einsum("sij,sik->jk", loading, loading)
@@ -64,7 +64,7 @@ def quantize_innovations(
         return points[:, None].astype(dtype), probs.astype(dtype)
 
     solved = np.flatnonzero(counts > 1)  # a lone point is 0
-    shapes = [(coarsely(max(int(count), least_size)),) for count in counts[solved]]
+    shapes = [(coarse_size(max(int(count), least_size)),) for count in counts[solved]]
     sizes = np.array(shared_shapes(shapes, [50 * _SAMPLES * dim] * len(shapes)), int).ravel()
     noise_seed, start_seed = seeds.pair(seed)
     found, first_row, height = [], np.zeros(len(counts), int), 1
@@ -98,7 +98,7 @@ def _in_order(padded: list[tuple[Array, Array]], rows: Array) -> tuple[Array, Ar
 
 
 def gaussian_tree(
-    dynamics: Linear, task: Task, settings: LloydSettings, whole_future: bool
+    dynamics: GaussianDynamics, task: Task, settings: LloydSettings, whole_future: bool
 ) -> Tree:
     topology, seed = task.topology, seeds.seed_of(task.key)
     problems: list[Problem] = []

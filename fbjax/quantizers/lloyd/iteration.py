@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from fbjax.basics.arguments import check_count
-from fbjax.basics.numerics import constant, indices, matmul, ratio, root, stage_cost
+from fbjax.basics.numerics import indices, matmul, ratio, safe_root, stage_cost
 from fbjax.basics.types import Result
 from fbjax.kernels import cell_sums, converge, kernel, repeat, repeat_while, take
-from fbjax.kernels.batching import kept
+from fbjax.kernels.batching import saved
 from fbjax.kernels.cells import as_columns, nearest_point
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.sobol import MAX_POINTS
@@ -79,15 +79,17 @@ def quantize_cloud(
     `starts` (K, N) may hold the cells that solved neighbours gave the same samples of noise.
     """
     if len(live) == 1 and order == 2:
-        anchor = constant(take(values, weights.argmax()))  # so that a constant comes out exactly
+        anchor = lax.stop_gradient(
+            take(values, weights.argmax())
+        )  # so that a constant comes out exactly
         mean, nowhere = anchor + matmul(weights, values - anchor), jnp.zeros_like(weights)
         return Split(mean[None], jnp.ones(1, values.dtype), nowhere.astype(np.int32), nowhere)
     samples = _coordinates(seed, features, weights, order, rank)
     # Order 1 rounds the cost off within this distance of a point, where it has no gradient.
     softening = 0.05 / len(live) ** (1 / min(values.shape[1], samples.shape[1]))
     softening = softening if order == 1 else None
-    found = _lloyd(seed, constant(samples), weights, live, softening, restarts, starts)
-    clusters = Clusters(*kept(found), weights, live)
+    found = _lloyd(seed, lax.stop_gradient(samples), weights, live, softening, restarts, starts)
+    clusters = Clusters(*saved(found), weights, live)
     centres, mass, gain = centres_and_masses(softening, clusters, samples, values)
     mass = jnp.where(live & (mass <= 0), _EMPTY_MASS, mass)
     return Split(centres, mass / mass.sum(), clusters.cell, gain)
@@ -99,19 +101,21 @@ def _coordinates(
     """Return centred samples (N, k) of spread 1, whose Euclidean distance gives the cost."""
     count, stages = features.shape[:2]
     flat = features.reshape(count, -1)
-    samples = flat - kept(matmul(weights, constant(flat)))
+    samples = flat - saved(matmul(weights, lax.stop_gradient(flat)))
     if order == 1 and stages > 1:
         # A sum of norms is near the norm in which each stage is weighted by 1 / √(its size).
         by_stage = samples.reshape(count, stages, -1)
-        size = matmul(weights, stage_cost(constant(by_stage), 1))
-        samples = ratio(by_stage, root(size, 2)[:, None]).reshape(count, -1)
+        size = matmul(weights, stage_cost(lax.stop_gradient(by_stage), 1))
+        samples = ratio(by_stage, safe_root(size, 2)[:, None]).reshape(count, -1)
     if rank and samples.shape[1] > max(rank, 8):
         first, rest = samples[:, :1], samples[:, 1:]  # the first coordinate sorts the cells
-        rest = matmul(rest, kept(_leading_directions(seed, constant(rest), weights, rank - 1)))
+        rest = matmul(
+            rest, saved(_leading_directions(seed, lax.stop_gradient(rest), weights, rank - 1))
+        )
         samples = jnp.concatenate([first, rest], axis=1)
-    squares = (constant(samples) ** 2).sum(1)
+    squares = (lax.stop_gradient(samples) ** 2).sum(1)
     spread = matmul(weights, squares) ** 0.5 if order == 2 else matmul(weights, squares**0.5)
-    return samples / (kept(spread) + np.finfo(samples.dtype).tiny ** 0.5)
+    return samples / (saved(spread) + np.finfo(samples.dtype).tiny ** 0.5)
 
 
 def _leading_directions(seed: Array, samples: Array, weights: Array, rank: int) -> Array:

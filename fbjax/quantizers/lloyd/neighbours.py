@@ -8,14 +8,14 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from fbjax.basics.numerics import constant, indices
+from fbjax.basics.numerics import indices
 from fbjax.kernels import kernel, scan, take
 from fbjax.kernels.driver import map_rows
 from fbjax.processes.dynamics import Belief, Dynamics, paths_from_start
 from fbjax.processes.sampling.noise import sobol_normals
-from fbjax.traversal.for_nodes import Node, Rows
+from fbjax.traversal.for_nodes import Node, RowIndex
 from fbjax.traversal.tiles import Tile
 from fbjax.trees.layout import branching_stages, parent_widths
 from fbjax.trees.topology import Topology, child_counts
@@ -35,7 +35,7 @@ def first_crowded_stage(topology: Topology) -> int:
 @kernel()
 def typical_beliefs(dynamics: Dynamics, seed: Array) -> Belief:
     """Return the beliefs (T, TYPICAL_NODES) before each stage, along a few well-spread paths."""
-    dynamics, shape = constant(dynamics), (dynamics.stages, dynamics.noise_dim)
+    dynamics, shape = lax.stop_gradient(dynamics), (dynamics.stages, dynamics.noise_dim)
     paths = paths_from_start(dynamics, sobol_normals(seed, TYPICAL_NODES, shape, dynamics.dtype))
 
     def along(path: Array) -> Belief:
@@ -53,7 +53,7 @@ def typical_cells(
     topology: Topology,
     stages: np.ndarray,
     size: int,
-) -> tuple[Array, Rows]:
+) -> tuple[Array, RowIndex]:
     """Solve the typical nodes. Return their cells (rows, TYPICAL_NODES, N), and each node's row.
 
     There is a row for each stage and number of children. Kernels pad those to `size`.
@@ -74,7 +74,7 @@ def typical_cells(
     def rows(tile: Tile) -> np.ndarray:
         return row_of[tile.t[:, None], tile.live.sum(2).clip(max=size)]
 
-    return _by_problem(cells, size), Rows(f"typical {size}", rows)
+    return _by_problem(cells, size), RowIndex(f"typical {size}", rows)
 
 
 _pick = kernel()(take)

@@ -5,15 +5,17 @@ Values are shaped (n, ..., D), with weights and cells (n,). Points are shaped (c
 
 import numpy as np
 
-from fbjax.basics.types import Floats, Rows
+from fbjax.basics.types import Floats, Indices
 
 
-def nearest_paths(paths: Floats, points: Floats, order: int) -> Rows:
+def nearest_paths(paths: Floats, points: Floats, order: int) -> Indices:
     """Each path x gets the point z of the least Σ_t ‖x_t − z_t‖^order."""
     return np.argmin([(np.linalg.norm(paths - z, axis=2) ** order).sum(1) for z in points], axis=0)
 
 
-def cell_means(values: Floats, weights: Floats, cell: Rows, points: Floats | None = None) -> Floats:
+def cell_means(
+    values: Floats, weights: Floats, cell: Indices, points: Floats | None = None
+) -> Floats:
     """Each cell's weighted mean. Weights may also vary along the values' further axes.
 
     It is measured from the cell's point, which an empty cell keeps. By default that is its first
@@ -32,7 +34,7 @@ def cell_means(values: Floats, weights: Floats, cell: Rows, points: Floats | Non
 
 
 def cell_medians(
-    values: Floats, weights: Floats, cell: Rows, points: Floats, steps: int, softening: float
+    values: Floats, weights: Floats, cell: Indices, points: Floats, steps: int, softening: float
 ) -> Floats:
     """Up to `steps` of Weiszfeld's steps from `points` toward each cell's geometric median.
 

@@ -9,13 +9,13 @@ from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
-from fbjax.basics.numerics import constant, indices, ratio, stage_cost
+from fbjax.basics.numerics import indices, ratio, stage_cost
 from fbjax.kernels import cell_sums, kernel, scan, take, with_tangent_of
 from fbjax.kernels.batching import in_bounded_memory
-from fbjax.kernels.driver import over_rows
+from fbjax.kernels.driver import map_chunks
 from fbjax.processes.dynamics import Dynamics, paths_from_start, size_of
 from fbjax.processes.sampling.noise import Cloud, noise_cloud
 from fbjax.processes.sampling.sobol import reverse_bits, sobol_digits
@@ -42,7 +42,7 @@ def recentred(
     draw = partial(_drawn_paths, dynamics, _sampling_tables(clouds), source, seed, count)
     elements = tree.stages * max(tree.dim, dynamics.noise_dim) + size_of(dynamics.start())
     return _move_to_centres(
-        tree, cells, *over_rows(draw, count, elements, "Simulating paths"), order
+        tree, cells, *map_chunks(draw, count, elements, "Simulating paths"), order
     )
 
 
@@ -126,18 +126,18 @@ def _centres(prior: Array, values: Array, nodes: Array, weights: Array, order: i
     def by_node(rows: Array) -> Array:
         return cell_sums(rows, nodes, len(prior))
 
-    offsets = values - take(constant(prior), nodes)
+    offsets = values - take(lax.stop_gradient(prior), nodes)
     sums = by_node(jnp.concatenate([weights[:, None] * offsets, weights[:, None]], axis=1))
     sizes = sums[:, -1:]
 
     def blended(shift: Array) -> Array:
         """Shift the prior, as far as the node's paths outweigh it."""
-        return prior + (constant(prior) - prior + shift) * sizes / (sizes + _PRIOR_PATHS)
+        return prior + (lax.stop_gradient(prior) - prior + shift) * sizes / (sizes + _PRIOR_PATHS)
 
     if order == 2:
         return blended(ratio(sums[:, :-1], sizes))
     radius = by_node(stage_cost(offsets, 1))[:, None] / jnp.maximum(sizes, 1)
-    softening = constant(jnp.where(radius > 0, 0.1 * radius, 1))[nodes, 0]
+    softening = lax.stop_gradient(jnp.where(radius > 0, 0.1 * radius, 1))[nodes, 0]
 
     def weiszfeld(shift: Array, _: Array) -> tuple[Array, None]:
         pull = weights * softening * weiszfeld_weights(offsets - take(shift, nodes), softening)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fbjax.basics.numerics import indices, matmul, ratio, root, segment_sum
+from fbjax.basics.numerics import indices, matmul, ratio, safe_root, segment_sum
 from fbjax.kernels import kernel, take
-from fbjax.kernels.driver import over_rows
-from fbjax.kernels.sizes import coarsely
+from fbjax.kernels.driver import map_chunks
+from fbjax.kernels.sizes import coarse_size
 from fbjax.kernels.tables import some_rows
 from fbjax.processes.dynamics import Dynamics, State, size_of
 from fbjax.processes.moments import Moments
@@ -33,7 +33,7 @@ def next_moments(dynamics: Dynamics, states: State, count: int, t: Array, sample
         return _lognormal_moments(dynamics, states, t)
     rule = quadrature(dynamics.noise_dim, samples, np.dtype(dynamics.dtype))
     moments = functools.partial(_by_quadrature, dynamics, states, t, rule)
-    return over_rows(moments, count, samples * (size_of(dynamics.start()) + dynamics.noise_dim))
+    return map_chunks(moments, count, samples * (size_of(dynamics.start()) + dynamics.noise_dim))
 
 
 @kernel()
@@ -87,10 +87,13 @@ def value_cells(
 
     Cells of the noise suit a smooth step. They miss a rare spike, and a count's few values.
     """
-    rule, size = quadrature(dynamics.noise_dim, samples, np.dtype(dynamics.dtype)), coarsely(most)
+    rule, size = (
+        quadrature(dynamics.noise_dim, samples, np.dtype(dynamics.dtype)),
+        coarse_size(most),
+    )
     some = functools.partial(_cells, dynamics, states, stage, *rule, seed, size)
     elements = samples * (size + size_of(dynamics.start()))
-    return _by_node(over_rows(some, len(stage.parents), elements), stage)
+    return _by_node(map_chunks(some, len(stage.parents), elements), stage)
 
 
 @kernel()
@@ -117,7 +120,7 @@ def _cells(
         values = jax.vmap(dynamics.step, (None, None, 0))(state, stage.t, points)[1]
         offsets = lax.stop_gradient(values - values[0])
         offsets -= matmul(weights, offsets)
-        scores = ratio(offsets, root(matmul(weights, offsets**2), 2))
+        scores = ratio(offsets, safe_root(matmul(weights, offsets**2), 2))
         live = indices(size) < jnp.maximum(count, 1)
         split = quantize_cloud(seed, scores[:, None], scores, weights, live, 2, 1)
         gaps = ((scores - split.values[:, None]) ** 2).sum(2)

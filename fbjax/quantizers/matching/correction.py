@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
-from fbjax.basics.numerics import constant, indices, ratio, solve_definite
+from fbjax.basics.numerics import indices, ratio, solve_definite
 from fbjax.kernels import cond, scan, take
-from fbjax.kernels.batching import recomputed
+from fbjax.kernels.batching import checkpointed
 from fbjax.quantizers.matching.equations import (
     FARTHEST_NOISE,
     LONGEST_STEP,
@@ -65,7 +65,10 @@ def corrected(
 
     def iterate(search: _Search, iteration: Array, kind: Array, tolerance: Array) -> _Search:
         residuals, slopes = equations.linearised(search.trial, iteration)
-        errors, in_phase = constant(residuals.errors), goal.wanted & (goal.products.kind <= kind)
+        errors, in_phase = (
+            lax.stop_gradient(residuals.errors),
+            goal.wanted & (goal.products.kind <= kind),
+        )
         loss = _loss(errors, in_phase)
         shortfall = jnp.fmin(jnp.where(goal.wanted, abs(errors) * importance, 0).max(1), np.inf)
         better = (iteration == 0) | (search.active & (loss < search.least_loss))
@@ -99,7 +102,7 @@ def corrected(
 
     unknown: Any = np.full(len(goal.wanted), np.nan, dtype)
     search = _Search(start, start, unknown, unknown, unknown, unknown > 0)
-    search = scan(recomputed(unless_done), search, indices(len(_PHASES) * (_STEPS + 1)))[0]
+    search = scan(checkpointed(unless_done), search, indices(len(_PHASES) * (_STEPS + 1)))[0]
     nodes = equations.where(search.shortfall <= search.first_shortfall, search.best, start)
     return nodes, jnp.minimum(search.shortfall, search.first_shortfall)
 

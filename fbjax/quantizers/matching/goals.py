@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from fbjax.basics.numerics import indices
 from fbjax.kernels import kernel, take
-from fbjax.processes.moments import Moments, earlier
+from fbjax.processes.moments import Moments, lagged_rows
 from fbjax.quantizers.matching.stages import Stage
 from fbjax.quantizers.matching.tails import Tails
 
@@ -86,7 +86,7 @@ def stage_goals(
     (groups, lags, dim, _) = correlations.shape
     wanted = jnp.ones(groups, bool) if wanted is None else wanted
     by_column = correlations.swapaxes(1, 2).reshape(groups, dim, lags * dim)
-    mean, varies = moments.mean, earlier(unit, lags - 1).reshape(groups, -1) > 0
+    mean, varies = moments.mean, lagged_rows(unit, lags - 1).reshape(groups, -1) > 0
     if tails:
         mean, unit = jnp.hstack([tails.mean_depth, mean]), jnp.hstack([tails.depth_unit, unit])
         varies = jnp.hstack([tails.depth_unit > 0, varies])

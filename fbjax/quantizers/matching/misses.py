@@ -5,7 +5,7 @@ from jax import Array
 
 from fbjax.basics.arguments import warn
 from fbjax.kernels import to_host
-from fbjax.processes.misses import listed, misses_of
+from fbjax.processes.misses import misses_of, stages_in_words
 from fbjax.processes.moments import Moments, observed_moments
 from fbjax.quantizers.matching.stages import Stage
 from fbjax.trees.tree import Tree
@@ -25,12 +25,12 @@ def warn_of_misses(tree: Tree, source: Moments, stages: list[Stage], conditional
     if len(missed := np.flatnonzero(~(conditional <= 0.05))):
         worst = conditional.max()
         size = f"{worst:.0%}" if worst < 1 else f"a factor of {1 + worst:,.1f}"
-        parts.append(f"the conditional moments of {listed(missed)}, by up to {size}")
+        parts.append(f"the conditional moments of {stages_in_words(missed)}, by up to {size}")
     varying = np.asarray(source.variance > 0).sum(1)
     needed = 1 + varying.cumsum()
     narrow = np.flatnonzero((np.array(tree.topology.widths) < needed) & (varying > 0)).tolist()
     if unchecked := [t for t in narrow if t > lags and not stages[t].mean_only]:
-        parts.append(f"correlations over more than {lags} stages at {listed(unchecked)}")
+        parts.append(f"correlations over more than {lags} stages at {stages_in_words(unchecked)}")
     if not parts:
         return
     if narrow:

@@ -20,8 +20,8 @@ from fbjax.quantizers.matching.stages import (
     checked_lags,
     compared_lags,
     over_stages,
-    remembered,
     stages_of,
+    with_newest,
 )
 from fbjax.quantizers.observed.splitting import PathPartition
 from fbjax.trees.tree import with_arrays
@@ -78,5 +78,5 @@ def _corrected(
     equations = MomentEquations(goal, values_of, stage.parent, len(reach), reach, columns)
     moves = corrected(equations, Nodes(0 * start, probs), tilt=0.0)[0].noise
     values = values_of(moves[:, None])[:, 0]
-    earlier = remembered(earlier, (values - goal.mean) * goal.unit)
+    earlier = with_newest(earlier, (values - goal.mean) * goal.unit)
     return (probs * take(reach, stage.parent), earlier), values, probs, jnp.zeros(())

@@ -18,8 +18,14 @@ from fbjax.processes.sampling.simulation import Law
 from fbjax.quantizers.matching.equations import Nodes
 from fbjax.quantizers.matching.misses import warn_of_misses
 from fbjax.quantizers.matching.own_units import Draft, OwnUnits
-from fbjax.quantizers.matching.stages import Stage, checked_lags, over_stages, remembered, stages_of
-from fbjax.quantizers.matching.white_noise import Cells, balanced, noise_cells
+from fbjax.quantizers.matching.stages import (
+    Stage,
+    checked_lags,
+    over_stages,
+    stages_of,
+    with_newest,
+)
+from fbjax.quantizers.matching.white_noise import WhiteCells, balanced, noise_cells
 from fbjax.quantizers.method import Task
 from fbjax.trees.horizons import drop_padded_stages
 from fbjax.trees.tree import Tree
@@ -50,7 +56,9 @@ def matched_tree(dynamics: Dynamics, task: Task) -> Tree:
     own_units = None if exact else OwnUnits(law, source, stages, cell_seed)
     any_free = any(stage.siblings.min() <= noise_dim for stage in stages)
 
-    def grow(stage: Stage, parents: _Parents, cells: Cells) -> tuple[_Parents, Array, Array, Any]:
+    def grow(
+        stage: Stage, parents: _Parents, cells: WhiteCells
+    ) -> tuple[_Parents, Array, Array, Any]:
         draft = _white(stage, parents, cells, fill_seed, any_free)
         if own_units is None:
             return *_advanced(dynamics, stage, parents, draft.nodes), np.zeros((), dynamics.dtype)
@@ -77,7 +85,9 @@ def _is_white(stage: Stage, dim: int) -> bool:
 
 
 @kernel("any_free")
-def _white(stage: Stage, parents: _Parents, cells: Cells, seed: Array, any_free: bool) -> Draft:
+def _white(
+    stage: Stage, parents: _Parents, cells: WhiteCells, seed: Array, any_free: bool
+) -> Draft:
     """Draft a stage. The cells give the probabilities and, made white, the noise."""
     noise, past = cells.noise, take(parents, stage.parent)
     if any_free:
@@ -95,6 +105,6 @@ def _advanced(
     """Run the process on the stage's final noise."""
     past, (noise, probs) = take(parents, stage.parent), nodes
     states, values = jax.vmap(dynamics.step, (0, None, 0))(past.states, stage.t, noise)
-    scores = past.scores if scores is None else remembered(past.scores, scores)
-    history = (remembered(past.noise, noise), scores, past.totals + values)
+    scores = past.scores if scores is None else with_newest(past.scores, scores)
+    history = (with_newest(past.noise, noise), scores, past.totals + values)
     return _Parents(states, probs * past.reach, *history), values, probs

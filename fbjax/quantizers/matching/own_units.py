@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from fbjax.basics.numerics import constant, indices, segment_sum
+from fbjax.basics.numerics import indices, segment_sum
 from fbjax.kernels import kernel, take
-from fbjax.kernels.driver import fold, when
+from fbjax.kernels.driver import fold, lazy_cond
 from fbjax.kernels.sizes import power_of_two
 from fbjax.processes.dynamics import Dynamics, State
 from fbjax.processes.moments import Moments
@@ -93,7 +93,9 @@ class OwnUnits:
         if not dynamics.linear and self._most_children > dynamics.dim:
             zeros = np.zeros((len(stage.parents), 1, dynamics.dim, dynamics.dim), dynamics.dtype)
             draft = draft._replace(conditional=Moments._make((zeros[:, 0, 0], zeros)))
-            draft = when(stage.siblings.max() > dynamics.dim, partial(self._families, stage), draft)
+            draft = lazy_cond(
+                stage.siblings.max() > dynamics.dim, partial(self._families, stage), draft
+            )
 
         def correct_stage(_: Measured) -> Measured:
             correct = partial(_corrected_stage, self.targets, stage)
@@ -101,7 +103,7 @@ class OwnUnits:
             return _measured(self.targets, stage, _attempts(correct, draft, 1, restart))
 
         measured = _measured(self.targets, stage, draft)
-        return when(measured.needs_correction, correct_stage, measured)
+        return lazy_cond(measured.needs_correction, correct_stage, measured)
 
     def _families(self, stage: Stage, draft: Draft) -> Draft:
         dynamics, count = self.targets.dynamics, len(stage.parents)
@@ -124,9 +126,11 @@ def _attempts(
 
     def attempt(best: _Best, number: Array) -> _Best:
         def again(best: _Best) -> _Best:
-            return correct(when(number > 0, restart, draft) if restart else draft, best, number)
+            return correct(
+                lazy_cond(number > 0, restart, draft) if restart else draft, best, number
+            )
 
-        return when(best.any_poor, again, best)
+        return lazy_cond(best.any_poor, again, best)
 
     unknown = np.full(groups, np.inf, draft.reach.dtype)
     untried = _Best(draft.nodes, unknown, unknown > 0, np.True_)
@@ -203,7 +207,9 @@ def _measured(targets: Targets, stage: Stage, draft: Draft) -> Measured:
     residuals, miss = equations.residuals(with_depths, probs), jnp.zeros((), probs.dtype)
     if draft.conditional:
         own = _family_equations(targets, stage, draft).residuals(with_depths[:, -dim:], probs)
-        miss = abs(constant(own.errors)).max()
+        miss = abs(lax.stop_gradient(own.errors)).max()
     scores = residuals.columns[:, : with_depths.shape[1]][:, -dim:]
-    unmatched = needs_correction(equations.goal, constant(residuals.errors), targets.tolerance)
+    unmatched = needs_correction(
+        equations.goal, lax.stop_gradient(residuals.errors), targets.tolerance
+    )
     return Measured(draft.nodes, scores, miss, unmatched)

@@ -6,11 +6,11 @@ and give both the fit and the residuals their targets. The noise then follows th
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from fbjax.basics.numerics import constant, einsum, indices, matmul
+from fbjax.basics.numerics import einsum, indices, matmul
 from fbjax.kernels import cond, scan
-from fbjax.kernels.batching import recomputed
+from fbjax.kernels.batching import checkpointed
 from fbjax.processes.gaussians.covariance import inverse_root
 from fbjax.quantizers.matching.equations import FARTHEST_NOISE, LONGEST_STEP, MomentEquations, Nodes
 
@@ -50,7 +50,7 @@ def recoloured(equations: MomentEquations, start: Nodes) -> Nodes:
         scores, slopes = residuals.columns[:, : slopes.shape[2]][:, -dim:], slopes[..., -dim:]
         squares = ((expected(scores, scores) - own) ** 2).sum((1, 2))
         squares += ((expected(regressors, scores) - across) ** 2).sum((1, 2))
-        loss = jnp.where(used[:, 0], constant(squares) ** 0.5, 0)
+        loss = jnp.where(used[:, 0], lax.stop_gradient(squares) ** 0.5, 0)
         best = equations.where(loss < least, nodes, best)
         active = (loss > _TOLERANCE) & ((iteration < 5) | (loss < 0.98 * least))
 
@@ -63,7 +63,7 @@ def recoloured(equations: MomentEquations, start: Nodes) -> Nodes:
         return cond(state[-1], lambda: iterate(state, iteration), lambda: state), None
 
     state = (start, start, np.full(groups, np.inf, own.dtype), True)
-    return scan(recomputed(unless_done), state, indices(_STEPS + 1))[0][1]
+    return scan(checkpointed(unless_done), state, indices(_STEPS + 1))[0][1]
 
 
 def _moved_by(nodes: Nodes, slopes: Array, change: Array) -> Nodes:

@@ -15,7 +15,7 @@ from fbjax.basics.types import Carry
 from fbjax.kernels import blank_tables, kernel, put, take, tracing
 from fbjax.kernels.devices import device
 from fbjax.kernels.driver import run_tiles
-from fbjax.kernels.sizes import finely, power_of_two, shared_shapes
+from fbjax.kernels.sizes import fine_size, power_of_two, shared_shapes
 from fbjax.trees.topology import Topology, child_counts
 from fbjax.trees.tree import Tree
 
@@ -131,9 +131,9 @@ class _Tile(NamedTuple):
 def _padded_shapes(stages: list[Stage], dim: int) -> list[tuple[int, int]]:
     """The numbers of parents and nodes. On a CPU, stages share them, and so their kernels."""
     sizes = [(len(stage.parents), len(stage.parent)) for stage in stages]
-    if device().wide:
-        return [(finely(parents), finely(nodes)) for parents, nodes in sizes]
-    rounded = int if tracing() else lambda n: power_of_two(n) if n < 1024 else finely(n)
+    if device().is_accelerator:
+        return [(fine_size(parents), fine_size(nodes)) for parents, nodes in sizes]
+    rounded = int if tracing() else lambda n: power_of_two(n) if n < 1024 else fine_size(n)
     widths = shared_shapes([(rounded(nodes),) for _, nodes in sizes], [1000.0 * dim] * len(sizes))
     most_parents = {w: rounded(parents) for (parents, _), w in zip(sizes, widths, strict=True)}
     return [(most_parents[width], *width) for width in widths]  # type: ignore[misc]
@@ -158,6 +158,6 @@ def among_siblings(rows: Array, parent: Array, parents: int) -> Array:
     return take(segment_sum(rows, parent, parents), parent)
 
 
-def remembered(history: Array, newest: Array) -> Array:
+def with_newest(history: Array, newest: Array) -> Array:
     """Put the newest stage in front of a history (n, lags, k), and drop the oldest."""
     return jnp.concatenate([newest[:, None], history], axis=1)[:, :-1]

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from fbjax.basics.numerics import constant, matmul, ratio, root
+from fbjax.basics.numerics import matmul, ratio, safe_root
 from fbjax.kernels import kernel, scan, take
 
 _EDGE = 1.5  # of a tail, in deviations
@@ -61,5 +61,5 @@ def _depths(scores: Array) -> Array:
 
 def _standardisation(samples: Array) -> tuple[Array, Array]:
     """The mean over the first axis, and one over the deviation."""
-    offsets = samples - constant(samples[0])  # so that a constant has no variance at all
-    return samples.mean(0), ratio(1.0, root(offsets.var(0), 2))
+    offsets = samples - lax.stop_gradient(samples[0])  # so that a constant has no variance at all
+    return samples.mean(0), ratio(1.0, safe_root(offsets.var(0), 2))

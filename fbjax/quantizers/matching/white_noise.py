@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from fbjax.basics import tpu
-from fbjax.basics.numerics import einsum, indices, matmul, ratio, root, segment_sum
+from fbjax.basics.numerics import einsum, indices, matmul, ratio, safe_root, segment_sum
 from fbjax.kernels import kernel, take
 from fbjax.processes.gaussians.covariance import inverse_root
 from fbjax.processes.sampling import seeds
@@ -25,7 +25,7 @@ _CELLS = LloydSettings(samples=4096, restarts=1)
 _FAINT = 0.05  # noise that is to fill a missing direction, and barely turn the others
 
 
-class Cells(NamedTuple):
+class WhiteCells(NamedTuple):
     """The cells of the noise, a row each."""
 
     noise: Array  # (rows, k): their means, whitened if there are more than k of them
@@ -33,7 +33,9 @@ class Cells(NamedTuple):
     missing: Array  # (rows, k, k): about 1 in directions that the means leave out, and else 0
 
 
-def noise_cells(law: Law, stages: list[Stage], seed: Array, order: int) -> tuple[Cells, np.ndarray]:
+def noise_cells(
+    law: Law, stages: list[Stage], seed: Array, order: int
+) -> tuple[WhiteCells, np.ndarray]:
     """Split the noise as `nested` would for the linearised process; and each node's row."""
     dim = law.dynamics.noise_dim
     problems: list[Problem] = []
@@ -55,7 +57,7 @@ def noise_cells(law: Law, stages: list[Stage], seed: Array, order: int) -> tuple
 @kernel("count")
 def _white_cells(
     means: Array, probs: Array, problem: Array, whole: Array, seed: Array, count: int
-) -> Cells:
+) -> WhiteCells:
     dim, dtype = means.shape[1], means.dtype
 
     def centred(noise: Array) -> Array:
@@ -77,10 +79,10 @@ def _white_cells(
         whitening = take(inverse_root(covariances(white)), problem)
         white = centred(einsum("nij,nj->ni", whitening, white))
     missing = jnp.where(whole[:, None, None], 0, missing)
-    return Cells(jnp.where(whole[:, None], white, means), probs, missing)
+    return WhiteCells(jnp.where(whole[:, None], white, means), probs, missing)
 
 
-def balanced(cells: Cells, stage: Stage, reach: Array, earlier: Array, seed: Array) -> Array:
+def balanced(cells: WhiteCells, stage: Stage, reach: Array, earlier: Array, seed: Array) -> Array:
     """The stage's noise (n, k), given its parents' probabilities and its nodes' earlier noise.
 
     Siblings that outnumber the directions are white by themselves. The other nodes are `free`,
@@ -94,7 +96,7 @@ def balanced(cells: Cells, stage: Stage, reach: Array, earlier: Array, seed: Arr
 
     fill = einsum("nij,nj->ni", missing, _strata(seed, weights, means.shape[1]))
     shared = among_siblings(probs[:, None] * fill, stage.parent, len(reach))
-    kept = root(1 - among_siblings(probs**2, stage.parent, len(reach)), 2)[:, None]
+    kept = safe_root(1 - among_siblings(probs**2, stage.parent, len(reach)), 2)[:, None]
     noise = means + jnp.where(stage.siblings[:, None] > 1, ratio(fill - shared, kept), fill)
 
     recent = indices(earlier.shape[1]) < stage.noise_lags

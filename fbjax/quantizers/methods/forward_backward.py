@@ -17,7 +17,7 @@ from fbjax.quantizers.methods.stagewise import Stagewise
 from fbjax.quantizers.observed.resampling import recounted, resampler
 from fbjax.quantizers.observed.splitting import PathPartition
 from fbjax.traversal.beliefs import parent_beliefs
-from fbjax.traversal.for_nodes import stacked
+from fbjax.traversal.for_nodes import stacked_rows
 from fbjax.trees.layout import is_regular, parent_widths
 from fbjax.trees.topology import Topology
 from fbjax.trees.tree import Tree, leftmost_path
@@ -78,7 +78,7 @@ class ForwardBackward:
     def _from_paths(self, paths: Paths, task: Task) -> PathPartition:
         descent, forward = self._descent(task), self.start._from_paths(paths, task)
         topology = forward.tree.topology
-        first_row, _ = stacked(parent_widths(topology), range(topology.stages))
+        first_row, _ = stacked_rows(parent_widths(topology), range(topology.stages))
         origins = Origins(*resampler(paths, forward), first_row)
         for t in reversed(_branching_windows(topology, descent)):
             moved = backward_pass(forward.tree, origins, [t], _backward_seed(task), descent)

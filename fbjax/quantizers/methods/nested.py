@@ -22,7 +22,7 @@ from fbjax.quantizers.lloyd.iteration import LloydSettings
 from fbjax.quantizers.lloyd.recentring import recentred
 from fbjax.quantizers.method import Task
 from fbjax.quantizers.observed.splitting import PathPartition, lloyd_chooser, split_paths
-from fbjax.traversal.futures import followed_shares
+from fbjax.traversal.futures import trackable_shares
 from fbjax.trees.tree import Tree
 
 
@@ -46,7 +46,7 @@ class Nested(LloydSettings):
         if dynamics.linear and order == 2:
             return gaussian_tree(dynamics.linear, task, self, whole_future=True)
         forward_seed, walk_seed = seeds.pair(seed)
-        shares = followed_shares(topology, dynamics.dim, dynamics.dtype)
+        shares = trackable_shares(topology, dynamics.dim, dynamics.dtype)
         features = jax.tree_util.Partial(_future, shares)
         tree, cells = clustered_tree(dynamics, task, forward_seed, self, features, keep_cells=True)
         most = max(2**13, min(2**20, 2**24 // (dynamics.stages * dynamics.dim)))
@@ -61,8 +61,8 @@ class Nested(LloydSettings):
 
 def _future(shares: Array, dynamics: Dynamics, belief: Belief, t: Array, noise: Array) -> Array:
     """Return the mean path that each noise value leads to, and the spread around it."""
-    followed = take(shares, t)
-    return jax.vmap(lambda fresh: dynamics.signature(belief, t, fresh, followed))(noise)
+    trackable = take(shares, t)
+    return jax.vmap(lambda fresh: dynamics.future_features(belief, t, fresh, trackable))(noise)
 
 
 def _with_forecast(paths: Paths) -> Callable[[int], Floats]:

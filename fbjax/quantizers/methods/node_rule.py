@@ -14,7 +14,7 @@ from jax import Array, ShapeDtypeStruct
 from fbjax.basics.arguments import check_count, check_kind, warn
 from fbjax.basics.checks import is_concrete
 from fbjax.basics.numerics import ratio, segment_sum
-from fbjax.basics.types import Floats, Rows
+from fbjax.basics.types import Floats, Indices
 from fbjax.kernels import kernel, node_kernel, take
 from fbjax.kernels.derivatives import differentiated_as
 from fbjax.kernels.devices import device
@@ -102,7 +102,7 @@ class NodeRule:
     def _from_paths(self, paths: Paths, task: Task) -> PathPartition:
         dtype, nodes = jax.dtypes.canonicalize_dtype(paths.values.dtype), itertools.count()
 
-        def split(t: int, rows: Rows, count: int) -> list[Child]:
+        def split(t: int, rows: Indices, count: int) -> list[Child]:
             cloud, weights = paths.values[rows, t], paths.weights[rows] / paths.weights[rows].sum()
             if not np.ptp(cloud, axis=0).any():  # branching is postponed at a constant node
                 return [Child(rows, cloud[0], 1.0)]
@@ -206,7 +206,7 @@ def _normalised(tree: Tree) -> Tree:
     return dataclasses.replace(tree, probs=probs)
 
 
-def _with_nearest_paths(cloud: Floats, rows: Rows, values: Floats, probs: Floats) -> list[Child]:
+def _with_nearest_paths(cloud: Floats, rows: Indices, values: Floats, probs: Floats) -> list[Child]:
     """Each path goes to its nearest child. A child that gets none borrows its own nearest path."""
     gaps = np.linalg.norm(cloud - values[:, None], axis=2)
     cells = [np.flatnonzero(gaps.argmin(0) == i) for i in range(len(values))]

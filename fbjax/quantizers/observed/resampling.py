@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from fbjax.basics.types import Rows
+from fbjax.basics.types import Indices
 from fbjax.kernels import pytree
 from fbjax.processes.paths import Paths
 from fbjax.quantizers.lloyd.on_host import nearest_paths
@@ -26,7 +26,7 @@ class Resampler:
 
     noise_dim, positive = 1, False
 
-    def narrowed(self, beliefs: Any, t: Array, width: int) -> tuple["Resampler", Any]:
+    def window_sampler(self, beliefs: Any, t: Array, width: int) -> tuple["Resampler", Any]:
         return self, beliefs
 
     def paths(self, belief: tuple[Array, Array], t: Array, noise: Array) -> Array:
@@ -37,7 +37,7 @@ class Resampler:
         return self.values[rows[:, None], stages]
 
 
-def resampler(paths: Paths, partition: PathPartition) -> tuple[Resampler, tuple[Rows, Rows]]:
+def resampler(paths: Paths, partition: PathPartition) -> tuple[Resampler, tuple[Indices, Indices]]:
     """Return the sampler, and the belief of every node but the leaves, in breadth-first order."""
     tree, rows = partition.tree, np.concatenate(partition.leaves)
     mass = np.append(0, np.cumsum(paths.weights[rows]))

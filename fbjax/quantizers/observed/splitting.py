@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 
 from fbjax.basics.arguments import warn
-from fbjax.basics.types import Floats, Rows
+from fbjax.basics.types import Floats, Indices
 from fbjax.kernels.driver import report
-from fbjax.kernels.sizes import coarsely, power_of_two
+from fbjax.kernels.sizes import coarse_size, power_of_two
 from fbjax.processes.paths import Paths
 from fbjax.quantizers.lloyd.iteration import LloydSettings, quantize_cloud
 from fbjax.quantizers.lloyd.on_host import cell_means, cell_medians, nearest_paths
@@ -33,11 +33,11 @@ class PathPartition(NamedTuple):
     """A tree comes with the rows of the paths in each of its scenarios."""
 
     tree: Tree
-    leaves: list[Rows]
+    leaves: list[Indices]
 
 
 class Child(NamedTuple):
-    rows: Rows
+    rows: Indices
     value: Floats
     mass: float
 
@@ -56,7 +56,7 @@ def split_paths(
     """
     clouds = functools.lru_cache(1)(features or (lambda t: paths.values[:, t : t + 1]))
 
-    def children(t: int, rows: Rows, count: int) -> list[Child]:
+    def children(t: int, rows: Indices, count: int) -> list[Child]:
         cloud, weights = clouds(t)[rows], paths.weights[rows] / paths.weights[rows].sum()
         if (atoms := atoms_if_few(cloud[:, :1], count)) is not None:
             cloud, points = cloud[:, :1], atoms
@@ -73,14 +73,14 @@ def split_paths(
 
 
 def split_nodes(
-    paths: Paths, topology: Topology, children: Callable[[int, Rows, int], list[Child]]
+    paths: Paths, topology: Topology, children: Callable[[int, Indices, int], list[Child]]
 ) -> PathPartition:
     """Grow a tree by `children(t, rows, count)`, which may give fewer than `count`."""
     dtype = jax.dtypes.canonicalize_dtype(paths.values.dtype)
 
     # Each node is its paths, and the nodes of the requested topology that it stands for: one, or
     # several where an earlier stage could not branch.
-    nodes: list[tuple[Rows, range]] = [(np.arange(len(paths)), range(1))]
+    nodes: list[tuple[Indices, range]] = [(np.arange(len(paths)), range(1))]
     values, probs, branching = [], [], []
     postponed: list[int] = []
     for t in range(topology.stages):
@@ -119,7 +119,7 @@ def lloyd_chooser(seed: Array, order: int, settings: LloydSettings) -> Chooser:
     rng = np.random.default_rng(int(seed))
 
     def choose(cloud: Floats, weights: Floats, count: int) -> Floats:
-        size = coarsely(count)
+        size = coarse_size(count)
         samples = settings.samples or power_of_two(max(2048, 256 * size))
         # Centred in the data's own precision, the samples lose nothing to a large mean.
         centre = np.average(cloud, axis=0, weights=weights)
@@ -135,7 +135,7 @@ def lloyd_chooser(seed: Array, order: int, settings: LloydSettings) -> Chooser:
 
 def _coreset(
     centred: Floats, weights: Floats, count: int, rng: np.random.Generator
-) -> tuple[Rows, Floats]:
+) -> tuple[Indices, Floats]:
     """Return exactly `count` weighted paths, in random order, so that all nodes share one kernel.
 
     Few paths are repeated. From many, half the draws follow the squared distance from the mean,
@@ -153,7 +153,7 @@ def _coreset(
     return rows, corrected / corrected.sum()
 
 
-def systematic_sample(weights: Floats, count: int, rng: np.random.Generator) -> Rows:
+def systematic_sample(weights: Floats, count: int, rng: np.random.Generator) -> Indices:
     mass = np.cumsum(weights)
     return np.searchsorted(mass[:-1], (np.arange(count) + rng.random()) / count * mass[-1])
 
@@ -167,7 +167,7 @@ def _warn_of_postponed_branching(stages: list[int]) -> None:
     )
 
 
-def _warn_of_thin_nodes(leaves: list[Rows], paths: Paths, wanted: Topology) -> None:
+def _warn_of_thin_nodes(leaves: list[Indices], paths: Paths, wanted: Topology) -> None:
     weights = [paths.weights[rows] for rows in leaves]
     effective = np.array([held.sum() ** 2 / (held**2).sum() for held in weights])
     faults = []
