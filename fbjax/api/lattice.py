@@ -11,7 +11,7 @@ from fbjax.api.labels import labelled, root_for
 from fbjax.api.units import Scale, units_for
 from fbjax.basics.arguments import check_choice, check_kind
 from fbjax.basics.checks import Numbers, checked_key, is_concrete
-from fbjax.kernels.meshes import on_any_mesh
+from fbjax.kernels import on_any_mesh
 from fbjax.lattices.build import METHODS, lattice_of_paths, lattice_of_process
 from fbjax.lattices.cycles import append_next_round, close_cycle, warn_if_unsettled
 from fbjax.lattices.lattice import Lattice, check_counts, check_cycle, checked_lattice

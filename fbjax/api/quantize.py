@@ -8,8 +8,7 @@ from fbjax.api.labels import labelled, root_for
 from fbjax.api.sources import tree_of
 from fbjax.api.units import Scale
 from fbjax.basics.checks import Numbers, check_order, checked_key, is_concrete
-from fbjax.kernels import tracing
-from fbjax.kernels.meshes import on_any_mesh
+from fbjax.kernels import on_any_mesh, tracing
 from fbjax.processes.base import Process, require_source
 from fbjax.processes.estimation.adequacy import warn_of_drift
 from fbjax.processes.gaussians.gaussian import log_process

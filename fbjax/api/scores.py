@@ -22,7 +22,7 @@ from fbjax.distances.process_to_tree import (
 from fbjax.distances.recursion import check_size
 from fbjax.distances.result import Distance, reported
 from fbjax.distances.stage_costs import CostFunction
-from fbjax.kernels.meshes import on_any_mesh
+from fbjax.kernels import on_any_mesh
 from fbjax.lattices.lattice import Lattice, require_lattice
 from fbjax.processes.base import Process, dynamics_of
 from fbjax.processes.gaussians.gaussian import Gaussian, log_process

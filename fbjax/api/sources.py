@@ -9,8 +9,7 @@ import numpy as np
 from fbjax.api.units import Scale, units_for
 from fbjax.basics.arguments import warn
 from fbjax.basics.checks import is_concrete
-from fbjax.kernels import to_device, tracing
-from fbjax.kernels.tables import padded_to
+from fbjax.kernels import padded_to, to_device, tracing
 from fbjax.processes.base import dynamics_of
 from fbjax.processes.misses import stages_in_words
 from fbjax.processes.paths import Paths, paths_of_tree
@@ -84,7 +83,7 @@ def _of_tree(large: Tree, task: Task, method: Method, scale: Scale) -> Tree:
 def _postponed_at_constants(law: Law, topology: Topology) -> Topology:
     if tracing() or not is_concrete(law.dynamics) or max((1, *topology.widths[:-1])) == 1:
         return topology
-    moved = postpone_branching(topology, (law.variances[: topology.stages] == 0).all(1))
+    moved = postpone_branching(topology, (np.asarray(law.variances)[: topology.stages] == 0).all(1))
     if stages := [t for t in range(topology.stages) if moved.widths[t] < topology.widths[t]]:
         warn(
             f"The process is constant at {stages_in_words(stages)}, where a tree cannot branch. "

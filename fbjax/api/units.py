@@ -71,8 +71,8 @@ def units_for(scale: Scale, shape: tuple[int, ...], *sources: Source) -> Units:
             spans = np.ptp(ends, axis=0)
             return Units((spans + (spans <= 0)) * np.ones(shape, spans.dtype), "range")
         by_source = (to_host(variances_of(source))[: shape[0]] for source in sources)
-        variance = sum(by_stage.mean(0) for by_stage in by_source) / len(sources)
-        sizes: Any = (variance + (variance <= 0).astype(variance.dtype)) ** 0.5  # 1 for a constant
+        variance: Any = sum(by_stage.mean(0) for by_stage in by_source) / len(sources)
+        sizes = (variance + (variance <= 0).astype(variance.dtype)) ** 0.5  # 1 for a constant
         return Units(sizes * np.ones(shape, sizes.dtype), "std")
     sizes = checked_sizes(scale, shape)
     plain = is_concrete(sizes) and (sizes == sizes[0]).all()

@@ -17,8 +17,8 @@ from fbjax.distances.lattices import Model, check_lattice_size, recurse_over_lat
 from fbjax.distances.recursion import Costs, SolvedTile, check_size, recurse
 from fbjax.distances.result import OWN_COST, Distance
 from fbjax.distances.stage_costs import CostFunction, StageCost, stage_cost_of
-from fbjax.kernels import jit_if_traced, kernel, put, scan, take, to_device
-from fbjax.kernels.meshes import on_any_mesh
+from fbjax.kernels import kernel, on_any_mesh, put, scan, take, to_device
+from fbjax.kernels.compiling import jit_if_traced
 from fbjax.lattices.lattice import Lattice, checked_lattice
 from fbjax.transport.solvers import SOLVERS, Solver
 from fbjax.traversal.for_nodes import stacked_rows

@@ -11,11 +11,10 @@ from jax.typing import DTypeLike
 
 from fbjax.basics.numerics import einsum, indices, matmul
 from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Distance, exact, sampled
-from fbjax.kernels import blank_tables, jit_if_traced, kernel, scan, take, varying
+from fbjax.kernels import blank_tables, differentiated_as, kernel, map_chunks, scan, take, varying
 from fbjax.kernels.batching import in_bounded_memory, map_nodes
-from fbjax.kernels.derivatives import differentiated_as
+from fbjax.kernels.compiling import jit_if_traced
 from fbjax.kernels.devices import device
-from fbjax.kernels.driver import map_chunks
 from fbjax.kernels.sizes import fine_size, power_of_two, table_rows
 from fbjax.lattices.lattice import Lattice, marginals_of, parent_counts
 from fbjax.lattices.regression import stage_before

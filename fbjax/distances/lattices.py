@@ -18,11 +18,10 @@ from fbjax.basics.numerics import indices
 from fbjax.distances.pair_tiles import tile_widths
 from fbjax.distances.recursion import Costs, check_work, solve_pairs, store_costs
 from fbjax.distances.stage_costs import StageCost
-from fbjax.kernels import blank_tables, kernel, pytree, static, take, to_device
-from fbjax.kernels.batching import in_bounded_memory
+from fbjax.kernels import blank_tables, fine_size, in_bounded_memory, take
+from fbjax.kernels.compiling import kernel, pytree, static, to_device
 from fbjax.kernels.devices import device
 from fbjax.kernels.driver import run_tiles
-from fbjax.kernels.sizes import fine_size
 from fbjax.lattices.lattice import Lattice, parent_counts
 from fbjax.transport.solvers import Solver
 from fbjax.trees.topology import Groups

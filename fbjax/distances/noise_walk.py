@@ -15,10 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from fbjax.basics.numerics import indices, matmul, safe_root, total
-from fbjax.kernels import blank_tables, kernel, node_kernel, take, to_device
-from fbjax.kernels.batching import checkpointed
+from fbjax.kernels import blank_tables, checkpointed, fold, kernel, node_kernel, take, to_device
 from fbjax.kernels.cells import smallest
-from fbjax.kernels.driver import fold
 from fbjax.kernels.sizes import power_of_two, table_rows
 from fbjax.processes.dynamics import Belief, Dynamics, FutureMoments
 from fbjax.processes.sampling import seeds
@@ -173,7 +171,7 @@ def _fit_cells(
     noise: Array,
     order: int,
 ) -> Tables:
-    outlooks = jax.vmap(partial(dynamics.outlook, belief, t))(noise)
+    outlooks = jax.vmap(partial(dynamics.future_moments, belief, t))(noise)
     table, probs = (
         _cost_table(outlooks, children, take(trackable, t), order),
         live_probs(probs, node),

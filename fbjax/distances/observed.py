@@ -8,9 +8,8 @@ from jax import Array
 from fbjax.basics.numerics import indices, path_cost, weighted_mean
 from fbjax.distances.process_to_tree import nearest_costs
 from fbjax.distances.result import Distance, estimate
-from fbjax.kernels import jit_if_traced, kernel, take, to_host
-from fbjax.kernels.driver import map_chunks
-from fbjax.kernels.tables import some_rows
+from fbjax.kernels import kernel, map_chunks, some_rows, take, to_host
+from fbjax.kernels.compiling import jit_if_traced
 from fbjax.lattices.lattice import Lattice
 from fbjax.processes.paths import Paths
 from fbjax.trees.tree import Tree, in_precision, scenarios_of

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from fbjax.kernels import pytree, static
-from fbjax.kernels.sizes import Shape, fine_size, shared_shapes
+from fbjax.kernels import fine_size, pytree, static
+from fbjax.kernels.sizes import Shape, shared_shapes
 from fbjax.traversal.tiles import Tile, joined, stage_tiles
 from fbjax.trees.topology import Groups, Topology
 

@@ -20,10 +20,9 @@ from fbjax.distances.closed_forms import (
 )
 from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Bound, reported
 from fbjax.distances.tree_bounds import joint_tree_terms
-from fbjax.kernels import blank_tables, jit_if_traced, kernel, node_kernel, scan, to_device, to_host
-from fbjax.kernels.batching import checkpointed
-from fbjax.kernels.meshes import on_any_mesh
-from fbjax.kernels.sizes import fine_size, power_of_two
+from fbjax.kernels import blank_tables, fine_size, on_any_mesh, power_of_two, scan
+from fbjax.kernels.batching import checkpointed, node_kernel
+from fbjax.kernels.compiling import jit_if_traced, kernel, to_device, to_host
 from fbjax.processes.base import Process, dynamics_of
 from fbjax.processes.dynamics import Belief, Dynamics
 from fbjax.processes.gaussians.covariance import cholesky, whitener

@@ -13,11 +13,9 @@ from fbjax.basics.numerics import path_cost
 from fbjax.distances.closed_forms import gaussian_to_tree
 from fbjax.distances.noise_walk import CellTables, NoiseWalk
 from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Distance, sampled
-from fbjax.kernels import jit_if_traced, kernel, take
-from fbjax.kernels.batching import checkpointed
-from fbjax.kernels.cells import nearest
-from fbjax.kernels.driver import map_chunks, scan_steps
-from fbjax.kernels.sizes import power_of_two
+from fbjax.kernels import checkpointed, kernel, map_chunks, nearest, power_of_two, take
+from fbjax.kernels.compiling import jit_if_traced
+from fbjax.kernels.driver import scan_steps
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.simulation import path_elements, simulate

@@ -17,8 +17,7 @@ from jax import Array, lax
 from fbjax.basics.numerics import segment_sum
 from fbjax.distances.pair_tiles import PairTile, TileShape, schedule_pairs
 from fbjax.distances.stage_costs import StageCost
-from fbjax.kernels import blank_tables, kernel, put, scan, take
-from fbjax.kernels.batching import in_bounded_memory
+from fbjax.kernels import blank_tables, in_bounded_memory, kernel, put, scan, take
 from fbjax.kernels.devices import device
 from fbjax.kernels.driver import run_tiles
 from fbjax.transport.line import cumulative, line_costs

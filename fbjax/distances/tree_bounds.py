@@ -23,8 +23,8 @@ from fbjax.distances.between_trees import (
 from fbjax.distances.recursion import Costs, SolvedTile, check_size, recurse
 from fbjax.distances.result import Bound, reported
 from fbjax.distances.stage_costs import StageCost
-from fbjax.kernels import jit_if_traced, kernel
-from fbjax.kernels.meshes import on_any_mesh
+from fbjax.kernels import kernel, on_any_mesh
+from fbjax.kernels.compiling import jit_if_traced
 from fbjax.transport.solvers import Solver
 from fbjax.trees.possible import possible_part
 from fbjax.trees.tree import Tree, parent_probabilities

@@ -11,8 +11,7 @@ from fbjax.basics.checks import is_concrete
 from fbjax.basics.numerics import safe_root
 from fbjax.basics.tpu import ndtri
 from fbjax.inventory.problem import Problem, Terms, has_capacity, require_problem, terms_for
-from fbjax.kernels import pytree, scan
-from fbjax.kernels.meshes import on_any_mesh
+from fbjax.kernels import on_any_mesh, pytree, scan
 from fbjax.processes.base import dynamics_of
 from fbjax.processes.dynamics import paths_from_start
 from fbjax.processes.gaussians.gaussian import Gaussian, LogNormal, linear_dynamics

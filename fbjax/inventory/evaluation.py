@@ -12,8 +12,7 @@ from fbjax.distances.between_trees import check_comparable
 from fbjax.inventory.closed import closed_form_quietly, optimal_levels
 from fbjax.inventory.on_tree import solve
 from fbjax.inventory.problem import Plan, Problem, Terms, require_problem, terms_for
-from fbjax.kernels import pytree, scan
-from fbjax.kernels.meshes import on_any_mesh
+from fbjax.kernels import on_any_mesh, pytree, scan
 from fbjax.processes.base import Process
 from fbjax.processes.gaussians.gaussian import Gaussian, LogNormal
 from fbjax.trees.nodes import first_nodes

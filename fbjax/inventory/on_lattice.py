@@ -10,8 +10,7 @@ from jax import Array, lax
 
 from fbjax.basics.checks import is_concrete
 from fbjax.inventory.problem import Problem, Terms, has_capacity, require_problem, terms_for
-from fbjax.kernels import pytree
-from fbjax.kernels.meshes import on_any_mesh
+from fbjax.kernels import on_any_mesh, pytree
 from fbjax.lattices.lattice import Lattice, checked_lattice, marginals_of, require_lattice
 from fbjax.lattices.regression import stage_before
 

@@ -9,8 +9,7 @@ from fbjax.basics.arguments import check_choice
 from fbjax.basics.checks import is_concrete
 from fbjax.inventory.problem import Plan, Problem, Terms, has_capacity, require_problem, terms_for
 from fbjax.inventory.quantiles import solve_by_quantiles
-from fbjax.kernels import to_host
-from fbjax.kernels.meshes import on_any_mesh
+from fbjax.kernels import on_any_mesh, to_host
 from fbjax.linear.checking import solve_checked
 from fbjax.linear.extensive import ExtensiveForm, nodes_of
 from fbjax.linear.highs import Status

@@ -9,11 +9,9 @@ from jax import Array, lax
 
 from fbjax.basics.checks import is_concrete
 from fbjax.basics.numerics import matmul, ratio
-from fbjax.kernels import jit_if_traced, kernel, to_host, tracing
-from fbjax.kernels.cells import nearest
-from fbjax.kernels.compiling import in_float64_on_the_host
-from fbjax.kernels.driver import map_rows, report
-from fbjax.kernels.sizes import coarse_size, power_of_two
+from fbjax.kernels import coarse_size, kernel, map_rows, nearest, power_of_two, to_host, tracing
+from fbjax.kernels.compiling import in_float64_on_the_host, jit_if_traced
+from fbjax.kernels.driver import report
 from fbjax.kernels.threads import in_threads
 from fbjax.lattices.from_moments import matched_gaussian, scalar_gaussian_cells
 from fbjax.lattices.lattice import Lattice, marginals_of, mask_of, parent_mask

@@ -9,8 +9,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from fbjax.basics.numerics import matmul, ratio, safe_root
-from fbjax.kernels import kernel, take
-from fbjax.kernels.sizes import power_of_two
+from fbjax.kernels import kernel, power_of_two, take
 from fbjax.lattices.lattice import mask_of, parent_mask
 from fbjax.lattices.regression import factors_of, regression_of, spacing_of, stage_before, whitened
 from fbjax.lattices.tilting import RowTargets, tilted_transitions

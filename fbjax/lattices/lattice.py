@@ -21,8 +21,7 @@ from fbjax.basics.checks import (
     real_arrays,
 )
 from fbjax.basics.numerics import matmul, stage_cost
-from fbjax.kernels import kernel, pytree, scan, static, to_device, to_host
-from fbjax.kernels.meshes import on_any_mesh
+from fbjax.kernels import kernel, on_any_mesh, pytree, scan, static, to_device, to_host
 from fbjax.trees.observed import Observed, paths_for
 from fbjax.trees.roots import with_root_notes
 from fbjax.trees.topology import MAX_STAGES, Topology

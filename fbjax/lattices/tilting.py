@@ -14,9 +14,7 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from fbjax.basics.numerics import matmul, ratio, safe_root
-from fbjax.kernels import converge, kernel, scan, take, to_device
-from fbjax.kernels.driver import map_chunks
-from fbjax.kernels.tables import some_rows
+from fbjax.kernels import converge, kernel, map_chunks, scan, some_rows, take, to_device
 
 _MEAN_RIDGE, _COVARIANCE_RIDGE = 1e-4, 0.02
 _ROUNDS = 3

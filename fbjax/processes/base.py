@@ -12,8 +12,7 @@ from jax.typing import DTypeLike
 from fbjax.basics import tpu
 from fbjax.basics.arguments import check_count, check_kind
 from fbjax.basics.checks import Numbers, checked_key, real_arrays
-from fbjax.kernels import kernel
-from fbjax.kernels.meshes import on_any_mesh
+from fbjax.kernels import kernel, on_any_mesh
 from fbjax.processes.dynamics import Dynamics, paths_from_start
 from fbjax.processes.paths import Paths
 

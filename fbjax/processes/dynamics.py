@@ -15,8 +15,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from fbjax.basics.numerics import indices, safe_root, total
-from fbjax.kernels import kernel, scan, take
-from fbjax.kernels.loops import cond
+from fbjax.kernels import cond, kernel, scan, take
 from fbjax.processes.moments import Moments
 
 State = Any  # a pytree of arrays

@@ -8,7 +8,7 @@ from jax import Array
 
 from fbjax.basics.arguments import check_count
 from fbjax.basics.checks import Numbers, is_concrete, real_arrays
-from fbjax.kernels.meshes import on_any_mesh
+from fbjax.kernels import on_any_mesh
 from fbjax.processes.gaussians.covariance import check_covariance
 from fbjax.processes.gaussians.gaussian import Gaussian, LogNormal, exponential_of, markov_process
 from fbjax.processes.gaussians.markov import Recursion

@@ -5,7 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from fbjax.kernels import jit_if_traced, kernel
+from fbjax.kernels import kernel
+from fbjax.kernels.compiling import jit_if_traced
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.gaussians.linear import GaussianDynamics
 from fbjax.quantizers.method import Method, Task

@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from fbjax.kernels import blank_tables, node_kernel
-from fbjax.kernels.batching import checkpointed
+from fbjax.kernels import blank_tables, checkpointed, node_kernel
 from fbjax.processes.dynamics import Belief, Dynamics, State, size_of
 from fbjax.traversal.for_nodes import (
     Node,

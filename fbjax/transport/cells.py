@@ -12,8 +12,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from fbjax.basics.numerics import path_cost, ratio, total
-from fbjax.kernels import cell_sums, with_tangent_of
-from fbjax.kernels.cells import nearest
+from fbjax.kernels import cell_sums, nearest, with_tangent_of
 
 # Samples whose margin is below this share of the mean margin count as near a boundary.
 BANDWIDTH = 0.4

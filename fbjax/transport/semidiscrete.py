@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fbjax.basics.numerics import matmul, ratio, solve_definite
-from fbjax.kernels import repeat_while
-from fbjax.kernels.batching import saved
+from fbjax.kernels import repeat_while, saved
 from fbjax.kernels.cells import smallest
 from fbjax.kernels.derivatives import implicit_solution
 from fbjax.transport.cells import Assignment

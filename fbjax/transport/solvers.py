@@ -10,9 +10,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from fbjax.basics.numerics import solve_definite, total
-from fbjax.kernels import varying, with_tangent_of
+from fbjax.kernels import differentiated_as, varying, with_tangent_of
 from fbjax.kernels.callbacks import on_host
-from fbjax.kernels.derivatives import differentiated_as
 from fbjax.transport import simplex, sinkhorn
 
 SOLVERS = ("exact", "sinkhorn", "scipy")

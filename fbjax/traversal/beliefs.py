@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from fbjax.kernels import blank_tables, cond, node_kernel
-from fbjax.kernels.tables import NOWHERE, repeated
+from fbjax.kernels import blank_tables, cond, node_kernel, repeated
+from fbjax.kernels.tables import NOWHERE
 from fbjax.processes.dynamics import Belief, Dynamics, size_of
 from fbjax.traversal.for_nodes import (
     Node,

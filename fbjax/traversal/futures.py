@@ -9,8 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from fbjax.basics.numerics import einsum, safe_root
-from fbjax.kernels import blank_tables, node_kernel
-from fbjax.kernels.sizes import fine_size
+from fbjax.kernels import blank_tables, fine_size, node_kernel
 from fbjax.traversal.for_nodes import (
     Node,
     Visit,

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from fbjax.kernels import pytree, static, tracing
+from fbjax.kernels import coarse_size, pytree, static, tracing
 from fbjax.kernels.devices import device
-from fbjax.kernels.sizes import Rounding, coarse_size, shared_shapes, tile_width
+from fbjax.kernels.sizes import Rounding, shared_shapes, tile_width
 from fbjax.trees.topology import Groups, Topology
 
 

@@ -7,7 +7,7 @@ import dataclasses
 
 import numpy as np
 
-from fbjax.kernels.tables import part_of
+from fbjax.kernels import part_of
 from fbjax.processes.base import Process
 from fbjax.trees.topology import Topology, child_counts
 from fbjax.trees.tree import Tree

@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from fbjax.basics.numerics import indices, stage_cost, stop_gradient
+from fbjax.basics.numerics import indices, stage_cost
 from fbjax.kernels import kernel, repeat_while, scan
 from fbjax.trees.topology import Groups, Topology
 
@@ -18,7 +18,7 @@ def nearest_nodes(topology: Topology, values: Array, probs: Array, paths: Array)
     starts = jnp.asarray(np.concatenate([stage.starts for stage in groups]), np.int32)
     sizes = jnp.asarray(np.concatenate([stage.sizes for stage in groups]), np.int32)
     most = np.array([stage.size for stage in groups], np.int32)
-    values, probs, paths = map(stop_gradient, (values, probs, paths))
+    values, probs, paths = map(lax.stop_gradient, (values, probs, paths))
 
     def descend(parent: Array, t: Array) -> tuple[Array, Array]:
         first, count = (table[jnp.asarray(offsets)[t] + parent] for table in (starts, sizes))

@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 from fbjax.basics.arguments import check_count, check_kind
 from fbjax.basics.checks import Numbers, checked_sizes, is_concrete, real_arrays
 from fbjax.basics.types import Result
-from fbjax.kernels import kernel, pytree, scan, static, take, to_device, to_host
-from fbjax.kernels.meshes import on_any_mesh
+from fbjax.kernels import kernel, on_any_mesh, pytree, scan, static, take, to_device, to_host
 from fbjax.trees.layout import node_mask, parent_nodes, scenario_nodes
 from fbjax.trees.locating import nearest_nodes
 from fbjax.trees.nodes import breadth_first, check_probabilities, first_nodes, flat_parents

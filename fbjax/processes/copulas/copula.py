@@ -11,10 +11,7 @@ from fbjax.basics.checks import Numbers, is_concrete, real_arrays
 from fbjax.basics.numerics import indices, ndtr, ratio
 from fbjax.basics.tpu import ndtri
 from fbjax.basics.types import Floats
-from fbjax.kernels import pytree, take, to_device
-from fbjax.kernels.loops import unfused
-from fbjax.kernels.meshes import on_any_mesh
-from fbjax.kernels.tables import padded_to, part_of
+from fbjax.kernels import on_any_mesh, padded_to, part_of, pytree, take, to_device, unfused
 from fbjax.processes.base import Process
 from fbjax.processes.copulas import quantile_forecasts as forecasts
 from fbjax.processes.copulas.censoring import given_intervals

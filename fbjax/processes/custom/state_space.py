@@ -13,10 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 from fbjax.basics.arguments import check_count, warn
 from fbjax.basics.checks import Numbers, is_concrete
 from fbjax.basics.numerics import indices, ndtr
-from fbjax.kernels import kernel, pytree, scan, take
-from fbjax.kernels.loops import cond
-from fbjax.kernels.meshes import on_any_mesh
-from fbjax.kernels.tables import padded_to, repeated
+from fbjax.kernels import cond, kernel, on_any_mesh, padded_to, pytree, repeated, scan, take
 from fbjax.processes.base import Process
 from fbjax.processes.custom.filtering import Proposals, propose, resampled
 from fbjax.processes.custom.user_step import UserDynamics, explaining_tracers, record

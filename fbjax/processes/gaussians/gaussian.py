@@ -10,9 +10,7 @@ from jax.typing import DTypeLike
 
 from fbjax.basics.checks import Numbers, is_concrete, real_arrays
 from fbjax.basics.numerics import matmul
-from fbjax.kernels import kernel, to_device, to_host
-from fbjax.kernels.meshes import on_any_mesh
-from fbjax.kernels.tables import padded_to, part_of
+from fbjax.kernels import kernel, on_any_mesh, padded_to, part_of, to_device, to_host
 from fbjax.processes.base import Process, Static
 from fbjax.processes.dynamics import belief_after, from_stage
 from fbjax.processes.estimation.adequacy import warn_of_drift, warn_of_poor_fit

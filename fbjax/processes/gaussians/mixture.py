@@ -12,9 +12,7 @@ from jax.typing import DTypeLike
 from fbjax.basics.arguments import check_kind
 from fbjax.basics.checks import PROBABILITY_TOLERANCE, Numbers, is_concrete, real_arrays
 from fbjax.basics.numerics import einsum, matmul, safe_root, total
-from fbjax.kernels import kernel, pytree, scan, to_device
-from fbjax.kernels.meshes import on_any_mesh
-from fbjax.kernels.tables import padded_to
+from fbjax.kernels import kernel, on_any_mesh, padded_to, pytree, scan, to_device
 from fbjax.processes.base import Process
 from fbjax.processes.dynamics import (
     Dynamics,

@@ -10,8 +10,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from fbjax.basics.numerics import matmul
-from fbjax.kernels import kernel
-from fbjax.kernels.loops import unfused
+from fbjax.kernels import kernel, unfused
 from fbjax.processes.sampling.sobol import reverse_bits, sobol_digits
 
 # The coefficients of M. Giles, "Approximating the erfinv function", highest power first.

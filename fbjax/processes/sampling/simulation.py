@@ -10,9 +10,7 @@ import numpy as np
 from jax import Array
 
 from fbjax.basics.numerics import einsum, matmul
-from fbjax.kernels import kernel, to_host
-from fbjax.kernels.driver import map_chunks
-from fbjax.kernels.sizes import power_of_two
+from fbjax.kernels import kernel, map_chunks, power_of_two, to_host
 from fbjax.processes.dynamics import (
     Dynamics,
     closed_moments,

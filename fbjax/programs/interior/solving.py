@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from fbjax.basics.types import Indices
-from fbjax.kernels import take
-from fbjax.kernels.meshes import on_any_mesh
+from fbjax.kernels import on_any_mesh, take
 from fbjax.kernels.precision import in_float64
 from fbjax.programs.cuts.problem import CutPolicy
 from fbjax.programs.interior.assembly import NodeResults, Tables, solve_scaled

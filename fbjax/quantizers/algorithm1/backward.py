@@ -11,12 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from fbjax.basics.numerics import indices, ratio, segment_sum
-from fbjax.kernels import kernel, node_kernel, varying, with_tangent_of
-from fbjax.kernels.batching import in_bounded_memory
-from fbjax.kernels.cells import nearest
-from fbjax.kernels.derivatives import differentiated_as
+from fbjax.kernels import fine_size, kernel, nearest, power_of_two, varying
+from fbjax.kernels.batching import in_bounded_memory, node_kernel
+from fbjax.kernels.derivatives import differentiated_as, with_tangent_of
 from fbjax.kernels.devices import device
-from fbjax.kernels.sizes import fine_size, power_of_two
 from fbjax.processes.dynamics import Belief, Sampler
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.noise import SobolNoise

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fbjax.basics.numerics import path_cost, ratio, safe_root, total
-from fbjax.kernels import repeat, with_tangent_of
-from fbjax.kernels.cells import nearest
+from fbjax.kernels import nearest, repeat, with_tangent_of
 from fbjax.quantizers.algorithm1.batches import (
     POOLED_SAMPLES,
     Batch,

@@ -14,8 +14,7 @@ import numpy as np
 from jax import Array
 
 from fbjax.basics.numerics import einsum, matmul, ratio, stage_cost
-from fbjax.kernels import cell_sums, take
-from fbjax.kernels.batching import saved
+from fbjax.kernels import cell_sums, saved, take
 from fbjax.kernels.derivatives import damped_inverse
 from fbjax.transport.cells import BANDWIDTH, boundary_density
 

@@ -11,8 +11,7 @@ import numpy as np
 from jax import Array
 
 from fbjax.basics.checks import is_concrete
-from fbjax.kernels import blank_tables, node_kernel, take, tracing
-from fbjax.kernels.sizes import power_of_two
+from fbjax.kernels import blank_tables, node_kernel, power_of_two, take, tracing
 from fbjax.processes.dynamics import Belief, Dynamics, size_of
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.noise import Cloud, noise_cloud

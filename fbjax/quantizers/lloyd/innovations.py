@@ -15,9 +15,8 @@ import numpy as np
 from jax import Array
 
 from fbjax.basics.numerics import einsum, matmul
-from fbjax.kernels import kernel, take
-from fbjax.kernels.driver import map_rows
-from fbjax.kernels.sizes import coarse_size, power_of_two, shared_shapes
+from fbjax.kernels import coarse_size, kernel, map_rows, power_of_two, take
+from fbjax.kernels.sizes import shared_shapes
 from fbjax.kernels.tables import merged_axes
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.gaussians.covariance import cholesky

@@ -16,8 +16,7 @@ from jax import Array, lax
 from fbjax.basics.arguments import check_count
 from fbjax.basics.numerics import indices, matmul, ratio, safe_root, stage_cost
 from fbjax.basics.types import Result
-from fbjax.kernels import cell_sums, converge, kernel, repeat, repeat_while, take
-from fbjax.kernels.batching import saved
+from fbjax.kernels import cell_sums, converge, kernel, repeat, repeat_while, saved, take
 from fbjax.kernels.cells import as_columns, nearest_point
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.sobol import MAX_POINTS

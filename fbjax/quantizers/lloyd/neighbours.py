@@ -11,8 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from fbjax.basics.numerics import indices
-from fbjax.kernels import kernel, scan, take
-from fbjax.kernels.driver import map_rows
+from fbjax.kernels import kernel, map_rows, scan, take
 from fbjax.processes.dynamics import Belief, Dynamics, paths_from_start
 from fbjax.processes.sampling.noise import sobol_normals
 from fbjax.traversal.for_nodes import Node, RowIndex

@@ -13,9 +13,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from fbjax.basics.numerics import indices, ratio, stage_cost
-from fbjax.kernels import cell_sums, kernel, scan, take, with_tangent_of
+from fbjax.kernels import cell_sums, kernel, map_chunks, scan, take, with_tangent_of
 from fbjax.kernels.batching import in_bounded_memory
-from fbjax.kernels.driver import map_chunks
 from fbjax.processes.dynamics import Dynamics, paths_from_start, size_of
 from fbjax.processes.sampling.noise import Cloud, noise_cloud
 from fbjax.processes.sampling.sobol import reverse_bits, sobol_digits

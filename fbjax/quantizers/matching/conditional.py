@@ -9,10 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from fbjax.basics.numerics import indices, matmul, ratio, safe_root, segment_sum
-from fbjax.kernels import kernel, take
-from fbjax.kernels.driver import map_chunks
-from fbjax.kernels.sizes import coarse_size
-from fbjax.kernels.tables import some_rows
+from fbjax.kernels import coarse_size, kernel, map_chunks, some_rows, take
 from fbjax.processes.dynamics import Dynamics, State, size_of
 from fbjax.processes.moments import Moments
 from fbjax.processes.sampling.sobol import shifted_sobol_points

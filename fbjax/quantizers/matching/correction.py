@@ -13,8 +13,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from fbjax.basics.numerics import indices, ratio, solve_definite
-from fbjax.kernels import cond, scan, take
-from fbjax.kernels.batching import checkpointed
+from fbjax.kernels import checkpointed, cond, scan, take
 from fbjax.quantizers.matching.equations import (
     FARTHEST_NOISE,
     LONGEST_STEP,

@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 
 from fbjax.basics.checks import is_concrete
-from fbjax.kernels import cond, kernel, take
-from fbjax.kernels.compiling import to_host
+from fbjax.kernels import cond, kernel, take, to_host
 from fbjax.processes.dynamics import Dynamics, State
 from fbjax.processes.moments import Moments
 from fbjax.processes.sampling import seeds

@@ -14,9 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from fbjax.basics.numerics import indices, segment_sum
-from fbjax.kernels import kernel, take
-from fbjax.kernels.driver import fold, lazy_cond
-from fbjax.kernels.sizes import power_of_two
+from fbjax.kernels import fold, kernel, power_of_two, take
+from fbjax.kernels.driver import lazy_cond
 from fbjax.processes.dynamics import Dynamics, State
 from fbjax.processes.moments import Moments
 from fbjax.processes.sampling.simulation import Law

@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from fbjax.basics.numerics import einsum, indices, matmul
-from fbjax.kernels import cond, scan
-from fbjax.kernels.batching import checkpointed
+from fbjax.kernels import checkpointed, cond, scan
 from fbjax.processes.gaussians.covariance import inverse_root
 from fbjax.quantizers.matching.equations import FARTHEST_NOISE, LONGEST_STEP, MomentEquations, Nodes
 

@@ -12,10 +12,10 @@ from jax import Array
 
 from fbjax.basics.numerics import indices, segment_sum
 from fbjax.basics.types import Carry
-from fbjax.kernels import blank_tables, kernel, put, take, tracing
+from fbjax.kernels import blank_tables, fine_size, kernel, power_of_two, put, take, tracing
 from fbjax.kernels.devices import device
 from fbjax.kernels.driver import run_tiles
-from fbjax.kernels.sizes import fine_size, power_of_two, shared_shapes
+from fbjax.kernels.sizes import shared_shapes
 from fbjax.trees.topology import Topology, child_counts
 from fbjax.trees.tree import Tree
 

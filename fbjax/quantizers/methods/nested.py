@@ -9,8 +9,7 @@ from jax import Array
 
 from fbjax.basics.arguments import check_count
 from fbjax.basics.types import Floats
-from fbjax.kernels import take
-from fbjax.kernels.sizes import power_of_two
+from fbjax.kernels import power_of_two, take
 from fbjax.processes.dynamics import Belief, Dynamics
 from fbjax.processes.estimation.fitting import estimate
 from fbjax.processes.paths import Paths

@@ -15,10 +15,8 @@ from fbjax.basics.arguments import check_count, check_kind, warn
 from fbjax.basics.checks import is_concrete
 from fbjax.basics.numerics import ratio, segment_sum
 from fbjax.basics.types import Floats, Indices
-from fbjax.kernels import kernel, node_kernel, take
-from fbjax.kernels.derivatives import differentiated_as
+from fbjax.kernels import differentiated_as, kernel, node_kernel, power_of_two, take
 from fbjax.kernels.devices import device
-from fbjax.kernels.sizes import power_of_two
 from fbjax.processes.custom.user_step import Recorded, record
 from fbjax.processes.dynamics import Belief, Dynamics
 from fbjax.processes.paths import Paths

@@ -15,8 +15,8 @@ from jax import Array
 
 from fbjax.basics.arguments import warn
 from fbjax.basics.types import Floats, Indices
+from fbjax.kernels import coarse_size, power_of_two
 from fbjax.kernels.driver import report
-from fbjax.kernels.sizes import coarse_size, power_of_two
 from fbjax.processes.paths import Paths
 from fbjax.quantizers.lloyd.iteration import LloydSettings, quantize_cloud
 from fbjax.quantizers.lloyd.on_host import cell_means, cell_medians, nearest_paths
