@@ -13,6 +13,8 @@ from .distances.between_trees import optimal_coupling as optimal_coupling
 from .distances.result import Bound as Bound
 from .distances.result import Distance as Distance
 from .forecasting.forecast import forecast as forecast
+from .handover.json_files import load_tree as load_tree
+from .handover.json_files import save_tree as save_tree
 from .handover.lattice_files import load_lattice as load_lattice
 from .handover.lattice_files import save_lattice as save_lattice
 from .handover.lattice_files import save_msp_lattice as save_msp_lattice
@@ -23,8 +25,6 @@ from .handover.node_tables import read_nodes as read_nodes
 from .handover.node_tables import save_table as save_table
 from .handover.node_tables import scenario_table as scenario_table
 from .handover.scenred import save_scenred as save_scenred
-from .handover.tree_file import load_tree as load_tree
-from .handover.tree_file import save_tree as save_tree
 from .lattices.lattice import Lattice as Lattice
 from .plots.costs import plot_costs as plot_costs
 from .plots.lattice import plot_lattice as plot_lattice
