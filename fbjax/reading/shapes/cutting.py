@@ -16,69 +16,57 @@ _SHORTEST_DAYS = {"year": 365, "quarter": 90, "month": 28, "week": 7, "day": 1}
 
 
 def cut_series(series: Series, layout: Layout) -> Block:
-    block = Block(series.name, series.values, notes=series.notes)
-    block.variable_names, block.label_column = series.variable_names, series.date_column
-    dates, window = series.dates, layout.window or 1
-    if dates is not None and (changing := on_clock_change(dates)).any():
-        days = some(dates[changing].normalize().unique().strftime("%Y-%m-%d"))
-        block.notes.append(
-            f"Left out {days} of {block.name}: the clocks change, so the day is not 24 hours long."
+    if series.dates is not None and (changing := on_clock_change(series.dates)).any():
+        days = some(series.dates[changing].normalize().unique().strftime("%Y-%m-%d"))
+        series.notes.append(
+            f"Left out {days} of {series.name}: the clocks change, so the day is not 24 hours long."
         )
-        dates = _keep_rows(block, dates, ~changing)
-    if not layout.period:
-        return _windows(block, dates, window, layout.step or window)
+        series = series.rows(~changing)
+    block = _periods(series, layout.period) if layout.period else _windows(series, layout)
+    block.variable_names, block.label_column = series.variable_names, series.date_column
+    return block
+
+
+def _periods(series: Series, period: str) -> Block:
+    name, values, dates = series.name, series.values, series.dates
     if dates is None:
         raise ValueError(
-            f"{block.name}: --period needs dates. Name their column with --label, or use --window."
+            f"{name}: --period needs dates. Name their column with --label, or use --window."
         )
-    return _periods(block, dates, layout.period)
-
-
-def _keep_rows(block: Block, dates: pd.Index, kept: np.ndarray) -> pd.Index:
-    block.values = block.values[kept]
-    return dates[kept]
-
-
-def _periods(block: Block, dates: pd.DatetimeIndex, period: str) -> Block:
     step, length = usual_step(dates), _SHORTEST_DAYS[period] * DAY
     if step >= length:
-        raise ValueError(f"{block.name} has about one date a {period} or fewer. Use --window.")
+        raise ValueError(f"{name} has about one date a {period} or fewer. Use --window.")
     trading = length > 7 * DAY and are_trading_days(dates)
-    if trading and (closed := np.isnan(block.values).all(1)).any() and not closed.all():
-        block.notes.append(f"Left out {closed.sum():,} empty rows of {block.name}, as holidays.")
-        dates = _keep_rows(block, dates, ~closed)
+    if trading and (closed := np.isnan(values).all(1)).any() and not closed.all():
+        series.notes.append(f"Left out {closed.sum():,} empty rows of {name}, as holidays.")
+        values, dates = values[~closed], dates[~closed]
     periods = dates.to_period(FREQUENCIES[period])
     if step >= 28 * DAY:
         offset, stages = np.asarray(dates.month - periods.start_time.month), 12
     elif trading:
-        offset, stages = _trading_offsets(block, dates, periods)
+        offset, stages = _trading_offsets(values, dates, periods)
     else:
         offset, stages = np.asarray((dates - periods.start_time) // step), length // step
     # Periods differ in length, and every path needs the same stages.
     if (beyond := offset >= stages).any():
-        block.notes.append(
-            f"Left out {beyond.sum():,} rows of {block.name} past the shortest {period}'s end."
+        series.notes.append(
+            f"Left out {beyond.sum():,} rows of {name} past the shortest {period}'s end."
         )
-        dates, periods, offset = (
-            _keep_rows(block, dates, ~beyond),
-            periods[~beyond],
-            offset[~beyond],
-        )
+        values, dates, periods, offset = (x[~beyond] for x in (values, dates, periods, offset))
     path, labels = pd.factorize(periods, sort=True)
     stage, offsets = pd.factorize(offset, sort=True)
     if (again := pd.Series(path * len(offsets) + stage).duplicated()).any():
         raise ValueError(
-            f"{block.name}: {dates[again.idxmax()]} falls into the same stage as an earlier row, "
+            f"{name}: {dates[again.idxmax()]} falls into the same stage as an earlier row, "
             "so the rows are not evenly spaced. Remove that row, or join rows with --every."
         )
-    block.values = scatter(block.name, path, stage, block.values, len(labels), len(offsets))
-    block.labels = [str(label) for label in labels]
-    block.stage_names = [_stage_name(period, step, offset) for offset in offsets]
-    return block
+    values = scatter(name, path, stage, values, len(labels), len(offsets))
+    stage_names = [_stage_name(period, step, offset) for offset in offsets]
+    return Block(name, values, [str(label) for label in labels], stage_names, notes=series.notes)
 
 
 def _trading_offsets(
-    block: Block, dates: pd.DatetimeIndex, periods: pd.PeriodIndex
+    values: np.ndarray, dates: pd.DatetimeIndex, periods: pd.PeriodIndex
 ) -> tuple[Places, int]:
     """Each day's rank in its period, and the fewest in a whole one. Others become missing."""
     days = pd.Series(dates).sort_values().groupby(pd.Series(periods))
@@ -88,7 +76,7 @@ def _trading_offsets(
         & (last.index.end_time - last < 5 * DAY)
         & ~(days.diff().groupby(pd.Series(periods)).max() > LONGEST_CLOSURE + DAY)
     )
-    block.values[~periods.isin(whole.index[whole])] = np.nan
+    values[~periods.isin(whole.index[whole])] = np.nan
     fewest = int(days.size()[whole].min()) if whole.any() else 1
     return days.cumcount().sort_index().to_numpy(), fewest
 
@@ -103,20 +91,22 @@ def _stage_name(period: str, step: pd.Timedelta, offset: int) -> str:
     return str(offset + 1)
 
 
-def _windows(block: Block, dates: pd.DatetimeIndex | None, window: int, stride: int) -> Block:
+def _windows(series: Series, layout: Layout) -> Block:
+    name, values, dates = series.name, series.values, series.dates
+    window = layout.window or 1
     if dates is not None:
-        block.values, dates = _sorted_rows(block.values, dates)
-    if (length := len(block.values)) < window:
-        raise ValueError(f"{block.name} has {length} rows, fewer than a --window of {window}.")
-    starts = np.arange(0, length - window + 1, stride)
-    if len(starts) * window * block.values.shape[1] > MAX_VALUES:
-        raise ValueError(f"{block.name} would give {len(starts):,} windows. Use a larger --step.")
+        values, dates = _sorted_rows(values, dates)
+    if (length := len(values)) < window:
+        raise ValueError(f"{name} has {length} rows, fewer than a --window of {window}.")
+    starts = np.arange(0, length - window + 1, layout.step or window)
+    if len(starts) * window * values.shape[1] > MAX_VALUES:
+        raise ValueError(f"{name} would give {len(starts):,} windows. Use a larger --step.")
     if spare := length - starts[-1] - window:
-        block.notes.append(f"Left out the last {spare} rows of {block.name}: they fill no window.")
-    if stride < window:
-        block.notes.append("The windows overlap, so standard errors come out too small.")
+        series.notes.append(f"Left out the last {spare} rows of {name}: they fill no window.")
+    if layout.step and layout.step < window:
+        series.notes.append("The windows overlap, so standard errors come out too small.")
     rows = starts[:, None] + np.arange(window)
-    block.values = block.values[rows]
+    block = Block(name, values[rows], notes=series.notes)
     if dates is not None:
         longest = LONGEST_CLOSURE if are_trading_days(dates) else 1.5 * usual_step(dates)
         block.values[(np.diff(dates.to_numpy()[rows], axis=1) > longest).any(1)] = np.nan
