@@ -19,9 +19,10 @@ def workbook_grid(name: str, data: bytes, dialect: Dialect) -> Grid:
         archive = zipfile.ZipFile(io.BytesIO(data))
         check_size(f"{name}, unpacked,", sum(part.file_size for part in archive.infolist()))
         with warnings.catch_warnings(action="ignore"):  # about styles and other parts unused here
-            sheet = _chosen_sheet(name, data, dialect.sheet)
+            written = _chosen_sheet(name, data, dialect.sheet)
+            sheet = _sheets(data, results=True)[written.title]
             rows = [[cell_text(value) for value in row] for row in sheet.values]
-            stale = _uncalculated(archive, data, sheet)
+            stale = _uncalculated(archive, written, sheet)
     except ValueError:
         raise
     except Exception as error:  # a damaged archive fails in many ways
@@ -48,25 +49,24 @@ def _sheets(data: bytes, results: bool) -> dict[str, Any]:
 
 
 def _chosen_sheet(name: str, data: bytes, wanted: str | None) -> Any:
-    """The wanted sheet, or the only visible one that has data."""
-    filled = [
-        title
+    """The wanted sheet, or the only visible one that has data. Its cells hold their formulas."""
+    filled = {
+        title: sheet
         for title, sheet in _sheets(data, results=False).items()
         if (sheet.sheet_state == "visible" or title == wanted)
         and any(any(value is not None for value in row) for row in sheet.values)
-    ]
+    }
     if wanted not in filled and (wanted is not None or len(filled) != 1):
-        raise ValueError(f"{name} has data on the sheets {filled}. Pick one with --sheet.")
-    return _sheets(data, results=True)[wanted or filled[0]]
+        raise ValueError(f"{name} has data on the sheets {list(filled)}. Pick one with --sheet.")
+    return filled[wanted or next(iter(filled))]
 
 
-def _uncalculated(archive: zipfile.ZipFile, data: bytes, sheet: Any) -> list[Any]:
+def _uncalculated(archive: zipfile.ZipFile, written: Any, calculated: Any) -> list[Any]:
     """The cells whose formula has no result, or only a 0 and a request to recalculate."""
     parts = (archive.read(part) for part in archive.namelist() if "worksheets/" in part)
     if not any(re.search(rb"<(?:\w+:)?f[ >]", part) for part in parts):
         return []
-    both = (_sheets(data, False)[sheet.title], sheet)
-    formulas, results = (itertools.chain.from_iterable(x.rows) for x in both)
+    formulas, results = (itertools.chain.from_iterable(x.rows) for x in (written, calculated))
     pairs = [pair for pair in zip(formulas, results, strict=True) if pair[0].data_type == "f"]
     asked = re.search(rb'fullCalcOnLoad="(?:1|true)"', archive.read("xl/workbook.xml"))
     if asked and all(result.value == 0 for _, result in pairs):
