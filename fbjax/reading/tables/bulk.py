@@ -16,9 +16,9 @@ from pyarrow import csv as arrow_csv
 from fbjax.reading.options import Dialect
 from fbjax.reading.tables.grids import BLANKS, TEXT, Grid, check_cells
 from fbjax.reading.tables.numbers import MISSING, decimal_mark, flattened
-from fbjax.reading.tables.surroundings import header_and_rows, is_summary
+from fbjax.reading.tables.surroundings import header_and_rows, is_summary, note_lines
 from fbjax.reading.tables.text import Text
-from fbjax.reading.titles import DATES, LABELS, STAGES, fold, some
+from fbjax.reading.titles import DATES, LABELS, STAGES, fold
 
 SMALLEST_BULK = 2**17  # bytes
 _HEAD_LINES, _TAIL_LINES, _SAMPLE_COLUMNS = 120, 30, 12
@@ -117,10 +117,9 @@ def _plan(
     text_columns += [i for i in beyond if re.search("[^-+.,eE0-9 ]", rows[first][i])]
     numbers = [flattened(plain)] if plain.size else []
     decimal = dialect.decimal or decimal_mark(numbers, grid.usual_decimal)
-    notes = [note for note in grid.notes if not note.startswith("Left out line ")]
-    if around:
-        notes.append(f"Left out line {some(around)} of {text.name}: text around the table.")
-    return _Plan(header, lines, width, text_columns, decimal, notes)
+    grid.notes = [note for note in grid.notes if not note.startswith("Left out line ")]
+    note_lines(grid, around, "text around the table")
+    return _Plan(header, lines, width, text_columns, decimal, grid.notes)
 
 
 def _stays_text(sample: list[str], index: int, header: list[str] | None) -> bool:

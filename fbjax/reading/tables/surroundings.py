@@ -42,7 +42,7 @@ def header_and_rows(grid: Grid, has_one: bool | None) -> tuple[list[str] | None,
         skipped |= np.array((cells == header).all(axis=1), bool)
     further = _further_header_rows(cells)
     skipped[:further] = True
-    _note_lines(grid, cells.index[skipped], "a total or a further header")
+    note_lines(grid, cells.index[skipped], "a total or a further header")
     return _joined_titles(header, cells.iloc[:further]), cells[~skipped]
 
 
@@ -103,7 +103,7 @@ def _first_table(grid: Grid, cells: pd.DataFrame) -> pd.DataFrame:
             f"Left out lines {cells.index[end]} to {cells.index[-1]} of {grid.name}: a second "
             f"table. To read that one, pass --skip {cells.index[end] - 1}."
         )
-    _note_lines(grid, cells.index[:start], "text above the table")
+    note_lines(grid, cells.index[:start], "text above the table")
     return _filled_columns(cells.iloc[start:end])
 
 
@@ -137,7 +137,7 @@ def _without_surroundings(grid: Grid, cells: pd.DataFrame) -> pd.DataFrame:
     marked = cells.iloc[:, 0].str.match(r"(?:[#*](?:\s|$)|#[A-Za-z]{2})").to_numpy(bool)
     above_text, among_data = np.append(numbers[1:] == 0, True), numbers.cumsum() > 0
     around |= marked & ((filled != usual) | above_text | ((numbers == 0) & among_data))
-    _note_lines(grid, cells.index[around], "text around the table")
+    note_lines(grid, cells.index[around], "text around the table")
     return cells[~around]
 
 
@@ -176,6 +176,6 @@ def _joined_titles(header: list[str], further: pd.DataFrame) -> list[str]:
     return header
 
 
-def _note_lines(grid: Grid, lines: pd.Index, reason: str) -> None:
+def note_lines(grid: Grid, lines: pd.Index | list[int], reason: str) -> None:
     if len(lines):
         grid.notes.append(f"Left out line {some(lines)} of {grid.name}: {reason}.")
