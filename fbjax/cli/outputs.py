@@ -32,9 +32,7 @@ PICTURE = FileKind("a picture", rb"\x89PNG")
 SECOND_PICTURE = PICTURE._replace(name="a second picture")
 
 
-def check_outputs(
-    inputs: Sequence[Path], outputs: dict[FileKind, str | None], force: bool = False
-) -> None:
+def check_outputs(inputs: Sequence[Path], outputs: dict[FileKind, str | None], force: bool) -> None:
     """Refuse to replace an input, another output or, without `force`, a file of another kind."""
     taken = {path.resolve() for path in inputs}
     for kind, name in outputs.items():

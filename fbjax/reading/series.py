@@ -45,11 +45,11 @@ def series_of(table: Table, layout: Layout, read: Callable[..., Series] = _as_wr
     if layout.weight is not None:
         raise ValueError("A series has no path weights. Leave out --weight.")
     if layout.by is None:
-        return _coarser(table, read(table, layout), layout)
+        return _coarser(read(table, layout), layout)
     groups, layout = split_stacked(table, layout)
-    parts = [_coarser(rows, read(rows, layout), layout) for rows in groups.values()]
+    parts = [_coarser(read(rows, layout), layout) for rows in groups.values()]
     names = stacked_names(groups, [part.variable_names or part.values.shape[1] for part in parts])
-    return dataclasses.replace(side_by_side(parts), name=table.name, variable_names=names)
+    return dataclasses.replace(side_by_side(parts), variable_names=names)
 
 
 def side_by_side(parts: Sequence[Series]) -> Series:
@@ -73,19 +73,19 @@ def side_by_side(parts: Sequence[Series]) -> Series:
     return dataclasses.replace(first, values=values, dates=dates, notes=notes)
 
 
-def _coarser(table: Table, series: Series, layout: Layout) -> Series:
+def _coarser(series: Series, layout: Layout) -> Series:
     if isinstance(layout.every, str):
         if series.dates is None:
             raise ValueError(
-                f"{table.name}: --every {layout.every} needs dates. Name their column with "
+                f"{series.name}: --every {layout.every} needs dates. Name their column with "
                 "--label, or give --every a number of rows."
             )
-        coarse = coarser_rows(table.name, series.values, series.dates, layout, series.notes)
+        coarse = coarser_rows(series.name, series.values, series.dates, layout, series.notes)
         series.values, series.dates = coarse
     elif layout.every:
         if series.dates is not None:
             series.values, series.dates = without_repeats(series.values, series.dates)
-        values = coarser_stages(table.name, series.values[None], layout, series.notes)[0]
+        values = coarser_stages(series.name, series.values[None], layout, series.notes)[0]
         series = series.rows(layout.every * np.arange(len(values)))
         series.values = values
     return series
@@ -139,7 +139,7 @@ def along_rows(table: Table, layout: Layout) -> Series:
         row_of = {titles.fold(label): row for row, label in enumerate(labels)}
         for name in layout.columns:
             check_choice("series", titles.fold(str(name)), row_of)
-        table = table.part(np.array([row_of[titles.fold(str(x))] for x in layout.columns]), [])
+        table = table.part(np.array([row_of[titles.fold(str(x))] for x in layout.columns]))
     block = wide_or_long(table, Layout(label=layout.label))
     times = pd.Series(block.stage_names, [1] * block.values.shape[1])
     # Months may be titled like Jan-21.

@@ -58,7 +58,7 @@ def _check_first_stage(
     """Refuse leading whole numbers whose title or size is unlike the others', as likely names."""
     if len(values) < 3 or len(table.cells) < 2:
         return
-    top = table.part(np.arange(min(len(table.cells), _JUDGED_ROWS)), [])
+    top = table.part(np.arange(min(len(table.cells), _JUDGED_ROWS)))
     typical = np.nanmax(abs(top.numbers(values[len(values) // 2 :][:8])), initial=1)
 
     def names_rows(place: int) -> bool:

@@ -72,8 +72,6 @@ def flattened(cells: pd.DataFrame) -> pd.Series:
 
 def is_prose(column: pd.Series) -> NDArray[np.bool_]:
     """Whether each cell is text that is neither missing nor a mistyped number."""
-    if is_typed(column):
-        return np.zeros(len(column), bool)
     return ~is_missing(column) & ~column.str.contains(r"^\W*\d|^#").to_numpy(bool)
 
 

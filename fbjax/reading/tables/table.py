@@ -69,7 +69,7 @@ class Table(Grid):
         plain = re.fullmatch(r"[^\W\d]\w*", title) and len(self.named(title)) == 1
         return title if plain else str(self.position(index))
 
-    def part(self, rows: np.ndarray, without: list[int]) -> "Table":
+    def part(self, rows: np.ndarray, without: Sequence[int] = ()) -> "Table":
         kept = [i for i in range(self.width) if i not in without]
         header, cells = self.header and [self.header[i] for i in kept], self.cells.iloc[rows, kept]
         hidden = tuple(sorted([*self.hidden, *(self.position(i) - 1 for i in without)]))

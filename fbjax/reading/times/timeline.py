@@ -20,7 +20,7 @@ class Timeline:
 
     def __init__(self, name: str, dates: pd.DatetimeIndex, end: pd.Timestamp | None = None) -> None:
         """`end` is the latest stamp with its time zone, if that is known."""
-        self.name, self.step, self._last = name, usual_step(dates), dates.max()
+        self.step, self._last = usual_step(dates), dates.max()
         span = dates.max() - dates.min()
         if span / self.step > _MOST_SLOTS * len(dates):
             raise ValueError(
