@@ -76,7 +76,8 @@ class StageData:
         return Coefficients(*((slopes @ features.T).T for slopes in self.slopes))
 
     def costs(self, features: Floats, x: Floats) -> Floats:
-        """Each node's cost at its columns x. Columns beyond the stage's own cost nothing."""
+        """Each node's cost at its columns x. Further columns and features cost nothing."""
+        features = features[:, : self.feature_count]
         linear = ((self.slopes.cost @ features.T).T * x[:, : self.width]).sum(1)
         linear += (self.slopes.offset @ features.T)[0]
         if (curved := self.quadratic) is None:

@@ -28,12 +28,12 @@ class TreeProgram:
         model.check_linear()
         self.model, self.nodes, self.levels = model, nodes, nodes.possible_by_stage()
         pairs = zip(model.stages, self.levels, strict=True)
-        self.features = [stage.features.at(nodes.value[level]) for stage, level in pairs]
-        self._stages, self._features = list(model.without_constants), list(self.features)
+        self._features = [stage.features.at(nodes.value[level]) for stage, level in pairs]
+        self._stages, self._constants = model.without_constants, model.constants(self._features)
         if end:
-            self._stages[-1] = end.priced(self._stages[-1])
+            self._stages = [*self._stages[:-1], end.priced(self._stages[-1])]
             cuts = end.features(nodes.value[self.levels[-1]])
-            self._features[-1] = np.hstack([self.features[-1], cuts])
+            self._features[-1] = np.hstack([self._features[-1], cuts])
         stages = model.under_total_risk(self._stages)
         self.form = form = ExtensiveForm(stages, self._features, nodes, model.start, model.discount)
         self._risk = NestedRisk(form, model.nested) if any(model.nested[:-1]) else None
@@ -50,8 +50,7 @@ class TreeProgram:
         self._columns, self.finished = form.columns(answer.x), answer.status is Status.OPTIMAL
         self._weights = self._risk.node_weights(answer.duals) if self._risk else form.weights
         discounts = self.model.discount ** np.arange(len(self.levels))
-        constant = discounts @ self.model.constants(self.features)
-        self.value = float(self._risk_of(self._costs(self._stages)) + constant)
+        self.value = float(self._risk_of(self._costs(self._stages)) + discounts @ self._constants)
         self.gap = float(answer.gap * form.unit)
         return self
 
@@ -87,13 +86,12 @@ class TreeProgram:
 
     def outcomes(self) -> Iterator[Outcomes]:
         """Yield the outcomes of each stage's possible nodes."""
-        parts = (self.model.stages, self.features, self._features, self.form.copies, self._columns)
-        for stage, features, solved_features, copies, x in zip(*parts, strict=True):
+        parts = (self.model.stages, self._features, self.form.copies, self._columns)
+        for stage, features, copies, x in zip(*parts, strict=True):
             weights = self._weights[copies.nodes, None]
             duals = self._answer.duals[copies.rows] / np.where(weights > 0, weights, np.inf)
             duals *= copies.scales.cost_unit / copies.scales.rows
-            solved = copies.stage.at(solved_features)
-            yield outcomes_of(stage, features, copies.stage, solved, x, duals)
+            yield outcomes_of(stage, copies.stage, features, x, duals)
 
     def derivatives(self) -> tuple[Floats, Floats, Floats]:
         """The optimum's derivatives in each node's probability, in its value, and in the start.

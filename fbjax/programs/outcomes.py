@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fbjax.basics.types import Floats, Indices
-from fbjax.linear.stage import Coefficients, StageData, entry_names
+from fbjax.linear.stage import StageData, entry_names
 
 if TYPE_CHECKING:
     from fbjax.programs.reader.stages import ModelStage
@@ -30,15 +30,10 @@ class Outcomes(NamedTuple):
 
 
 def outcomes_of(
-    stage: "ModelStage",
-    features: Floats,
-    solved: StageData,
-    numbers: Coefficients,
-    x: Floats,
-    duals: Floats,
+    stage: "ModelStage", solved: StageData, features: Floats, x: Floats, duals: Floats
 ) -> Outcomes:
-    """`solved` is the stage as the solver had it, with its `numbers`. It may have more columns."""
-    own = stage.data
+    """`solved` is the stage as the solver had it, which may have more columns and features."""
+    own, numbers = stage.data, solved.at(features)
     reduced = numbers.cost.copy()
     np.subtract.at(reduced.T, solved.columns, (numbers.entries * duals[:, solved.rows]).T)
     # An equality's dual is the cost of a larger right side; an inequality's, of a tighter one.

@@ -156,7 +156,7 @@ def _table_of_columns(
     levels, costs, variables = nodes_of_tree(tree).possible_by_stage(), [], []
     for stage, own, level in zip(stages, places, levels, strict=True):
         x = np.asarray(columns)[level][:, own]
-        costs.append(stage.costs(np.asarray(features)[level, : stage.feature_count], x))
+        costs.append(stage.costs(np.asarray(features)[level], x))
         variables.append({name: x[:, entries] for name, entries in stage.variables.items()})
     return _table(tree, costs, variables, levels)
 

@@ -109,7 +109,7 @@ class Policy:
                     raise fault if paths is None else ValueError(f"On path {paths[i]}: {fault}")
                 x[i], duals[i] = answer.x[: solved.width], answer.duals[: solved.height]
         x, duals = x * scales.columns + 0.0, duals * scales.cost_unit / scales.rows
-        return outcomes_of(stage, features, solved, solved.at(features), x, duals)
+        return outcomes_of(stage, solved, features, x, duals)
 
     def _answer(self, t: int, node: int, state: Floats, numbers: Coefficients) -> Answer:
         program, answer = self._cut_policy.decide(t, node, state, numbers)
