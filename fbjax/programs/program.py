@@ -141,14 +141,15 @@ class Program:
         if isinstance(model, Tree):
             if resume is not None:
                 raise ValueError("resume is for a lattice. To price a tree's end, give end=.")
-            read, end = self._tree_model(model, start, args), end and _policy_of(end)
+            read = self._tree_model(model, start, args)
+            pricing = _policy_of(end)._cut_policy if end else None
             if solver == "jax":
-                compiled = self._jax_solver(read, model, end)
-                return solve_tree_in_jax(compiled, read, model, start, args, end, smoothing)
+                compiled = self._jax_solver(read, model, pricing)
+                return solve_tree_in_jax(compiled, read, model, start, args, pricing, smoothing)
             if not is_concrete(args):
                 raise ValueError('A derivative in args, or a batch of them, needs solver="jax".')
             tolerance = 1e-6 if tolerance is None else tolerance
-            return solve_tree(read, model, start, end, tolerance, deadline)
+            return solve_tree(read, model, start, pricing, tolerance, deadline)
         if end is not None:
             raise ValueError("end is for a tree. To train a policy further, give resume=.")
         if not is_concrete(model, start, args):
@@ -179,10 +180,9 @@ class Program:
             warn_of_unused_start(tree)
         return model
 
-    def _jax_solver(self, model: Model, tree: Tree, end: Policy | None) -> TreeSolver:
+    def _jax_solver(self, model: Model, tree: Tree, end: CutPolicy | None) -> TreeSolver:
         key = (*(stage.data for stage in model.stages), repr(model.settings), tree.topology, end)
-        cut_policy = end._cut_policy if end else None
-        return self._cache.kept(key, lambda: TreeSolver(model, tree.topology, cut_policy))
+        return self._cache.kept(key, lambda: TreeSolver(model, tree.topology, end))
 
     def load_policy(self, path: PathLike) -> Policy:
         """Read a file that `Policy.save` wrote. The policy of another model is refused."""

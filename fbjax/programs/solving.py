@@ -22,7 +22,7 @@ from fbjax.lattices.lattice import Lattice
 from fbjax.linear.extensive import TreeNodes, nodes_of
 from fbjax.linear.stage import StageData
 from fbjax.programs.cuts.graph import Graph
-from fbjax.programs.cuts.problem import AllCuts, LatticeProblem
+from fbjax.programs.cuts.problem import AllCuts, CutPolicy, LatticeProblem
 from fbjax.programs.cuts.training import Limits, train
 from fbjax.programs.interior.solving import TreeSolver
 from fbjax.programs.interior.stopping import INFEASIBLE, OPTIMAL, UNBOUNDED, UNCONVERGED
@@ -57,12 +57,12 @@ def solve_tree(
     model: Model,
     tree: Tree,
     start: Floats | Array,
-    end: Policy | None,
+    end: CutPolicy | None,
     tolerance: float,
     deadline: float,
 ) -> Solution:
     """Solve the extensive form by HiGHS. `start` stands for the model's, and may be traced."""
-    pricing = TerminalCost(end._cut_policy, model.stages[-1]) if end else None
+    pricing = TerminalCost(end, model) if end else None
     if not is_concrete(tree, start):
         least = _traced_value(model, tree, start, pricing, tolerance)
         return Solution(least, least, least)
@@ -122,7 +122,7 @@ def solve_tree_in_jax(
     tree: Tree,
     start: Floats | Array,
     args: tuple,
-    end: Policy | None,
+    end: CutPolicy | None,
     smoothing: float,
 ) -> Solution:
     """Solve by interior points. `start` and `args` stand for the model's, and may be traced."""

@@ -34,7 +34,7 @@ class TreeSolver:
         self._model, self._counts = model, [1, *topology.widths]
         stages, self._end = list(model.without_constants), None
         if end:
-            self._end = TerminalCost(end, model.stages[-1])
+            self._end = TerminalCost(end, model)
             stages[-1] = self._end.priced(stages[-1])
         self._splits = [StageSplit(stage) for stage in model.under_total_risk(stages)]
         self._sizes = sizes = sizes_of(self._splits)

@@ -1,7 +1,6 @@
 """Pricing what a short tree leaves over by a long policy's cuts."""
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +10,7 @@ from fbjax.basics.types import Floats
 from fbjax.kernels import take
 from fbjax.linear.stage import Coefficients, StageData
 from fbjax.programs.cuts.problem import CutPolicy, LatticeProblem
-
-if TYPE_CHECKING:
-    from fbjax.programs.reader.stages import ModelStage
+from fbjax.programs.model import Model
 
 
 class TerminalCost:
@@ -22,12 +19,14 @@ class TerminalCost:
     Each leaf has the cuts of its nearest node, as further features.
     """
 
-    def __init__(self, policy: CutPolicy, last: "ModelStage") -> None:
+    def __init__(self, policy: CutPolicy, model: Model) -> None:
         problem, self._graph = policy.problem, policy.problem.graph
-        self._stage = stage = _stage_of_the_end(policy.problem, last)
+        self._stage = stage = _stage_of_the_end(problem, model)
         constant = problem.model.discount * problem.discounted_sum(problem.constants, stage + 1)
         self._count = max(len(cuts.ids) for cuts in policy.cuts[stage])
-        rows = np.zeros((len(policy.cuts[stage]), len(last.data.after) + 2, self._count))
+        rows = np.zeros(
+            (len(policy.cuts[stage]), len(problem.stages[stage].after) + 2, self._count)
+        )
         for group, cuts in enumerate(policy.cuts[stage] if self._count else []):
             rhs = -cuts.intercepts - constant * cuts.optimality
             own = np.vstack([cuts.slopes.T, -1.0 * cuts.optimality, rhs])
@@ -35,8 +34,18 @@ class TerminalCost:
         self._by_group = rows.reshape(len(rows), -1)
 
     def priced(self, stage: StageData) -> StageData:
-        """After the policy's last stage there are no cuts, and nothing to pay."""
-        return _with_cuts(stage, self._count) if self._count else stage
+        """The new features are the cuts' factors for each column in turn, and then their rhs."""
+        if not (count := self._count):  # after the policy's last stage there is nothing to pay
+            return stage
+        columns, first = np.append(stage.after, stage.width), stage.feature_count
+        factors = count * len(columns)
+        wider = Coefficients(*(slopes.copy() for slopes in stage.slopes))
+        for slopes in wider:
+            slopes.resize((slopes.shape[0], first + factors + count))
+        stage = dataclasses.replace(stage, slopes=wider).with_columns([1], [-np.inf], [np.inf])
+        entries, rhs = stage.feature(first, factors), stage.feature(first + factors, count)
+        rows = np.tile(np.arange(count), len(columns))
+        return stage.with_rows(rows, columns.repeat(count), entries, rhs, equal=False)
 
     def features(self, values: Floats) -> Floats:
         """The cuts of each leaf's nearest node. With one group, any values will do."""
@@ -55,22 +64,10 @@ class TerminalCost:
         return take(self._by_group, take(graph.groups[t][graph.possible[t]], nearest))
 
 
-def _with_cuts(stage: StageData, count: int) -> StageData:
-    """The new features are the cuts' factors for each column in turn, and then their rhs."""
-    columns, first = np.append(stage.after, stage.width), stage.feature_count
-    factors = count * len(columns)
-    wider = Coefficients(*(slopes.copy() for slopes in stage.slopes))
-    for slopes in wider:
-        slopes.resize((slopes.shape[0], first + factors + count))
-    stage = dataclasses.replace(stage, slopes=wider).with_columns([1], [-np.inf], [np.inf])
-    entries, rhs = stage.feature(first, factors), stage.feature(first + factors, count)
-    rows = np.tile(np.arange(count), len(columns))
-    return stage.with_rows(rows, columns.repeat(count), entries, rhs, equal=False)
-
-
-def _stage_of_the_end(problem: LatticeProblem, last: "ModelStage") -> int:
+def _stage_of_the_end(problem: LatticeProblem, model: Model) -> int:
     """The policy's stage that stands for the tree's last one."""
-    graph, t, size, dim = problem.graph, last.t, len(last.data.after), last.features.value.size
+    graph, last = problem.graph, model.stages[-1]
+    t, size, dim = last.t, len(last.data.after), last.features.value.size
     if problem.model.total:
         raise ValueError("A policy for the risk of the total cost cannot price an end.")
     if t >= len(graph) and not graph.cycle:
