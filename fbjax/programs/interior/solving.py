@@ -40,9 +40,7 @@ class TreeSolver:
         self._sizes = sizes = sizes_of(self._splits)
         self.places = [x.columns(sizes) for x in self._splits]  # of each stage's own columns
         pairs = zip(self._splits, model.constant_slopes, strict=True)
-        terms = stacked_terms(
-            [terms_of(split, stop_gradient, sizes) for split, stop_gradient in pairs]
-        )
+        terms = stacked_terms([terms_of(split, constant, sizes) for split, constant in pairs])
         tiles = tiles_of(flat_parents(topology), node_stages(topology), sizes)
         self._tables = Tables(tiles, terms, units_of(terms, sizes), np.float64(model.discount))
         self._compiled = jax.jit(in_float64(self._results))
