@@ -33,10 +33,9 @@ class Gap(NamedTuple):
 class GapEstimator:
     """Walks of the policy of the present cuts, with the very decisions that users would get."""
 
-    def __init__(self, trainer: Trainer, with_integers: bool) -> None:
-        """Integer variables are relaxed unless `with_integers` is true."""
-        self._trainer, self._problem = trainer, trainer.problem
-        self._relaxed = not with_integers and self._problem.model.has_integers
+    def __init__(self, trainer: Trainer, relaxed: bool) -> None:
+        """If `relaxed`, integer variables may take any value within their bounds."""
+        self._trainer, self._problem, self._relaxed = trainer, trainer.problem, relaxed
         self.cut_policy, self._made = CutPolicy(self._problem, trainer.cuts), trainer.cuts_made
         self._decisions: dict[tuple[int, int, bytes], tuple[float, Floats]] = {}
         self._costs: dict[tuple[int, int, bytes], Floats] = {}

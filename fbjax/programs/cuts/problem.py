@@ -70,11 +70,9 @@ class CutPolicy:
             members = np.flatnonzero(problem.graph.groups[t] == group)
             program = problem.node_program(t, int(members[len(members) // 2]))
             program.set_cuts(self.cuts[t][group])
-            program.remember_basis(self._usual_state(t))
+            usual_state = self.cuts[t - 1][0].states[-1] if t else problem.model.start
+            program.remember_basis(usual_state)
             self._programs[t, group] = program
         program = self._programs[t, group]
         program.set_numbers(problem.numbers[t][node] if numbers is None else numbers)
         return program, program.decide(before)
-
-    def _usual_state(self, t: int) -> Floats:
-        return self.cuts[t - 1][0].states[-1] if t else self.problem.model.start

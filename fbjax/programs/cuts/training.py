@@ -54,7 +54,7 @@ class _TrainingLoop:
         self.bounds: list[float] = []
         self.integer = self.problem.model.has_integers
         # With integers, the relaxed program converges first. Then integer decisions are tried.
-        self.with_integers = not self.integer
+        self.relaxed = self.integer
         self.integer_gaps: list[float] = []
         self.fewest_passes = min(max(_FIRST_CHECK // trainer.paths, 4), limits.iterations)
         self.offsets = self._expected_offsets()
@@ -68,12 +68,12 @@ class _TrainingLoop:
                 if changed and not (len(self.bounds) >= next_check and self._has_settled()):
                     continue
                 found = self._checked()
-                if found.converged and not self.with_integers:
-                    self.with_integers = True
+                if found.converged and self.relaxed:
+                    self.relaxed = False
                     found = self._checked()
                 if found.converged:
                     return found
-                if self.integer and self.with_integers and self._has_stalled(found.gap):
+                if self.integer and not self.relaxed and self._has_stalled(found.gap):
                     return self._final()._replace(stalled=True)
                 self.trainer.backward(found.gap.trials, self.limits.deadline)
                 next_check = max(math.ceil(1.15 * len(self.bounds)), self.fewest_passes)
@@ -118,7 +118,7 @@ class _TrainingLoop:
 
     def _checked(self) -> Training:
         """Walk the policy until its gap is surely small enough, or is too large."""
-        estimator = GapEstimator(self.trainer, self.with_integers)
+        estimator = GapEstimator(self.trainer, self.relaxed)
         most = max(_FEWEST_WALKS, self.limits.samples // estimator.paths)
         while True:
             estimator.walk()
@@ -132,7 +132,7 @@ class _TrainingLoop:
     def _final(self) -> Training:
         """Estimate the gap of a policy that may not have converged, as well as the time allows."""
         for _ in range(2 * len(self.problem.graph) + 10):
-            estimator = GapEstimator(self.trainer, with_integers=True)
+            estimator = GapEstimator(self.trainer, relaxed=False)
             estimator.walk()
             while not estimator.outdated and estimator.walks < (
                 2 if self._late() else _FEWEST_WALKS
