@@ -14,6 +14,7 @@ from fbjax.programs.reader.stages import ModelStage, Shape, read_stage
 
 _MOST_KEPT = 32
 _DEPTH = 6  # of objects within objects that the stage function refers to
+_EMPTY_CELL = types.CellType()  # a closure's variable that has no value yet
 
 
 class StageCache:
@@ -98,7 +99,7 @@ def _is_cvxpys(thing: object) -> bool:
 def _parts(thing: Any) -> Iterator[Any]:
     if isinstance(thing, types.FunctionType):
         yield from (thing.__defaults__, thing.__kwdefaults__)
-        yield from (cell.cell_contents for cell in thing.__closure__ or () if _is_filled(cell))
+        yield from (cell.cell_contents for cell in thing.__closure__ or () if cell != _EMPTY_CELL)
         yield from map(thing.__globals__.get, _names_in(thing.__code__))
     elif isinstance(thing, types.MethodType):
         yield from (thing.__func__, thing.__self__)
@@ -117,10 +118,3 @@ def _names_in(code: types.CodeType) -> Iterator[str]:
     for inner in code.co_consts:
         if isinstance(inner, types.CodeType):
             yield from _names_in(inner)
-
-
-def _is_filled(cell: types.CellType) -> bool:
-    try:
-        return cell.cell_contents is not None
-    except ValueError:
-        return False
