@@ -12,7 +12,6 @@ from fbjax.basics.arguments import check_kind
 from fbjax.basics.checks import Numbers, is_concrete, real_arrays
 from fbjax.kernels import pytree, to_host
 
-_FIELDS = ("rapid_price", "retention", "capacity", "shared_capacity", "selling_price")
 _RULES = {
     "rapid_price": (
         lambda h: h > 1,
@@ -67,12 +66,12 @@ class Problem:
 
 
 def _flatten(problem: Problem) -> tuple[list[object], bool]:
-    return [getattr(problem, name) for name in _FIELDS], problem.allow_returns
+    return [getattr(problem, name) for name in Terms._fields], problem.allow_returns
 
 
 def _unflatten(allow_returns: bool, leaves: Iterable[object]) -> Problem:
     problem = object.__new__(Problem)
-    vars(problem).update(zip(_FIELDS, leaves, strict=True), allow_returns=allow_returns)
+    vars(problem).update(zip(Terms._fields, leaves, strict=True), allow_returns=allow_returns)
     return problem
 
 
@@ -125,7 +124,7 @@ def terms_for(problem: Problem, stages: int, dim: int, dtype: DTypeLike) -> Term
             )
         return array.astype(dtype) * np.ones((stages, width), dtype)
 
-    return Terms(*map(spread, _FIELDS))
+    return Terms(*map(spread, Terms._fields))
 
 
 @pytree
