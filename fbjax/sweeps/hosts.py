@@ -18,10 +18,6 @@ from jax.experimental import multihost_utils
 from fbjax.kernels.sizes import power_of
 
 
-class HostLost(RuntimeError):
-    pass
-
-
 def all_gather(message: Any) -> list[Any]:
     """Return every host's message, in their order. All hosts must call this together."""
     if jax.process_count() == 1:
@@ -32,7 +28,7 @@ def all_gather(message: Any) -> list[Any]:
         padded = text.ljust(power_of(16, max(4096, int(longest))))  # a few sizes, compiled once
         texts = multihost_utils.process_allgather(np.frombuffer(padded, np.uint8))
     except (jax.errors.JaxRuntimeError, ValueError) as error:
-        raise HostLost(
+        raise RuntimeError(
             "Another process of this sweep has stopped. The finished batches are saved: run the "
             f"sweep again to resume. JAX reports: {str(error).splitlines()[0]}"
         ) from None
