@@ -14,7 +14,7 @@ from fbjax.kernels.compiling import in_float64_on_the_host, jit_if_traced
 from fbjax.kernels.driver import report
 from fbjax.kernels.threads import in_threads
 from fbjax.lattices.from_moments import matched_gaussian, scalar_gaussian_cells
-from fbjax.lattices.lattice import Lattice, marginals_of, mask_of, parent_mask
+from fbjax.lattices.lattice import Lattice, marginals_of, parent_mask
 from fbjax.lattices.moments import (
     CHECKED_LAGS,
     warn_if_not_markov,
@@ -32,6 +32,7 @@ from fbjax.quantizers.lloyd.iteration import LloydSettings, quantize_cloud
 from fbjax.quantizers.lloyd.line import quantize_line
 from fbjax.quantizers.lloyd.on_host import cell_means
 from fbjax.quantizers.observed.splitting import FEW_PATHS, atoms_if_few, lloyd_chooser
+from fbjax.trees.layout import mask_of
 
 METHODS = ("matched", "cells")
 

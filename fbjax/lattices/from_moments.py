@@ -10,7 +10,7 @@ from jax.scipy.special import ndtr
 
 from fbjax.basics.numerics import matmul, ratio, safe_root
 from fbjax.kernels import kernel, power_of_two, take
-from fbjax.lattices.lattice import mask_of, parent_mask
+from fbjax.lattices.lattice import parent_mask
 from fbjax.lattices.regression import factors_of, regression_of, spacing_of, stage_before, whitened
 from fbjax.lattices.tilting import RowTargets, tilted_transitions
 from fbjax.processes.dynamics import Dynamics, closed_moments
@@ -20,6 +20,7 @@ from fbjax.processes.moments import Moments
 from fbjax.quantizers.lloyd.innovations import quantize_innovations
 from fbjax.quantizers.lloyd.iteration import LloydSettings
 from fbjax.quantizers.lloyd.lloyd_max import lloyd_max
+from fbjax.trees.layout import mask_of
 
 _POINTS_IN_A_CELL = 32
 

@@ -22,10 +22,11 @@ from fbjax.basics.checks import (
 )
 from fbjax.basics.numerics import matmul, stage_cost
 from fbjax.kernels import kernel, on_any_mesh, pytree, scan, static, to_device, to_host
+from fbjax.trees.layout import mask_of
 from fbjax.trees.observed import Observed, paths_for
 from fbjax.trees.roots import with_root_notes
 from fbjax.trees.topology import MAX_STAGES, Topology
-from fbjax.trees.tree import Names, Tree, padded_stages, tree_mask
+from fbjax.trees.tree import Names, Tree, padded_stages
 
 MAX_TRANSITIONS = 100_000_000
 
@@ -142,7 +143,7 @@ class Lattice:
             reached.append(nodes := child)
         topology, t = Topology(branching), np.arange(self.stages)[:, None]
         start, end = (padded_stages(x, topology) for x in (before, reached))
-        mask = tree_mask(topology)
+        mask = mask_of(topology.widths)
         values = self.values[t, end] * mask[..., None]
         probs = self.transitions[t, start, end] * mask
         tree = Tree(values, probs, self.root, topology, self.stage_names, self.variable_names)
@@ -153,10 +154,6 @@ class Lattice:
         cycle = f", a cycle of {self.cycle}" if self.cycle else ""
         shape = getattr(self.values, "shape", None)
         return f"Lattice({self.stages} stages of {counts} nodes{cycle}, values {shape})"
-
-
-def mask_of(counts: Sequence[int]) -> NDArray[np.bool_]:
-    return np.arange(max(counts)) < np.array(counts)[:, None]
 
 
 def parent_counts(counts: Sequence[int]) -> tuple[int, ...]:

@@ -8,11 +8,11 @@ from jax import Array, lax
 
 from fbjax.basics.numerics import indices, matmul, ratio, total
 from fbjax.kernels import cell_sums, kernel, take, with_tangent_of
-from fbjax.lattices.lattice import mask_of
 from fbjax.lattices.regression import regression_of, spacing_of, stage_before, whitened
 from fbjax.lattices.tilting import RowTargets
 from fbjax.processes.gaussians.covariance import whitener
 from fbjax.processes.moments import Moments
+from fbjax.trees.layout import mask_of
 
 _EMPTY = 1e-9  # the share of paths that a cell counts as having if it has none
 

@@ -4,6 +4,7 @@ For a regular tree a compiled program computes them, so that it holds no large c
 """
 
 import functools
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +24,10 @@ def _factors(topology: Topology) -> NDArray[np.int32] | None:
 
 def _slots(topology: Topology) -> Array:
     return jnp.arange(topology.scenarios, dtype=np.int32)
+
+
+def mask_of(widths: Sequence[int]) -> NDArray[np.bool_]:
+    return np.arange(max(widths)) < np.array(widths)[:, None]
 
 
 def node_mask(topology: Topology) -> Array:

@@ -15,7 +15,7 @@ from fbjax.basics.arguments import check_count, check_kind
 from fbjax.basics.checks import Numbers, checked_sizes, is_concrete, real_arrays
 from fbjax.basics.types import Result
 from fbjax.kernels import kernel, on_any_mesh, pytree, scan, static, take, to_device, to_host
-from fbjax.trees.layout import node_mask, parent_nodes, scenario_nodes
+from fbjax.trees.layout import mask_of, node_mask, parent_nodes, scenario_nodes
 from fbjax.trees.locating import nearest_nodes
 from fbjax.trees.nodes import breadth_first, check_probabilities, first_nodes, flat_parents
 from fbjax.trees.observed import Observed, paths_for
@@ -57,7 +57,7 @@ class Tree:
     @property
     def mask(self) -> NDArray[np.bool_]:
         """Which entries of `values` and `probs` are nodes, (T, N)."""
-        return tree_mask(self.topology)
+        return mask_of(self.topology.widths)
 
     @property
     def pred(self) -> NDArray[np.int32]:
@@ -143,10 +143,6 @@ class Tree:
         return f"Tree({self.topology}, {self.topology.scenarios} scenarios, values {shape})"
 
 
-def tree_mask(topology: Topology) -> NDArray[np.bool_]:
-    return np.arange(topology.scenarios) < np.array(topology.widths)[:, None]
-
-
 @kernel()
 def flat_nodes(tree: Tree) -> tuple[Array, Array]:
     """Return conditional probabilities and values, breadth-first from the root."""
@@ -217,7 +213,7 @@ def _clairvoyant(tree: Tree, t: int) -> Tree:
 
 def _part(tree: Tree, topology: Topology, first: int, starts: np.ndarray) -> Tree:
     """Cut out the nodes of `topology`, whose stages begin at index `first` and these columns."""
-    mask, rows = tree_mask(topology), first + np.arange(topology.stages)[:, None]
+    mask, rows = mask_of(topology.widths), first + np.arange(topology.stages)[:, None]
     columns = (starts[:, None] + np.arange(topology.scenarios)) * mask
     values, probs = tree.values[rows, columns] * mask[..., None], tree.probs[rows, columns] * mask
     return dataclasses.replace(tree, values=values, probs=probs, topology=topology)
@@ -261,7 +257,7 @@ def tree_of_nodes(parent: Numbers, prob: Any, value: Any) -> Tree:
         )
     if is_concrete(prob):
         check_probabilities(parent, prob)
-    mask = tree_mask(topology)
+    mask = mask_of(topology.widths)
     nodes = order[(first_nodes(topology)[:, None] + np.arange(topology.scenarios)) * mask]
     return Tree(value[nodes] * mask[..., None], prob[nodes] * mask, value[order[0]], topology)
 
@@ -269,7 +265,7 @@ def tree_of_nodes(parent: Numbers, prob: Any, value: Any) -> Tree:
 def padded_stages(stages: Sequence[np.ndarray], topology: Topology) -> Any:
     """Put each stage's own rows into a table in the tree's layout."""
     table = np.zeros((topology.stages, topology.scenarios, *stages[0].shape[1:]), stages[0].dtype)
-    table[tree_mask(topology)] = np.concatenate(stages)
+    table[mask_of(topology.widths)] = np.concatenate(stages)
     return table
 
 
