@@ -12,10 +12,9 @@ from fbjax.api.units import Scale, units_for
 from fbjax.basics.arguments import check_choice, check_kind
 from fbjax.basics.checks import Numbers, checked_key, is_concrete
 from fbjax.kernels import on_any_mesh
-from fbjax.lattices.build import METHODS, lattice_of_paths, lattice_of_process
+from fbjax.lattices.build import METHODS, WithState, lattice_of_paths, lattice_of_process
 from fbjax.lattices.cycles import append_next_round, close_cycle, warn_if_unsettled
 from fbjax.lattices.lattice import Lattice, check_counts, check_cycle, checked_lattice
-from fbjax.lattices.states import WithState
 from fbjax.processes.base import Process, dynamics_of, require_source
 from fbjax.processes.custom.state_space import StateSpace
 from fbjax.processes.estimation.adequacy import warn_of_drift

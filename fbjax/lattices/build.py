@@ -3,6 +3,7 @@
 import dataclasses
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,7 +11,7 @@ from jax import Array, lax
 from fbjax.basics.checks import is_concrete
 from fbjax.basics.numerics import matmul, ratio
 from fbjax.kernels import coarse_size, kernel, map_rows, nearest, power_of_two, to_host, tracing
-from fbjax.kernels.compiling import in_float64_on_the_host, jit_if_traced
+from fbjax.kernels.compiling import in_float64_on_the_host, jit_if_traced, pytree
 from fbjax.kernels.driver import report
 from fbjax.kernels.threads import in_threads
 from fbjax.lattices.from_moments import matched_gaussian, scalar_gaussian_cells
@@ -23,7 +24,7 @@ from fbjax.lattices.moments import (
 )
 from fbjax.lattices.sampled import QuantizedStages, Sample, counted_transitions, matching_targets
 from fbjax.lattices.tilting import tilted_transitions
-from fbjax.processes.dynamics import Dynamics, closed_moments
+from fbjax.processes.dynamics import Belief, Dynamics, State, Wrapped, closed_moments, size_of
 from fbjax.processes.moments import Moments, observed_moments, sample_moments
 from fbjax.processes.paths import Paths
 from fbjax.processes.sampling import seeds
@@ -37,6 +38,29 @@ from fbjax.trees.layout import mask_of
 METHODS = ("matched", "cells")
 
 _RESTARTS = 4
+
+
+@pytree
+class WithState(Wrapped):
+    """To quantize the state too, each stage's value is followed by the state that it leaves."""
+
+    inner: Dynamics
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.inner.stages, self.inner.dim + size_of(self.inner.start())
+
+    def step(self, state: State, t: Array, noise: Array) -> tuple[State, Array]:
+        state, value = self.inner.step(state, t, noise)
+        numbers = [jnp.ravel(leaf).astype(value.dtype) for leaf in jax.tree.leaves(state)]
+        return state, jnp.concatenate([value, *numbers])
+
+    def observe(self, belief: Belief, t: Array, value: Array) -> Belief:
+        leaves, structure = jax.tree.flatten(belief)
+        parts = jnp.split(value, np.cumsum([self.inner.dim, *(leaf.size for leaf in leaves[:-1])]))
+        pairs = zip(parts[1:], leaves, strict=True)
+        seen = [x.reshape(old.shape).astype(old.dtype) for x, old in pairs]
+        return jax.tree.unflatten(structure, seen)
 
 
 @jit_if_traced("counts", "method", "check_markov")
