@@ -44,14 +44,14 @@ class Batch(NamedTuple):
         return self.sum(lambda _, samples: jnp.ones(len(samples), samples.dtype))
 
 
-def fixed_batch(z: Array, draw: Draw, seen: Array, size: int, order: int, live: Array) -> Batch:
+def next_batch(
+    z: Array, draw: Draw, seen: Array, size: int, order: int, live: Array, differentiable: bool
+) -> Batch:
     """Draw the next samples, and give each to its nearest scenario."""
-    samples = draw(seen, size)
-    return Batch(samples, fixed_cells(z, samples, order, live), seen)
-
-
-def moving_batch(z: Array, draw: Draw, seen: Array, size: int, order: int, live: Array) -> Batch:
-    """Draw as `fixed_batch` does, with the derivative of samples that cross between cells."""
+    if not differentiable:
+        samples = draw(seen, size)
+        return Batch(samples, fixed_cells(z, samples, order, live), seen)
+    # The derivative includes the samples that cross between cells.
     samples = draw(seen, max(size, POOLED_SAMPLES))
     pool = Batch(samples, moving_cells(z, samples, order, live), seen)
     if size >= POOLED_SAMPLES:

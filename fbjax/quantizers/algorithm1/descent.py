@@ -8,13 +8,7 @@ from jax import Array
 
 from fbjax.basics.numerics import path_cost, ratio, safe_root, total
 from fbjax.kernels import nearest, repeat, with_tangent_of
-from fbjax.quantizers.algorithm1.batches import (
-    POOLED_SAMPLES,
-    Batch,
-    Draw,
-    fixed_batch,
-    moving_batch,
-)
+from fbjax.quantizers.algorithm1.batches import POOLED_SAMPLES, Batch, Draw, next_batch
 from fbjax.quantizers.algorithm1.derivatives import differentiable_repeat
 from fbjax.quantizers.algorithm1.steps import Memory, Optimiser, Schedule, Step, is_optimiser
 from fbjax.quantizers.algorithm1.subtree import Subtree, project
@@ -41,13 +35,12 @@ def descend(subtree: Subtree, updates: Updates, step: Step, differentiable: bool
         if is_optimiser(step)
         else Schedule(step, subtree, order, radius)
     )
-    next_batch = moving_batch if differentiable else fixed_batch
 
     def update(k: Array, state: tuple[Array, Memory]) -> tuple[Array, Memory]:
         # z and the samples are offsets from the subtree's first scenario, and not the user's
         # values: z ≥ 0 is no bound on those. Differences of them are real, but for `scale`.
         z, memory = state
-        batch = next_batch(z, draw, k * batch_size, batch_size, order, subtree.live)
+        batch = next_batch(z, draw, k * batch_size, batch_size, order, subtree.live, differentiable)
         gradient = project(_gradient(z, batch, order, radius), subtree)
         change, memory = rule.change(memory, z, gradient, batch)
         return z + jnp.where(moving[:, None], change, 0), memory
