@@ -37,6 +37,11 @@ class Limit(NamedTuple):
     def spent(self, widths: list[int]) -> int:
         return 1 + sum(widths) if self.counts_nodes else widths[-1]
 
+    def left(self, branching: list[NDArray[np.int64]], stages: int) -> int:
+        """Return what remains after the first stages' branching, if no later stage branches."""
+        widths = [int(counts.sum()) for counts in branching]
+        return self.size - self.spent(widths + widths[-1:] * (stages - len(widths)))
+
     def shortfall(self, t: int, width: int) -> float:
         """The penalty for missing nodes, on the scale of the errors, which are at most 1."""
         return 10 * max(0, 1 - width / self.wanted_widths[t]) if self.wanted_widths else 0.0
@@ -46,7 +51,7 @@ class ErrorModel:
     """The errors e_t(b), and the children's probabilities, for up to `most` scenarios."""
 
     def __init__(self, dynamics: GaussianDynamics, most: int, seed: Array) -> None:
-        self.stages, self.most = dynamics.stages, most
+        self.stages = dynamics.stages
         sizes = _SCALAR_SIZES if dynamics.dim == 1 else _VECTOR_SIZES
         self.sizes = np.array([size for size in sizes if size <= most])
         stages = range(self.stages)
@@ -133,10 +138,6 @@ def uneven_candidate(model: ErrorModel, limit: Limit) -> Topology:
     choices, last = PricedChoices(model, limit), int(np.flatnonzero(~model.idle)[-1])
     trailing = model.stages - 1 - last
 
-    def spent(branching: list[NDArray[np.int64]]) -> int:
-        widths = [int(counts.sum()) for counts in branching]
-        return limit.spent(widths + widths[-1:] * trailing)
-
     def buy(log_price: float) -> tuple[list[NDArray[np.int64]], Floats] | None:
         """Child counts and the last parents' probabilities, unless they pass the budget."""
         branching: list[NDArray[np.int64]] = []
@@ -145,13 +146,13 @@ def uneven_candidate(model: ErrorModel, limit: Limit) -> Topology:
             if t:
                 reach = reach.repeat(branching[-1]) * model.child_probs(t - 1, branching[-1])
             branching.append(choices.at(t, log_price - np.log(reach)))
-            if spent(branching) > limit.size:
+            if limit.left(branching, model.stages) < 0:
                 return None
         return branching, reach
 
     branching, reach = lowest_price(buy)
     counts, price = branching[-1], 1 + trailing * limit.counts_nodes
-    while (left := (limit.size - spent(branching)) // price) > 0:
+    while (left := limit.left(branching, model.stages) // price) > 0:
         gain = reach * (model.error(last, counts) - model.error(last, counts + 1))
         counts[np.argsort(-gain)[: min(left, len(counts) // 4 + 1)]] += 1
     return Topology([*branching, *[1] * trailing])

@@ -31,7 +31,7 @@ def observed_candidate(model: ErrorModel, limit: Limit, paths: Paths) -> Topolog
             distinct = np.array([len(np.unique(line)) for line in lines])
             shares = np.maximum(spreads / (spreads.sum() or 1), 1e-300)
             branching.append(np.minimum(choices.at(t, log_price - np.log(shares)), distinct))
-            if _spent(limit, branching, model.stages) > limit.size:
+            if limit.left(branching, model.stages) < 0:
                 return None
             if t < last:
                 splits = zip(nodes, lines, branching[-1], strict=True)
@@ -43,16 +43,10 @@ def observed_candidate(model: ErrorModel, limit: Limit, paths: Paths) -> Topolog
     while (counts < distinct).any():
         gains = spreads * (counts**-2.0 - (counts + 1) ** -2.0)
         counts[best := np.where(counts < distinct, gains, -1).argmax()] += 1
-        if _spent(limit, branching, model.stages) > limit.size:
+        if limit.left(branching, model.stages) < 0:
             counts[best] -= 1
             break
     return Topology([*branching, *[1] * (model.stages - 1 - last)])
-
-
-def _spent(limit: Limit, branching: list[Counts], stages: int) -> int:
-    """What the branching spends, if no later stage branches."""
-    widths = [int(counts.sum()) for counts in branching]
-    return limit.spent(widths + widths[-1:] * (stages - len(widths)))
 
 
 def _along_spread(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
