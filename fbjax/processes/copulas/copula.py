@@ -213,11 +213,10 @@ def _levels(quantiles: Array, values: Array) -> tuple[Array, Array]:
 
 @jax.jit
 def _score_ranges(quantiles: Array, history: Array) -> tuple[Array, Array]:
-    """The least and the greatest scores that give the history, and the quantiles after it."""
-    past = quantiles
-    first, last = _levels(past, history)
-    lowest = jnp.where((first < last) & (history <= past[..., 0]), -_UNBOUNDED, ndtri(first))
-    highest = jnp.where((first < last) & (history >= past[..., -1]), _UNBOUNDED, ndtri(last))
+    """The least and the greatest scores that give the history."""
+    first, last = _levels(quantiles, history)
+    lowest = jnp.where((first < last) & (history <= quantiles[..., 0]), -_UNBOUNDED, ndtri(first))
+    highest = jnp.where((first < last) & (history >= quantiles[..., -1]), _UNBOUNDED, ndtri(last))
     return lowest, highest
 
 

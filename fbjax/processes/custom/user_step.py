@@ -29,16 +29,14 @@ _WORDS = (  # what errors call the function, and what they advise
 class _Code:
     def __init__(self, owner: object, jaxpr: Any, results: Any) -> None:
         self.jaxpr, self.results = jaxpr, results
-        self._owner, self._text, self._numbers = owner, str(jaxpr), fingerprint(jaxpr)
+        self._text = str(jaxpr)
+        self._identity = (owner, self._text, fingerprint(jaxpr), results)
 
     def __hash__(self) -> int:
         return hash(self._text)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Code) and self._identity() == other._identity()
-
-    def _identity(self) -> tuple[object, ...]:
-        return self._owner, self._text, self._numbers, self.results
+        return isinstance(other, _Code) and self._identity == other._identity
 
 
 @pytree

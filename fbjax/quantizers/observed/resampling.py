@@ -56,9 +56,8 @@ def recounted(paths: Paths, partition: PathPartition, first: int, last: int, ord
     """
     tree, topology = partition.tree, partition.tree.topology
     below, window = Groups(topology, first, tree.stages - 1), Groups(topology, first, last)
-    leaf = Groups(topology, last + 1, tree.stages - 1).starts if last + 1 < tree.stages else None
-    scenarios = np.asarray(tree.scenarios()[0])[:, first : last + 1]
-    scenarios = scenarios if leaf is None else scenarios[leaf]
+    first_leaves = np.unique(topology.pred[last], return_index=True)[1]
+    scenarios = np.asarray(tree.scenarios()[0])[first_leaves, first : last + 1]
     mass = np.zeros(len(scenarios))
     for start, size, held, count in zip(
         window.starts, window.sizes, below.starts, below.sizes, strict=True
