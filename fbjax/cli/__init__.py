@@ -1,6 +1,7 @@
 """The command line. Commands import JAX only once they run, so that help is quick."""
 
 import gc
+import os
 import sys
 import warnings
 from typing import Annotated
@@ -46,6 +47,8 @@ def run() -> None:
     """The program `fbjax`."""
     # The imports create so many objects that collecting at the usual rate would cost seconds.
     gc.set_threshold(100_000)
+    # Idle BLAS threads would spin for 2²⁶ cycles, on the cores that XLA needs to compile.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
     try:
         main()
     finally:

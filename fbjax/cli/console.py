@@ -28,6 +28,8 @@ def start_jax() -> None:
     # These emitters compile in two thirds of the time. Other versions may not know the flag.
     if metadata.version("jaxlib").startswith("0.10."):
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    # Recording each operation's Python stack takes time, and no command shows it.
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
     import jax
 
     if "JAX_ENABLE_X64" not in os.environ:
