@@ -19,7 +19,6 @@ from fbjax.processes.scaled import constant_after
 from fbjax.quantizers.build import tree_of_process, uses_node_rule
 from fbjax.quantizers.method import Method, Task
 from fbjax.quantizers.methods import Nested
-from fbjax.reduction.trees import reduced_tree
 from fbjax.trees.horizons import drop_padded_stages, pad_stages, padding_for
 from fbjax.trees.possible import possible_part
 from fbjax.trees.topology import Topology
@@ -63,6 +62,8 @@ def _of_paths(paths: Paths, task: Task, method: Method, scale: Scale) -> Tree:
 
 @tree_of.register
 def _of_tree(large: Tree, task: Task, method: Method, scale: Scale) -> Tree:
+    from fbjax.reduction.trees import reduced_tree  # which imports scipy.sparse
+
     large = checked_on_host(large)
     if not isinstance(method, Nested):
         return _of_paths(paths_of_tree(large), task, method, scale)

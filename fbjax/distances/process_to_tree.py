@@ -130,6 +130,7 @@ def simulated_distortion(
     return sampled(costs, order, "estimate", "path distortion")
 
 
+@kernel()
 def _seeds(key: Array) -> Array:
     return seeds.split(seeds.seed_of(key, purpose=1), REPLICATES)
 

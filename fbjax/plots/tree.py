@@ -26,7 +26,7 @@ def edge_width(probability: np.ndarray | float) -> np.ndarray | float:
 
 def draw_tree(ax: Axes, tree: Tree, variable: int = 0, colour: str = BLUE) -> None:
     """Draw the edges from stage 1 on. Their width grows with their absolute probability."""
-    tree = to_host(possible_part(tree))
+    tree = possible_part(to_host(tree))
     parent, _, value = tree.to_nodes()
     reach = np.concatenate([[1], *absolute_probs(tree)])
     stage = node_stages(tree.topology)

@@ -39,11 +39,13 @@ def first_alike(children: Array, probs: Array) -> Array:
 
 def once_for_translates(solve: Callable[..., Any], first: Array, *problems: Array) -> Any:
     """`solve` for each row of the problems. A row that is not `first` copies an earlier result."""
+    solve = jax.jit(solve)  # so that it is traced once, for its shapes and for the loop
 
     def next_row(results: Any, row: Array) -> tuple[Any, None]:
         new, earlier = take(problems, row), take(results, first[row])
         found = cond(first[row] == row, lambda: solve(*new), lambda: earlier)
         return jax.tree.map(lambda x, y: x.at[row].set(y), results, found), None
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(jax.vmap(solve), *problems))
+    shapes = jax.eval_shape(solve, *take(problems, 0))
+    blank = jax.tree.map(lambda x: jnp.zeros((len(first), *x.shape), x.dtype), shapes)
     return scan(next_row, blank, indices(len(first)))[0]

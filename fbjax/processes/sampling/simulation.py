@@ -49,7 +49,8 @@ def _simulate(
 def simulated_paths(dynamics: Dynamics, seed: Array, count: int) -> tuple[Array, Array]:
     """`count` noise paths, and the paths that they drive."""
     draw = functools.partial(simulate, dynamics, seed, count=count)
-    return map_chunks(draw, count, path_elements(dynamics))
+    # Chunks of at most 1,024 paths on a CPU share their kernel with the scores' first samples.
+    return map_chunks(draw, count, max(512, path_elements(dynamics)))
 
 
 class Law:
