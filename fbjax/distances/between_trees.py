@@ -189,7 +189,7 @@ def _coupling(
     """Two scenarios' mass is the product, over the stages, of their nodes' conditional mass."""
     first_row, rows = _plan_rows(a.topology, b.topology)
     blank = jnp.zeros(rows, a.values.dtype)
-    keep = partial(_with_plans, first_row, np.array(b.topology.widths))
+    keep = partial(_with_plans, first_row, np.array(b.topology.widths, np.int32))
     costs = recurse(a, b, cost, solver, (0,), keep, blank, plans=True)
     return _joint_mass(a.topology, b.topology, costs)
 
@@ -217,7 +217,7 @@ def _joint_mass(a: Topology, b: Topology, costs: Costs) -> tuple[tuple[Array, Ar
         return mass * costs.notes[first + ours[:, None] * width + theirs], None
 
     first_row = _plan_rows(a, b)[0]
-    by_stage = (first_row, np.array(b.widths), scenario_nodes(a), scenario_nodes(b))
+    by_stage = (first_row, np.array(b.widths, np.int32), scenario_nodes(a), scenario_nodes(b))
     stages = take(by_stage, np.flatnonzero(first_row >= 0))
     mass = scan(condition, jnp.ones((a.scenarios, b.scenarios), costs.values.dtype), stages)[0]
     least = costs.values[0, 0, 0]

@@ -119,8 +119,7 @@ def gaussian_to_gaussian(a: GaussianDynamics, b: GaussianDynamics) -> Distance:
 def gaussian_to_lattice(dynamics: GaussianDynamics, lattice: Lattice, key: Array) -> Distance:
     """Apply the formula of `gaussian_to_tree` to the nodes of a lattice."""
     (stages, width, dim) = lattice.values.shape
-    reach = stage_before(marginals_of(lattice))
-    reach = reach + np.outer(np.arange(stages) == 0, np.arange(width) == 0)
+    reach = stage_before(marginals_of(lattice)).at[0, 0].set(1)
     samples = power_of_two(max(1024, 64 * width))
     noise = whitened_noise(key, samples, dim, dynamics.dtype) if dim > 1 and width > 1 else None
     costs_of = in_bounded_memory(transport_costs, stages * width**2 * samples * (dim > 1))

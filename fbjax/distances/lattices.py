@@ -60,7 +60,8 @@ class _Side:
 def _all_moves(lattice: Lattice) -> _Side:
     width = max(lattice.counts)
     counts = np.array(lattice.counts, np.int32)[:, None].repeat(width, 1)
-    return _Side(lattice, np.array(parent_counts(lattice.counts)), 0 * counts, counts, width)
+    parents = np.array(parent_counts(lattice.counts), np.int32)
+    return _Side(lattice, parents, 0 * counts, counts, width)
 
 
 def _possible_moves(lattice: Lattice) -> _Side:
@@ -133,8 +134,8 @@ def _gather_problems(x: _Side, y: _Side, table: Array, tile: _Pairs) -> tuple[tu
     (t, parents_a, parents_b), rows = tile, len(table) // 2
     (members_a, *law_a), (members_b, *law_b) = x.families(t, parents_a), y.families(t, parents_b)
     continues = t + 1 < x.model.stages
-    row_a, row_b = (~t & 1) * rows + continues * members_a, continues * members_b
-    later = take(table, (row_a[..., None, None], row_b))
+    row_a, row_b = (jnp.where(continues, members, 0) for members in (members_a, members_b))
+    later = take(table, ((~t & 1) * rows + row_a[..., None, None], row_b))
     real_a, real_b = parents_a < take(x.parents, t), parents_b < take(y.parents, t)
     places = (((t & 1) * rows + parents_a, real_a), (parents_b, real_b))
     return ((*law_a, *law_b), later, continues), places

@@ -209,7 +209,7 @@ def _choose(
     mass = matmul(jnp.tri(len(ranks), dtype=odds.dtype), odds)
     best, _, margin = two_best(scores)
     rank = total((mass <= ties * mass[-1]).astype(jnp.int32), 0)
-    rank = jnp.where(rank < count, rank, best).astype(jnp.int32)
+    rank = jnp.where(rank < count, rank, best)
     # Right at a boundary the draw may fall on the runner-up, whose margin is the negative.
     margin = jnp.where(rank == best, margin, -margin)
     return first + rank, weight + crossing_rate(margin, BANDWIDTH * typical_margin)

@@ -72,16 +72,16 @@ def _regression_norms(cov: Array, dim: int, joint: bool) -> tuple[Array, Array]:
     The second result is the factor by which each regression magnifies rounding errors.
     """
     factor = cholesky(cov)
-    inverse, coordinates = whitener(factor), jnp.arange(len(cov))
-
+    inverse, coordinates = whitener(factor), indices(len(cov))
     magnification = (inverse**2 * jnp.diag(cov)).sum(1)
 
     def norm(_: None, known: Array) -> tuple[None, tuple[Array, Array]]:
-        rows = factor * (coordinates >= known)[:, None] if joint else factor[known + np.arange(dim)]
-        regression = matmul(rows * (coordinates < known), inverse)
+        past = coordinates < known
+        rows = jnp.where(past[:, None], 0, factor) if joint else factor[known + indices(dim)]
+        regression = matmul(jnp.where(past, rows, 0), inverse)
         gram = matmul(regression, regression.T)
         largest = gram[0, 0] if len(gram) == 1 else jnp.linalg.eigvalsh(gram)[-1]
-        return None, (safe_root(largest, 2), jnp.where(coordinates < known, magnification, 0).max())
+        return None, (safe_root(largest, 2), jnp.where(past, magnification, 0).max())
 
     return scan(norm, None, dim * indices(len(cov) // dim))[1]
 

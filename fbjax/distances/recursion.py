@@ -186,7 +186,7 @@ def _siblings(tree: Tree, sums: Array, tiles: Tile, shape: TileShape) -> Sibling
     if shape.on_line:
         probs = cumulative(probs.swapaxes(0, 1)).swapaxes(0, 1)
     slots = _slots(tree.topology)
-    below = take(slots, (t + 1, members * (t + 1 < tree.stages)))
+    below = take(slots, (t + 1, jnp.where(t + 1 < tree.stages, members, 0)))
     own = take(slots, (t[..., 0], tiles.parents))
     tiles = dataclasses.replace(tiles, members=members, live=live)
     return Siblings(tiles, values.transpose(0, 3, 2, 1), probs, own, below.swapaxes(1, 2))

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from fbjax.basics.numerics import matmul, ratio, solve_definite
+from fbjax.basics.numerics import indices, matmul, ratio, solve_definite
 from fbjax.kernels import repeat_while, saved
 from fbjax.kernels.cells import smallest
 from fbjax.kernels.derivatives import implicit_solution
@@ -26,9 +27,9 @@ class SoftCells(NamedTuple):
 
 def two_best(scores: Array) -> tuple[Array, Array, Array]:
     """The lowest and second-lowest rows of (M, ...) scores, and the margin between them."""
-    rows = jnp.arange(len(scores)).reshape(-1, *[1] * (scores.ndim - 1))
-    best = scores.argmin(0)
-    second = jnp.where(rows == best, jnp.inf, scores).argmin(0)
+    rows = indices(len(scores)).reshape(-1, *[1] * (scores.ndim - 1))
+    best = lax.argmin(scores, 0, np.int32)
+    second = lax.argmin(jnp.where(rows == best, jnp.inf, scores), 0, np.int32)
     pair = jnp.take_along_axis(scores, jnp.stack([best, second]), 0)
     return best, second, jnp.where(jnp.isfinite(pair[1]), pair[1] - pair[0], 0)
 
@@ -58,7 +59,7 @@ def partition(costs: Array, probs: Array, solved: tuple[Array, Array] | None = N
         weights = jnp.exp(-jnp.minimum(scores / temperature, 40))
         weights = weights / weights.sum(0)
         mass = weights.mean(1)
-        hessian = jnp.diag(1.001 * mass + 1e-3 * probs + ~live)
+        hessian = jnp.diag(jnp.where(live, 1.001 * mass + 1e-3 * probs, 1))
         hessian -= matmul(weights, weights.T) / costs.shape[1]
         move = solve_definite(hessian, jnp.where(live, probs - mass, 0)[:, None])[:, 0]
         shortening = jnp.maximum(1, jnp.abs(move).max() / 3)
