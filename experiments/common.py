@@ -11,7 +11,7 @@ import jax
 import pandas as pd
 
 import fbjax as fb
-from fbjax.sweeps.instances import instance
+from fbjax.sweeps.programs import instance
 from fbjax.sweeps.spec import Case
 
 OPTIMAL = ["stagewise", "forward-backward", "nested"]

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 import fbjax as fb
 from experiments.common import OPTIMAL, Run
 from experiments.drawing import curves
-from fbjax.inventory.patterns import demand_pattern
+from fbjax.inventory.problem import demand_pattern
 from fbjax.plots.plan import plan_by_stage
 from fbjax.plots.style import panels
 

@@ -18,8 +18,7 @@ import fbjax as fb
 from experiments.common import Run
 from fbjax.kernels.compiling import to_host
 from fbjax.quantizers.algorithm1.approximation import StochasticApproximation
-from fbjax.sweeps.instances import instance
-from fbjax.sweeps.programs import release_compiled_code
+from fbjax.sweeps.programs import instance, release_compiled_code
 from fbjax.sweeps.spec import Case
 
 HEIGHTS, FACTORS, CASES_A_SHAPE = (2, 3, 4), (2, 3, 4, 5), 21

@@ -18,7 +18,7 @@ from .handover.json_files import save_tree as save_tree
 from .handover.lattice_files import load_lattice as load_lattice
 from .handover.lattice_files import save_lattice as save_lattice
 from .handover.lattice_files import save_msp_lattice as save_msp_lattice
-from .handover.lattice_tables import transition_table as transition_table
+from .handover.lattice_files import transition_table as transition_table
 from .handover.mpisppy import MpiSppyAdapter as MpiSppyAdapter
 from .handover.node_tables import node_table as node_table
 from .handover.node_tables import read_nodes as read_nodes
@@ -26,9 +26,9 @@ from .handover.node_tables import save_table as save_table
 from .handover.node_tables import scenario_table as scenario_table
 from .handover.scenred import save_scenred as save_scenred
 from .lattices.lattice import Lattice as Lattice
-from .plots.costs import plot_costs as plot_costs
-from .plots.lattice import plot_lattice as plot_lattice
+from .plots.runs import plot_costs as plot_costs
 from .plots.runs import plot_runs as plot_runs
+from .plots.tree import plot_lattice as plot_lattice
 from .plots.tree import plot_tree as plot_tree
 from .processes.base import Process as Process
 from .processes.copulas.copula import GaussianCopula as GaussianCopula

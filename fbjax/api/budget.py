@@ -16,9 +16,13 @@ from fbjax.processes.gaussians.gaussian import Gaussian, linear_dynamics
 from fbjax.processes.paths import Paths, as_paths, paths_of_tree
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.simulation import Law
-from fbjax.quantizers.budgets.error_model import ErrorModel, Limit, uneven_candidate
+from fbjax.quantizers.budgets.error_model import (
+    ErrorModel,
+    Limit,
+    regular_candidates,
+    uneven_candidate,
+)
 from fbjax.quantizers.budgets.of_paths import observed_candidate
-from fbjax.quantizers.budgets.regular import regular_candidates
 from fbjax.quantizers.build import tree_of_process
 from fbjax.quantizers.method import Method, Task
 from fbjax.quantizers.methods import Matched, resolve_method

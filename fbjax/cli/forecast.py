@@ -125,7 +125,7 @@ def _fitted(
 
 
 def _figure(built: "fb.Tree | fb.Lattice", past: tuple | None) -> Any:
-    from fbjax.plots.forecast import plot_forecast
+    from fbjax.plots.tree import plot_forecast
 
     if past:
         return plot_forecast(built, *past)

@@ -38,8 +38,7 @@ def inventory(
 ) -> None:
     """Plan orders under uncertain demand. By default all stages branch alike."""
     start_jax()
-    from fbjax.inventory.patterns import demand_pattern
-    from fbjax.inventory.problem import terms_for
+    from fbjax.inventory.problem import demand_pattern, terms_for
     from fbjax.plots.plan import plot_plan
     from fbjax.processes.paths import shape_of
 

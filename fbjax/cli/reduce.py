@@ -128,7 +128,7 @@ def _plot_sizes(
     paths: "fb.Paths", few: "fb.Paths", distance: "fb.Distance", solve: Callable[[int], Any]
 ) -> Any:
     """Print the distance for some other numbers of scenarios, and return the figure."""
-    from fbjax.plots.reduction import plot_reduction
+    from fbjax.plots.paths import plot_reduction
 
     errors = {}
     sizes = {1, *(round(len(few) * factor) for factor in (1 / 8, 1 / 4, 1 / 2, 2))} - {0, len(few)}

@@ -17,11 +17,11 @@ from fbjax.kernels.compiling import jit_if_traced
 from fbjax.kernels.devices import device
 from fbjax.kernels.sizes import fine_size, power_of_two, table_rows
 from fbjax.lattices.lattice import Lattice, marginals_of, parent_counts
-from fbjax.lattices.regression import stage_before
+from fbjax.lattices.moments import stage_before
 from fbjax.processes.gaussians.linear import GaussianDynamics
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.noise import sobol_normals
-from fbjax.transport.normal_line import max_covariance
+from fbjax.transport.line import max_covariance
 from fbjax.transport.semidiscrete import dual_value, partition
 from fbjax.traversal.for_nodes import (
     Node,

@@ -30,7 +30,7 @@ from fbjax.processes.gaussians.gaussian import Gaussian, LogNormal, underlying_g
 from fbjax.processes.gaussians.linear import GaussianDynamics
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.noise import balanced_normals
-from fbjax.transport.normal_line import normal_transport_cost
+from fbjax.transport.line import normal_transport_cost
 from fbjax.transport.semidiscrete import dual_value, partition
 from fbjax.traversal.beliefs import parent_beliefs
 from fbjax.traversal.for_nodes import Node, Tables, Visit, above_stages, for_nodes, of_parents

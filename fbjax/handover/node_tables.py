@@ -13,7 +13,7 @@ import pandas as pd
 from fbjax.basics.arguments import check_kind, warn
 from fbjax.basics.checks import PROBABILITY_TOLERANCE
 from fbjax.basics.files import PathLike, replacing
-from fbjax.handover.lattice_tables import lattice_nodes
+from fbjax.handover.lattice_files import lattice_nodes
 from fbjax.handover.scenred import scenred_nodes
 from fbjax.lattices.lattice import Lattice
 from fbjax.processes.paths import Paths

@@ -12,7 +12,7 @@ from fbjax.basics.checks import is_concrete
 from fbjax.inventory.problem import Problem, Terms, has_capacity, require_problem, terms_for
 from fbjax.kernels import on_any_mesh, pytree
 from fbjax.lattices.lattice import Lattice, checked_lattice, marginals_of, require_lattice
-from fbjax.lattices.regression import stage_before
+from fbjax.lattices.moments import stage_before
 
 
 @pytree

@@ -1,4 +1,4 @@
-"""The inventory problem, and its solution on a tree."""
+"""The inventory problem, its solution on a tree, and the built-in patterns of demand."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from fbjax.basics.arguments import check_kind
+from fbjax.basics.arguments import check_choice, check_count, check_kind
 from fbjax.basics.checks import Numbers, is_concrete, real_arrays
 from fbjax.kernels import pytree, to_host
+from fbjax.processes.gaussians.gaussian import Gaussian, LogNormal
 
 _RULES = {
     "rapid_price": (
@@ -23,6 +24,12 @@ _RULES = {
     ),
     "capacity": (lambda c: c >= 0, "must not be negative"),
     "shared_capacity": (lambda c: c >= 0, "must not be negative"),
+}
+_SHAPES = {
+    "constant": lambda x: 100 + 0 * x,
+    "rising": lambda x: 50 + 100 * x,
+    "falling": lambda x: 150 - 100 * x,
+    "life-cycle": lambda x: 50 + 100 * np.sin(np.pi * x) ** 2,
 }
 
 
@@ -145,3 +152,16 @@ class Plan:
     stock: Array
     shortage: Array
     applies: Array
+
+
+def demand_pattern(name: str, stages: int, model: str = "gaussian") -> Gaussian | LogNormal:
+    """Demand around 100 whose variance equals its mean, with correlation 0.5 between stages."""
+    check_choice("pattern", name, _SHAPES)
+    check_choice("model for a pattern", model, ("gaussian", "lognormal"))
+    check_count("stages", stages, 1000)
+    mean, time = _SHAPES[name](np.linspace(0, 1, stages)), np.arange(stages)
+    cov = 0.5 ** np.abs(time[:, None] - time) * np.sqrt(np.outer(mean, mean))
+    if model == "gaussian":
+        return Gaussian(mean, cov)
+    log_cov = np.log1p(cov / np.outer(mean, mean))
+    return LogNormal(np.log(mean) - np.diag(log_cov) / 2, log_cov)

@@ -11,7 +11,7 @@ from jax.scipy.special import ndtr
 from fbjax.basics.numerics import matmul, ratio, safe_root
 from fbjax.kernels import kernel, power_of_two, take
 from fbjax.lattices.lattice import parent_mask
-from fbjax.lattices.regression import factors_of, regression_of, spacing_of, stage_before, whitened
+from fbjax.lattices.moments import factors_of, regression_of, spacing_of, stage_before, whitened
 from fbjax.lattices.tilting import RowTargets, tilted_transitions
 from fbjax.processes.dynamics import Dynamics, closed_moments
 from fbjax.processes.gaussians.covariance import cholesky, whitener
@@ -19,7 +19,7 @@ from fbjax.processes.gaussians.linear import GaussianDynamics
 from fbjax.processes.moments import Moments
 from fbjax.quantizers.lloyd.innovations import quantize_innovations
 from fbjax.quantizers.lloyd.iteration import LloydSettings
-from fbjax.quantizers.lloyd.lloyd_max import lloyd_max
+from fbjax.quantizers.lloyd.line import lloyd_max
 from fbjax.trees.layout import mask_of
 
 _POINTS_IN_A_CELL = 32

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from fbjax.basics.numerics import indices, matmul, ratio, total
 from fbjax.kernels import cell_sums, kernel, take, with_tangent_of
-from fbjax.lattices.regression import regression_of, spacing_of, stage_before, whitened
+from fbjax.lattices.moments import regression_of, spacing_of, stage_before, whitened
 from fbjax.lattices.tilting import RowTargets
 from fbjax.processes.gaussians.covariance import whitener
 from fbjax.processes.moments import Moments

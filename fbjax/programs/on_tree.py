@@ -12,7 +12,7 @@ from fbjax.linear.checking import Answer, is_feasible, solve_checked, unbounded_
 from fbjax.linear.extensive import ExtensiveForm, TreeNodes
 from fbjax.linear.highs import Status
 from fbjax.linear.stage import Coefficients, StageData
-from fbjax.programs.errors import infeasible, unbounded, unsolved
+from fbjax.programs.messages import infeasible, unbounded, unsolved
 from fbjax.programs.model import Model
 from fbjax.programs.nested_risk import NestedRisk
 from fbjax.programs.outcomes import Outcomes, outcomes_of

@@ -28,8 +28,13 @@ from fbjax.programs.interior.solving import TreeSolver
 from fbjax.programs.model import Model
 from fbjax.programs.policies import runs
 from fbjax.programs.policies.files import Inputs, StoredPolicy, read_policy
-from fbjax.programs.policies.matching import all_equal, check_alike, check_state, cuts_to_resume
-from fbjax.programs.policies.policy import Policy
+from fbjax.programs.policies.policy import (
+    Policy,
+    all_equal,
+    check_alike,
+    check_state,
+    cuts_to_resume,
+)
 from fbjax.programs.results import Realised, Solution
 from fbjax.programs.risk import AVaR, Risk, measures_of
 from fbjax.programs.solving import solve_lattice, solve_tree, solve_tree_in_jax

@@ -26,13 +26,13 @@ from fbjax.programs.cuts.problem import AllCuts, CutPolicy, LatticeProblem
 from fbjax.programs.cuts.training import Limits, train
 from fbjax.programs.interior.solving import TreeSolver
 from fbjax.programs.interior.stopping import INFEASIBLE, OPTIMAL, UNBOUNDED, UNCONVERGED
+from fbjax.programs.messages import progress
 from fbjax.programs.model import Model
 from fbjax.programs.on_tree import TreeProgram
 from fbjax.programs.outcomes import Outcomes, as_columns, by_node, join_columns
 from fbjax.programs.policies.ends import TerminalCost
 from fbjax.programs.policies.files import Inputs
 from fbjax.programs.policies.policy import Policy
-from fbjax.programs.progress import progress
 from fbjax.programs.results import Solution
 from fbjax.trees.nodes import node_stages
 from fbjax.trees.roots import with_default_root

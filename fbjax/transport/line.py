@@ -1,13 +1,19 @@
-"""Transport between points on the line, where the sorted coupling is optimal."""
+"""Transport on the line, where the sorted coupling is optimal: between points, or from a normal."""
+
+import math
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtr
 
+from fbjax.basics.numerics import ratio
+from fbjax.basics.tpu import ndtri
 from fbjax.kernels import scan, with_tangent_of
 
 # Up to this many cells a problem, branch-free overlaps beat a merge of the sorted masses.
 _DENSE_CELLS = 4096
+_INFINITY = 12.0  # no mass lies beyond it at any precision used here
 
 
 def cumulative(probs: Array) -> Array:
@@ -44,3 +50,43 @@ def _merged(x: Array, ends_x: Array, y: Array, ends_y: Array, order: int) -> Arr
     ends = jnp.sort(jnp.concatenate([ends_x, ends_y]))
     gap = x[jnp.searchsorted(ends_x, ends)] - y[jnp.searchsorted(ends_y, ends)]
     return (jnp.diff(ends, prepend=0) * jnp.abs(gap) ** order).sum()
+
+
+def _density(x: Array) -> Array:
+    return jnp.exp(-(x**2) / 2) / math.sqrt(2 * math.pi)
+
+
+def cell_edges(probs: Array) -> Array:
+    """The edges that cut the standard normal law into cells of these masses (last axis)."""
+    below = jnp.cumsum(jnp.pad(probs, [(0, 0)] * (probs.ndim - 1) + [(1, 0)]), -1)
+    above = jnp.cumsum(jnp.pad(probs[..., ::-1], [(0, 0)] * (probs.ndim - 1) + [(1, 0)]), -1)
+    above = above[..., ::-1]
+    # Each edge comes from its nearer tail, which keeps its precision.
+    tail = jnp.where(below < above, below, above)
+    depth = jnp.where(tail > 1e-30, -ndtri(jnp.where(tail > 1e-30, tail, 0.5)), _INFINITY)
+    return jnp.where(below < above, -depth, depth)
+
+
+def _sorted_by(key: Array, *arrays: Array) -> list[Array]:
+    order = jnp.argsort(key, axis=-1)
+    return [jnp.take_along_axis(array, order, -1) for array in arrays]
+
+
+def max_covariance(points: Array, probs: Array) -> Array:
+    """The largest E[ε · Y] over couplings of a standard normal ε with Y on the points."""
+    points, probs = _sorted_by(points, points, probs)
+    return -(points * jnp.diff(_density(cell_edges(probs)), axis=-1)).sum(-1)
+
+
+def normal_transport_cost(deviation: Array, points: Array, probs: Array, order: int) -> Array:
+    """The optimal cost from N(0, deviation²) to the points (last axis)."""
+    if order == 2:
+        moments = deviation**2 + (probs * points**2).sum(-1)
+        return moments - 2 * deviation * max_covariance(points, probs)
+    points, probs = _sorted_by(points, points, probs)
+    edges = cell_edges(probs)
+    low, high = edges[..., :-1], edges[..., 1:]
+    turn = jnp.clip(ratio(points, deviation, _INFINITY * jnp.sign(points)), low, high)
+    signed_mass = 2 * ndtr(turn) - ndtr(low) - ndtr(high)
+    signed_mean = 2 * _density(turn) - _density(low) - _density(high)
+    return (points * signed_mass + deviation * signed_mean).sum(-1)

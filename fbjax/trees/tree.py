@@ -16,9 +16,8 @@ from fbjax.basics.checks import Numbers, checked_sizes, is_concrete, real_arrays
 from fbjax.basics.types import Result
 from fbjax.kernels import kernel, on_any_mesh, pytree, scan, static, take, to_device, to_host
 from fbjax.trees.layout import mask_of, node_mask, parent_nodes, scenario_nodes
-from fbjax.trees.locating import nearest_nodes
 from fbjax.trees.nodes import breadth_first, check_probabilities, first_nodes, flat_parents
-from fbjax.trees.observed import Observed, paths_for
+from fbjax.trees.observed import Observed, nearest_nodes, paths_for
 from fbjax.trees.roots import with_root_notes
 from fbjax.trees.topology import Groups, Topology, child_counts
 

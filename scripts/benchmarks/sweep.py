@@ -7,8 +7,7 @@ import jax
 from timing import header, in_fresh_process, row, timed
 
 import fbjax as fb
-from fbjax.sweeps.instances import Instance, instance
-from fbjax.sweeps.programs import Recipe, build_case, score_case
+from fbjax.sweeps.programs import Instance, Recipe, build_case, instance, score_case
 from fbjax.sweeps.spec import Case, read_spec
 
 

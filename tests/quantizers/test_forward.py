@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.spatial import KDTree
 
 import fbjax as fb
-from fbjax.quantizers.lloyd.lloyd_max import lloyd_max
+from fbjax.quantizers.lloyd.line import lloyd_max
 from tests.support import figure_2, on_host, walk
 
 

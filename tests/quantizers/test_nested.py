@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fbjax as fb
-from fbjax.quantizers.lloyd.lloyd_max import lloyd_max
+from fbjax.quantizers.lloyd.line import lloyd_max
 from tests.support import noise_beside_walk, random_gaussian, walk
 
 

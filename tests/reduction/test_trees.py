@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fbjax as fb
-from fbjax.reduction.tree_start import initial_tree
-from fbjax.reduction.trees import improvements
+from fbjax.reduction.trees import improvements, initial_tree
 from tests.support import on_host, random_tree
 
 LARGE = fb.Topology([4, [3, 4, 2, 4], 3])

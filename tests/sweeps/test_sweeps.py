@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import fbjax as fb
 from fbjax.sweeps import programs
-from fbjax.sweeps.instances import instance
+from fbjax.sweeps.programs import instance
 from fbjax.sweeps.spec import Case, read_spec
 
 SPEC = """

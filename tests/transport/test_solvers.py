@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.special import ndtri
 
 from fbjax.transport import simplex
-from fbjax.transport.line import cumulative, line_costs
-from fbjax.transport.normal_line import normal_transport_cost
+from fbjax.transport.line import cumulative, line_costs, normal_transport_cost
 
 solve = jax.jit(simplex.solve)
 

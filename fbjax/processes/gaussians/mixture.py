@@ -1,7 +1,7 @@
 """Mixtures of Gaussian processes."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,17 @@ from jax.typing import DTypeLike
 
 from fbjax.basics.arguments import check_kind
 from fbjax.basics.checks import PROBABILITY_TOLERANCE, Numbers, is_concrete, real_arrays
-from fbjax.basics.numerics import einsum, matmul, safe_root, total
-from fbjax.kernels import kernel, on_any_mesh, padded_to, pytree, scan, to_device
+from fbjax.basics.numerics import einsum, matmul, ndtr, safe_root, total
+from fbjax.kernels import (
+    kernel,
+    on_any_mesh,
+    padded_to,
+    pytree,
+    repeat_while,
+    scan,
+    to_device,
+    with_tangent_of,
+)
 from fbjax.processes.base import Process
 from fbjax.processes.dynamics import (
     Dynamics,
@@ -23,7 +32,6 @@ from fbjax.processes.dynamics import (
 )
 from fbjax.processes.gaussians.covariance import cholesky
 from fbjax.processes.gaussians.gaussian import Gaussian
-from fbjax.processes.gaussians.mixture_quantile import quantile
 from fbjax.processes.moments import Moments, band_of
 
 
@@ -170,3 +178,56 @@ def _mixture_dynamics(weights: Array, means: list[Array], covs: list[Array]) -> 
 @jax.jit
 def _weights_after(dynamics: _MixtureDynamics, history: Array, known: Array) -> Array:
     return jax.nn.softmax(belief_after(dynamics, history, known).log_weights)
+
+
+def quantile(weights: Array, means: Array, deviations: Array, widths: Array, z: Array) -> Array:
+    """The quantile of a scalar mixture at the level Φ(z)."""
+    value, atom = _search(*lax.stop_gradient((weights, means, deviations, widths, z)))
+    smooth = with_tangent_of(value, -_newton_step(weights, means, widths, z, value))
+    return jnp.where(atom < 0, smooth, means[atom])
+
+
+def _nearer_tail(z: Array) -> tuple[Array, Array]:
+    """The sign and the mass of z's nearer tail, which keeps the precision that 1 - Φ loses."""
+    side = jnp.where(z > 0, -1, 1).astype(z.dtype)
+    return side, ndtr(side * z)
+
+
+def _newton_step(weights: Array, means: Array, widths: Array, z: Array, x: Array) -> Array:
+    (side, level), scores = _nearer_tail(z), (x - means) / widths
+    excess = side * (total(weights * ndtr(side * scores)) - level)
+    density = total(weights * jnp.exp(-(scores**2) / 2) / widths) / (2 * np.pi) ** 0.5
+    return excess / lax.stop_gradient(jnp.maximum(density, 1e-12 / widths.max()))
+
+
+def _search(
+    weights: Array, means: Array, deviations: Array, widths: Array, z: Array
+) -> tuple[Array, Array]:
+    """The quantile by Newton's method in a bracket; and the component whose atom it is, or -1."""
+
+    def narrow(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, x, low, high, _ = state
+        step = _newton_step(weights, means, widths, z, x)
+        low, high = jnp.where(step < 0, x, low), jnp.where(step < 0, high, x)
+        inside = (low <= x - step) & (x - step <= high)
+        moved = jnp.where(inside, x - step, (low + high) / 2)
+        return count + 1, moved, low, high, jnp.abs(moved - x) > precision + 2 * eps * jnp.abs(x)
+
+    eps = jnp.finfo(z.dtype).eps
+    precision = eps**0.5 * widths.min()  # Newton's step after it is exact
+    each = means + deviations * z
+    atom, on_atom = _atom(weights, means, deviations, widths, *_nearer_tail(z))
+    start: Any = (jnp.int32(0), total(weights * each), each.min(), each.max(), ~on_atom)
+    search = repeat_while(lambda state: state[-1] & (state[0] < 100), narrow, start)
+    return search[1], jnp.where(on_atom, atom, -1)
+
+
+def _atom(
+    weights: Array, means: Array, deviations: Array, widths: Array, side: Array, level: Array
+) -> tuple[Array, Array]:
+    """The component of no variance whose jump holds the level, and whether there is one."""
+    gaps, spread = side * (means[:, None] - means), deviations > 0
+    before = total(weights * jnp.where(spread, ndtr(gaps / widths), (gaps > 0).astype(gaps.dtype)))
+    after = before + total(jnp.where(~spread & (gaps == 0), weights, 0))
+    holds = ~spread & (before <= level) & (level <= after)
+    return holds.argmax(), holds.any()

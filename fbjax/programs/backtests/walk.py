@@ -16,11 +16,11 @@ from fbjax.linear.extensive import single_path
 from fbjax.programs.backtests import plans
 from fbjax.programs.backtests.forecasts import OwnForecasts, skipped_by_the_clocks, users_forecast
 from fbjax.programs.backtests.results import Backtest, dependent_error
+from fbjax.programs.messages import progress
 from fbjax.programs.model import Model
 from fbjax.programs.on_tree import TreeProgram
 from fbjax.programs.outcomes import Outcomes
 from fbjax.programs.policies.runs import table_of_runs
-from fbjax.programs.progress import progress
 from fbjax.programs.results import Realised
 from fbjax.reading.series import Series
 from fbjax.reading.times.timeline import Timeline

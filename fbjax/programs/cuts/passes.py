@@ -18,7 +18,7 @@ from fbjax.linear.highs import Status
 from fbjax.programs.cuts.node_program import NodeProgram, NodeSolution
 from fbjax.programs.cuts.problem import AllCuts, LatticeProblem
 from fbjax.programs.cuts.sampling import Particles, distinct, walk
-from fbjax.programs.errors import infeasible, unbounded, unsolved
+from fbjax.programs.messages import infeasible, unbounded, unsolved
 from fbjax.programs.risk import risk_adjusted
 
 Trials = list[tuple[int, Floats]]  # stages in the order of a forward pass, and their states

@@ -13,7 +13,7 @@ from fbjax.programs.cuts.cycles import first_cuts
 from fbjax.programs.cuts.gap import Gap, GapEstimator
 from fbjax.programs.cuts.passes import LANES, Trainer
 from fbjax.programs.cuts.problem import AllCuts, CutPolicy, LatticeProblem
-from fbjax.programs.progress import progress
+from fbjax.programs.messages import progress
 
 _FIRST_CHECK = 120  # paths; before them, only a gap of zero ends the training
 _THREADED_WIDTH = 40  # columns; smaller programs spend their time waiting for Python's lock

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import threading
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ from fbjax.basics.arguments import check_count
 from fbjax.basics.checks import Numbers
 from fbjax.basics.files import PathLike
 from fbjax.basics.types import Floats
+from fbjax.lattices.lattice import Lattice
 from fbjax.linear.checking import Answer, solve_checked
 from fbjax.linear.highs import Status
 from fbjax.linear.stage import Coefficients
-from fbjax.programs.cuts.problem import CutPolicy
-from fbjax.programs.errors import unsolved
+from fbjax.programs.cuts.problem import AllCuts, CutPolicy
+from fbjax.programs.messages import unsolved
+from fbjax.programs.model import Model
 from fbjax.programs.outcomes import Outcomes, outcomes_of
 from fbjax.programs.policies.files import Inputs, StoredPolicy, write_policy
 
@@ -139,3 +142,48 @@ class Policy:
                 "the lattice offers. Bound the variables or the state."
             )
         return unsolved(place, self._problem.stages[t], features, answer.faulty_row)
+
+
+def all_equal(ours: Sequence[Any], theirs: Sequence[Any]) -> bool:
+    return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
+
+
+def check_alike(stored: StoredPolicy, model: Model, with_risk: bool = True) -> None:
+    for name, ours in model.settings.items():
+        if ours != stored.settings.get(name) and (with_risk or name == "discount"):
+            raise ValueError(
+                f"The policy is that of another model: its {name} differs from this program's. "
+                "Use the program that trained it, or train again."
+            )
+    ours = model.fingerprints(stored.graph.possible_values)
+    for t, (a, b) in enumerate(zip(ours, stored.fingerprints, strict=True)):
+        if a.shape != b.shape or not np.allclose(a, b, rtol=1e-9, atol=0, equal_nan=True):
+            what = "variables or constraints" if a.shape != b.shape else "numbers"
+            raise ValueError(
+                f"The policy is that of another model: stage {t} has other {what}. Use the "
+                "program that trained it, or train again."
+            )
+
+
+def check_state(stored: StoredPolicy, size: int) -> None:
+    if (trained := stored.trained.start.size) != size:
+        raise ValueError(
+            f"The policy is that of a program with another state, of {trained} entries and not "
+            f"{size}. Use the program that trained it, or train again."
+        )
+
+
+def cuts_to_resume(policy: Policy, model: Model, lattice: Lattice) -> AllCuts:
+    """Cuts hold for any start and any root's value, but only for their own moves."""
+    stored, theirs = policy._stored, policy._lattice
+    fields = ("cycle", "counts", "values", "transitions")
+    if not all(np.array_equal(getattr(theirs, x), getattr(lattice, x)) for x in fields):
+        raise ValueError(
+            "The policy was trained on another lattice, so its cuts do not hold on this one. "
+            "Keep the lattice with `save_lattice`, or train afresh."
+        )
+    check_state(stored, len(model.start))
+    if not all_equal(args := stored.trained.args, model.args):
+        raise ValueError(f"The policy was trained with args={args}. Resume with the same.")
+    check_alike(stored, model)
+    return stored.cuts

@@ -13,11 +13,11 @@ from fbjax.handover.node_tables import variable_titles
 from fbjax.lattices.lattice import Lattice
 from fbjax.linear.extensive import TreeNodes, single_path
 from fbjax.processes.paths import Paths
+from fbjax.programs.messages import progress
 from fbjax.programs.model import Model
 from fbjax.programs.on_tree import TreeProgram
 from fbjax.programs.outcomes import Outcomes, as_columns, join_columns, joined
 from fbjax.programs.policies.policy import Policy
-from fbjax.programs.progress import progress
 from fbjax.programs.results import Realised, mean_and_error
 from fbjax.programs.risk import AVaR, risk_adjusted
 from fbjax.programs.solving import nodes_of_tree

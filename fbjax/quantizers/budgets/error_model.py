@@ -18,7 +18,7 @@ from fbjax.basics.types import Floats
 from fbjax.processes.gaussians.linear import GaussianDynamics
 from fbjax.quantizers.lloyd.innovations import innovation_metric, quantize_innovations
 from fbjax.quantizers.lloyd.iteration import LloydSettings
-from fbjax.quantizers.lloyd.lloyd_max import lloyd_max
+from fbjax.quantizers.lloyd.line import lloyd_max
 from fbjax.trees.topology import Groups, Topology
 
 Bought = TypeVar("Bought")
@@ -27,6 +27,7 @@ Bought = TypeVar("Bought")
 _SCALAR_SIZES = (*range(1, 129), 181, 256, 512, 1024)
 _VECTOR_SIZES = (1, 2, 3, 4, 5, 6, 7, 8, 9, 12, 16)
 _LOG_PRICES = np.linspace(-45, 2, 1500)
+Choice = tuple[float, tuple[int, ...]]  # a cost, and the factors of the stages that remain
 
 
 class Limit(NamedTuple):
@@ -156,3 +157,42 @@ def uneven_candidate(model: ErrorModel, limit: Limit) -> Topology:
         gain = reach * (model.error(last, counts) - model.error(last, counts + 1))
         counts[np.argsort(-gain)[: min(left, len(counts) // 4 + 1)]] += 1
     return Topology([*branching, *[1] * trailing])
+
+
+def regular_candidates(model: ErrorModel, limit: Limit, count: int) -> list[Topology]:
+    """The `count` best regular trees, the best one first."""
+    last, enough = model.stages - 1, max(limit.wanted_widths, default=1)
+    own_node = int(limit.counts_nodes)
+
+    def factors_for(t: int, budget: int) -> list[int]:
+        """Of the factors that leave each child the same budget, only the largest can be best."""
+        least = own_node * (last - t + 1) or 1
+        if model.idle[t]:
+            return [1]
+        if t == last:
+            return [budget]
+        low = np.arange(1, int(budget**0.5) + 2)
+        shares = np.concatenate([low, budget // low, [least]])
+        return np.unique(budget // shares[(shares >= least) & (shares <= budget)]).tolist()
+
+    def child(budget: int, width: int, factor: int) -> tuple[int, int]:
+        return budget // factor - own_node, min(width * factor, enough)
+
+    # A state is what each node may still spend below it, and the stage's width as far as it counts.
+    states, moves = [{(limit.size - own_node, 1)}], functools.cache(factors_for)
+    for t in range(last):
+        states.append({child(*state, b) for state in states[t] for b in moves(t, state[0])})
+
+    later: dict[tuple[int, int], list[Choice]] = {}
+    for t in reversed(range(model.stages)):
+        now = {}
+        for budget, width in states[t]:
+            factors = moves(t, budget)
+            errors = model.error(t, np.array(factors))
+            now[budget, width] = sorted(
+                (error + limit.shortfall(t, width * b) + cost, (b, *rest))
+                for b, error in zip(factors, errors.tolist(), strict=True)
+                for cost, rest in (later[child(budget, width, b)] if t < last else [(0.0, ())])
+            )[:count]
+        later = now
+    return [Topology(factors) for _, factors in later.popitem()[1]]

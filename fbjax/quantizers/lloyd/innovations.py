@@ -25,7 +25,7 @@ from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.noise import Cloud, noise_cloud
 from fbjax.quantizers.forward import tree_from_noise
 from fbjax.quantizers.lloyd.iteration import LloydSettings, quantize_cloud
-from fbjax.quantizers.lloyd.lloyd_max import lloyd_max
+from fbjax.quantizers.lloyd.line import lloyd_max
 from fbjax.quantizers.method import Task
 from fbjax.trees.topology import child_counts, distinct_counts
 from fbjax.trees.tree import Tree

@@ -1,8 +1,6 @@
-"""Lloyd's iteration for observed values on the line, where a cell is a run of the sorted values.
+"""Quantizers on the line, in NumPy: of observed values, and of the standard normal law."""
 
-With running sums a step costs next to nothing, so all values count, however many they are. For
-100,000 values and 10 cells it takes 0.01 processor seconds, and `reduction.free_points` 0.4.
-"""
+import functools
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +14,12 @@ _RELAXATION = 1.8
 def quantize_line(
     values: Floats, weights: Floats | None, count: int
 ) -> tuple[Floats, NDArray[np.int32]]:
-    """Return up to `count` increasing centres, and each value's cell. Weights may be omitted."""
+    """Return up to `count` increasing centres, and each value's cell. None means equal weights.
+
+    This is Lloyd's iteration, where a cell is a run of the sorted values. With running sums a step
+    costs next to nothing, so all values count. For 100,000 values and 10 cells it takes 0.01
+    processor seconds, and `reduction.free_points` 0.4.
+    """
     mass: Floats
     if weights is None:
         line, mass = np.sort(values), np.ones(len(values))
@@ -71,3 +74,41 @@ def _cells(values: Floats, lowest: Floats) -> NDArray[np.int32]:
     for edge in lowest:
         cell += values >= edge
     return cell.astype(np.int32)
+
+
+def _density(x: Floats) -> Floats:
+    return np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+
+
+@functools.cache
+def lloyd_max(count: int, order: int) -> tuple[Floats, Floats]:
+    """Return the increasing points z that minimise E min |X − z|^order, and their probabilities."""
+    from scipy.linalg import solve_banded
+    from scipy.special import ndtri
+
+    # Many optimal points spread like a normal law of variance order + 1.
+    points = np.sqrt(order + 1) * ndtri((np.arange(count) + 1.0) / (count + 1))
+    for _ in range(100):  # Newton's method, whose Hessian is tridiagonal
+        edges = np.concatenate([[-np.inf], (points[1:] + points[:-1]) / 2, [np.inf]])
+        low, high, at_edges = edges[:-1], edges[1:], _density(edges)
+        if order == 2:
+            gradient = points * _mass(low, high) + np.diff(at_edges)
+            curvature, coupling = _mass(low, high), at_edges[1:-1] * np.diff(points) / 4
+        else:
+            gradient = _mass(low, points) - _mass(points, high)
+            curvature, coupling = 2 * _density(points), at_edges[1:-1] / 2
+        above, below = np.append(0, coupling), np.append(coupling, 0)
+        step = solve_banded((1, 1), np.stack([-above, curvature - above - below, -below]), gradient)
+        points = points - step
+        if np.abs(step).max() < 1e-13 * count**2:
+            break
+    points = (points - points[::-1]) / 2
+    edges = np.concatenate([[-np.inf], (points[1:] + points[:-1]) / 2, [np.inf]])
+    return points, _mass(edges[:-1], edges[1:])
+
+
+def _mass(low: Floats, high: Floats) -> Floats:
+    from scipy.special import ndtr
+
+    # The left tail keeps the precision that 1 - Φ loses.
+    return np.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))

@@ -3,11 +3,10 @@
 from fbjax.basics.arguments import check_choice
 from fbjax.quantizers.method import Method
 from fbjax.quantizers.methods.forward_backward import ForwardBackward
+from fbjax.quantizers.methods.lloyd import Nested, Stagewise
 from fbjax.quantizers.methods.matched import Matched
 from fbjax.quantizers.methods.monte_carlo import MonteCarlo, QuasiMonteCarlo
-from fbjax.quantizers.methods.nested import Nested
 from fbjax.quantizers.methods.node_rule import NodeRule as NodeRule
-from fbjax.quantizers.methods.stagewise import Stagewise
 
 METHODS: dict[str, Method] = {
     "monte-carlo": MonteCarlo(),

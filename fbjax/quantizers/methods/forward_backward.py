@@ -13,7 +13,7 @@ from fbjax.processes.sampling.sobol import MAX_POINTS
 from fbjax.quantizers.algorithm1.backward import Descent, Origins, backward_pass
 from fbjax.quantizers.algorithm1.steps import STEP_RULES, Step, holds_tracers, is_optimiser
 from fbjax.quantizers.method import Method, Task
-from fbjax.quantizers.methods.stagewise import Stagewise
+from fbjax.quantizers.methods.lloyd import Stagewise
 from fbjax.quantizers.observed.resampling import recounted, resampler
 from fbjax.quantizers.observed.splitting import PathPartition
 from fbjax.traversal.beliefs import parent_beliefs

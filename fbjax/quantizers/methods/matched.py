@@ -8,7 +8,7 @@ from fbjax.processes.sampling import seeds
 from fbjax.quantizers.matching.of_paths import matched_partition
 from fbjax.quantizers.matching.of_process import matched_tree
 from fbjax.quantizers.method import Task
-from fbjax.quantizers.methods.nested import Nested
+from fbjax.quantizers.methods.lloyd import Nested
 from fbjax.quantizers.observed.splitting import PathPartition
 from fbjax.trees.tree import Tree
 

@@ -1,4 +1,4 @@
-"""The nested method: cells for the cost of the whole future, and values at their centres."""
+"""The two methods of Lloyd's iteration, whose cells serve one stage or the whole future."""
 
 import dataclasses
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from fbjax.processes.estimation.fitting import estimate
 from fbjax.processes.paths import Paths
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.sobol import MAX_POINTS
-from fbjax.quantizers.lloyd.clustering import clustered_tree
+from fbjax.quantizers.lloyd.clustering import clustered_tree, next_value
 from fbjax.quantizers.lloyd.innovations import gaussian_tree
 from fbjax.quantizers.lloyd.iteration import LloydSettings
 from fbjax.quantizers.lloyd.recentring import recentred
@@ -23,6 +23,28 @@ from fbjax.quantizers.method import Task
 from fbjax.quantizers.observed.splitting import PathPartition, lloyd_chooser, split_paths
 from fbjax.traversal.futures import trackable_shares
 from fbjax.trees.tree import Tree
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Stagewise(LloydSettings):
+    """The optimal quantizer of each node's conditional law.
+
+    A scalar Gaussian gets the exact Lloyd–Max points. Other laws run Lloyd's iteration on
+    `samples` quasi-random points, from the best of `restarts` starts. It stops when no point moves
+    by 0.02% of the cells' radius, or after 1,000 steps.
+
+    As in the paper, a node's own value is the history of its children. Where the process is not
+    linear in its history, the tree's means therefore drift from the process's, unlike `Nested`'s.
+    """
+
+    def _from_process(self, dynamics: Dynamics, task: Task) -> Tree:
+        if dynamics.linear:
+            return gaussian_tree(dynamics.linear, task, self, whole_future=False)
+        return clustered_tree(dynamics, task, seeds.seed_of(task.key), self, next_value)[0]
+
+    def _from_paths(self, paths: Paths, task: Task) -> PathPartition:
+        choose = lloyd_chooser(seeds.seed_of(task.key), task.order, self)
+        return split_paths(paths, task.topology, task.order, choose)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
