@@ -18,12 +18,12 @@ from .handover.json_files import save_tree as save_tree
 from .handover.lattice_files import load_lattice as load_lattice
 from .handover.lattice_files import save_lattice as save_lattice
 from .handover.lattice_files import save_msp_lattice as save_msp_lattice
-from .handover.lattice_files import transition_table as transition_table
 from .handover.mpisppy import MpiSppyAdapter as MpiSppyAdapter
 from .handover.node_tables import node_table as node_table
 from .handover.node_tables import read_nodes as read_nodes
 from .handover.node_tables import save_table as save_table
 from .handover.node_tables import scenario_table as scenario_table
+from .handover.node_tables import transition_table as transition_table
 from .handover.scenred import save_scenred as save_scenred
 from .lattices.lattice import Lattice as Lattice
 from .plots.runs import plot_costs as plot_costs

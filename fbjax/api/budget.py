@@ -12,7 +12,7 @@ from fbjax.distances.process_to_tree import process_to_tree
 from fbjax.kernels import tracing
 from fbjax.processes.base import Process, dynamics_of, require_source
 from fbjax.processes.estimation.fitting import estimate
-from fbjax.processes.gaussians.gaussian import Gaussian, linear_dynamics
+from fbjax.processes.gaussians.gaussian import Gaussian
 from fbjax.processes.paths import Paths, as_paths, paths_of_tree
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.simulation import Law
@@ -93,7 +93,7 @@ class Budget:
         limit = self._limit(process.stages)
         law = Law(dynamics, least=2**14)
         units = units_for(scale, dynamics.shape, law)
-        gaussian = units.of_dynamics(linear_dynamics(_surrogate(process, law))).linear
+        gaussian = units.of_dynamics(dynamics_of(_surrogate(process, law))).linear
         model = ErrorModel(gaussian, limit.size, seeds.seed_of(key))
         if model.idle.all():
             return Topology([1] * process.stages)

@@ -37,10 +37,8 @@ def cell_weights(samples: Numbers, weights: Numbers, values: Numbers) -> Array:
 @kernel()
 def _cell_weights(samples: Array, weights: Array, values: Array) -> Array:
     costs = stage_cost(values[:, None] - samples, 2)
-    cell, shares = (
-        costs.argmin(0).astype(jnp.int32),
-        lax.stop_gradient(ratio(weights, weights.sum())),
-    )
+    cell = costs.argmin(0).astype(jnp.int32)
+    shares = lax.stop_gradient(ratio(weights, weights.sum()))
     is_member = cell == indices(len(values))[:, None]
     mass = jnp.where(is_member, shares, 0).sum(1)
     clusters = Clusters(lax.stop_gradient(values), cell, shares, jnp.ones(len(values), bool))

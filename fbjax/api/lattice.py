@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from fbjax.api.labels import labelled, root_for
+from fbjax.api.sources import labelled, root_for
 from fbjax.api.units import Scale, units_for
 from fbjax.basics.arguments import check_choice, check_kind
 from fbjax.basics.checks import Numbers, checked_key, is_concrete

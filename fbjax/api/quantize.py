@@ -4,8 +4,7 @@ import numpy as np
 from jax import Array
 
 from fbjax.api.budget import Budget
-from fbjax.api.labels import labelled, root_for
-from fbjax.api.sources import tree_of
+from fbjax.api.sources import labelled, root_for, tree_of
 from fbjax.api.units import Scale
 from fbjax.basics.checks import Numbers, check_order, checked_key, is_concrete
 from fbjax.kernels import on_any_mesh, tracing

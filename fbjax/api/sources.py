@@ -1,18 +1,21 @@
-"""Building a tree from each kind of source: a process, observed paths, or a larger tree."""
+"""Building a tree from a process, observed paths or a larger tree; and its root and names."""
 
+import dataclasses
 import functools
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from fbjax.api.units import Scale, units_for
 from fbjax.basics.arguments import warn
-from fbjax.basics.checks import is_concrete
+from fbjax.basics.checks import Numbers, is_concrete, real_arrays
 from fbjax.kernels import padded_to, to_device, tracing
-from fbjax.processes.base import dynamics_of
+from fbjax.lattices.lattice import Lattice
+from fbjax.processes.base import Process, dynamics_of
+from fbjax.processes.custom.state_space import StateSpace
 from fbjax.processes.misses import stages_in_words
-from fbjax.processes.paths import Paths, paths_of_tree
+from fbjax.processes.paths import Paths, names_of, paths_of_tree
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.simulation import Law
 from fbjax.processes.scaled import constant_after
@@ -21,9 +24,12 @@ from fbjax.quantizers.method import Method, Task
 from fbjax.quantizers.methods import Nested
 from fbjax.trees.horizons import drop_padded_stages, pad_stages, padding_for
 from fbjax.trees.possible import possible_part
+from fbjax.trees.roots import has_default_root, unused_start, with_default_root
 from fbjax.trees.topology import Topology
 from fbjax.trees.tree import Tree, checked_on_host, clip_values, in_precision
 from fbjax.trees.twins import postpone_branching, twin_stages, twins_differ_later, with_twins_merged
+
+Model = TypeVar("Model", Tree, Lattice)
 
 
 @functools.singledispatch
@@ -103,3 +109,35 @@ def _without_foresight(tree: Tree) -> Tree:
         "Branch less at such stages."
     )
     return to_device(merged, beside=tree.values)
+
+
+def root_for(source: Any, root: Numbers | None, dim: int) -> Any:
+    """The given root or the source's own, (D,); None for the default."""
+    if root is None and isinstance(source, Tree) and not has_default_root(source):
+        root = source.root
+    if (root := getattr(source, "_today", None) if root is None else root) is None:
+        return None
+    (array,) = real_arrays(root=root)
+    if array.shape not in ((), (1,), (dim,)):
+        raise ValueError(f"root must be one number, or {dim} of them, not shaped {array.shape}.")
+    return array * np.ones(dim, array.dtype)
+
+
+def labelled(model: Model, source: Any, root: Any) -> Model:
+    chosen = model.root if root is None else root.astype(model.values.dtype)
+    model = to_device(dataclasses.replace(model, root=chosen, **names_of(source)), model.values)
+    return with_default_root(model, root is None, _start(source, model))
+
+
+def _start(source: object, model: Tree | Lattice) -> np.ndarray | None:
+    """What the process starts from, if that is not 0 and looks like one of its values."""
+    if not isinstance(source, Process):
+        return unused_start(source)
+    if not (starts := source._starts()) or not is_concrete(starts, model):
+        return None
+    first = np.asarray(model.values)[0, 0]
+    candidates = (np.ravel(np.asarray(x)) + 0 * first for x in starts)
+    start = min(candidates, key=lambda x: abs(x - first).sum())
+    # A StateSpace's state may be a logarithm or a regime, and no value at all.
+    foreign = isinstance(source, StateSpace) and abs(start - first).sum() >= abs(first).sum() / 2
+    return start if start.any() and not foreign else None

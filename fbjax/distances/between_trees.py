@@ -21,7 +21,7 @@ from fbjax.kernels import kernel, on_any_mesh, put, scan, take, to_device
 from fbjax.kernels.compiling import jit_if_traced
 from fbjax.lattices.lattice import Lattice, checked_lattice
 from fbjax.transport.solvers import SOLVERS, Solver
-from fbjax.traversal.for_nodes import stacked_rows
+from fbjax.traversal.nodes import stacked_rows
 from fbjax.trees.layout import branching_stages, scenario_nodes
 from fbjax.trees.observed import Shaped
 from fbjax.trees.possible import fill_impossible_nodes, possible_part

@@ -23,16 +23,8 @@ from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.noise import sobol_normals
 from fbjax.transport.line import max_covariance
 from fbjax.transport.semidiscrete import dual_value, partition
-from fbjax.traversal.for_nodes import (
-    Node,
-    Tables,
-    Visit,
-    above_stages,
-    for_nodes,
-    in_tree,
-    of_children,
-)
-from fbjax.traversal.futures import futures_of, live_probs
+from fbjax.traversal.information import futures_of, live_probs
+from fbjax.traversal.nodes import Node, Tables, Visit, above_stages, for_nodes, in_tree, of_children
 from fbjax.traversal.tiles import Work, tiles
 from fbjax.traversal.translates import first_alike, once_for_translates
 from fbjax.trees.layout import branching_stages, parent_widths

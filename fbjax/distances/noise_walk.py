@@ -23,17 +23,8 @@ from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.noise import sobol_normals
 from fbjax.transport.cells import BANDWIDTH, crossing_rate
 from fbjax.transport.semidiscrete import differentiable_partition, two_best
-from fbjax.traversal.beliefs import parent_beliefs
-from fbjax.traversal.for_nodes import (
-    Node,
-    Tables,
-    Visit,
-    for_nodes,
-    in_tree,
-    of_children,
-    of_parents,
-)
-from fbjax.traversal.futures import futures_of, live_probs, trackable_shares
+from fbjax.traversal.information import futures_of, live_probs, parent_beliefs, trackable_shares
+from fbjax.traversal.nodes import Node, Tables, Visit, for_nodes, in_tree, of_children, of_parents
 from fbjax.traversal.tiles import Work, tiles
 from fbjax.trees.layout import branching_stages
 from fbjax.trees.topology import Groups
@@ -100,17 +91,15 @@ class NoiseWalk:
         fit = partial(_fit_cells, dynamics=dynamics, trackable=self.trackable, order=self.order)
         tables: Tables = {"probs": self.tree.probs, "by child": blank[:2], "by parent": blank[2:]}
         tables |= {"potentials": solved.potentials, "temperature": solved.temperature}
-        reads = [of_parents("beliefs", self.parent_row), of_children("futures", self.child_row)]
-        reads += [
-            of_children("potentials", self.child_row),
-            of_parents("temperature", self.parent_row),
-        ]
+        parents, children = self.parent_row, self.child_row
+        reads = [of_parents("beliefs", parents), of_children("futures", children)]
+        reads += [of_children("potentials", children), of_parents("temperature", parents)]
         tables = for_nodes(
             checkpointed(lambda nodes, *rows, t: fit(nodes, *rows, t=t, noise=noise[nodes.widest])),
             self.visit,
             tables | self.families._asdict(),
             [*reads, in_tree("probs", self.tree.topology)],
-            [of_children("by child", self.child_row), of_parents("by parent", self.parent_row)],
+            [of_children("by child", children), of_parents("by parent", parents)],
         )
         return CellTables(*tables["by child"], *tables["by parent"])
 
@@ -139,11 +128,11 @@ def _costs(process: FutureMoments, children: FutureMoments, trackable: Array, or
 
 
 def _cost_table(
-    outlooks: FutureMoments, children: FutureMoments, trackable: Array, order: int
+    futures: FutureMoments, children: FutureMoments, trackable: Array, order: int
 ) -> Array:
     """Compute `_costs` for many noise values, (B, n), up to a term that all children share."""
     if order == 1:
-        return jax.vmap(_costs, (0, None, None, None), 1)(outlooks, children, trackable, order)
+        return jax.vmap(_costs, (0, None, None, None), 1)(futures, children, trackable, order)
 
     def square_gaps(x: Array, y: Array) -> Array:
         # Expanded, the squares are a matrix product. A sample as origin avoids cancellation.
@@ -152,8 +141,8 @@ def _cost_table(
         # ‖x‖² moves no cell. Only its size matters, to `partition`'s allowance for rounding.
         return (y**2).sum(1, keepdims=True) - 2 * matmul(y, x.T) + (x[:16] ** 2).sum(1).mean()
 
-    spreads = square_gaps(trackable * outlooks.deviation, children.deviation)
-    return square_gaps(outlooks.mean, children.mean) + spreads
+    spreads = square_gaps(trackable * futures.deviation, children.deviation)
+    return square_gaps(futures.mean, children.mean) + spreads
 
 
 @node_kernel("order", iterative=True)
@@ -171,11 +160,9 @@ def _fit_cells(
     noise: Array,
     order: int,
 ) -> Tables:
-    outlooks = jax.vmap(partial(dynamics.future_moments, belief, t))(noise)
-    table, probs = (
-        _cost_table(outlooks, children, take(trackable, t), order),
-        live_probs(probs, node),
-    )
+    futures = jax.vmap(partial(dynamics.future_moments, belief, t))(noise)
+    table = _cost_table(futures, children, take(trackable, t), order)
+    probs = live_probs(probs, node)
     potentials, *others = differentiable_partition(table, probs, (potentials, temperature))
     return {"by child": (potentials, probs), "by parent": tuple(others)}
 
@@ -200,8 +187,8 @@ def _choose(
     potentials, probs = take(cells[:2], children)
 
     def costs(parent: Array, children: Array, fresh: Array) -> Array:
-        outlook = dynamics.future_moments(take(beliefs, parent), t, fresh)
-        return _costs(outlook, take(futures, children), trackable, order)
+        future = dynamics.future_moments(take(beliefs, parent), t, fresh)
+        return _costs(future, take(futures, children), trackable, order)
 
     scores = jax.vmap(costs, (0, 1, 0), 1)(parents, children, noise) - potentials
     scores = jnp.where((probs > 0) & (ranks[:, None] < count), scores, jnp.inf)

@@ -32,9 +32,8 @@ from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.noise import balanced_normals
 from fbjax.transport.line import normal_transport_cost
 from fbjax.transport.semidiscrete import dual_value, partition
-from fbjax.traversal.beliefs import parent_beliefs
-from fbjax.traversal.for_nodes import Node, Tables, Visit, above_stages, for_nodes, of_parents
-from fbjax.traversal.futures import live_probs
+from fbjax.traversal.information import live_probs, parent_beliefs
+from fbjax.traversal.nodes import Node, Tables, Visit, above_stages, for_nodes, of_parents
 from fbjax.traversal.tiles import Work
 from fbjax.traversal.windows import SubtreeWindows
 from fbjax.trees.possible import possible_part
@@ -162,10 +161,8 @@ def _weighted_worst(
     weights = jnp.append(jnp.cumprod(norms[:0:-1] + 1)[::-1], jnp.ones_like(norms[:1]))
     means = jnp.where(parent_probabilities(tree)[:, : costs.shape[1]] > 0, costs.mean(2), -1)
     replicates = costs[indices(tree.stages), means.argmax(1)]
-    distances, sums = (
-        safe_root(replicates.mean(1), order),
-        matmul(weights, safe_root(replicates, order)),
-    )
+    distances = safe_root(replicates.mean(1), order)
+    sums = matmul(weights, safe_root(replicates, order))
     stderr = lax.stop_gradient(sums - sums[0]).std(ddof=1) / REPLICATES**0.5
     value = matmul(weights, distances)
     converged = (errors.max() < MASS_TOLERANCE) & jnp.isfinite(value)

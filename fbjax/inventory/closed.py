@@ -14,7 +14,7 @@ from fbjax.inventory.problem import Problem, Terms, has_capacity, require_proble
 from fbjax.kernels import on_any_mesh, pytree, scan
 from fbjax.processes.base import dynamics_of
 from fbjax.processes.dynamics import paths_from_start
-from fbjax.processes.gaussians.gaussian import Gaussian, LogNormal, linear_dynamics
+from fbjax.processes.gaussians.gaussian import Gaussian, LogNormal, underlying_gaussian
 from fbjax.processes.sampling.noise import sobol_normals
 from fbjax.trees.observed import Observed, whole_paths_for
 
@@ -60,7 +60,7 @@ class ClosedForm:
 def _parts(problem: Problem, process: Gaussian | LogNormal) -> tuple[Terms, Array, Array]:
     """The terms, each product's deviation given all history, and the normal quantile of β."""
     terms = terms_for(problem, process.stages, process.dim, process.dtype)
-    dynamics = linear_dynamics(process)
+    dynamics = underlying_gaussian(process)._make_dynamics()
     variance = lax.map(lambda t: (dynamics.loading(t)[0] ** 2).sum(1), jnp.arange(process.stages))
     deviation = safe_root(variance, 2)
     # With no storage loss β is 1 and the best stock infinite; this one is as good, to rounding.
@@ -103,7 +103,7 @@ def closed_form_quietly(problem: Problem, process: Gaussian | LogNormal) -> Clos
         mean = process.mean
         cost = mean + margin * deviation * norm.pdf(z)
     else:
-        mean = jnp.exp(process.log.mean + linear_dynamics(process).marginal_variance() / 2)
+        mean = jnp.exp(process.log.mean + process.log._make_dynamics().marginal_variance() / 2)
         cost = mean * (terms.rapid_price - margin * ndtr(z - deviation))
     value = (terms.selling_price * mean - cost).sum()
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from fbjax.basics.numerics import total
 from fbjax.inventory.problem import Plan, Problem, terms_for
 from fbjax.kernels import fine_size, node_kernel, take
-from fbjax.traversal.for_nodes import Node, Visit, for_nodes, in_tree, of_parents
+from fbjax.traversal.nodes import Node, Visit, for_nodes, in_tree, of_parents
 from fbjax.traversal.tiles import Work
 from fbjax.trees.nodes import first_nodes, flat_parents, node_stages
 from fbjax.trees.possible import fill_impossible_nodes, possible_nodes

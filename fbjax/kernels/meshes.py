@@ -19,10 +19,11 @@ def on_any_mesh(function: Function) -> Function:
 
     @functools.wraps(function)
     def run(*args: object, **named: object) -> Any:
-        arrays = _Traced((args, named))
-        if mesh := _explicit_mesh(arrays.tracers):
+        leaves = jax.tree.leaves((args, named))
+        meshes = (jax.typeof(x).sharding.mesh for x in leaves if isinstance(x, jax.core.Tracer))
+        if mesh := next((mesh for mesh in meshes if mesh.explicit_axes), None):
             try:
-                return _with_automatic_axes(function, arrays, mesh)
+                return _with_automatic_axes(function, (args, named), mesh)
             except ValueError as error:
                 # A user's function may close over an array, whose axes stay explicit.
                 if not _is_about_a_mesh(error):
@@ -41,33 +42,16 @@ def on_any_mesh(function: Function) -> Function:
     return cast(Function, run)
 
 
-class _Traced:
-    """The tracers among some arguments, which may be put back as others."""
+def _with_automatic_axes(function: Callable[..., Any], arguments: Any, mesh: AbstractMesh) -> Any:
+    leaves, structure = jax.tree.flatten(arguments)
+    tracers = {i: x for i, x in enumerate(leaves) if isinstance(x, jax.core.Tracer)}
 
-    def __init__(self, arguments: object) -> None:
-        self._leaves, self._structure = jax.tree.flatten(arguments)
-        self.tracers = {i: x for i, x in enumerate(self._leaves) if isinstance(x, jax.core.Tracer)}
-
-    def replaced(self, tracers: dict[int, Any]) -> Any:
-        return jax.tree.unflatten(
-            self._structure, [tracers.get(i, x) for i, x in enumerate(self._leaves)]
-        )
-
-
-def _explicit_mesh(tracers: dict[int, Any]) -> AbstractMesh | None:
-    meshes = (jax.typeof(x).sharding.mesh for x in tracers.values())
-    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
-
-
-def _with_automatic_axes(function: Callable[..., Any], arrays: _Traced, mesh: AbstractMesh) -> Any:
     def call(tracers: dict[int, Any]) -> Any:
-        args, named = arrays.replaced(tracers)
+        args, named = jax.tree.unflatten(structure, [tracers.get(*x) for x in enumerate(leaves)])
         return function(*args, **named)
 
     with jax.sharding.use_abstract_mesh(mesh):
-        return auto_axes(call, axes=mesh.explicit_axes, out_sharding=PartitionSpec())(
-            arrays.tracers
-        )
+        return auto_axes(call, axes=mesh.explicit_axes, out_sharding=PartitionSpec())(tracers)
 
 
 def _is_about_a_mesh(error: Exception) -> bool:

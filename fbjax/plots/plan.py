@@ -7,15 +7,7 @@ from matplotlib.figure import Figure
 
 from fbjax.inventory import Plan
 from fbjax.kernels import to_host
-from fbjax.plots.style import (
-    BLUE,
-    GREEN,
-    INK,
-    add_legend,
-    label_stages,
-    literal,
-    panels,
-)
+from fbjax.plots.style import BLUE, GREEN, INK, add_legend, label_stages, literal, panels
 from fbjax.trees.nodes import first_nodes
 from fbjax.trees.tree import Tree, absolute_probs
 

@@ -19,15 +19,6 @@ from fbjax.processes.paths import Paths
 Static = tuple[tuple[str, object], ...]
 
 
-def one_history(array: Array, dim: int) -> Array:
-    """Reshape a history to (t, D). It may also be a batch of one path, as `locate` takes it."""
-    if dim == 1 and array.ndim == 1:
-        return array[:, None]
-    if array.ndim == 3 and len(array) == 1:
-        return array[0]
-    return array.T if dim == 1 and array.ndim == 2 and len(array) == 1 else array
-
-
 class Process(abc.ABC):
     """A process of `stages` stages in `dim` dimensions, driven by independent normal noise.
 
@@ -110,7 +101,10 @@ class Process(abc.ABC):
 
     def _history(self, history: Numbers) -> Array:
         (array,) = real_arrays(history=history.values if isinstance(history, Paths) else history)
-        array = one_history(array, self.dim)
+        if array.ndim == 3 and len(array) == 1:  # a batch of one path, as `locate` takes it
+            array = array[0]
+        elif self.dim == 1 and (array.ndim == 1 or array.shape == (1, array.size)):
+            array = array.reshape(array.size, 1)
         if array.ndim != 2 or array.shape[1] != self.dim or len(array) >= self.stages:
             raise ValueError(
                 f"history must be shaped (fewer than {self.stages} stages, {self.dim}), "

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 
 from fbjax.kernels import blank_tables, checkpointed, node_kernel
 from fbjax.processes.dynamics import Belief, Dynamics, State, size_of
-from fbjax.traversal.for_nodes import (
+from fbjax.traversal.nodes import (
     Node,
     RowIndex,
     Tables,

@@ -8,7 +8,7 @@ from jax import Array
 
 from fbjax.basics.numerics import indices
 from fbjax.kernels import in_place, put, take
-from fbjax.traversal.for_nodes import RowIndex, Tables
+from fbjax.traversal.nodes import RowIndex, Tables
 from fbjax.traversal.tiles import Tile
 from fbjax.trees.layout import node_mask, parent_table, parent_widths
 from fbjax.trees.topology import Topology

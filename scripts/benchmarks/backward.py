@@ -10,7 +10,7 @@ from timing import header, in_fresh_process, row, timed
 import fbjax as fb
 from fbjax.processes.base import dynamics_of
 from fbjax.quantizers.algorithm1.backward import Descent, Origins, backward_pass
-from fbjax.traversal.beliefs import parent_beliefs
+from fbjax.traversal.information import parent_beliefs
 
 SUBTREES, SAMPLES = 100, 20_000
 

@@ -17,7 +17,7 @@ from fbjax.kernels.driver import run_tiles
 from fbjax.kernels.sizes import fine_size, shared_shapes
 from fbjax.kernels.tables import put
 from fbjax.kernels.threads import in_threads
-from fbjax.traversal.for_nodes import _planned, in_tree
+from fbjax.traversal.nodes import _planned, in_tree
 from fbjax.traversal.tiles import Work, tiles
 from tests.support import UNEVEN_B
 

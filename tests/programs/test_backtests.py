@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import fbjax as fb
-from fbjax.programs.backtests import plans
+from fbjax.programs.backtests import forecasts
 from fbjax.programs.backtests.results import dependent_error
 
 pytestmark = pytest.mark.filterwarnings("ignore:The forecast gave a warning")
@@ -95,7 +95,9 @@ def test_no_plan_is_for_the_hour_that_the_clocks_skip(zoned):
 def test_lone_children_follow_the_conditional_mean():
     process = fb.autoregression(5, np.diag([0.8, 0.5]), noise_cov=[1, 1e6], start=[3, 0])
     key, branching = jax.random.key(0), [6, 3, 1, 1, 1]
-    nodes = plans.tree_nodes(np.zeros(2), plans.paths_of(process, branching, key), branching, key)
+    nodes = forecasts.tree_nodes(
+        np.zeros(2), plans.paths_of(process, branching, key), branching, key
+    )
     tree = fb.Tree.from_nodes(nodes.parent, nodes.prob, nodes.value)
     table = fb.fidelity(process, tree).to_frame()
     assert (abs(table["mean_error"]) < 0.01 * table["deviation"]).all()

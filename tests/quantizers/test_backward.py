@@ -10,7 +10,7 @@ from fbjax.processes.base import dynamics_of
 from fbjax.quantizers.algorithm1.backward import Descent, Origins, backward_pass
 from fbjax.quantizers.algorithm1.descent import Updates, descend
 from fbjax.quantizers.algorithm1.subtree import Subtree, project
-from fbjax.traversal.beliefs import parent_beliefs
+from fbjax.traversal.information import parent_beliefs
 from tests.support import EXAMPLE_1, UNEVEN_B, figure_2, on_host, random_gaussian, random_tree, walk
 
 

@@ -19,7 +19,7 @@ from fbjax.processes.copulas.marginals import normal_scores, quantile_table, unt
 from fbjax.processes.dynamics import Wrapped, from_stage
 from fbjax.processes.estimation.adequacy import warn_of_drift
 from fbjax.processes.estimation.fitting import estimate
-from fbjax.processes.gaussians.gaussian import Gaussian, linear_dynamics
+from fbjax.processes.gaussians.gaussian import Gaussian
 from fbjax.processes.gaussians.linear import GaussianDynamics
 from fbjax.processes.paths import Paths, as_paths, names_of
 
@@ -149,7 +149,7 @@ class GaussianCopula(Process):
         return {"quantiles": quantiles, "latent": self.latent._padded(stages)}
 
     def _make_dynamics(self) -> "_CopulaDynamics":
-        return _CopulaDynamics(linear_dynamics(self.latent), self.quantiles)
+        return _CopulaDynamics(self.latent._make_dynamics(), self.quantiles)
 
 
 def fitted_copula(paths: Paths, shrinkage: float | None) -> tuple[GaussianCopula, str]:

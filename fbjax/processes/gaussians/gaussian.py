@@ -188,11 +188,6 @@ def exponential_of(log: Gaussian, variance: Array) -> LogNormal:
     return process
 
 
-def linear_dynamics(process: Gaussian | LogNormal) -> GaussianDynamics:
-    """The dynamics of a Gaussian, or of a lognormal's logarithm."""
-    return underlying_gaussian(process)._make_dynamics()
-
-
 def fitted(model: type[Model], paths: Paths, shrinkage: float | None) -> tuple[Model, str]:
     """The fitted process, and a phrase that says how its correlations were estimated."""
     values = paths.values

@@ -13,8 +13,13 @@ from fbjax.basics.arguments import check_count, warn
 from fbjax.basics.types import Floats
 from fbjax.forecasting.source import names_or_defaults, read_series
 from fbjax.linear.extensive import single_path
-from fbjax.programs.backtests import plans
-from fbjax.programs.backtests.forecasts import OwnForecasts, skipped_by_the_clocks, users_forecast
+from fbjax.programs.backtests.forecasts import (
+    OwnForecasts,
+    paths_of,
+    skipped_by_the_clocks,
+    tree_nodes,
+    users_forecast,
+)
 from fbjax.programs.backtests.results import Backtest, dependent_error
 from fbjax.programs.messages import progress
 from fbjax.programs.model import Model
@@ -58,8 +63,8 @@ def backtest(
         for done, row in enumerate(rows):
             show(done)
             try:
-                today, paths = series.values[row], plans.paths_of(forecasts(row), branching, key)
-                tree = plans.tree_nodes(today, paths, branching, key)
+                today, paths = series.values[row], paths_of(forecasts(row), branching, key)
+                tree = tree_nodes(today, paths, branching, key)
                 mean = single_path(np.vstack([today, paths.mean(0)]))
                 for run, nodes in zip(runs.values(), (tree, mean), strict=True):
                     resumed = model.starting_from(run[-1].after[0]) if run else model

@@ -17,8 +17,8 @@ from fbjax.quantizers.forward import Phase, children, equal_probs, grow
 from fbjax.quantizers.method import Task
 from fbjax.quantizers.observed.splitting import PathPartition
 from fbjax.transport.cells import counted_probs
-from fbjax.traversal.beliefs import children_beliefs
-from fbjax.traversal.for_nodes import Node, Tables
+from fbjax.traversal.information import children_beliefs
+from fbjax.traversal.nodes import Node, Tables
 from fbjax.traversal.tiles import Work
 from fbjax.trees.tree import Tree
 

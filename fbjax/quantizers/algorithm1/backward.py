@@ -22,7 +22,7 @@ from fbjax.quantizers.algorithm1.batches import Draw, count_cells
 from fbjax.quantizers.algorithm1.descent import Updates, descend
 from fbjax.quantizers.algorithm1.steps import Step
 from fbjax.quantizers.algorithm1.subtree import Subtree, node_sums
-from fbjax.traversal.for_nodes import Node, Tables, Visit, for_nodes, of_parents
+from fbjax.traversal.nodes import Node, Tables, Visit, for_nodes, of_parents
 from fbjax.traversal.tiles import Work
 from fbjax.traversal.windows import SubtreeWindows
 from fbjax.trees.topology import Groups, Topology

@@ -19,8 +19,8 @@ from fbjax.quantizers.forward import Phase, children, grow
 from fbjax.quantizers.lloyd.iteration import LloydSettings, quantize_cloud
 from fbjax.quantizers.lloyd.neighbours import first_crowded_stage, typical_beliefs, typical_cells
 from fbjax.quantizers.method import Task
-from fbjax.traversal.beliefs import children_beliefs
-from fbjax.traversal.for_nodes import Node, Tables, of_parents, stacked_rows
+from fbjax.traversal.information import children_beliefs
+from fbjax.traversal.nodes import Node, Tables, of_parents, stacked_rows
 from fbjax.traversal.tiles import Work, tiles
 from fbjax.trees.layout import branching_stages, parent_widths
 from fbjax.trees.tree import Tree

@@ -14,7 +14,7 @@ from fbjax.basics.numerics import indices
 from fbjax.kernels import kernel, map_rows, scan, take
 from fbjax.processes.dynamics import Belief, Dynamics, paths_from_start
 from fbjax.processes.sampling.noise import sobol_normals
-from fbjax.traversal.for_nodes import Node, RowIndex
+from fbjax.traversal.nodes import Node, RowIndex
 from fbjax.traversal.tiles import Tile
 from fbjax.trees.layout import branching_stages, parent_widths
 from fbjax.trees.topology import Topology, child_counts

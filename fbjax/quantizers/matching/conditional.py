@@ -84,10 +84,8 @@ def value_cells(
 
     Cells of the noise suit a smooth step. They miss a rare spike, and a count's few values.
     """
-    rule, size = (
-        quadrature(dynamics.noise_dim, samples, np.dtype(dynamics.dtype)),
-        coarse_size(most),
-    )
+    rule = quadrature(dynamics.noise_dim, samples, np.dtype(dynamics.dtype))
+    size = coarse_size(most)
     some = functools.partial(_cells, dynamics, states, stage, *rule, seed, size)
     elements = samples * (size + size_of(dynamics.start()))
     return _by_node(map_chunks(some, len(stage.parents), elements), stage)

@@ -64,10 +64,8 @@ def corrected(
 
     def iterate(search: _Search, iteration: Array, kind: Array, tolerance: Array) -> _Search:
         residuals, slopes = equations.linearised(search.trial, iteration)
-        errors, in_phase = (
-            lax.stop_gradient(residuals.errors),
-            goal.wanted & (goal.products.kind <= kind),
-        )
+        errors = lax.stop_gradient(residuals.errors)
+        in_phase = goal.wanted & (goal.products.kind <= kind)
         loss = _loss(errors, in_phase)
         shortfall = jnp.fmin(jnp.where(goal.wanted, abs(errors) * importance, 0).max(1), np.inf)
         better = (iteration == 0) | (search.active & (loss < search.least_loss))

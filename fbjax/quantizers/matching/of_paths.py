@@ -13,8 +13,7 @@ from fbjax.processes.moments import observed_moments
 from fbjax.processes.paths import Paths
 from fbjax.quantizers.matching.correction import corrected
 from fbjax.quantizers.matching.equations import MomentEquations, Nodes
-from fbjax.quantizers.matching.goals import Goal, goal_of, products, stage_goals
-from fbjax.quantizers.matching.misses import warn_of_misses
+from fbjax.quantizers.matching.goals import Goal, goal_of, products, stage_goals, warn_of_misses
 from fbjax.quantizers.matching.stages import (
     Stage,
     checked_lags,

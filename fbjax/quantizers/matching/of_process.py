@@ -15,7 +15,7 @@ from fbjax.processes.moments import Moments
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.simulation import Law
 from fbjax.quantizers.matching.equations import Nodes
-from fbjax.quantizers.matching.misses import warn_of_misses
+from fbjax.quantizers.matching.goals import warn_of_misses
 from fbjax.quantizers.matching.own_units import Draft, OwnUnits
 from fbjax.quantizers.matching.stages import (
     Stage,

@@ -16,8 +16,8 @@ from fbjax.quantizers.method import Method, Task
 from fbjax.quantizers.methods.lloyd import Stagewise
 from fbjax.quantizers.observed.resampling import recounted, resampler
 from fbjax.quantizers.observed.splitting import PathPartition
-from fbjax.traversal.beliefs import parent_beliefs
-from fbjax.traversal.for_nodes import stacked_rows
+from fbjax.traversal.information import parent_beliefs
+from fbjax.traversal.nodes import stacked_rows
 from fbjax.trees.layout import is_regular, parent_widths
 from fbjax.trees.topology import Topology
 from fbjax.trees.tree import Tree, leftmost_path

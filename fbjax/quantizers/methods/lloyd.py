@@ -21,7 +21,7 @@ from fbjax.quantizers.lloyd.iteration import LloydSettings
 from fbjax.quantizers.lloyd.recentring import recentred
 from fbjax.quantizers.method import Task
 from fbjax.quantizers.observed.splitting import PathPartition, lloyd_chooser, split_paths
-from fbjax.traversal.futures import trackable_shares
+from fbjax.traversal.information import trackable_shares
 from fbjax.trees.tree import Tree
 
 

@@ -29,7 +29,7 @@ from fbjax.quantizers.forward import (
 )
 from fbjax.quantizers.method import Task
 from fbjax.quantizers.observed.splitting import PathPartition, split_paths, systematic_sample
-from fbjax.traversal.for_nodes import Node, Tables
+from fbjax.traversal.nodes import Node, Tables
 from fbjax.trees.layout import parent_widths
 from fbjax.trees.topology import child_counts
 from fbjax.trees.tree import Tree

@@ -26,8 +26,8 @@ from fbjax.processes.sampling.sobol import MAX_POINTS
 from fbjax.quantizers.forward import Phase, children, grow
 from fbjax.quantizers.method import Task
 from fbjax.quantizers.observed.splitting import Child, PathPartition, split_nodes
-from fbjax.traversal.beliefs import children_beliefs
-from fbjax.traversal.for_nodes import Node, Tables
+from fbjax.traversal.information import children_beliefs
+from fbjax.traversal.nodes import Node, Tables
 from fbjax.traversal.tiles import Work
 from fbjax.trees.layout import node_mask, parent_nodes
 from fbjax.trees.topology import child_counts
