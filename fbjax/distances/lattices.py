@@ -79,7 +79,7 @@ def _side(model: Model) -> _Side:
         return _possible_moves(model) if is_concrete(model) else _all_moves(model)
     groups = [Groups(model.topology, t) for t in range(model.stages)]
     sizes = np.stack([np.pad(g.sizes, (0, shape[1] - g.count), "edge") for g in groups])
-    parents = np.array([g.count for g in groups])
+    parents = np.array([g.count for g in groups], np.int32)
     firsts = (sizes.cumsum(1) - sizes).astype(np.int32)
     return _Side(model, parents, firsts, sizes.astype(np.int32), int(sizes.max()))
 

@@ -82,7 +82,7 @@ def lloyd(key, samples, weights, count):
         member = fb.cell_weights(samples, weights, points)
         return member.T @ samples / member.sum(0)[:, None], member.sum(0)
 
-    start = jnp.quantile(samples, (jnp.arange(count) + 0.5) / count, axis=0)
+    start = jnp.quantile(samples, (jnp.arange(count, dtype=float) + 0.5) / count, axis=0)
     points, probs = jax.lax.scan(step, start, length=40)
     return points, probs[-1]
 

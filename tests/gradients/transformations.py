@@ -89,5 +89,6 @@ def main(check, process=None, *jobs):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_numpy_dtype_promotion", "strict")
     gc.set_threshold(10**5)  # tracing makes millions of small objects
     sys.exit(main(*sys.argv[1:]))
