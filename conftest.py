@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 import sys
@@ -20,6 +21,7 @@ elif version("jaxlib").startswith("0.10.") and "--slow" not in sys.argv:
 import jax
 
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(100_000)  # tracing makes millions of small objects
 
 
 def pytest_addoption(parser):

@@ -1,4 +1,5 @@
 import ast
+import collections
 import graphlib
 import re
 import shutil
@@ -66,6 +67,11 @@ def test_imports_point_one_way_and_form_no_cycle():
         for other in imported:
             ours, theirs = module.split(".")[1], other.split(".")[1]
             assert ours == theirs or layer[theirs] < layer[ours], f"{module} imports {other}"
+
+
+def test_no_folder_holds_more_than_15_modules():
+    counts = collections.Counter(file.parent for file in (ROOT / "fbjax").rglob("*.py"))
+    assert max(counts.values()) <= 15, counts.most_common(1)
 
 
 def test_every_public_name_loads_and_is_listed():

@@ -96,7 +96,7 @@ def test_lone_children_follow_the_conditional_mean():
     process = fb.autoregression(5, np.diag([0.8, 0.5]), noise_cov=[1, 1e6], start=[3, 0])
     key, branching = jax.random.key(0), [6, 3, 1, 1, 1]
     nodes = forecasts.tree_nodes(
-        np.zeros(2), plans.paths_of(process, branching, key), branching, key
+        np.zeros(2), forecasts.paths_of(process, branching, key), branching, key
     )
     tree = fb.Tree.from_nodes(nodes.parent, nodes.prob, nodes.value)
     table = fb.fidelity(process, tree).to_frame()
