@@ -35,7 +35,7 @@ _REGULAR_CANDIDATES = 3
 
 @dataclasses.dataclass(frozen=True)
 class Budget:
-    """At most this many scenarios, or nodes, spent where they lower the nested distance most.
+    """A limit on scenarios or nodes, which are spent where they lower the nested distance most.
 
     `nodes` counts the root too. For "matched", each stage first gets the nodes that its
     covariances need, as far as the budget goes.

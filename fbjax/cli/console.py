@@ -61,7 +61,7 @@ def _forget_compiled(kernel: str) -> None:
 
 
 class Bar(logging.Handler):
-    """On a terminal, a bar for the steps and one for the tiles of the current step.
+    """A command's progress. A terminal gets a bar for the steps, and one for the current tiles.
 
     Elsewhere it prints a line for each step, and one every few seconds within it.
     """

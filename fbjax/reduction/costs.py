@@ -58,7 +58,7 @@ def blocks(rows: int, columns: int) -> list[slice]:
 
 
 class PathSet(NamedTuple):
-    """These paths are distinct and centred, and the first `kept` of them must stay."""
+    """Distinct, centred paths to reduce. The first `kept` of them must stay."""
 
     paths: Floats
     weights: Floats

@@ -68,7 +68,7 @@ def _forward(costs: Floats, weights: Floats, count: int, kept: int) -> Indices:
 
 
 class _Swaps:
-    """For costs (paths, candidates), this tabulates what each swap of a chosen one would change.
+    """A table of what each swap of a chosen path would change, for costs (paths, candidates).
 
     That is what all paths gain from the newcomer, plus what those of the one that leaves then
     still lose (after Schubert and Rousseeuw).

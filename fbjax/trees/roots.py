@@ -28,7 +28,7 @@ def unused_start(tree: object) -> np.ndarray | None:
 
 
 def warn_of_unused_start(tree: object) -> None:
-    """For a tree or a lattice that goes to a solver, whose model may read the root's value."""
+    """Warn of a default root in a tree or a lattice that goes to a solver, which may read it."""
     if (start := unused_start(tree)) is not None:
         numbers = ", ".join(f"{x:g}" for x in start)
         numbers = numbers if len(start) == 1 else f"[{numbers}]"

@@ -43,7 +43,7 @@ def reverse_bits(x: Any) -> Any:
 
 
 def shifted_sobol_points(count: int, dim: int) -> Floats:
-    """For NumPy: 2ᵐ points (count, dim) in the open unit cube, under a fixed digital shift."""
+    """Return 2ᵐ points (count, dim) in the open unit cube, under a fixed digital shift."""
     shift = np.random.default_rng(1).integers(2**32, size=dim, dtype=np.uint32)
     digits = _span(_directions(dim, count.bit_length() - 1)) ^ shift
     return (reverse_bits(digits) + 0.5) / 2**32

@@ -59,7 +59,7 @@ def errors_of(problem: TreeQP, point: Point, residuals: Residuals) -> Errors:
 
 
 def status_of(problem: TreeQP, errors: Errors, first_gap: Array) -> Array:
-    """If a program is unbounded its cost falls without end; if infeasible, its dual's rises."""
+    """Classify an iterate. An unbounded cost falls without end, and an infeasible dual rises."""
     status = jnp.where(errors.cost < -_UNBOUNDED_FACTOR * first_gap, UNBOUNDED, UNCONVERGED)
     status = jnp.where(errors.dual_cost > _UNBOUNDED_FACTOR * first_gap, INFEASIBLE, status)
     status = jnp.where(errors.largest <= _TOLERANCE, OPTIMAL, status)

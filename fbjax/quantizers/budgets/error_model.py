@@ -165,7 +165,7 @@ def regular_candidates(model: ErrorModel, limit: Limit, count: int) -> list[Topo
     own_node = int(limit.counts_nodes)
 
     def factors_for(t: int, budget: int) -> list[int]:
-        """Of the factors that leave each child the same budget, only the largest can be best."""
+        """List the factors worth trying: the largest of those that leave each child one budget."""
         least = own_node * (last - t + 1) or 1
         if model.idle[t]:
             return [1]
