@@ -45,26 +45,15 @@ def cases(inflow_files: list[str]) -> Iterator[tuple[str, fb.Process, list[int]]
     yield "stochastic volatility", fb.Simulator(stochastic_volatility, 3, 2), [4] * 3
 
 
-def mean_error(process: fb.Process, tree: fb.Tree) -> str:
-    """A lognormal's largest relative error, over stages and variables."""
-    if not isinstance(process, fb.LogNormal):
-        return ""
-    variance = np.diag(process.log.cov).reshape(process.stages, process.dim)
-    values, probs = map(np.asarray, tree.scenarios())
-    shares = np.tensordot(probs, values, 1) / np.exp(np.asarray(process.log.mean) + variance / 2)
-    return f"{np.abs(shares - 1).max():.2%}"
-
-
 def distances(*inflow_files: str) -> None:
     """All of a process's trees get the same measure, on the same samples."""
-    header("process", "method", "nested distance", "kind", "mean missed by", "cold s", "warm s")
+    header("process", "method", "nested distance", "kind", "cold s", "warm s")
     for name, process, branching in cases(list(inflow_files)):
         for method in METHODS:
             built = timed(lambda p=process, b=branching, m=method: fb.quantize(p, b, m), repeats=1)
             score = fb.nested_distance(process, built.result)
             value = f"{float(score):.5g} ± {float(score.stderr):.1g}"
-            missed = mean_error(process, built.result)
-            row(name, method, value, score.kind, missed, built.cold, built.warm)
+            row(name, method, value, score.kind, built.cold, built.warm)
 
 
 def beside_nested(*inflow_files: str) -> None:
