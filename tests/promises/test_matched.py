@@ -54,8 +54,21 @@ def test_counts_keep_their_variance_and_stay_whole(rate):
     assert (np.asarray(tree.values) % 1 == 0).all()
 
 
+def spike_of(state, t, noise, size, edge):
+    return state, 50 + 5 * noise[0] + size * (noise[1] > edge)
+
+
 def spike(state, t, noise):
-    return state, 50 + 5 * noise[0] + 500 * (noise[1] > stats.norm.isf(0.01))
+    return spike_of(state, t, noise, 500, float(stats.norm.isf(0.01)))
+
+
+@pytest.mark.filterwarnings("ignore:The matched tree misses")
+@pytest.mark.parametrize(("size", "chance"), [(150, 0.002), (500, 0.001), (500, 0.0005)])
+def test_a_rarer_spike_is_not_replaced_by_wider_noise(size, chance):
+    edge = float(stats.norm.isf(chance))
+    tree = fb.quantize(fb.StateSpace(spike_of, 1, 0.0, 1, 2, (float(size), edge)), [4], "matched")
+    values, probs = map(np.ravel, tree.scenarios())
+    assert_allclose([values.max(), probs[values.argmax()]], [50 + size, chance], rtol=0.1)
 
 
 def test_a_rare_spike_gets_a_node():

@@ -130,7 +130,8 @@ def warn_of_misses(tree: Tree, source: Moments, stages: list[Stage], conditional
     if len(missed := np.flatnonzero(~(conditional <= 0.05))):
         worst = conditional.max()
         size = f"{worst:.0%}" if worst < 1 else f"a factor of {1 + worst:,.1f}"
-        parts.append(f"the conditional moments of {stages_in_words(missed)}, by up to {size}")
+        where = f"the children of some node at {stages_in_words(missed)}"
+        parts.append(f"the conditional mean or covariance of {where}, by up to {size}")
     varying = np.asarray(source.variance > 0).sum(1)
     needed = 1 + varying.cumsum()
     narrow = np.flatnonzero((np.array(tree.topology.widths) < needed) & (varying > 0)).tolist()

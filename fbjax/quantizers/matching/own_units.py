@@ -29,6 +29,7 @@ from fbjax.quantizers.matching.tails import Tails, tails_of
 # Probabilities move mainly where the noise cannot do the work, as with skew or discrete values.
 _TILT = 0.3
 _NOTABLE = 0.005  # a shortfall that calls for the second attempt
+_WIDEST_NOISE = 2.0  # a variance that calls for it too
 
 
 class Draft(NamedTuple):
@@ -161,7 +162,11 @@ def _corrected_families(
     values = equations.values_of(best.nodes.noise[:, None])[:, 0]
     repeats = _in_any_child((values == jnp.roll(values, 1, 0)).all(1) & (stage.rank > 0), stage)
     is_last = stage.t == targets.dynamics.stages - 1
-    poor = best.poor | (repeats & equations.goal.wanted.any(1) & is_last)
+    # Noise that is spread far wider than its law stands in for a rare event that the cells missed.
+    noise, probs = best.nodes
+    spread = segment_sum(probs[:, None] * noise**2, stage.parent, len(stage.parents)).max(1)
+    suspect = (repeats & is_last) | (spread > _WIDEST_NOISE)
+    poor = best.poor | (suspect & equations.goal.wanted.any(1))
     return best._replace(poor=poor, any_poor=poor.any())
 
 
