@@ -47,12 +47,16 @@ class BreakTest:
         self._row_limit = max(1.5 * np.quantile(abs(scores), _EARLIER_LEVEL), _OUTLIER)
         self._fences = fences(earlier[:, 0])
 
+    def scores(self, values: Floats) -> Floats:
+        """The errors of the last rows' one-step forecasts, in their usual deviations."""
+        errors, deviations = _errors(self._model, values, len(self._limits))
+        return (errors / deviations.clip(self._least_deviation) - self._centre) / self._unit
+
     def implausible_rows(self, values: Floats) -> int:
         """How many of the last rows are implausible. Mostly none is."""
         if not self._applies:
             return 0
-        errors, deviations = _errors(self._model, values, len(self._limits))
-        scores = (errors / deviations.clip(self._least_deviation) - self._centre) / self._unit
+        scores = self.scores(values)
         runs = np.array([_runs(scores, length)[-1] for length in range(1, len(scores) + 1)])
         count = int((runs / self._limits).argmax()) + 1
         if runs[count - 1] > self._limits[count - 1]:

@@ -109,11 +109,13 @@ class Forecaster:
         if not (count := test.implausible_rows(own)):
             return usual, 0
         rows, verb = (f"{count} rows", "are") if count > 1 else ("row", "is")
-        fault = f"The last {rows} of {self._names[d]} {verb} implausible under the {usual.model}"
+        fault = (
+            f"The last {rows} of {self._names[d]} {verb} implausible under the {usual.model} "
+            f"model, which misses by up to {abs(test.scores(own)[-count:]).max():.3g} deviations"
+        )
         if self._model in ("auto", "level") and test.favours_a_jump(own, count):
             self.warnings.append(
-                f"{fault} model of the rows before, so the forecast follows them as a new level. "
-                f"{_IF_PAST} {_IF_PASSING}"
+                f"{fault}, so the forecast follows them as a new level. {_IF_PAST} {_IF_PASSING}"
             )
             phases, jump = self.windows.phases, len(own) - count
             return VariableModel(own[:, 0], len(own), "level", usual.season, phases, jump), 0
@@ -122,7 +124,7 @@ class Forecaster:
             self._model != "auto" or has_ended(own[:, 0], count)
         )
         remedy = _IF_PASSING if restarts else _IF_LASTING
-        self.warnings.append(f"{fault} model, so the forecast may be far off. {_IF_PAST} {remedy}")
+        self.warnings.append(f"{fault}, so the forecast may be far off. {_IF_PAST} {remedy}")
         return usual, count * restarts
 
 
