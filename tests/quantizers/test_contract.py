@@ -34,7 +34,8 @@ def broken_promises(values, probs, paths, method, order=2):
     variances = cov.diagonal()
     sampled, matched = "monte-carlo" in method, method == "matched"
     # Cells' centres lose variance. Sampled trees are pooled over keys, and keep all of it.
-    least, most = (0.9, 1.1) if sampled else (0.97, 1.03) if matched else (0.5, 1)
+    of_cells = (0.5, 1) if order == 2 else (0.4, 1)  # medians lie nearer the centre than means
+    least, most = (0.9, 1.1) if sampled else (0.97, 1.03) if matched else of_cells
     correlations = cov / np.sqrt(np.outer(variances, variances)) - np.corrcoef(paths.T)
     dim = len(variances) // 2
     residual = ((paths[:2000, None] - values[:100]) ** 2).mean(2).min(1).mean()
