@@ -50,7 +50,7 @@ def assert_close(found, expected, atol=1e-5):
     jax.tree.map(partial(np.testing.assert_allclose, atol=atol), found, expected)
 
 
-@pytest.mark.slow(but="^(26|263)$")
+@pytest.mark.slow(but="^(26|39|263)$")
 @pytest.mark.parametrize("seed", [*range(20, 40), 217, 263])
 def test_generated_models(seed):
     risk = random_risk(3 * seed + 1) if seed % 4 == 3 else None

@@ -1,5 +1,6 @@
 """`solver="jax"`: from a model and a tree to a `Solution`."""
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -21,9 +22,10 @@ from fbjax.programs.model import Model
 from fbjax.programs.outcomes import by_node
 from fbjax.programs.policies.ends import TerminalCost
 from fbjax.programs.results import Solution
+from fbjax.programs.risk import TIE_BREAK
 from fbjax.trees.nodes import flat_parents, node_stages
 from fbjax.trees.topology import Topology
-from fbjax.trees.tree import Tree, flat_nodes
+from fbjax.trees.tree import Tree, flat_nodes, node_probabilities
 
 
 class TreeSolver:
@@ -36,6 +38,7 @@ class TreeSolver:
         if end:
             self._end = TerminalCost(end, model)
             stages[-1] = self._end.priced(stages[-1])
+        self._stages = stages
         self._splits = [StageSplit(stage) for stage in model.under_total_risk(stages)]
         self._sizes = sizes = sizes_of(self._splits)
         self.places = [x.columns(sizes) for x in self._splits]  # of each stage's own columns
@@ -75,9 +78,30 @@ class TreeSolver:
         )
         features, start = self._features(values, args, own), start.ravel("F")
         found, status = solve_scaled(tables, prob, features, start, smoothing, self._sizes)
-        results = (found.value, found.value - found.gap, found.gap, self._by_name(found))
+        value = found.value
+        if self._model.total and self._model.total.weight == 1:
+            # The mean's small share only breaks ties, and is no part of the risk.
+            mean = self._mean_cost(tree, *lax.stop_gradient((features, found.columns)))
+            value = (value - TIE_BREAK * mean) / (1 - TIE_BREAK)
+        results = (value, value - found.gap, found.gap, self._by_name(found))
         results = jax.tree.map(lambda x: x.astype(like.dtype), results)
         return results, status == OPTIMAL, (status, features, found.columns)
+
+    def _mean_cost(self, tree: Tree, features: Array, columns: Array) -> Array:
+        """The expected discounted cost of the nodes' columns, with the stages' constants."""
+        slopes = np.zeros((len(self._stages), columns.shape[1] + 1, features.shape[1]))
+        for t, stage in enumerate(self._stages):
+            own, constant = slopes[t, :, : stage.feature_count], self._model.constant_slopes[t]
+            own[self.places[t][: stage.width]] = stage.slopes.cost.toarray()
+            own[-1] = stage.slopes.offset.toarray()[0]
+            own[-1, : constant.shape[1]] += constant.toarray()[0]
+            own *= self._model.discount**t
+        absolute = dataclasses.replace(tree, probs=node_probabilities(tree))
+        reach = lax.stop_gradient(flat_nodes(absolute)[0]).astype(columns.dtype)
+        of_nodes = take(slopes, node_stages(tree.topology).astype(np.int32))
+        with_one = jnp.pad(columns, [(0, 0), (0, 1)], constant_values=1)
+        costs = (of_nodes * with_one[..., None] * features[:, None]).sum((1, 2))
+        return jnp.where(reach > 0, reach * costs, 0).sum()
 
     def _features(self, values: Array, args: tuple, own: dict) -> Array:
         """The features (nodes, F). Consecutive stages with features of one form are traced once."""
