@@ -49,8 +49,7 @@ def _simulate(
 def simulated_paths(dynamics: Dynamics, seed: Array, count: int) -> tuple[Array, Array]:
     """`count` noise paths, and the paths that they drive."""
     draw = functools.partial(simulate, dynamics, seed, count=count)
-    # Chunks of at most 1,024 paths on a CPU share their kernel with the scores' first samples.
-    return map_chunks(draw, count, max(512, path_elements(dynamics)))
+    return map_chunks(draw, count, path_elements(dynamics))
 
 
 class Law:
@@ -92,7 +91,6 @@ def _noise_metric(dynamics: Dynamics, samples: tuple[Array, Array] | None, t: Ar
     if samples:
         noise, paths = samples
         products = matmul((paths - paths.mean(0)).reshape(len(paths), -1).T, noise[:, t])
-        effect = zero_past_end(from_stage(products.reshape(*paths.shape[1:], -1), t), t) / len(
-            paths
-        )
+        by_stage = products.reshape(*paths.shape[1:], -1)
+        effect = zero_past_end(from_stage(by_stage, t), t) / len(paths)
     return einsum("sij,sik->jk", jnp.nan_to_num(effect), jnp.nan_to_num(effect))
