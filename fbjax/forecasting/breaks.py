@@ -1,15 +1,15 @@
-"""A test for a structural break: whether a variable's last rows are plausible under its model.
+"""Two tests for a structural break: whether a variable's last rows are plausible under a model.
 
-The model is fitted without them, and forecasts every row from the few before it. A run of the last
-k standardised errors is implausible if |e_1 + ... + e_k| / √k exceeds both what chance allows and
-what earlier runs have shown.
+The model is fitted without them, and forecasts every row from the few before it. Both tests ask
+whether the last k standardised errors exceed what chance allows and what earlier rows have shown.
 """
 
 import numpy as np
+from scipy.special import stdtrit
 
 from fbjax.basics.types import Floats
 from fbjax.forecasting.model import MIN_WINDOWS, JointModel, VariableModel, Windows
-from fbjax.forecasting.trends import fences
+from fbjax.forecasting.trends import fences, without_gaps
 
 _MOST_ROWS = 60
 _REPEATS_FOR_RANKS = 40  # of a season; with fewer, ordinary rows would often set a record
@@ -17,6 +17,8 @@ _HISTORY = 5000  # rows
 _CRITICAL = 3.6  # deviations
 _OUTLIER = 5.0  # deviations; in a run, one row counts for no more
 _EARLIER_LEVEL = 0.998  # the quantile of earlier runs
+_SHIFT_LEVEL = 0.01  # of the test for a shift at each row
+_LEAST_SHIFT = 1.5  # of the series' deviations; a smaller shift does a forecast little harm
 
 
 class BreakTest:
@@ -46,10 +48,11 @@ class BreakTest:
         self._limits[0] = np.inf  # one row is judged apart, since it is not clipped
         self._row_limit = max(1.5 * np.quantile(abs(scores), _EARLIER_LEVEL), _OUTLIER)
         self._fences = fences(earlier[:, 0])
+        self._earlier, self._inflation = earlier, inflation
 
-    def scores(self, values: Floats) -> Floats:
+    def scores(self, values: Floats, rows: int = 0) -> Floats:
         """The errors of the last rows' one-step forecasts, in their usual deviations."""
-        errors, deviations = _errors(self._model, values, len(self._limits))
+        errors, deviations = _errors(self._model, values, rows or len(self._limits))
         return (errors / deviations.clip(self._least_deviation) - self._centre) / self._unit
 
     def implausible_rows(self, values: Floats) -> int:
@@ -66,6 +69,38 @@ class BreakTest:
         outside = (values[-3:, 0] < self._fences[0]) | (values[-3:, 0] > self._fences[1])
         outliers = abs(scores[0 if outside.all() else -3 :]) > self._row_limit
         return int(len(outliers) - outliers.argmax()) if outliers.any() else 0
+
+    def suspected_shift(self, values: Floats) -> tuple[int, float]:
+        """The rows and deviations of a recent shift that the model lags behind, or (0, 0).
+
+        This is Student's test of a shift's fitted size. It finds weaker breaks than a plain sum.
+        """
+        if not self._applies:
+            return 0, 0.0
+        scores = (self.scores(self._earlier, _HISTORY), self.scores(values))
+        earlier, last = ((x * self._inflation**0.5).clip(-_OUTLIER, _OUTLIER) for x in scores)
+        freedom = max(len(earlier) - 1 - self._model.variables[0].trend.parameters, 1)
+        critical, shifts = stdtrit(freedom, 1 - _SHIFT_LEVEL / 2), [(1.0, 0, 0.0)]
+        by_age = self._shift_response()
+        for rows in range(2, len(last) + 1):
+            response = by_age[:rows]
+            squares = max(response @ response, 1e-12)
+            size = response @ last[-rows:] / squares
+            persistence = 1 - response[-1]  # φ, so that the series' variance is 1 / (1 - φ²)
+            if size**2 * (1 - persistence**2) >= _LEAST_SHIFT**2:
+                # The earlier errors' mean, which was taken off, is uncertain too.
+                error = (squares + response.sum() ** 2 / len(earlier)) ** 0.5 / squares
+                shown = np.quantile(abs(np.correlate(earlier, response)), 1 - _SHIFT_LEVEL)
+                shifts.append((abs(size) / max(critical * error, shown / squares), rows, size))
+        return max(shifts)[1:]
+
+    def _shift_response(self) -> Floats:
+        """What a unit shift adds to the errors, by its age. A walk soon forgets it."""
+        rows, size = len(self._limits), self._least_deviation
+        plain = without_gaps(self._earlier[:, 0])[:, None]
+        shifted = np.vstack([plain[:-rows], plain[-rows:] + size])
+        before, after = (_errors(self._model, x, rows)[0] for x in (plain, shifted))
+        return (after - before) / size
 
     def favours_a_jump(self, values: Floats, count: int) -> bool:
         """Whether a level that jumps to the last `count` rows follows them clearly better."""

@@ -28,6 +28,7 @@ class Trial(NamedTuple):
     crps: float = np.inf
     coverage: float = np.nan  # how often the 90% interval held the outcome
     fault: str = ""
+    first_crps: float = np.inf  # in the first fold alone
 
 
 def crps(quantiles: Floats, outcomes: Floats) -> Floats:
@@ -53,7 +54,8 @@ def _scored(forecasts: Iterable[tuple[PredictiveLaw, Floats]]) -> Trial:
         quantiles, outcomes = law.quantiles(ndtri(LEVELS))[:, known], outcomes[known]
         scores.append(crps(quantiles, outcomes))
         covered.append((quantiles[2] <= outcomes) & (outcomes <= quantiles[-3]))
-    return Trial(float(np.concatenate(scores).mean()), float(np.concatenate(covered).mean()))
+    mean, coverage = (float(np.concatenate(x).mean()) for x in (scores, covered))
+    return Trial(mean, coverage, first_crps=float(scores[0].mean()))
 
 
 def later_origins(values: Floats, windows: Windows) -> np.ndarray:

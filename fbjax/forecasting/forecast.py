@@ -57,7 +57,7 @@ def forecast_of(
             warn(f"{notes[-1]} Give more rows, or season=1 if it has none.")
     forecaster = Forecaster(values, names_or_defaults(series), calendar, stages, season, model)
     process = process_of(forecaster.predict(values))
-    for message in forecaster.warnings:
+    for message in forecaster.warnings or forecaster.suspected_shifts(values):
         warn(message)
     today = to_device(real_arrays(series=values[-1])[0])
     times = timeline and tuple(stamp_names(timeline.following(stages), timeline.step))

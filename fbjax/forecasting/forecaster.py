@@ -1,5 +1,7 @@
 """A series' models: chosen and fitted once, then checked and conditioned on its latest rows."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -26,6 +28,7 @@ from fbjax.processes.gaussians.gaussian import Gaussian, LogNormal
 
 MOST_COORDINATES = 4000
 _POOR_COVERAGE = 0.7
+_WALKS = ("returns", "changes")
 _IF_PAST = "Correct any wrong value, and empty the cells of a past event such as a closure."
 _IF_PASSING = "If the change will not last, name a steady model, such as 'gaussian' or 'copula'."
 _IF_LASTING = "If the change will last, name the model 'changes'."
@@ -59,6 +62,7 @@ class Forecaster:
             )
         self._coverage_warnings: list[str] = []
         self.comparison: list[str] = []
+        self._earlier_models = [model] * len(names)  # chosen before the last rows could sway it
         models = self._choose_models(values) if model == "auto" else [model] * len(names)
         self.fit = self._usual_fit = JointModel.of(values, len(values), models, self.windows)
         self._tests = [
@@ -71,6 +75,8 @@ class Forecaster:
             own = (values[:, [d]], self.windows.of_variable(d), origins)
             trials.append({model: choice.series_trial(model, *own) for model in choice.MODELS})
             models.append(choice.best_model(trials[-1:]))
+            first_fold = {x: choice.Trial(trial.first_crps) for x, trial in trials[-1].items()}
+            self._earlier_models[d] = choice.best_model([first_fold])
             if (coverage := trials[-1][models[-1]].coverage) < _POOR_COVERAGE:
                 self._coverage_warnings.append(
                     f"On the later part of {name}, the best model's 90% intervals held only "
@@ -98,6 +104,23 @@ class Forecaster:
                 )
         return law
 
+    def suspected_shifts(self, values: Floats) -> Iterator[str]:
+        """A warning for each variable whose last rows hint at a shift."""
+        for d, (test, earlier) in enumerate(zip(self._tests, self._earlier_models, strict=True)):
+            own, model = values[:, [d]], self._usual_fit.variables[d].model
+            rows, size = test.suspected_shift(own)
+            if not rows and earlier != model:
+                rows, size = BreakTest(own, earlier, self.windows.of_variable(d)).suspected_shift(
+                    own
+                )
+            if rows:
+                yield (
+                    f"The last {rows} rows of {self._names[d]} lie about {abs(size):.2g} "
+                    f"deviations {'above' if size > 0 else 'below'} what its earlier rows suggest, "
+                    "so the forecast may be far off unless that is chance. "
+                    + (_IF_PASSING if model in _WALKS else _IF_LASTING)
+                )
+
     def is_outgrown_by(self, values: Floats) -> bool:
         """Whether the last row lies where a logarithm or a bound of the fit does not reach."""
         (lower, upper), last = self._bounds.T, values[-1]
@@ -120,9 +143,7 @@ class Forecaster:
             phases, jump = self.windows.phases, len(own) - count
             return VariableModel(own[:, 0], len(own), "level", usual.season, phases, jump), 0
         # A walk would expect a part of the jump to revert, as ordinary changes do.
-        restarts = usual.model in ("returns", "changes") and (
-            self._model != "auto" or has_ended(own[:, 0], count)
-        )
+        restarts = usual.model in _WALKS and (self._model != "auto" or has_ended(own[:, 0], count))
         remedy = _IF_PASSING if restarts else _IF_LASTING
         self.warnings.append(f"{fault}, so the forecast may be far off. {_IF_PAST} {remedy}")
         return usual, count * restarts

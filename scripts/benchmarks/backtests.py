@@ -66,11 +66,11 @@ def shop() -> None:
     print(fb.Program(day, 200).backtest(ROOT / "examples/demand.csv", 180, [6, 3, 2, 1, 1]))
 
 
-def odd() -> None:
+def odd(first_seed: str = "0") -> None:
     """Forecasts after shifts, trends, spikes and stops, beside the naive one."""
     from tests.forecasting.odd_series import GRID, judged
 
-    cases = [(*case, seed) for case in GRID for seed in range(3)]
+    cases = [(*case, seed) for case in GRID for seed in int(first_seed) + np.arange(3)]
     ratios, warned = np.array([judged(*case) for case in cases]).T
     print(f"{len(cases)} series, median ratio {np.median(ratios):.2f}, {warned.sum():.0f} warnings")
     print(f"{(ratios > 1.3).sum()} above 1.3, of which these did not warn:")

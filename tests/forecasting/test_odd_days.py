@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pandas import offsets
+from scipy.signal import lfilter
 from statsmodels.tsa.holtwinters import Holt
 
 import fbjax as fb
@@ -32,6 +33,44 @@ def test_a_forecast_is_near_the_naive_one_or_warns(event):
     ratio, warned = judged(event, 100, 0, 0)
     assert ratio <= 1.3 or warned
     assert not (warned and event in ("nothing", "trend of 1 for 1000"))
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        ("shift of -15 for 2", 30, 0, 0),
+        ("shift of -15 for 2", 100, 0.7, 2),
+        ("shift of -15 for 5", 100, 0.7, 1),
+        ("shift of -15 for 12", 100, 0.7, 0),
+        ("trend of 1 for 25", 400, 0, 2),
+    ],
+    ids=str,
+)
+def test_a_weak_break_that_spoils_the_forecast_warns(case):
+    assert judged(*case)[1]
+
+
+@pytest.mark.parametrize("persistence", [0, 0.5])
+def test_a_suspected_shift_has_its_age_and_size(persistence):
+    series = 100 + 5 * lfilter([1], [1, -persistence], noise(600))
+    series[-4:] = 100 + 5 * persistence ** np.arange(1, 5) * (series[-5] / 5 - 20)
+    forecaster = Forecaster(
+        series[:, None], ["x"], calendar_of(None, None, 600, 3), 3, 1, "gaussian"
+    )
+    assert not list(forecaster.suspected_shifts(series[:, None]))
+    series[-4:] -= 5 * (3 if persistence else 2.2)
+    rows, size = forecaster._tests[0].suspected_shift(series[:, None])
+    assert rows == 4 and size == pytest.approx(-3 if persistence else -2.2, abs=0.25)
+
+
+@pytest.mark.parametrize(("persistence", "model"), [(0.7, "gaussian"), (1, "changes")])
+def test_few_ordinary_series_are_suspected_of_a_shift(persistence, model):
+    def suspected(seed):
+        values = lfilter([1], [1, -persistence], noise(150, seed))[:, None]
+        forecaster = Forecaster(values, ["x"], calendar_of(None, None, 150, 3), 3, 1, model)
+        return any(forecaster.suspected_shifts(values))
+
+    assert sum(map(suspected, range(200))) <= 0.12 * 200
 
 
 @pytest.mark.parametrize(("new", "rows"), [(150, 7), (20, 7), (0, 10), (1000, 4)])
