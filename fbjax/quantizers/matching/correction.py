@@ -34,14 +34,13 @@ _STEPS = 12
 
 
 class _Search(NamedTuple):
-    """The state of the iteration. Its numbers are by group, (G,)."""
+    """The state of the iteration."""
 
     trial: Nodes
     best: Nodes
-    least_loss: Array  # in this phase
-    shortfall: Array  # of the best nodes
-    first_shortfall: Array  # of the start, and NaN until that is known
-    active: Array
+    errors: Array  # (G, K): of the best nodes, and NaN until they are known
+    first_errors: Array  # of the start
+    active: Array  # (G,)
 
 
 def needs_correction(goal: Goal, errors: Array, tolerance: Array | float) -> Array:
@@ -62,14 +61,16 @@ def corrected(
     goal, dtype = equations.goal, start.noise.dtype
     importance = _IMPORTANCE.astype(dtype)[goal.products.kind]
 
-    def iterate(search: _Search, iteration: Array, kind: Array, tolerance: Array) -> _Search:
-        residuals, slopes = equations.linearised(search.trial, iteration)
+    def shortfall(errors: Array) -> Array:
+        return jnp.fmin(jnp.where(goal.wanted, abs(errors) * importance, 0).max(1), np.inf)
+
+    def iterate(search: _Search, iteration: Array, in_phase: Array, tolerance: Array) -> _Search:
+        least_loss = _loss(search.errors, in_phase)
+        residuals, slopes = equations.linearised(search.trial, iteration, least_loss)
         errors = lax.stop_gradient(residuals.errors)
-        in_phase = goal.wanted & (goal.products.kind <= kind)
         loss = _loss(errors, in_phase)
-        shortfall = jnp.fmin(jnp.where(goal.wanted, abs(errors) * importance, 0).max(1), np.inf)
-        better = (iteration == 0) | (search.active & (loss < search.least_loss))
-        improving = (iteration < 4) | (loss < 0.8 * search.least_loss)
+        better = (iteration == 0) | (search.active & (loss < least_loss))
+        improving = (iteration < 4) | (loss < 0.8 * least_loss)
         active = (iteration == 0) | (search.active & improving & (iteration < _STEPS))
         active &= loss > tolerance
         best = equations.where(better, search.trial, search.best)
@@ -81,9 +82,8 @@ def corrected(
         return _Search(
             cond(active.any(), step, lambda: best),  # so the next phase starts from the best
             best,
-            jnp.where(better, loss, search.least_loss),
-            jnp.where(better, shortfall, search.shortfall),
-            jnp.where(jnp.isnan(search.first_shortfall), shortfall, search.first_shortfall),
+            jnp.where(better[:, None], errors, search.errors),
+            jnp.where(jnp.isnan(search.first_errors), errors, search.first_errors),
             active,
         )
 
@@ -94,14 +94,15 @@ def corrected(
             due = (kind == VARIANCE) & (iteration == 0)
             trial = cond(due, lambda: recoloured(equations, search.trial), lambda: search.trial)
             search = search._replace(trial=trial)
+        in_phase = goal.wanted & (goal.products.kind <= kind)
         due = (iteration == 0) | search.active.any()
-        return cond(due, lambda: iterate(search, iteration, kind, limit), lambda: search), None
+        return cond(due, lambda: iterate(search, iteration, in_phase, limit), lambda: search), None
 
-    unknown: Any = np.full(len(goal.wanted), np.nan, dtype)
-    search = _Search(start, start, unknown, unknown, unknown, unknown > 0)
+    unknown: Any = np.full(goal.wanted.shape, np.nan, dtype)
+    search = _Search(start, start, unknown, unknown, unknown[:, 0] > 0)
     search = scan(checkpointed(unless_done), search, indices(len(_PHASES) * (_STEPS + 1)))[0]
-    nodes = equations.where(search.shortfall <= search.first_shortfall, search.best, start)
-    return nodes, jnp.minimum(search.shortfall, search.first_shortfall)
+    last, first = shortfall(search.errors), shortfall(search.first_errors)
+    return equations.where(last <= first, search.best, start), jnp.minimum(last, first)
 
 
 def _loss(errors: Array, in_phase: Array) -> Array:

@@ -17,6 +17,7 @@ from fbjax.kernels import take
 from fbjax.quantizers.matching.goals import Goal
 
 WIDEST_DIFFERENCE = 1.5  # of the noise, for the first slopes
+_WIDTH_PER_LOSS = 30
 FARTHEST_NOISE = 5.0
 LONGEST_STEP = 0.7
 
@@ -53,13 +54,18 @@ class MomentEquations(NamedTuple):
         errors = jnp.where(self.goal.defined, means - self.goal.targets, 0)
         return MomentErrors(columns, family_means, errors)
 
-    def linearised(self, nodes: Nodes, iteration: Array) -> tuple[MomentErrors, Array]:
+    def linearised(
+        self, nodes: Nodes, iteration: Array, loss: Array
+    ) -> tuple[MomentErrors, Array]:
         """The residuals, and the slopes (n, k, D) of the standardised values in the noise.
 
-        The first differences are wide enough to see a jump. Later ones ignore jumps.
+        The first differences are wide enough to see a jump. Later ones ignore jumps. Near a solution
+        they shrink with each group's `loss`, as in Steffensen's method, to converge quadratically.
         """
         (_, dim), dtype = nodes.noise.shape, nodes.noise.dtype
         width = jnp.maximum(self.widest_difference * 0.25 ** iteration.astype(dtype), 0.02)
+        by_loss = jnp.maximum(_WIDTH_PER_LOSS * loss, float(np.finfo(dtype).eps) ** 0.25)
+        width = jnp.fmin(width, self.of_nodes(by_loss))[:, None, None]
         # One call for all points, so that the process is traced and compiled once.
         stencil = np.concatenate([np.zeros((1, dim)), np.eye(dim), -np.eye(dim)]).astype(dtype)
         values = self.values_of(nodes.noise[:, None] + width * stencil)

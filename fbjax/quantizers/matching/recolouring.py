@@ -44,7 +44,7 @@ def recoloured(equations: MomentEquations, start: Nodes) -> Nodes:
 
     def iterate(state: tuple, iteration: Array) -> tuple:
         nodes, best, least, _ = state
-        residuals, slopes = equations.linearised(nodes, iteration + 2)
+        residuals, slopes = equations.linearised(nodes, iteration + 2, least)
         # The values come last, after any tail depths.
         scores, slopes = residuals.columns[:, : slopes.shape[2]][:, -dim:], slopes[..., -dim:]
         squares = ((expected(scores, scores) - own) ** 2).sum((1, 2))

@@ -12,7 +12,7 @@ from jax import Array
 
 from fbjax.basics.numerics import indices, segment_sum
 from fbjax.basics.types import Carry
-from fbjax.kernels import blank_tables, fine_size, kernel, power_of_two, put, take, tracing
+from fbjax.kernels import blank_tables, coarse_size, fine_size, kernel, put, take, tracing
 from fbjax.kernels.devices import device
 from fbjax.kernels.driver import run_tiles
 from fbjax.kernels.sizes import shared_shapes
@@ -133,7 +133,7 @@ def _padded_shapes(stages: list[Stage], dim: int) -> list[tuple[int, int]]:
     sizes = [(len(stage.parents), len(stage.parent)) for stage in stages]
     if device().is_accelerator:
         return [(fine_size(parents), fine_size(nodes)) for parents, nodes in sizes]
-    rounded = int if tracing() else lambda n: power_of_two(n) if n < 1024 else fine_size(n)
+    rounded = int if tracing() else lambda n: coarse_size(n) if n < 1024 else fine_size(n)
     widths = shared_shapes([(rounded(nodes),) for _, nodes in sizes], [1000.0 * dim] * len(sizes))
     most_parents = {w: rounded(parents) for (parents, _), w in zip(sizes, widths, strict=True)}
     return [(most_parents[width], *width) for width in widths]  # type: ignore[misc]
