@@ -200,7 +200,7 @@ def _plan_rows(a: Topology, b: Topology) -> tuple[np.ndarray, int]:
     return stacked_rows(np.multiply(a.widths, b.widths), stages)
 
 
-@partial(jax.jit, donate_argnums=2)
+@kernel(donate=(2,))
 def _with_plans(first_row: Array, widths: Array, table: Array, solved: SolvedTile) -> Array:
     x, y, (first, width) = solved.a, solved.b, take((first_row, widths), solved.t)
     rows = first + x.members.T[:, None, :, None] * width + y.members.T[:, None, :]

@@ -9,7 +9,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -115,7 +114,7 @@ def _gathered(a: Siblings, b: Siblings, table: Array, pair: PairTile, continues:
     return x, y, (later, take(continues, pair.t))
 
 
-@functools.partial(jax.jit, donate_argnums=0)
+@kernel(donate=(0,))
 def store_costs(
     table: Array, excess: Array, rows: tuple, columns: tuple, values: Array, latest: Array | None
 ) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from fbjax.basics.checks import is_concrete
 from fbjax.basics.numerics import safe_root
 from fbjax.basics.tpu import ndtri
 from fbjax.inventory.problem import Problem, Terms, has_capacity, require_problem, terms_for
-from fbjax.kernels import on_any_mesh, pytree, scan
+from fbjax.kernels import kernel, on_any_mesh, pytree, scan
 from fbjax.processes.base import dynamics_of
 from fbjax.processes.dynamics import paths_from_start
 from fbjax.processes.gaussians.gaussian import Gaussian, LogNormal, underlying_gaussian
@@ -68,7 +68,7 @@ def _parts(problem: Problem, process: Gaussian | LogNormal) -> tuple[Terms, Arra
     return terms, deviation, ndtri(level)
 
 
-@jax.jit
+@kernel()
 def optimal_levels(problem: Problem, process: Gaussian | LogNormal, demand: Array) -> Array:
     """The best stock after delivery (n, T, D): the conditional β-quantile of each demand."""
     _, deviation, z = _parts(problem, process)
@@ -87,7 +87,7 @@ def optimal_levels(problem: Problem, process: Gaussian | LogNormal, demand: Arra
     return medians + deviation * z if gaussian else medians * jnp.exp(deviation * z)
 
 
-@jax.jit
+@kernel()
 def _orders(problem: Problem, process: Gaussian | LogNormal, demand: Array) -> Array:
     levels = optimal_levels(problem, process, demand)
     retention = terms_for(problem, process.stages, process.dim, process.dtype).retention
@@ -95,7 +95,7 @@ def _orders(problem: Problem, process: Gaussian | LogNormal, demand: Array) -> A
     return levels - jnp.pad(kept[:, :-1], [(0, 0), (1, 0), (0, 0)])
 
 
-@jax.jit
+@kernel()
 def closed_form_quietly(problem: Problem, process: Gaussian | LogNormal) -> ClosedForm:
     terms, deviation, z = _parts(problem, process)
     margin = terms.rapid_price - terms.retention  # (h - 1) / β

@@ -12,7 +12,7 @@ from fbjax.distances.between_trees import check_comparable
 from fbjax.inventory.closed import closed_form_quietly, optimal_levels
 from fbjax.inventory.on_tree import solve
 from fbjax.inventory.problem import Plan, Problem, Terms, require_problem, terms_for
-from fbjax.kernels import on_any_mesh, pytree, scan
+from fbjax.kernels import kernel, on_any_mesh, pytree, scan
 from fbjax.processes.base import Process
 from fbjax.processes.gaussians.gaussian import Gaussian, LogNormal
 from fbjax.trees.nodes import first_nodes
@@ -85,7 +85,7 @@ def evaluate(
     return _evaluate(problem, levels, plan.applies, paths, weights, reference)
 
 
-@jax.jit
+@kernel()
 def _policy_levels(problem: Problem, tree: Tree, plan: Plan, paths: Array) -> Array:
     """The stock after delivery (n, T, D) that the plan aims for along each path."""
     terms = terms_for(problem, tree.stages, tree.dim, paths.dtype)
@@ -95,7 +95,7 @@ def _policy_levels(problem: Problem, tree: Tree, plan: Plan, paths: Array) -> Ar
     return (plan.orders[nodes] + retention * plan.stock[nodes]).astype(paths.dtype)
 
 
-@jax.jit
+@kernel()
 def _evaluate(
     problem: Problem,
     levels: Array,

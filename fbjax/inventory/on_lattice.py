@@ -3,14 +3,13 @@
 No path is sampled: the value is an exact sum over the nodes' marginal probabilities.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from fbjax.basics.checks import is_concrete
 from fbjax.inventory.problem import Problem, Terms, has_capacity, require_problem, terms_for
-from fbjax.kernels import on_any_mesh, pytree
+from fbjax.kernels import kernel, on_any_mesh, pytree
 from fbjax.lattices.lattice import Lattice, checked_lattice, marginals_of, require_lattice
 from fbjax.lattices.moments import stage_before
 
@@ -55,7 +54,7 @@ def solve_lattice(problem: Problem, lattice: Lattice) -> LatticePlan:
     return plan
 
 
-@jax.jit
+@kernel()
 def _solve(problem: Problem, lattice: Lattice) -> LatticePlan:
     terms = terms_for(problem, lattice.stages, lattice.dim, lattice.values.dtype)
     root = np.outer(np.arange(lattice.stages) == 0, np.arange(max(lattice.counts)) == 0)

@@ -2,14 +2,13 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from fbjax.basics.numerics import total
 from fbjax.inventory.problem import Plan, Problem, terms_for
-from fbjax.kernels import fine_size, node_kernel, take
+from fbjax.kernels import fine_size, kernel, node_kernel, take
 from fbjax.traversal.nodes import Node, Visit, for_nodes, in_tree, of_parents
 from fbjax.traversal.tiles import Work
 from fbjax.trees.nodes import first_nodes, flat_parents, node_stages
@@ -33,7 +32,7 @@ def _stock_level(node: Node, children: tuple[Array, Array], *, t: Array, service
     return {"levels": jnp.take_along_axis(values, choice, 0)[0]}
 
 
-@jax.jit
+@kernel()
 def solve_by_quantiles(problem: Problem, tree: Tree) -> Plan:
     """Each node stocks up to a quantile of its children's demand.
 

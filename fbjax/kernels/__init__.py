@@ -2,7 +2,7 @@
 
 from fbjax.kernels.batching import checkpointed, in_bounded_memory, node_kernel, saved
 from fbjax.kernels.cells import cell_sums, nearest
-from fbjax.kernels.compiling import in_place, kernel, pytree, static, to_device, to_host, tracing
+from fbjax.kernels.compiling import kernel, pytree, static, to_device, to_host, tracing
 from fbjax.kernels.derivatives import differentiated_as, with_tangent_of
 from fbjax.kernels.driver import fold, map_chunks, map_rows
 from fbjax.kernels.loops import cond, converge, repeat, repeat_while, scan, unfused, varying

@@ -3,35 +3,49 @@
 import contextlib
 import dataclasses
 import functools
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import jaxlib
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state, take_current_trace
 
 from fbjax.basics.checks import is_concrete
 from fbjax.basics.types import Result
+from fbjax.kernels.devices import device
 from fbjax.kernels.threads import without_deadlock
 
 _probe = jax.jit(lambda: 0)
+with take_current_trace():  # since this import may come within a transformation
+    _UNTRANSFORMED = get_opaque_trace_state()
+
+# These emitters compile in two thirds of the time. Other versions may not know the option.
+_CPU_OPTIONS = None
+if jaxlib.__version__.startswith("0.10.") and "emitters" not in os.environ.get("XLA_FLAGS", ""):
+    _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 
 
-def kernel(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """`jax.jit`, with these arguments static."""
-    return lambda function: without_deadlock(jax.jit(function, static_argnames=static))
-
-
-def in_place(*static: str) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """A `kernel` that may overwrite its first argument, unless `vmap` or `grad` is at work."""
+def kernel(
+    *static: str, donate: tuple[int, ...] = ()
+) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """`jax.jit`, with these arguments static. A plain call may overwrite those at `donate`."""
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
-        copying = jax.jit(function, static_argnames=static)
-        donating = jax.jit(function, static_argnames=static, donate_argnums=0)
+        jit: Any = functools.partial(jax.jit, function, static_argnames=static)
+        transformed = jit()  # JAX allows no compiler options within another program
+
+        @functools.cache
+        def plain(is_accelerator: bool) -> Callable[..., Result]:
+            options = None if is_accelerator else _CPU_OPTIONS
+            return without_deadlock(jit(donate_argnums=donate, compiler_options=options))
 
         @functools.wraps(function)
         def run(*args: object, **named: object) -> Result:
-            return (donating if is_concrete(args, named) else copying)(*args, **named)
+            compiled = plain(device().is_accelerator) if is_plain_call() else transformed
+            return compiled(*args, **named)
 
         return run
 
@@ -51,6 +65,11 @@ def jit_if_traced(*static: str) -> Callable[[Callable[..., Result]], Callable[..
         return run
 
     return decorate
+
+
+def is_plain_call() -> bool:
+    """Whether none of `jit`, `vmap`, `grad` and the like is at work."""
+    return get_opaque_trace_state() == _UNTRANSFORMED
 
 
 def tracing() -> bool:

@@ -7,7 +7,6 @@ heard between tiles. While JAX traces, the same steps are a scan.
 A batch is a pytree of NumPy arrays, which stacks consecutive tiles of one shape.
 """
 
-import functools
 import itertools
 import logging
 import math
@@ -153,7 +152,7 @@ def _row(items: Any, index: int) -> Any:
     return jax.tree.map(lambda x: x[index] if isinstance(x, np.ndarray) else _of(x, index), items)
 
 
-_of = jax.jit(take)
+_of = kernel()(take)
 
 
 def _tiles_of(batches: Sequence[Any]) -> list[Any]:
@@ -169,7 +168,7 @@ def _stacked(results: Iterator[Result], count: int, task: str) -> Result:
     return tables
 
 
-@functools.partial(jax.jit, donate_argnums=0)
+@kernel(donate=(0,))
 def _with_row(tables: Result, index: Array, row: Result) -> Result:
     return jax.tree.map(lambda x, y: lax.dynamic_update_index_in_dim(x, y, index, 0), tables, row)
 

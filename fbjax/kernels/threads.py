@@ -12,7 +12,6 @@ from typing import Any, TypeVar
 import jax
 from jax.extend.core import Jaxpr, JaxprEqn, get_opaque_trace_state
 
-from fbjax.basics.checks import is_concrete
 from fbjax.basics.types import Result
 from fbjax.kernels.devices import device
 from fbjax.kernels.purity import inner_programs
@@ -68,10 +67,8 @@ def core_count() -> int:
 def without_deadlock(compiled: Any) -> Callable[..., Any]:
     """Let a jitted function run in one worker at a time, where two could block each other."""
 
-    @functools.wraps(compiled.__wrapped__)
     def run(*args: object, **named: object) -> Any:
-        in_parallel = _in_a_worker() and is_concrete(args, named)
-        if in_parallel and waits_for_the_pool(compiled.trace(*args, **named).jaxpr.jaxpr):
+        if _in_a_worker() and waits_for_the_pool(compiled.trace(*args, **named).jaxpr.jaxpr):
             with _TURN:
                 return jax.block_until_ready(compiled(*args, **named))
         return compiled(*args, **named)

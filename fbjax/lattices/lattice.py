@@ -287,7 +287,7 @@ def _sample(lattice: Lattice, key: Array, count: int) -> Array:
     return paths_from_uniforms(lattice, levels)
 
 
-@jax.jit
+@kernel()
 def _locate(lattice: Lattice, paths: Array, sizes: Array) -> Array:
     def nearest(stage: tuple[Array, ...]) -> Array:
         values, possible, observed, size = stage

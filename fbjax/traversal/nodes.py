@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from fbjax.kernels import in_place, kernel, put, pytree, static, take
+from fbjax.kernels import kernel, put, pytree, static, take
 from fbjax.kernels.driver import run_tiles
 from fbjax.kernels.tables import NOWHERE, merged_axes
 from fbjax.traversal.tiles import Tile, Work, tiles
@@ -145,7 +145,7 @@ def _gathered(tables: tuple, rows: tuple, axes: tuple[int, ...]) -> tuple[Any, .
     return tuple(map(read, tables, rows, axes))
 
 
-@in_place("axes")
+@kernel("axes", donate=(0,))
 def _scattered(tables: tuple, rows: tuple, new: tuple, axes: tuple[int, ...]) -> tuple[Any, ...]:
     def write(table: Any, rows: Array, new: Any, axes: int) -> Any:
         return jax.tree.map(

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from fbjax.basics.numerics import indices
-from fbjax.kernels import in_place, put, take
+from fbjax.kernels import kernel, put, take
 from fbjax.traversal.nodes import RowIndex, Tables
 from fbjax.traversal.tiles import Tile
 from fbjax.trees.layout import node_mask, parent_table, parent_widths
@@ -57,7 +57,7 @@ class SubtreeWindows(NamedTuple):
         return tables | {"tree": _copy_to_all(tables["tree"], t, results["tree"], self)}
 
 
-@in_place("windows")
+@kernel("windows", donate=(0,))
 def _copy_to_all(
     arrays: tuple, t: Array, first: tuple, windows: SubtreeWindows
 ) -> tuple[Array, Array]:

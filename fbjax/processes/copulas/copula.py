@@ -11,7 +11,7 @@ from fbjax.basics.checks import Numbers, is_concrete, real_arrays
 from fbjax.basics.numerics import indices, ndtr, ratio
 from fbjax.basics.tpu import ndtri
 from fbjax.basics.types import Floats
-from fbjax.kernels import on_any_mesh, padded_to, part_of, pytree, take, to_device, unfused
+from fbjax.kernels import kernel, on_any_mesh, padded_to, part_of, pytree, take, to_device, unfused
 from fbjax.processes.base import Process
 from fbjax.processes.copulas import quantile_forecasts as forecasts
 from fbjax.processes.copulas.censoring import given_intervals
@@ -211,7 +211,7 @@ def _levels(quantiles: Array, values: Array) -> tuple[Array, Array]:
     return first, last
 
 
-@jax.jit
+@kernel()
 def _score_ranges(quantiles: Array, history: Array) -> tuple[Array, Array]:
     """The least and the greatest scores that give the history."""
     first, last = _levels(quantiles, history)
@@ -220,7 +220,7 @@ def _score_ranges(quantiles: Array, history: Array) -> tuple[Array, Array]:
     return lowest, highest
 
 
-@jax.jit
+@kernel()
 def _given_ties(
     mean: Array, cov: Array, quantiles: Array, lowest: Array, highest: Array, known: Array
 ) -> tuple[Array, Array, Array]:

@@ -1,12 +1,12 @@
 """A whole distribution from a few quantiles, as forecasting tools give them."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from fbjax.basics.checks import Numbers, is_concrete, real_arrays
 from fbjax.basics.numerics import indices
+from fbjax.kernels import kernel
 
 TABLE_LEVELS = (np.arange(4096) + 0.5) / 4096
 
@@ -69,7 +69,7 @@ def table_of(levels: np.ndarray, quantiles: Array, lower: Array, upper: Array) -
     return _interpolated(quantiles, below, share.astype(quantiles.dtype), lower, upper)
 
 
-@jax.jit
+@kernel()
 def _interpolated(
     quantiles: Array, below: Array, share: Array, lower: Array, upper: Array
 ) -> Array:

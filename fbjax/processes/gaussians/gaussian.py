@@ -2,7 +2,6 @@
 
 from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -103,7 +102,7 @@ class Gaussian(Process):
         return markov_dynamics(self.mean, self._recursion)
 
 
-@jax.jit
+@kernel()
 def _conditional_mean(dynamics: GaussianDynamics, history: Array, t: Array) -> Array:
     return from_stage(dynamics.mean, t) + dynamics.drift(belief_after(dynamics, history, t), t)
 

@@ -175,7 +175,7 @@ def _mixture_dynamics(weights: Array, means: list[Array], covs: list[Array]) -> 
     return _MixtureDynamics(prior, columns, deviations, widths, variances)
 
 
-@jax.jit
+@kernel()
 def _weights_after(dynamics: _MixtureDynamics, history: Array, known: Array) -> Array:
     return jax.nn.softmax(belief_after(dynamics, history, known).log_weights)
 

@@ -54,13 +54,11 @@ class MomentEquations(NamedTuple):
         errors = jnp.where(self.goal.defined, means - self.goal.targets, 0)
         return MomentErrors(columns, family_means, errors)
 
-    def linearised(
-        self, nodes: Nodes, iteration: Array, loss: Array
-    ) -> tuple[MomentErrors, Array]:
+    def linearised(self, nodes: Nodes, iteration: Array, loss: Array) -> tuple[MomentErrors, Array]:
         """The residuals, and the slopes (n, k, D) of the standardised values in the noise.
 
-        The first differences are wide enough to see a jump. Later ones ignore jumps. Near a solution
-        they shrink with each group's `loss`, as in Steffensen's method, to converge quadratically.
+        The first differences are wide enough to see a jump, and later ones ignore jumps. They also
+        shrink with each group's `loss`, as in Steffensen's method, to converge quadratically.
         """
         (_, dim), dtype = nodes.noise.shape, nodes.noise.dtype
         width = jnp.maximum(self.widest_difference * 0.25 ** iteration.astype(dtype), 0.02)

@@ -1,6 +1,5 @@
 """What a tree's shape allows each stage to match, and the loop over the stages."""
 
-import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -145,7 +144,7 @@ def _gathered(parents: Any, source: Any, tile: _Tile) -> tuple[Any, Any]:
     return parents, take(source, tile.source_rows)
 
 
-@functools.partial(jax.jit, donate_argnums=0)
+@kernel(donate=(0,))
 def _scattered(tables: tuple, tile: _Tile, results: tuple) -> tuple:
     (nodes, tree, notes), (new, values, probs, note), live = tables, results, tile.stage.live
     nodes = jax.tree.map(lambda x, y: x.at[: len(y)].set(y), nodes, new)
