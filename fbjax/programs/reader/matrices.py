@@ -30,8 +30,10 @@ def data_of(
         warnings.filterwarnings("ignore", "Your problem has too many parameters")
         warnings.filterwarnings("ignore", ".*Defaulting to the .* backend")
         options = {"use_quad_obj": not problem.objective.expr.is_pwl()}
+        # For a problem with no parameters, CVXPY 1.10 would pick a backend that makes no tensors.
+        backend = None if problem.parameters() else cp.SCIPY_CANON_BACKEND
         found, chain, _ = problem.get_problem_data(
-            cp.CLARABEL, enforce_dpp=True, solver_opts=options
+            cp.CLARABEL, enforce_dpp=True, canon_backend=backend, solver_opts=options
         )
     if found["dims"].zero + found["dims"].nonneg < found["A"].shape[0]:
         return None
