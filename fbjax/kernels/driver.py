@@ -21,10 +21,10 @@ from fbjax.basics.checks import is_concrete
 from fbjax.basics.numerics import indices
 from fbjax.basics.types import Carry, Result
 from fbjax.kernels.batching import in_bounded_memory
-from fbjax.kernels.compiling import kernel, tracing
+from fbjax.kernels.compiling import kernel, to_device, to_host, tracing
 from fbjax.kernels.loops import cond, scan, varying
 from fbjax.kernels.sizes import power_of_two, tile_width
-from fbjax.kernels.tables import blank_tables, merged_axes, take
+from fbjax.kernels.tables import blank_tables, merged_axes, moves_on_the_host, take
 from fbjax.kernels.threads import in_threads
 
 # Each record's arguments are the task, the tiles done and the tiles in all.
@@ -134,7 +134,10 @@ def map_chunks(
     chunk = in_bounded_memory(lambda first: function(first, width), count * elements)
     if width == count:
         return chunk(np.int32(0))
-    return _joined(map_rows(chunk, indices(math.ceil(count / width)) * width, task), count)
+    chunks = map_rows(chunk, indices(math.ceil(count / width)) * width, task)
+    if moves_on_the_host():
+        return to_device(jax.tree.map(lambda x: merged_axes(x, 2)[:count], to_host(chunks)))
+    return _joined(chunks, count)
 
 
 def lazy_cond(test: Any, step: Callable[[Carry], Carry], carry: Carry) -> Carry:
@@ -160,11 +163,18 @@ def _tiles_of(batches: Sequence[Any]) -> list[Any]:
 
 
 def _stacked(results: Iterator[Result], count: int, task: str) -> Result:
+    def reported() -> Iterator[Result]:
+        for done, result in enumerate(results, 1):
+            report(task, done, count)
+            yield result
+
     report(task, 0, count)
-    (tables,) = blank_tables(((count,),), next(results))
-    for index, result in enumerate(results, 1):
-        report(task, index, count)
-        tables = _with_row(tables, index, result)
+    rows = reported()
+    if moves_on_the_host():
+        return to_device(jax.tree.map(lambda *x: np.stack(x), *rows))
+    (tables,) = blank_tables(((count,),), next(rows))
+    for index, row in enumerate(rows, 1):
+        tables = _with_row(tables, index, row)
     return tables
 
 

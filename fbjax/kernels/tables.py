@@ -10,7 +10,8 @@ from jax import Array
 
 from fbjax.basics.checks import is_concrete
 from fbjax.basics.types import Result
-from fbjax.kernels.compiling import kernel, to_device
+from fbjax.kernels.compiling import is_plain_call, kernel, to_device
+from fbjax.kernels.devices import device
 
 NOWHERE = 2**30  # the first of the rows that no table has
 
@@ -69,9 +70,24 @@ def merged_axes(table: Array, count: int) -> Array:
     return table.reshape(math.prod(table.shape[:count]), *table.shape[count:])
 
 
-@kernel("shapes")
+def moves_on_the_host() -> bool:
+    """Whether NumPy should lay tables out. It shares a CPU's memory, and compiles nothing."""
+    return is_plain_call() and not device().is_accelerator
+
+
 def blank_tables(shapes: tuple[tuple[int, ...], ...], *examples: Any) -> tuple[Any, ...]:
     """For each example, tables with these leading axes, which hold it in every row."""
+    if not moves_on_the_host():
+        return _blank_tables(shapes, *examples)
+
+    def filled(example: Any, shape: tuple[int, ...]) -> Any:
+        return jax.tree.map(lambda x: np.broadcast_to(x, (*shape, *np.shape(x))), example)
+
+    return to_device(tuple(map(filled, examples, shapes)))
+
+
+@kernel("shapes")
+def _blank_tables(shapes: tuple[tuple[int, ...], ...], *examples: Any) -> tuple[Any, ...]:
     return tuple(map(repeated, examples, shapes))
 
 
