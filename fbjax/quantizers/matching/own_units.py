@@ -28,8 +28,9 @@ from fbjax.quantizers.matching.tails import Tails, tails_of
 
 # Probabilities move mainly where the noise cannot do the work, as with skew or discrete values.
 _TILT = 0.3
-_NOTABLE = 0.005  # a shortfall that calls for the second attempt
+_NOTABLE = 0.005  # a family's shortfall that calls for the second attempt
 _WIDEST_NOISE = 2.0  # a variance that calls for it too
+_NOTABLE_IN_A_STAGE = 0.05  # below this, a second attempt gains only a few percent of the shortfall
 
 
 class Draft(NamedTuple):
@@ -69,6 +70,9 @@ class _Best(NamedTuple):
     shortfall: Any
     poor: Any
     any_poor: Any
+
+    def with_poor(self, poor: Array) -> "_Best":
+        return self._replace(poor=poor, any_poor=poor.any())
 
 
 class OwnUnits:
@@ -166,8 +170,7 @@ def _corrected_families(
     noise, probs = best.nodes
     spread = segment_sum(probs[:, None] * noise**2, stage.parent, len(stage.parents)).max(1)
     suspect = (repeats & is_last) | (spread > _WIDEST_NOISE)
-    poor = best.poor | (suspect & equations.goal.wanted.any(1))
-    return best._replace(poor=poor, any_poor=poor.any())
+    return best.with_poor(best.poor | (suspect & equations.goal.wanted.any(1)))
 
 
 @kernel()
@@ -175,7 +178,8 @@ def _corrected_stage(
     targets: Targets, stage: Stage, draft: Draft, best: _Best, attempt: Array
 ) -> _Best:
     equations = _stage_equations(targets, stage, draft)
-    return _attempt(equations, draft.nodes, targets.tolerance, best, attempt)
+    best = _attempt(equations, draft.nodes, targets.tolerance, best, attempt)
+    return best.with_poor(best.shortfall > _NOTABLE_IN_A_STAGE)
 
 
 def _stage_equations(targets: Targets, stage: Stage, draft: Draft) -> MomentEquations:
