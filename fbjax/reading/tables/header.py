@@ -15,7 +15,8 @@ def has_header(grid: Grid, cells: pd.DataFrame) -> bool:
     words = ~is_number(top) & ~is_missing(top)
     if not len(body):
         return bool(words[1:].any())
-    if _has_title_over_dates(top, body) or (words.any() and _are_levels(top[~words], body)):
+    over_dates = _has_title_over_dates(top[~numeric_below], body.loc[:, ~numeric_below])
+    if over_dates or (words.any() and _are_levels(top[~words], body)):
         return True
     if words[numeric_below].any():
         # One word among numbers that do not count stages is more likely a typing error.
