@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fbjax as fb
+from fbjax.kernels import kernel
 from fbjax.quantizers.methods import METHODS
 from tests.support import UNEVEN_B, compilations, hidden_regime, random_gaussian
 
@@ -105,3 +106,27 @@ def test_an_interruption_stops_at_the_next_tile(caplog):
     finally:
         logger.removeHandler(handler)
     assert caplog.messages == [f"Forward pass: {done} of 21" for done in range(3)]
+
+
+def test_a_cpu_compiles_nothing_to_lay_out_tables():
+    process = fb.geometric_brownian_motion(7, [0.1, 0.2, 0.3])
+    with compilations() as names:
+        fb.nested_distance(process, fb.quantize(process, [3, 2, 1, 1, 1, 1, 1]), samples=2**15)
+    assert "jit(_split)" in names
+    assert not {"jit(_blank_tables)", "jit(_with_row)", "jit(_joined)"} & set(names)
+
+
+@pytest.mark.parametrize("transform", [jax.jit, jax.grad, lambda f: jax.grad(jax.jit(f))])
+def test_a_kernel_may_close_over_a_tracer(transform):
+    """Its arguments are then concrete, but JAX would refuse a plain call's compiler options."""
+
+    def product(x):
+        return kernel()(lambda y: x * y)(3.0)
+
+    assert transform(product)(1.0) == 3
+
+
+def test_only_a_plain_call_overwrites_its_table():
+    doubled, table = kernel(donate=(0,))(lambda x: 2 * x), jax.numpy.ones((2, 3))
+    assert (jax.vmap(doubled)(table) == 2).all() and not table.is_deleted()
+    assert (doubled(table) == 2).all() and table.is_deleted()
