@@ -35,11 +35,11 @@ source = {source}
 def job():
     start = time.perf_counter()
     return jax.block_until_ready({call}), time.perf_counter() - start
-result, _ = job()
+result, first = job()
 start = time.perf_counter()
 warm = min(job()[1] for _ in range({repeats}))
 {after}
-print(json.dumps([time.perf_counter() - start, warm]))
+print(json.dumps([time.perf_counter() - start, first, warm]))
 """
 # One measure scores both trees, on the same samples.
 SCORES = """
@@ -110,8 +110,8 @@ def compared(job: dict[str, object], old: Path, large: bool) -> list[object]:
     for version, source in (("before", old), ("now", ROOT)):
         after = f"fb.save_tree(result, {file + version!r})" * large
         done = run(source, "-c", PROGRAM.format(**job, repeats=1 if large else 3, after=after))
-        later, warm = json.loads(done.output)
-        times.append((done.seconds - later, warm))
+        later, first, warm = json.loads(done.output)
+        times.append((done.seconds - later, first, warm))
     code = PROGRAM.split("def job")[0].format(**job) + SCORES.format(file=file)
     score = run(ROOT, "-c", code).output.strip() if large else ""
     return [*(x for a, b in zip(*times, strict=True) for x in (a, b, b / a)), score]
@@ -119,16 +119,9 @@ def compared(job: dict[str, object], old: Path, large: bool) -> list[object]:
 
 def main(*wanted: str) -> None:
     compileall.compile_dir(ROOT / "fbjax", quiet=1)
-    columns = [
-        "first s, before",
-        "now",
-        "ratio",
-        "warm s, before",
-        "now",
-        "ratio",
-        "distance ratio",
-    ]
-    header("job", *columns)
+    times = ("whole process", "first call", "warm")
+    columns = [title for x in times for title in (f"{x} s, before", "now", "ratio")]
+    header("job", *columns, "distance ratio")
     with release() as old:
         for group, jobs in {"small": SMALL, "warm": WARM, "large": LARGE}.items():
             for name, job in jobs.items():
