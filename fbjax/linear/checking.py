@@ -88,12 +88,7 @@ def solve_checked(
         status = solver.run_from_scratch(highs, deadline)
     if status is not Status.OPTIMAL:
         return Answer(status)
-    return _refined(program, highs, weights, deadline)
 
-
-def _refined(
-    program: LinearProgram, highs: Highs, weights: Floats | float, deadline: float
-) -> Answer:
     found = check(program, *solver.solution_of(highs), weights)
     for _ in range(_MOST_ROUNDS):
         if found.passed:
