@@ -7,8 +7,7 @@ by its own moves. Every cut holds for all states, so the root's cost is a lower 
 
 import math
 import time
-from collections.abc import Iterator, Sequence
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -33,13 +32,9 @@ class Trainer:
     """The cuts so far, and the node programs that add to them."""
 
     def __init__(
-        self,
-        problem: LatticeProblem,
-        cuts: AllCuts,
-        rng: np.random.Generator,
-        pool: Executor | None,
+        self, problem: LatticeProblem, cuts: AllCuts, rng: np.random.Generator, map_lanes: Callable
     ) -> None:
-        self.problem, self.graph, self.rng, self._pool = problem, problem.graph, rng, pool
+        self.problem, self.graph, self.rng, self._map_lanes = problem, problem.graph, rng, map_lanes
         self.cuts, self.cuts_made = [list(own) for own in cuts], 0
         # The cuts' errors add up over the stages, so a long horizon needs more states in a pass.
         self.paths = 4 if self.graph.cycle else min(max(len(self.graph) // 2, 2), 32)
@@ -131,7 +126,7 @@ class Trainer:
                     found[rows, node] = self._program(later, node).costs_and_slopes(states[rows])
 
         halves = [self._lanes[later][i::LANES] for i in range(LANES)]
-        list((self._pool.map if self._pool else map)(solve, halves))
+        list(self._map_lanes(solve, halves))
         for i, node in np.argwhere(np.isnan(found[..., 0])).tolist():
             solution = self.solve_node(later, node, states[i], parent=t)[0]
             found[i, node] = solution.cost, *solution.slope

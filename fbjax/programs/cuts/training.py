@@ -1,6 +1,5 @@
 """The training loop, which ends when the gap is small enough or the passes or the time run out."""
 
-import contextlib
 import math
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -44,8 +43,9 @@ def train(
     if cuts is None:
         cuts = first_cuts(problem)
     threaded = core_count() > 1 and max(stage.width for stage in problem.stages) > _THREADED_WIDTH
-    with ThreadPoolExecutor(LANES) if threaded else contextlib.nullcontext() as pool:
-        return _TrainingLoop(Trainer(problem, cuts, rng, pool), limits).until_done()
+    with ThreadPoolExecutor(LANES) as pool:  # it starts no thread until it is used
+        trainer = Trainer(problem, cuts, rng, pool.map if threaded else map)
+        return _TrainingLoop(trainer, limits).until_done()
 
 
 class _TrainingLoop:
