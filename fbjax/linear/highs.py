@@ -1,7 +1,6 @@
 """The package's one wrapper of HiGHS. It checks every status, keeps time and hears Ctrl-C."""
 
 import enum
-import math
 import threading
 import time
 from typing import Any, NamedTuple
@@ -93,7 +92,7 @@ def run(highs: Highs) -> Status:
     return _STATUSES.get(highs.getModelStatus(), Status.FAILED)
 
 
-def run_until(highs: Highs, deadline: float = math.inf, mip: bool = False) -> Status:
+def run_until(highs: Highs, deadline: float, mip: bool = False) -> Status:
     """Solve until `time.monotonic()` passes the deadline, on a thread so that Ctrl-C is heard."""
     if not mip and highs.getNumNz() < _QUICK_ENTRIES:
         return run(highs)
@@ -117,7 +116,7 @@ def run_until(highs: Highs, deadline: float = math.inf, mip: bool = False) -> St
     return _STATUSES.get(highs.getModelStatus(), Status.FAILED)
 
 
-def run_from_scratch(highs: Highs, deadline: float = math.inf, mip: bool = False) -> Status:
+def run_from_scratch(highs: Highs, deadline: float, mip: bool = False) -> Status:
     """Solve again in other ways. A warm start or the presolver can fail, or misreport."""
     for option, value in (("presolve", "off"), ("presolve", "on"), ("solver", "ipm")):
         usual = highs.getOptionValue(option)[1]

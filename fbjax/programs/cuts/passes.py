@@ -79,7 +79,7 @@ class Trainer:
         forward = walk(self.problem, t, first, rng, self.paths, adjusted_moves, self.trial_state)
         self.backward([(t, particles.states) for t, particles in forward], deadline)
 
-    def backward(self, trials: Trials, deadline: float = math.inf) -> None:
+    def backward(self, trials: Trials, deadline: float) -> None:
         for t, states in reversed(trials):
             if time.monotonic() > deadline:
                 return

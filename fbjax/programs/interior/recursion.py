@@ -38,7 +38,7 @@ class Factors(NamedTuple):
     pivots: Array  # D
 
 
-def factorise(problem: TreeQP, point: Point, regularisation: Array | float = 0.0) -> Factors:
+def factorise(problem: TreeQP, point: Point, regularisation: Array | float) -> Factors:
     """Factorise each node's matrix, from the leaves up. `regularisation` is added to H."""
     size, dense, nodes = problem.state_size, problem.dense_size, problem.prob.shape[1]
     price = 1 + abs(point.y).max(1, keepdims=True)
