@@ -120,16 +120,14 @@ def lattice_of_paths(paths: Paths, counts: tuple[int, ...], key: Array, method: 
     warn_if_paths_not_markov(values, weights)
     moments = observed_moments(values, weights, min(1, len(counts) - 1))
     sample = Sample._make((values.swapaxes(0, 1).copy(), weights, moments))
-    unequal = paths.weights if np.ptp(paths.weights) else None
+    unequal = weights if np.ptp(weights) else None
 
     def split(t: int) -> tuple[np.ndarray, np.ndarray]:
         stage = np.asarray(sample.stages[t])
         if stage.shape[1] == 1:
             centres, cell = quantize_line(stage[:, 0], unequal, counts[t])
             return centres[:, None], cell
-        return _quantize_observed(
-            stage, paths.weights, counts[t], seeds.derive(seeds.seed_of(key), t)
-        )
+        return _quantize_observed(stage, weights, counts[t], seeds.derive(seeds.seed_of(key), t))
 
     found: list[tuple[np.ndarray, np.ndarray]] = []
     for stage in in_threads(split, range(len(counts)), len(counts)):
@@ -160,9 +158,8 @@ def _with_transitions(
     sample: Sample, cells: QuantizedStages, counts: tuple[int, ...], method: str
 ) -> Lattice:
     if method == "cells":
-        return _pool_equal_nodes(
-            _padded(cells.centres, counted_transitions(sample, cells, counts), counts)
-        )
+        transitions = counted_transitions(sample, cells, counts)
+        return _pool_equal_nodes(_padded(cells.centres, transitions, counts))
     targets, values, spacing = matching_targets(sample, cells, counts)
     transitions = tilted_transitions(targets, values, spacing, parent_mask(counts))
     return _checked(_pool_equal_nodes(_padded(values, transitions, counts)), sample.moments)
