@@ -55,12 +55,11 @@ def solve_scaled(
     start = jnp.pad(start, (0, sizes.state - len(start)))
     typical = (_typical(numbers, live, tiles.stage, len(terms.place)), start, terms.simple)
     # The optimum does not depend on the units. Only the barrier does, through that of the cost.
-    unit = fit_units(units, sizes, *(lax.stop_gradient(typical) if smoothing is None else typical))
-    barrier = (
-        jnp.zeros(())
-        if smoothing is None
-        else smoothing * (unit / lax.stop_gradient(unit))[COST_UNIT]
-    )
+    if smoothing is None:
+        unit, barrier = fit_units(units, sizes, *lax.stop_gradient(typical)), jnp.zeros(())
+    else:
+        unit = fit_units(units, sizes, *typical)
+        barrier = smoothing * (unit / lax.stop_gradient(unit))[COST_UNIT]
     unit = lax.stop_gradient(unit)
     columns, rows, factors = (take(unit, x) for x in (units.columns, units.rows, units.numbers))
     numbers *= take(factors[0] * factors[1] / factors[2], tiles.stage)[..., None]
