@@ -23,11 +23,10 @@ class TerminalCost:
         problem, self._graph = policy.problem, policy.problem.graph
         self._stage = stage = _stage_of_the_end(problem, model)
         constant = problem.model.discount * problem.discounted_sum(problem.constants, stage + 1)
-        self._count = max(len(cuts.ids) for cuts in policy.cuts[stage])
-        rows = np.zeros(
-            (len(policy.cuts[stage]), len(problem.stages[stage].after) + 2, self._count)
-        )
-        for group, cuts in enumerate(policy.cuts[stage] if self._count else []):
+        groups = policy.cuts[stage]
+        self._count = max(len(cuts.ids) for cuts in groups)
+        rows = np.zeros((len(groups), len(problem.stages[stage].after) + 2, self._count))
+        for group, cuts in enumerate(groups if self._count else []):
             rhs = -cuts.intercepts - constant * cuts.optimality
             own = np.vstack([cuts.slopes.T, -1.0 * cuts.optimality, rhs])
             rows[group] = own[:, np.arange(self._count) % len(rhs)]  # repeats pad them
