@@ -55,7 +55,7 @@ def node_table(tree: Tree | Lattice) -> pd.DataFrame:
     """
     warn_of_unused_start(tree)
     if isinstance(tree, Lattice):
-        return lattice_nodes(tree, variable_titles(tree))
+        return _lattice_nodes(tree)
     tree = checked_on_host(tree)
     parent, prob, value = tree.to_nodes()
     stage = node_stages(tree.topology)
@@ -215,7 +215,7 @@ def _conditional(name: str, parent: np.ndarray, prob: np.ndarray) -> Any:
     return np.divide(prob, sums, out=1 / siblings, where=sums > 0)
 
 
-def lattice_nodes(lattice: Lattice, titles: list[str]) -> pd.DataFrame:
+def _lattice_nodes(lattice: Lattice) -> pd.DataFrame:
     """Tabulate a lattice's nodes. The root is node 0, and the others follow stage by stage."""
     lattice = checked_lattice(lattice)
     stage = np.repeat(np.arange(lattice.stages + 1), [1, *lattice.counts])
@@ -228,7 +228,7 @@ def lattice_nodes(lattice: Lattice, titles: list[str]) -> pd.DataFrame:
     if lattice.cycle:
         described["same_as"] = _same_as(lattice)
     values = np.vstack([lattice.root, lattice.values[lattice.mask]])
-    parts = [pd.DataFrame(described), pd.DataFrame(values, columns=titles)]
+    parts = [pd.DataFrame(described), pd.DataFrame(values, columns=variable_titles(lattice))]
     if lattice.states is not None:
         states = pd.DataFrame(lattice.states[lattice.mask], range(1, len(stage)))
         parts.append(states.rename(columns=lambda column: f"state {column + 1}"))
