@@ -48,12 +48,12 @@ def _lattice(fields: dict[str, Any]) -> Lattice:
             raise ValueError(f'its "{name}" must list the stages.')
         return [stored_numbers(stage, name, fields["dtype"]) for stage in stages]
 
-    def optional(name: str, leading: tuple[int, ...], axes: int) -> Array | None:
+    def optional(name: str, count: int, axes: int) -> Array | None:
         if fields.get(name) is None:
             return None
         array = stored_numbers(fields[name], name, fields["dtype"])
-        if array.ndim != axes or array.shape[: len(leading)] != leading:
-            raise ValueError(f'its "{name}" must be null or have {leading[0]} entries.')
+        if array.ndim != axes or len(array) != count:
+            raise ValueError(f'its "{name}" must be null or have {count} entries.')
         return array
 
     values, transitions = by_stage("values"), by_stage("transitions")
@@ -61,9 +61,9 @@ def _lattice(fields: dict[str, Any]) -> Lattice:
         raise ValueError(f"it has {len(values)} stages of values, but {len(transitions)} of moves.")
     lattice = lattice_of_stages(values, transitions, fields.get("cycle"))
     changes = stored_names(fields, lattice.stages, lattice.dim)
-    if (root := optional("root", (lattice.dim,), 1)) is not None:
+    if (root := optional("root", lattice.dim, 1)) is not None:
         changes["root"] = root
-    if (states := optional("states", (sum(lattice.counts),), 2)) is not None:
+    if (states := optional("states", sum(lattice.counts), 2)) is not None:
         changes["states"] = np.zeros((*lattice.mask.shape, states.shape[1]), states.dtype)
         changes["states"][lattice.mask] = states
     return dataclasses.replace(lattice, **changes)
