@@ -93,7 +93,10 @@ class Budget:
         limit = self._limit(process.stages)
         law = Law(dynamics, least=2**14)
         units = units_for(scale, dynamics.shape, law)
-        gaussian = units.of_dynamics(dynamics_of(_surrogate(process, law))).linear
+        surrogate = process
+        if not isinstance(process, Gaussian):
+            surrogate = _gaussian_of(Paths(law.samples[1]), 0)
+        gaussian = units.of_dynamics(dynamics_of(surrogate)).linear
         model = ErrorModel(gaussian, limit.size, seeds.seed_of(key))
         if model.idle.all():
             return Topology([1] * process.stages)
@@ -124,12 +127,6 @@ class Budget:
                 f"least that many, not {self.nodes}."
             )
         return Limit(self.nodes or self.scenarios or 1, self.nodes is not None)
-
-
-def _surrogate(process: Process, law: Law) -> Gaussian:
-    if isinstance(process, Gaussian):
-        return process
-    return _gaussian_of(Paths(law.samples[1]), 0)
 
 
 def _gaussian_of(paths: Paths, shrinkage: float | None) -> Gaussian:
