@@ -56,7 +56,13 @@ def quantize(
     [-1.51, -0.453, 0.453, 1.51]
     """
     check_order(order)
-    method, key, process = resolve_method(method), checked_key(key), _checked_source(process)
+    method, key = resolve_method(method), checked_key(key)
+    if not isinstance(process, Tree):
+        require_source(process)
+    elif tracing() or not is_concrete(process):
+        raise ValueError("A tree is reduced by linear programs. Call `quantize` on it outside jit.")
+    if isinstance(process, Paths):
+        warn_of_drift(process := as_paths(process))
     source, (stages, dim) = log_process(process) if log_space else process, shape_of(process)
     root = root_for(process, root, dim)
     if isinstance(branching, Budget):
@@ -76,13 +82,3 @@ def quantize(
             "process and any rule give finite numbers, and that the step size is not too large."
         )
     return labelled(tree, process, root)
-
-
-def _checked_source(source: Process | Paths | Tree) -> Process | Paths | Tree:
-    if not isinstance(source, Tree):
-        require_source(source)
-    elif tracing() or not is_concrete(source):
-        raise ValueError("A tree is reduced by linear programs. Call `quantize` on it outside jit.")
-    if isinstance(source, Paths):
-        warn_of_drift(source := as_paths(source))
-    return source
