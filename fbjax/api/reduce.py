@@ -186,15 +186,13 @@ def _check_size(count: int | None, tolerance: float | None, kept: int) -> None:
 
 
 def _kept_rows(paths: Paths, keep: Sequence[int | str]) -> Indices:
-    rows = []
+    rows, labels = [], paths.labels or ()
     for name in [keep] if isinstance(keep, str | numbers.Integral) else keep:
         if isinstance(name, str):
-            if name not in (paths.labels or ()):
-                known_labels = ", ".join((paths.labels or ["none"])[:3])
-                raise ValueError(
-                    f"No path has the label {name!r}. The first labels are: {known_labels}."
-                )
-            name = (paths.labels or ()).index(name)
+            if name not in labels:
+                first = ", ".join(labels[:3] or ["none"])
+                raise ValueError(f"No path has the label {name!r}. The first labels are: {first}.")
+            name = labels.index(name)
         check_count("The number of a path to keep", name, len(paths) - 1, least=0)
         rows.append(name)
     return np.array(list(dict.fromkeys(rows)), np.intp)
