@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from fbjax.basics.files import PathLike, check_writable, replacing
+from fbjax.basics.files import PathLike, replacing
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE = "#0072B2"
@@ -70,7 +70,6 @@ def label_stages(
 
 
 def picture_format(path: PathLike) -> str:
-    check_writable(path)
     kind = Path(path).suffix[1:].lower() or "png"
     if kind not in FigureCanvasBase.get_supported_filetypes():
         raise ValueError(f"Cannot draw {path}: end the name in .png, .svg or .pdf.")
