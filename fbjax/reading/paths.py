@@ -222,8 +222,6 @@ def _align_stages(first: Block, block: Block, notes: list[str]) -> slice | list[
             f"{first.name} has {first.values.shape[1]} stages and {block.name} has {stages}. Pick "
             "the same ones with --columns."
         )
-    if block is first:
-        return slice(None)
     ours, theirs = ([fold(name) for name in b.stage_names or []] for b in (first, block))
     if theirs and theirs != ours:
         if sorted(theirs) == sorted(ours) and len(set(ours)) == len(ours):
