@@ -33,7 +33,7 @@ class Fidelity:
     _stages: list[str]
     _variables: list[str]
     _foreseen: np.ndarray
-    _options: tuple[str | None, str | None] = ('method="matched"', 'scale="std"')
+    _matched: str | None = 'method="matched"'  # how to ask for that method, if there is one
 
     def to_frame(self) -> "DataFrame":
         """A row for each stage and variable. The stage "total" is the sum over the horizon.
@@ -61,7 +61,7 @@ class Fidelity:
         return plot_fidelity(self._kept, self._stages, self._variables)
 
     def __repr__(self) -> str:
-        return "\n".join([*summary(self), *remedies(self, *self._options)])
+        return "\n".join([*summary(self), *remedies(self, self._matched, 'scale="std"')])
 
 
 def fidelity(source: Process | Paths | Tree | Lattice, tree: Tree | Lattice | Paths) -> Fidelity:
@@ -94,9 +94,8 @@ def fidelity(source: Process | Paths | Tree | Lattice, tree: Tree | Lattice | Pa
     variables = tree.variable_names or source.variable_names or numbered
     foreseen = _foreseen(source, theirs.moments, tree, ours.moments)
     measures = risk.compare_profiles(theirs, ours)
-    report = Fidelity(measures, list(map(str, stages)), list(variables), foreseen)
-    reduced = isinstance(tree, Paths)  # `reduce_paths` has no matched method
-    return dataclasses.replace(report, _options=(None, 'scale="std"')) if reduced else report
+    matched = None if isinstance(tree, Paths) else 'method="matched"'  # `reduce_paths` has none
+    return Fidelity(measures, list(map(str, stages)), list(variables), foreseen, matched)
 
 
 def _profile(law: Process | Paths | Tree | Lattice) -> risk.Profile:
