@@ -18,7 +18,7 @@ from fbjax.basics.arguments import warn
 from fbjax.basics.files import PathLike
 from fbjax.sweeps.function import Function, FunctionJob, name_of
 from fbjax.sweeps.hosts import all_gather, catch_sigterm
-from fbjax.sweeps.jobs import Job, Row, run_cases
+from fbjax.sweeps.jobs import Job, run_cases
 from fbjax.sweeps.programs import PaperJob, release_compiled_code
 from fbjax.sweeps.spec import Spec, read_spec
 from fbjax.sweeps.store import VERSION, Store, load_sweep
@@ -60,7 +60,9 @@ def sweep(
             results = run_cases(job, mine, parsed.batch)
             rows = [{"case": i, **case, **results[i], **provenance} for i, case in mine.items()]
             messages = all_gather({"rows": rows, "stop": asked_to_stop.is_set()})
-            rows = _batch_rows(batch, messages)
+            rows = [row for message in messages for row in message["rows"]]
+            if [row["case"] for row in rows] != batch:
+                raise RuntimeError("The processes are out of step, so this batch is not recorded.")
             if store:
                 store.record(rows)
             finished += len(batch)
@@ -107,13 +109,6 @@ def _agreed_start(
         raise ValueError("The processes differ in their spec, function or fbjax version.")
     done = np.unpackbits(np.frombuffer(bytes.fromhex(messages[0]["done"]), np.uint8))
     return spec, job, store, done[: len(spec)].astype(bool)
-
-
-def _batch_rows(batch: list[int], messages: list[dict[str, Any]]) -> list[Row]:
-    rows = [row for message in messages for row in message["rows"]]
-    if [row["case"] for row in rows] != batch:
-        raise RuntimeError("The processes are out of step, so this batch is not recorded.")
-    return rows
 
 
 def _provenance(spec: Spec) -> dict[str, Any]:
