@@ -58,7 +58,7 @@ class Store:
         """Find the cases that need not run. A line that an interruption cut short is dropped."""
         done, length, ended = np.zeros(self._cases, bool), 0, True
         for rows, line in _batches(self.folder, self._cases):
-            done[[row["case"] for row in rows]] = [not retry_failed or _is_ok(row) for row in rows]
+            done[[row["case"] for row in rows if row["status"] == "ok" or not retry_failed]] = True
             length, ended = length + len(line), line.endswith(b"\n")
         self._journal.truncate(length)
         if not ended:  # an editor may have stripped it
@@ -125,12 +125,8 @@ def _rows(line: bytes, seen: NDArray[np.bool_]) -> list[dict[str, Any]] | None:
     new = {case for case in cases if type(case) is int and 0 <= case < len(seen) and not seen[case]}
     if not isinstance(rows, list) or len(new) < len(rows):
         return None
-    seen[cases] = list(map(_is_ok, rows))
+    seen[cases] = [row["status"] == "ok" for row in rows]
     return rows
-
-
-def _is_ok(row: dict[str, Any]) -> bool:
-    return row["status"] == "ok"
 
 
 def load_sweep(folder: PathLike) -> pd.DataFrame:
@@ -153,10 +149,8 @@ def load_sweep(folder: PathLike) -> pd.DataFrame:
             f"{cases:,} cases. Run the sweep again to redo the others."
         )
     table = table.sort_values("case", ignore_index=True)
-    return _in_order(table) if manifest["version"] > 1 else table
-
-
-def _in_order(table: pd.DataFrame) -> pd.DataFrame:
-    """Put the results before the columns about the run, even if the first case had none."""
-    about_run = [name for name in PROVENANCE if name in table]
-    return table[[*table.columns.drop(about_run), *about_run]]
+    if manifest["version"] > 1:
+        # Put the results before the columns about the run, even if the first case had none.
+        about_run = [name for name in PROVENANCE if name in table]
+        table = table[[*table.columns.drop(about_run), *about_run]]
+    return table
