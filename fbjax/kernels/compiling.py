@@ -11,7 +11,7 @@ import jax
 import jaxlib
 import numpy as np
 from jax import Array
-from jax.extend.core import get_opaque_trace_state, take_current_trace
+from jax.extend.core import get_opaque_trace_state
 
 from fbjax.basics.checks import is_concrete
 from fbjax.basics.types import Result
@@ -19,7 +19,7 @@ from fbjax.kernels.devices import device
 from fbjax.kernels.threads import without_deadlock
 
 _probe = jax.jit(lambda: 0)
-with take_current_trace():  # since this import may come within a transformation
+with jax.core.eval_context():  # since this import may come within a transformation
     _UNTRANSFORMED = get_opaque_trace_state()
 
 # These emitters compile in two thirds of the time. Other versions may not know the option.
