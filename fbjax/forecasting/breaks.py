@@ -81,18 +81,25 @@ class BreakTest:
         earlier, last = ((x * self._inflation**0.5).clip(-_OUTLIER, _OUTLIER) for x in scores)
         freedom = max(len(earlier) - 1 - self._model.variables[0].trend.parameters, 1)
         critical, shifts = stdtrit(freedom, 1 - _SHIFT_LEVEL / 2), [(1.0, 0, 0.0)]
-        by_age = self._shift_response()
+        by_age, latest = self._shift_response(), self._last_residual(values)
         for rows in range(2, len(last) + 1):
             response = by_age[:rows]
-            squares = max(response @ response, 1e-12)
+            squares = max(float(response @ response), 1e-12)
             size = response @ last[-rows:] / squares
             persistence = 1 - response[-1]  # φ, so that the series' variance is 1 / (1 - φ²)
-            if size**2 * (1 - persistence**2) >= _LEAST_SHIFT**2:
+            is_large = size**2 * (1 - persistence**2) >= _LEAST_SHIFT**2
+            if is_large and latest * np.sign(size) >= 1:  # and the last row still shows it
                 # The earlier errors' mean, which was taken off, is uncertain too.
                 error = (squares + response.sum() ** 2 / len(earlier)) ** 0.5 / squares
-                shown = np.quantile(abs(np.correlate(earlier, response)), 1 - _SHIFT_LEVEL)
+                shown = float(np.quantile(abs(np.correlate(earlier, response)), 1 - _SHIFT_LEVEL))
                 shifts.append((abs(size) / max(critical * error, shown / squares), rows, size))
         return max(shifts)[1:]
+
+    def _last_residual(self, values: Floats) -> float:
+        """How far the last known row lies from the trend, in the series' deviations."""
+        variable = self._model.variables[0]
+        residuals = variable.trend.residuals(variable.scores(values[:, 0])).typical
+        return float(without_gaps(residuals)[-1] / (np.nanstd(variable.past_residuals) or np.inf))
 
     def _shift_response(self) -> Floats:
         """What a unit shift adds to the errors, by its age. A walk soon forgets it."""
