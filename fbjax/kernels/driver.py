@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -24,7 +25,7 @@ from fbjax.kernels.batching import in_bounded_memory
 from fbjax.kernels.compiling import kernel, to_device, to_host, tracing
 from fbjax.kernels.loops import cond, scan, varying
 from fbjax.kernels.sizes import power_of_two, tile_width
-from fbjax.kernels.tables import blank_tables, merged_axes, moves_on_the_host, take
+from fbjax.kernels.tables import merged_axes, moves_on_the_host, take
 from fbjax.kernels.threads import in_threads
 
 # Each record's arguments are the task, the tiles done and the tiles in all.
@@ -135,9 +136,8 @@ def map_chunks(
     if width == count:
         return chunk(np.int32(0))
     chunks = map_rows(chunk, indices(math.ceil(count / width)) * width, task)
-    if moves_on_the_host():
-        return to_device(jax.tree.map(lambda x: merged_axes(x, 2)[:count], to_host(chunks)))
-    return _joined(chunks, count)
+    chunks = to_host(chunks) if moves_on_the_host() else chunks
+    return to_device(jax.tree.map(lambda x: merged_axes(x, 2)[:count], chunks))
 
 
 def lazy_cond(test: Any, step: Callable[[Carry], Carry], carry: Carry) -> Carry:
@@ -163,26 +163,10 @@ def _tiles_of(batches: Sequence[Any]) -> list[Any]:
 
 
 def _stacked(results: Iterator[Result], count: int, task: str) -> Result:
-    def reported() -> Iterator[Result]:
-        for done, result in enumerate(results, 1):
-            report(task, done, count)
-            yield result
-
+    rows = []
     report(task, 0, count)
-    rows = reported()
-    if moves_on_the_host():
-        return to_device(jax.tree.map(lambda *x: np.stack(x), *rows))
-    (tables,) = blank_tables(((count,),), next(rows))
-    for index, row in enumerate(rows, 1):
-        tables = _with_row(tables, index, row)
-    return tables
-
-
-@kernel(donate=(0,))
-def _with_row(tables: Result, index: Array, row: Result) -> Result:
-    return jax.tree.map(lambda x, y: lax.dynamic_update_index_in_dim(x, y, index, 0), tables, row)
-
-
-@kernel("count")
-def _joined(chunks: Result, count: int) -> Result:
-    return jax.tree.map(lambda x: merged_axes(x, 2)[:count], chunks)
+    for result in results:
+        rows.append(result)
+        report(task, len(rows), count)
+    stack: Any = np.stack if moves_on_the_host() else jnp.stack
+    return to_device(jax.tree.map(lambda *parts: stack(parts), *rows))

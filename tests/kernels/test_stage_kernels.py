@@ -113,7 +113,7 @@ def test_a_cpu_compiles_nothing_to_lay_out_tables():
     with compilations() as names:
         fb.nested_distance(process, fb.quantize(process, [3, 2, 1, 1, 1, 1, 1]), samples=2**15)
     assert "jit(_split)" in names
-    assert not {"jit(_blank_tables)", "jit(_with_row)", "jit(_joined)"} & set(names)
+    assert not {"jit(_blank_tables)", "jit(concatenate)"} & set(names)
 
 
 @pytest.mark.parametrize("transform", [jax.jit, jax.grad, lambda f: jax.grad(jax.jit(f))])
