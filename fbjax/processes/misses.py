@@ -16,26 +16,20 @@ class Misses(NamedTuple):
     correlation: NDArray[np.floating]
 
     def of_means(self) -> list[str]:
-        stages = np.flatnonzero(~(self.mean <= 0.01))
-        size = f"{self.mean.max():.2g} deviations"
-        return [f"the mean of {stages_in_words(stages)}, by up to {size}"] if len(stages) else []
+        return _phrase("mean", self.mean <= 0.01, f"{self.mean.max():.2g} deviations")
 
     def of_variances(self) -> list[str]:
-        stages = np.flatnonzero(~(abs(self.variance - 1) <= 0.02))
         worst = self.variance[abs(self.variance - 1).argmax()]
         size = f"{abs(worst - 1):.0%}" if worst < 2 else f"a factor of {worst:,.1f}"
-        return (
-            [f"the variances of {stages_in_words(stages)}, by up to {size}"] if len(stages) else []
-        )
+        return _phrase("variances", abs(self.variance - 1) <= 0.02, size)
 
     def of_correlations(self) -> list[str]:
-        stages = np.flatnonzero(~(self.correlation <= 0.02))
-        size = f"{self.correlation.max():.2f}"
-        return (
-            [f"the correlations of {stages_in_words(stages)}, by up to {size}"]
-            if len(stages)
-            else []
-        )
+        return _phrase("correlations", self.correlation <= 0.02, f"{self.correlation.max():.2f}")
+
+
+def _phrase(moment: str, met: NDArray[np.bool_], size: str) -> list[str]:
+    stages = np.flatnonzero(~met)
+    return [f"the {moment} of {stages_in_words(stages)}, by up to {size}"] if len(stages) else []
 
 
 def misses_of(ours: Moments, source: Moments, rounding: float) -> Misses:
