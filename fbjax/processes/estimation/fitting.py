@@ -100,12 +100,6 @@ class Estimate(NamedTuple):
     description: str
 
 
-class _Standardised(NamedTuple):
-    mean: Floats
-    deviation: Floats
-    scores: Floats  # (n, T, D); zero for a constant coordinate
-
-
 def estimate(values: Floats, weights: Floats, shrinkage: float | None) -> Estimate:
     """Estimate from weighted paths (n, T, D). A `shrinkage` scales the correlations toward zero."""
     if shrinkage is not None and not 0 <= shrinkage <= 1:
@@ -129,13 +123,14 @@ def estimate(values: Floats, weights: Floats, shrinkage: float | None) -> Estima
     return Estimate(mean.astype(values.dtype), cov.astype(values.dtype), f"correlations {how}")
 
 
-def _standardised(values: Floats, weights: Floats) -> _Standardised:
+def _standardised(values: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """The mean, the deviation, and the scores (n, T, D), zero for a constant coordinate."""
     # Measured from the first path, a constant stage has no variance at all, rather than rounding.
     centred = values - values[0]
     shift = np.tensordot(weights, centred, 1)
     centred -= shift
     deviation = np.sqrt(np.tensordot(weights, centred**2, 1))
-    return _Standardised(values[0] + shift, deviation, _divided(centred, deviation))
+    return values[0] + shift, deviation, _divided(centred, deviation)
 
 
 def _divided(values: Floats, deviation: Floats) -> Floats:
