@@ -18,10 +18,6 @@ def is_regular(topology: Topology) -> bool:
     return all(counts.min() == counts.max() for counts in child_counts(topology))
 
 
-def _factors(topology: Topology) -> NDArray[np.int32] | None:
-    return np.array(topology.branching, np.int32) if is_regular(topology) else None
-
-
 def _slots(topology: Topology) -> Array:
     return jnp.arange(topology.scenarios, dtype=np.int32)
 
@@ -36,7 +32,7 @@ def node_mask(topology: Topology) -> Array:
 
 def scenario_nodes(topology: Topology) -> Array:
     """Return the predecessor map, which gives each scenario's node at each stage."""
-    if _factors(topology) is None:
+    if not is_regular(topology):
         return jnp.asarray(topology.pred)
     leaves = topology.scenarios // np.array(topology.widths, np.int32)
     return lax.div(_slots(topology)[None], leaves[:, None])
@@ -44,9 +40,9 @@ def scenario_nodes(topology: Topology) -> Array:
 
 def parent_nodes(topology: Topology) -> Array:
     """Return each node's parent in the stage before. Padding has some valid index."""
-    if (factors := _factors(topology)) is None:
+    if not is_regular(topology):
         return jnp.asarray(parent_table(topology))
-    return lax.div(_slots(topology)[None], factors[:, None])
+    return lax.div(_slots(topology)[None], np.array(topology.branching, np.int32)[:, None])
 
 
 @functools.lru_cache(maxsize=4)
@@ -59,8 +55,8 @@ def parent_table(topology: Topology) -> NDArray[np.int32]:
 
 def first_children(topology: Topology) -> Array:
     """Return for each stage the first child of each node of the stage before."""
-    if (factors := _factors(topology)) is not None:
-        return _slots(topology) * factors[:, None]
+    if is_regular(topology):
+        return _slots(topology) * np.array(topology.branching, np.int32)[:, None]
     table = np.zeros((topology.stages, topology.scenarios), np.int32)
     for row, counts in zip(table, child_counts(topology), strict=True):
         row[: len(counts)] = np.cumsum(counts) - counts
