@@ -43,17 +43,16 @@ def limits_of(bounds: Bounds, shape: tuple[int, ...], dtype: np.dtype) -> tuple[
 
 
 def notes_on(quantiles: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> list[str]:
-    faults = {
-        "cross at {}, so they were sorted": np.diff(quantiles) < 0,
-        "leave the bounds at {}, so they were held within": (quantiles < lower)
-        | (quantiles > upper),
-    }
-    stages = {what: np.flatnonzero(at.any((1, 2))) + 1 for what, at in faults.items()}
-    return [
-        f"The quantiles {what.format(f'{len(at)} of the stages, first at stage {at[0]}')}."
-        for what, at in stages.items()
-        if len(at)
+    faults = [
+        (np.diff(quantiles) < 0, "cross", "sorted"),
+        ((quantiles < lower) | (quantiles > upper), "leave the bounds", "held within"),
     ]
+    notes = []
+    for found, fault, remedy in faults:
+        if len(stages := np.flatnonzero(found.any((1, 2)))):
+            where = f"{len(stages)} of the stages, first at stage {stages[0] + 1}"
+            notes.append(f"The quantiles {fault} at {where}, so they were {remedy}.")
+    return notes
 
 
 def table_of(levels: np.ndarray, quantiles: Array, lower: Array, upper: Array) -> Array:
