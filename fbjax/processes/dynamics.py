@@ -178,9 +178,8 @@ def belief_after(dynamics: Dynamics, history: Array, known: Array) -> Belief:
     """The belief after the first `known` stages of a padded history."""
 
     def observe(belief: Belief, stage: tuple[Array, Array]) -> tuple[Belief, None]:
-        return cond(
-            stage[0] < known, lambda: dynamics.observe(belief, *stage), lambda: belief
-        ), None
+        t, value = stage
+        return cond(t < known, lambda: dynamics.observe(belief, t, value), lambda: belief), None
 
     return scan(observe, dynamics.first_belief(), (indices(len(history)), history))[0]
 

@@ -181,10 +181,8 @@ def _filtered(
 
     def observe(states: State, stage: tuple[Array, Array]) -> tuple[State, tuple[Array, Array]]:
         found = dynamics.proposals(take(states, shuffle), _PARTICLES, *stage)
-        return resampled(found, _PARTICLES), (
-            found.miss,
-            1 / (lax.stop_gradient(found.weights) ** 2).sum(),
-        )
+        effective_size = 1 / (lax.stop_gradient(found.weights) ** 2).sum()
+        return resampled(found, _PARTICLES), (found.miss, effective_size)
 
     def if_known(states: State, stage: tuple[Array, Array]) -> tuple[State, tuple[Array, Array]]:
         skipped = (states, (jnp.zeros((), history.dtype),) * 2)
