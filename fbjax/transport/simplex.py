@@ -46,7 +46,7 @@ def solve(
     m, n, batch = cost.shape
     chex.assert_shape([a, b], [(m, batch), (n, batch)])
     fixed, fixed_a, fixed_b = lax.optimization_barrier(lax.stop_gradient((cost, a, b)))
-    scale = _largest(jnp.abs(fixed).reshape(m * n, batch))
+    scale = -smallest(-jnp.abs(fixed).reshape(m * n, batch))  # the largest cost
     eps = jnp.finfo(cost.dtype).eps
     limit = 100 * (m + n) + 4 * m * n if max_pivots is None else max_pivots
     patience = 20 * (m + n) if patience is None else patience
@@ -79,10 +79,6 @@ def _running_sums(probs: Array) -> Array:
     """Return sums that never decrease and end at 1, as each adds its terms in the same order."""
     sums = _sum(jnp.where(_index(len(probs))[:, None] <= _index(len(probs)), probs[:, None], 0))
     return jnp.where(sums >= sums[-1], 1, jnp.minimum(sums, 1))
-
-
-def _largest(x: Array) -> Array:
-    return -smallest(-x)
 
 
 def _pick(table: Array, index: Array) -> Array:
