@@ -58,9 +58,8 @@ def _density(x: Array) -> Array:
 
 def cell_edges(probs: Array) -> Array:
     """The edges that cut the standard normal law into cells of these masses (last axis)."""
-    below = jnp.cumsum(jnp.pad(probs, [(0, 0)] * (probs.ndim - 1) + [(1, 0)]), -1)
-    above = jnp.cumsum(jnp.pad(probs[..., ::-1], [(0, 0)] * (probs.ndim - 1) + [(1, 0)]), -1)
-    above = above[..., ::-1]
+    below = jnp.cumulative_sum(probs, axis=-1, include_initial=True)
+    above = jnp.cumulative_sum(probs[..., ::-1], axis=-1, include_initial=True)[..., ::-1]
     # Each edge comes from its nearer tail, which keeps its precision.
     tail = jnp.where(below < above, below, above)
     depth = jnp.where(tail > 1e-30, -ndtri(jnp.where(tail > 1e-30, tail, 0.5)), _INFINITY)
