@@ -78,18 +78,14 @@ def split(a: Tree, b: Tree, stage: int, *, order: int = 2) -> Bound:
 
 def _blocks(a: Tree, b: Tree, order: int, edges: list[int], name: str) -> Bound:
     _check(a, b, order)
-    check_size(a.topology, b.topology, a.dim, "exact")
     worst = _worst_pairs(a, b, order, tuple(edges[:-1]))
     return _summed(a, b, [worst], name, "upper bound", order)
 
 
 def joint_tree_terms(a: Tree, b: Tree, order: int) -> Bound:
     _check(a, b, order)
-    parts = []
-    for t in range(a.stages):
-        x, y = a.clairvoyant(t + 1), b.clairvoyant(t + 1)
-        check_size(x.topology, y.topology, a.dim, "exact")
-        parts.append(_worst_pairs(x, y, order, (t,)))
+    pairs = ((a.clairvoyant(t + 1), b.clairvoyant(t + 1)) for t in range(a.stages))
+    parts = [_worst_pairs(x, y, order, (t,)) for t, (x, y) in enumerate(pairs)]
     return _summed(a, b, parts, "joint terms of (12)", "diagnostic", order)
 
 
@@ -103,6 +99,7 @@ def _summed(
 
 
 def _worst_pairs(a: Tree, b: Tree, order: int, starts: tuple[int, ...]) -> tuple[Array, Array]:
+    check_size(a.topology, b.topology, a.dim, "exact")
     a, b = map(possible_part, common_precision(a, b))
     return retry_in_float64(lambda a, b: _worst_costs(a, b, order, starts), a, b)
 
