@@ -101,14 +101,12 @@ def gaussian_tree(
 ) -> Tree:
     topology, seed = task.topology, seeds.seed_of(task.key)
     problems: list[Problem] = []
-    problem_of_parent = []
+    first_rows, height = [], 0
     for t, counts in enumerate(child_counts(topology)):
         distinct, kind = distinct_counts(counts)
-        problem_of_parent.append(len(problems) + kind)
         problems += [(t, count) for count in distinct.tolist()]
+        first_rows.append(height + (np.cumsum(distinct) - distinct)[kind])
+        height += distinct.sum()
     metric = functools.partial(innovation_metric, dynamics, whole_future=whole_future)
     quantizers = quantize_innovations(metric, dynamics, problems, seed, task.order, settings)
-    counts = np.array(problems)[:, 1]
-    first_point = np.cumsum(counts) - counts
-    first_rows = [first_point[i] for i in problem_of_parent]
     return tree_from_noise(dynamics, topology, *quantizers, first_rows)
