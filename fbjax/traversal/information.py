@@ -53,7 +53,7 @@ def live_probs(probs: Array, node: Node) -> Array:
     return probs / probs.sum()
 
 
-def futures_of(tree: Tree, height: Callable[[int], int] = int) -> Futures:
+def futures_of(tree: Tree, height: Callable[[int], int]) -> Futures:
     topology, path = tree.topology, np.zeros((tree.stages, tree.dim), tree.values.dtype)
     first_row, rows = stacked_rows(topology.widths, branching_stages(topology))
     above, below, recent_rows = alternating_rows("ahead", topology)
