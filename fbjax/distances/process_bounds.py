@@ -208,9 +208,8 @@ def _gaussian_costs(
     points, probs = children[0] - dynamics.mean[t], jax.vmap(live_probs)(children[1][..., 0], nodes)
     drifts = jax.vmap(dynamics.drift, (0, None))(states, t)[:, :1]
     gaps = einsum("pb,pbd->pd", probs, points[:, :, 0] - drifts)
-    costs, errors = transport_costs(
-        transport_problems(dynamics.loading(t)[:1], points, probs), noise
-    )
+    problems = transport_problems(dynamics.loading(t)[:1], points, probs)
+    costs, errors = transport_costs(problems, noise)
     return {"costs": (costs + (gaps**2).sum(1, keepdims=True), errors)}
 
 

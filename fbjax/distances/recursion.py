@@ -93,9 +93,8 @@ def recurse(
 
     def scatter(costs: Costs, pair: PairTile, results: tuple) -> Costs:
         x, y, values, excess, found = results
-        notes = (
-            visit(costs.notes, SolvedTile(pair.t, x.tile, y.tile, values, found)) if visit else None
-        )
+        solved = SolvedTile(pair.t, x.tile, y.tile, values, found)
+        notes = visit(costs.notes, solved) if visit else None
         places = ((x.slots, x.tile.real), (y.slots, y.tile.real))
         return Costs._make((*store_costs(*costs[:2], *places, values, excess), notes))
 

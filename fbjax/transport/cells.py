@@ -74,9 +74,8 @@ class Assignment(NamedTuple):
 
 def fixed_cells(points: Array, samples: Array, order: int, live: Array) -> Assignment:
     """Cells without their boundary flow, for loops that are never differentiated."""
-    return Assignment(
-        nearest(points, samples, order, live, unrolled=True), len(points), samples.dtype
-    )
+    best = nearest(points, samples, order, live, unrolled=True)
+    return Assignment(best, len(points), samples.dtype)
 
 
 def moving_cells(points: Array, samples: Array, order: int, live: Array) -> Assignment:

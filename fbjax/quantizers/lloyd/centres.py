@@ -40,11 +40,8 @@ def centres_and_masses(
     The centre is the mean, or with a `softening` the median.
     """
     points, cell, weights, _ = clusters
-    force = (
-        weights * weiszfeld_weights(samples - take(points, cell), softening)
-        if softening
-        else weights
-    )
+    pulls = weiszfeld_weights(samples - take(points, cell), softening) if softening else 1.0
+    force = weights * pulls
 
     @jax.jit  # so that both calls share one trace
     def sums_of(rows: Array) -> Array:

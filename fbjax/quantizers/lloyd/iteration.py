@@ -78,9 +78,8 @@ def quantize_cloud(
     `starts` (K, N) may hold the cells that solved neighbours gave the same samples of noise.
     """
     if len(live) == 1 and order == 2:
-        anchor = lax.stop_gradient(
-            take(values, weights.argmax())
-        )  # so that a constant comes out exactly
+        # Measured from one of the values, a constant comes out exactly.
+        anchor = lax.stop_gradient(take(values, weights.argmax()))
         mean, nowhere = anchor + matmul(weights, values - anchor), jnp.zeros_like(weights)
         return Split(mean[None], jnp.ones(1, values.dtype), nowhere.astype(np.int32), nowhere)
     samples = _coordinates(seed, features, weights, order, rank)
@@ -108,10 +107,8 @@ def _coordinates(
         samples = ratio(by_stage, safe_root(size, 2)[:, None]).reshape(count, -1)
     if rank and samples.shape[1] > max(rank, 8):
         first, rest = samples[:, :1], samples[:, 1:]  # the first coordinate sorts the cells
-        rest = matmul(
-            rest, saved(_leading_directions(seed, lax.stop_gradient(rest), weights, rank - 1))
-        )
-        samples = jnp.concatenate([first, rest], axis=1)
+        directions = saved(_leading_directions(seed, lax.stop_gradient(rest), weights, rank - 1))
+        samples = jnp.concatenate([first, matmul(rest, directions)], axis=1)
     squares = (lax.stop_gradient(samples) ** 2).sum(1)
     spread = matmul(weights, squares) ** 0.5 if order == 2 else matmul(weights, squares**0.5)
     return samples / (saved(spread) + np.finfo(samples.dtype).tiny ** 0.5)
