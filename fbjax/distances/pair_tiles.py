@@ -1,4 +1,4 @@
-"""Cutting the pairs of nodes of two trees into tiles of a few ideal."""
+"""Cutting the pairs of nodes of two trees into tiles of a few shapes."""
 
 import functools
 import itertools
