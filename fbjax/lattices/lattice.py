@@ -210,17 +210,22 @@ def lattice_of_stages(
             raise ValueError(
                 f"The transitions into stage {t + 1} must be shaped {shape}, not {matrix.shape}."
             )
+    stack = _stacked_on_host if is_concrete(values, transitions) else _stacked
     width, dim = max(counts), values[0].shape[1]
     root: Any = np.zeros(dim, values[0].dtype)
-    padded = _stacked(values, (width, dim)), _stacked(transitions, (width, width))
-    lattice = Lattice(*padded, root, counts, cycle=cycle)
+    lattice = Lattice(
+        stack(values, (width, dim)), stack(transitions, (width, width)), root, counts, cycle=cycle
+    )
     check_cycle(cycle, len(counts))
     return checked_lattice(lattice) if is_concrete(lattice) else lattice
 
 
 def _stacked(stages: Sequence[Array], shape: tuple[int, int]) -> Array:
-    xp: Any = np if is_concrete(stages) else jnp
-    return xp.stack([xp.pad(x, [(0, n) for n in np.subtract(shape, x.shape)]) for x in stages])
+    return jnp.stack([jnp.zeros(shape, x.dtype).at[: len(x), : x.shape[1]].set(x) for x in stages])
+
+
+def _stacked_on_host(stages: Sequence[Array], shape: tuple[int, int]) -> Any:
+    return np.stack([np.pad(x, [(0, n) for n in np.subtract(shape, x.shape)]) for x in stages])
 
 
 def require_lattice(lattice: Lattice) -> None:
