@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from jax import Array
 
+from fbjax.api.sources import tree_of_process
 from fbjax.api.units import Scale, units_for, variances_of
 from fbjax.basics.arguments import check_count
 from fbjax.basics.checks import check_order, checked_key, is_concrete
@@ -23,7 +24,6 @@ from fbjax.quantizers.budgets.error_model import (
     uneven_candidate,
 )
 from fbjax.quantizers.budgets.of_paths import observed_candidate
-from fbjax.quantizers.build import tree_of_process
 from fbjax.quantizers.method import Method, Task
 from fbjax.quantizers.methods import Matched, resolve_method
 from fbjax.trees.topology import Topology

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from fbjax.api.sources import tree_of_process
 from fbjax.api.units import Scale, units_for
 from fbjax.basics.arguments import check_choice, check_count
 from fbjax.basics.checks import check_order, checked_key, is_concrete
@@ -26,7 +27,6 @@ from fbjax.kernels import on_any_mesh
 from fbjax.lattices.lattice import Lattice, require_lattice
 from fbjax.processes.base import Process, dynamics_of
 from fbjax.processes.gaussians.gaussian import Gaussian, log_process
-from fbjax.quantizers.build import tree_of_process
 from fbjax.quantizers.method import Task
 from fbjax.quantizers.methods import Stagewise
 from fbjax.transport.solvers import SOLVERS

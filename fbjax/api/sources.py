@@ -5,24 +5,29 @@ import functools
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from fbjax.api.units import Scale, units_for
 from fbjax.basics.arguments import warn
 from fbjax.basics.checks import Numbers, is_concrete, real_arrays
-from fbjax.kernels import padded_to, to_device, tracing
+from fbjax.kernels import kernel, padded_to, to_device, tracing
+from fbjax.kernels.compiling import jit_if_traced
 from fbjax.lattices.lattice import Lattice
 from fbjax.processes.base import Process, dynamics_of
 from fbjax.processes.custom.state_space import StateSpace
+from fbjax.processes.dynamics import Dynamics
+from fbjax.processes.gaussians.linear import GaussianDynamics
 from fbjax.processes.misses import stages_in_words
 from fbjax.processes.paths import Paths, names_of, paths_of_tree
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.simulation import Law
 from fbjax.processes.scaled import constant_after
-from fbjax.quantizers.build import tree_of_process, uses_node_rule
 from fbjax.quantizers.method import Method, Task
-from fbjax.quantizers.methods import Nested
+from fbjax.quantizers.methods import Nested, NodeRule
 from fbjax.trees.horizons import drop_padded_stages, pad_stages, padding_for
+from fbjax.trees.layout import node_mask
 from fbjax.trees.possible import possible_part
 from fbjax.trees.roots import has_default_root, unused_start, with_default_root
 from fbjax.trees.topology import Topology
@@ -35,7 +40,7 @@ Model = TypeVar("Model", Tree, Lattice)
 @functools.singledispatch
 def tree_of(process: Any, task: Task, method: Method, scale: Scale) -> Tree:
     """Build the tree of a process, in the process's own units."""
-    padding = 0 if uses_node_rule(method) else padding_for(process, task.topology)
+    padding = 0 if _uses_node_rule(method) else padding_for(process, task.topology)
     whole = dynamics_of(process._padded(process.stages + padding))
     dynamics = constant_after(whole, process.stages) if process._horizon > process.stages else whole
     law = Law(dynamics)
@@ -61,7 +66,7 @@ def _of_paths(paths: Paths, task: Task, method: Method, scale: Scale) -> Tree:
     units = units_for(scale, paths.values.shape[1:], paths)
     partition = method._from_paths(units.of_paths(paths), task._replace(sizes=units.sizes))
     tree = units.restored(partition.tree)
-    if units.name and not uses_node_rule(method):  # scaling back may round beyond the range
+    if units.name and not _uses_node_rule(method):  # scaling back may round beyond the range
         tree = clip_values(tree, paths.values.min(0), paths.values.max(0))
     return _without_foresight(tree)
 
@@ -85,6 +90,34 @@ def _of_tree(large: Tree, task: Task, method: Method, scale: Scale) -> Tree:
             f"{small.topology}. Branch less where the tree does."
         )
     return units.restored(in_precision(small, jax.dtypes.canonicalize_dtype(large.values.dtype)))
+
+
+def _uses_node_rule(method: Method) -> bool:
+    return isinstance(getattr(method, "start", method), NodeRule)
+
+
+def tree_of_process(dynamics: Dynamics, task: Task, method: Method) -> Tree:
+    # A compiled program would freeze what a user's rule reads.
+    build = _tree if _uses_node_rule(method) else _as_algorithm
+    return build(dynamics, task, method)
+
+
+def _tree(dynamics: Dynamics, task: Task, method: Method) -> Tree:
+    if not (linear := dynamics.linear):
+        return method._from_process(dynamics, task)
+    # Centred, the work keeps its precision however large the mean is.
+    tree = method._from_process(_centred(linear), task._replace(offsets=linear.mean))
+    return _add_mean(tree, linear.mean)
+
+
+_as_algorithm = jit_if_traced("method")(_tree)
+_centred = kernel()(GaussianDynamics.centred)
+
+
+@kernel()
+def _add_mean(tree: Tree, mean: Array) -> Tree:
+    values = jnp.where(node_mask(tree.topology)[..., None], tree.values + mean[:, None], 0)
+    return dataclasses.replace(tree, values=values)
 
 
 def _postponed_at_constants(law: Law, topology: Topology) -> Topology:
