@@ -48,7 +48,7 @@ class Reducing:
     def of_paths(self, paths: "fb.Paths", count: int | None = None) -> "tuple[Any, fb.Distance]":
         """Reduce the paths. A `count` asks for a quicker reduction, to a size for the plot."""
         from fbjax.api.reduce import ReductionOptions, reduced
-        from fbjax.reading.costs import read_costs
+        from fbjax.reading.paths import read_costs
         from fbjax.reduction.costs import Cost
 
         keep = [label.strip() for label in self.keep.split(",")] if self.keep else []

@@ -8,20 +8,23 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from fbjax.basics.arguments import warn
+from fbjax.basics.types import Floats
 from fbjax.processes.paths import Paths
 from fbjax.reading.options import Dialect, Layout, read_options
 from fbjax.reading.series import Series, series_of
+from fbjax.reading.shapes.columns import index_columns
 from fbjax.reading.shapes.cutting import cut_series
 from fbjax.reading.shapes.layouts import Block, wide_or_long
 from fbjax.reading.shapes.stacks import split_stacked, stacked_names
 from fbjax.reading.tables.advice import with_advice
 from fbjax.reading.tables.grids import is_array_file, read_array
-from fbjax.reading.tables.numbers import warn_of_missing_code
+from fbjax.reading.tables.numbers import is_number, warn_of_missing_code
 from fbjax.reading.tables.table import Source, read_table
 from fbjax.reading.times.coarsening import coarser_stages
-from fbjax.reading.titles import fold, label_key, some
+from fbjax.reading.titles import LABELS, fold, label_key, some
 
 _USUAL_PERIOD = {"hour": "day", "day": "week"}
 
@@ -233,3 +236,25 @@ def _align_stages(first: Block, block: Block, notes: list[str]) -> slice | list[
             )
         notes.append(f"{block.name} names its stages differently; they were matched by position.")
     return slice(None)
+
+
+def read_costs(source: Source, paths: Paths) -> Floats:
+    """Read a row of costs for each path, (N, K). Rows are matched by label, or else by order."""
+    table, wanted = read_table(source, Dialect()), [label_key(x) for x in paths.labels or []]
+    texts = [table.text(i).map(label_key) for i in range(table.width)]
+    labels = [i for i, text in enumerate(texts) if wanted and set(wanted) <= set(text)][:1]
+    named = table.named(*LABELS) or [i for i in [0] if not is_number(texts[i]).any()]
+    if wanted and named and not labels:
+        absent = some(x for x in paths.labels or [] if label_key(x) not in set(texts[named[0]]))
+        raise ValueError(f"{table.name} has no row for the paths {absent}. Use the paths' labels.")
+    if labels and (again := texts[labels[0]].duplicated()).any():
+        raise ValueError(f"{table.name}, line {again.idxmax()} repeats a path. Keep one.")
+    others = {*labels, *named, *index_columns(table)}
+    plans = [i for i in range(table.width) if i not in others and not table.holds_text(i)]
+    if not plans or not (labels or len(table.cells) == len(paths)):
+        raise ValueError(
+            f"{table.name} has {len(table.cells):,} rows, and needs a row of costs for each of "
+            f"the {len(paths):,} paths. Begin each with its path's label."
+        )
+    rows = pd.Index(texts[labels[0]]).get_indexer(wanted) if labels else slice(None)
+    return table.numbers(plans)[rows]
