@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from fbjax.basics.numerics import indices, segment_sum
-from fbjax.kernels import fold, kernel, power_of_two, take
+from fbjax.kernels import fold, kernel, power_of_two, take, to_host
 from fbjax.kernels.driver import lazy_cond
 from fbjax.processes.dynamics import Dynamics, State
 from fbjax.processes.moments import Moments
@@ -69,10 +69,6 @@ class _Best(NamedTuple):
     nodes: Nodes
     shortfall: Any
     poor: Any
-    any_poor: Any
-
-    def with_poor(self, poor: Array) -> "_Best":
-        return self._replace(poor=poor, any_poor=poor.any())
 
 
 class OwnUnits:
@@ -134,10 +130,10 @@ def _attempts(
                 lazy_cond(number > 0, restart, draft) if restart else draft, best, number
             )
 
-        return lazy_cond(best.any_poor, again, best)
+        return lazy_cond(to_host(best.poor).any(), again, best)
 
     unknown = np.full(groups, np.inf, draft.reach.dtype)
-    untried = _Best(draft.nodes, unknown, unknown > 0, np.True_)
+    untried = _Best(draft.nodes, unknown, unknown > 0)
     return draft._replace(nodes=fold(attempt, untried, [indices(2 if restart else 1)]).nodes)
 
 
@@ -170,7 +166,7 @@ def _corrected_families(
     noise, probs = best.nodes
     spread = segment_sum(probs[:, None] * noise**2, stage.parent, len(stage.parents)).max(1)
     suspect = (repeats & is_last) | (spread > _WIDEST_NOISE)
-    return best.with_poor(best.poor | (suspect & equations.goal.wanted.any(1)))
+    return best._replace(poor=best.poor | (suspect & equations.goal.wanted.any(1)))
 
 
 @kernel()
@@ -179,7 +175,7 @@ def _corrected_stage(
 ) -> _Best:
     equations = _stage_equations(targets, stage, draft)
     best = _attempt(equations, draft.nodes, targets.tolerance, best, attempt)
-    return best.with_poor(best.shortfall > _NOTABLE_IN_A_STAGE)
+    return best._replace(poor=best.shortfall > _NOTABLE_IN_A_STAGE)
 
 
 def _stage_equations(targets: Targets, stage: Stage, draft: Draft) -> MomentEquations:
@@ -204,8 +200,7 @@ def _attempt(
     equations = equations._replace(widest_difference=widest)
     nodes, shortfall = corrected(equations, start, _TILT, tolerance)
     accepted = best.poor & (shortfall <= jnp.maximum(best.shortfall, _NOTABLE))
-    poor = shortfall > _NOTABLE
-    return _Best(equations.where(accepted, nodes, best.nodes), shortfall, poor, poor.any())
+    return _Best(equations.where(accepted, nodes, best.nodes), shortfall, shortfall > _NOTABLE)
 
 
 @kernel()
