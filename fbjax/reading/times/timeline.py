@@ -100,7 +100,8 @@ class Timeline:
         days, week = times.tz_localize(None).to_numpy("M8[D]"), np.isin(range(7), self._weekdays)
         month = days.astype("M8[M]")
         before = np.busday_count(month.astype("M8[D]"), days, week)
-        after = np.busday_count(days + 1, (month + 1).astype("M8[D]"), week)
+        next_month = (month + np.timedelta64(1, "M")).astype("M8[D]")
+        after = np.busday_count(days + np.timedelta64(1, "D"), next_month, week)
         return np.where(after < _MONTH_END, 30 - after, before)
 
     def places(self, dates: pd.DatetimeIndex) -> tuple[pd.DatetimeIndex, np.ndarray]:
