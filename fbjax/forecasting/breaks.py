@@ -36,11 +36,13 @@ class BreakTest:
         errors, deviations = _errors(self._model, earlier, _HISTORY)
         self._least_deviation = abs(errors).mean() / 2 + 1e-9 * (np.nanstd(values) or 1)
         scores = errors / deviations.clip(self._least_deviation)
-        clipped = scores.clip(-_OUTLIER, _OUTLIER)
         # A fit's own errors are too small, the more so as it has more parameters.
         count, parameters = len(scores), 2 * self._model.variables[0].trend.parameters + 3
         inflation = (count + parameters) / max(count - parameters, 2)
-        self._centre, self._unit = clipped.mean(), max(clipped.std(), 0.5) * inflation**0.5
+        self._centre, self._unit = 0.0, 1.0
+        for _ in range(5):  # of sparse counts, the first round would take every one for an outlier
+            clipped = scores.clip(*self._centre + _OUTLIER * self._unit * np.array([-1, 1]))
+            self._centre, self._unit = clipped.mean(), max(clipped.std(), 0.5) * inflation**0.5
         scores = (scores - self._centre) / self._unit
         lengths = np.arange(1, min(tested, count) + 1)
         shown = [np.quantile(_runs(scores, int(length)), _EARLIER_LEVEL) for length in lengths]
@@ -54,6 +56,9 @@ class BreakTest:
         """The errors of the last rows' one-step forecasts, in their usual deviations."""
         errors, deviations = _errors(self._model, values, rows or len(self._limits))
         return (errors / deviations.clip(self._least_deviation) - self._centre) / self._unit
+
+    def largest_error(self, values: Floats, rows: int) -> float:
+        return float(max(_errors(self._model, values, rows)[0], key=abs))
 
     def implausible_rows(self, values: Floats) -> int:
         """How many of the last rows are implausible. Mostly none is."""

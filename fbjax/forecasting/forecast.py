@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from fbjax.basics.arguments import check_count, warn
@@ -50,6 +51,11 @@ def forecast_of(
     """`forecast`, for a series that has been read."""
     check_count("stages", stages, MOST_COORDINATES)
     values, notes = series.values, list(series.notes)
+    if not jax.config.values["jax_enable_x64"] and (abs(np.log10(np.nanstd(values, 0))) > 18).any():
+        raise ValueError(
+            "The series' variance does not fit into float32. Give it in other units, or set "
+            "JAX_ENABLE_X64=1."
+        )
     calendar = calendar_of(timeline, series.dates, len(values), stages)
     for name, length in list(calendar.cycles.items())[:1]:
         if season is None and len(values) < 2 * length:

@@ -132,9 +132,10 @@ class Forecaster:
         if not (count := test.implausible_rows(own)):
             return usual, 0
         rows, verb = (f"{count} rows", "are") if count > 1 else ("row", "is")
+        error = test.largest_error(own, count)
         fault = (
             f"The last {rows} of {self._names[d]} {verb} implausible under the {usual.model} "
-            f"model, which misses by up to {abs(test.scores(own)[-count:]).max():.3g} deviations"
+            f"model, which is too {'low' if error > 0 else 'high'} by up to {abs(error):.3g}"
         )
         if self._model in ("auto", "level") and test.favours_a_jump(own, count):
             self.warnings.append(

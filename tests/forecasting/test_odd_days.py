@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -71,6 +72,29 @@ def test_few_ordinary_series_are_suspected_of_a_shift(persistence, model):
         return any(forecaster.suspected_shifts(values))
 
     assert sum(map(suspected, range(200))) <= 0.12 * 200
+
+
+def test_few_sparse_counts_look_implausible():
+    def warns(seed):
+        values = np.random.default_rng(seed).poisson(0.2, (200, 1)).astype(float)
+        forecaster = Forecaster(values, ["x"], calendar_of(None, None, 200, 3), 3, 1, "copula")
+        forecaster.predict(values)
+        return bool(forecaster.warnings)
+
+    assert sum(map(warns, range(60))) <= 4
+
+
+def test_a_break_is_given_in_the_series_units():
+    with pytest.warns(UserWarning, match="too low by up to 2,"):
+        fb.forecast(np.append(np.zeros(97), [2, 2, 2]), 3)
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e19])
+def test_units_beyond_float32(unit):
+    series = unit * (100 + 5 * noise(200, 1))
+    with jax.enable_x64(False), pytest.raises(ValueError, match="other units"):
+        fb.forecast(series, 3)
+    np.testing.assert_allclose(quantiles(series, 3)[-1] / unit, [92, 100, 108], atol=2)
 
 
 @pytest.mark.parametrize(("new", "rows"), [(150, 7), (20, 7), (0, 10), (1000, 4)])
