@@ -79,9 +79,8 @@ def profile_of_lattice(lattice: Lattice) -> Profile:
 @kernel("count")
 def _evenly_walked(lattice: Lattice, count: int) -> Array:
     digits = sobol_digits(jnp.uint32(1), indices(count), lattice.stages, count)
-    return paths_from_uniforms(
-        lattice, (reverse_bits(digits) >> 8).astype(lattice.values.dtype) / 2**24
-    )
+    levels = (reverse_bits(digits) >> 8).astype(lattice.values.dtype) / 2**24
+    return paths_from_uniforms(lattice, levels)
 
 
 def compare_profiles(source: Profile, model: Profile) -> Measures:

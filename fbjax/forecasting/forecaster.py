@@ -110,9 +110,8 @@ class Forecaster:
             own, model = values[:, [d]], self._usual_fit.variables[d].model
             rows, size = test.suspected_shift(own)
             if not rows and earlier != model:
-                rows, size = BreakTest(own, earlier, self.windows.of_variable(d)).suspected_shift(
-                    own
-                )
+                earlier_test = BreakTest(own, earlier, self.windows.of_variable(d))
+                rows, size = earlier_test.suspected_shift(own)
             if rows:
                 yield (
                     f"The last {rows} rows of {self._names[d]} lie about {abs(size):.2g} "

@@ -23,9 +23,8 @@ def on_host(
 
     def callback(*bits: Any) -> list[np.ndarray]:
         pairs = zip(bits, kinds, strict=True)
-        found = function(
-            *(np.ravel(np.asarray(x)).view(t).reshape(shape) for x, (t, shape) in pairs)
-        )
+        floats = (np.ravel(np.asarray(x)).view(t).reshape(shape) for x, (t, shape) in pairs)
+        found = function(*floats)
         return [
             np.asarray(x, result.dtype).ravel().view(np.uint16).reshape(sent.shape)
             for x, result, sent in zip(found, results, as_bits, strict=True)

@@ -69,9 +69,8 @@ def _point_by_point(
     def closer(best: tuple[Array, Array], item: tuple[Array, ...]) -> tuple[tuple, None]:
         point, index, alive = item
         cost = _costs(point, columns, order)
-        cost = jnp.where(
-            alive if but is None else alive & (but.astype(integer) != index), cost, jnp.inf
-        )
+        allowed = alive if but is None else alive & (but.astype(integer) != index)
+        cost = jnp.where(allowed, cost, jnp.inf)
         # Non-negative floats sort like their bits, so one minimum can carry the index too.
         bits = lax.bitcast_convert_type(cost, integer)
         if packed:

@@ -32,9 +32,8 @@ def in_float64(function: Callable[..., tuple[Any, Array, Any]]) -> Callable[...,
         }
 
         def of_moving(own: dict[int, Array]) -> tuple[Any, Any]:
-            results, *others = function(
-                *jax.tree.unflatten(structure, [own.get(*x) for x in enumerate(leaves)])
-            )
+            inputs = jax.tree.unflatten(structure, [own.get(*x) for x in enumerate(leaves)])
+            results, *others = function(*inputs)
             return results, others
 
         with jax.enable_x64(True):

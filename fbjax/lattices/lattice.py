@@ -213,9 +213,8 @@ def lattice_of_stages(
     stack = _stacked_on_host if is_concrete(values, transitions) else _stacked
     width, dim = max(counts), values[0].shape[1]
     root: Any = np.zeros(dim, values[0].dtype)
-    lattice = Lattice(
-        stack(values, (width, dim)), stack(transitions, (width, width)), root, counts, cycle=cycle
-    )
+    padded = stack(values, (width, dim)), stack(transitions, (width, width))
+    lattice = Lattice(*padded, root, counts, cycle=cycle)
     check_cycle(cycle, len(counts))
     return checked_lattice(lattice) if is_concrete(lattice) else lattice
 

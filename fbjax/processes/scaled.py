@@ -95,9 +95,8 @@ class _Scaled(Wrapped):
         return self.inner.paths(belief, t, noise) * from_stage(self.factors, t, noise.shape[1])
 
     def future_moments(self, belief: Belief, t: Array, noise: Array) -> FutureMoments:
-        return FutureMoments(
-            *(x * from_stage(self.factors, t) for x in self.inner.future_moments(belief, t, noise))
-        )
+        moments = self.inner.future_moments(belief, t, noise)
+        return FutureMoments(*(x * from_stage(self.factors, t) for x in moments))
 
     def moments(self, lags: int) -> Moments | None:
         closed = self.inner.moments(lags)

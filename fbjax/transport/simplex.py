@@ -65,9 +65,8 @@ def solve(
     # Beside a far outlier the potentials are large, and the bound is no better than their rounding.
     rounding = 2 * eps * (total(jnp.abs(u) * fixed_a, 0) + total(jnp.abs(v) * fixed_b, 0))
     lower = lax.stop_gradient(jnp.clip(dual - rounding, 0, value))
-    return BasicSolution(
-        with_tangent_of(value, value + dual), lower, misplaced <= slack, *basis[:2]
-    )
+    differentiable = with_tangent_of(value, value + dual)
+    return BasicSolution(differentiable, lower, misplaced <= slack, *basis[:2])
 
 
 def _sum(x: Array) -> Array:

@@ -76,9 +76,8 @@ def _on_the_host(cost: Array, a: Array, b: Array) -> tuple[Array, Array]:
 def differentiable_plans(plans: Array, a: Array, b: Array) -> Array:
     """Give plans (m, n, batch) a derivative in their marginals, on their present support."""
     smooth = jax.vmap(_linearised_plan, -1, -1)
-    return differentiated_as(lambda plans, a, b: plans, smooth)(
-        *varying((lax.stop_gradient(plans), a, b))
-    )
+    inputs = varying((lax.stop_gradient(plans), a, b))
+    return differentiated_as(lambda plans, a, b: plans, smooth)(*inputs)
 
 
 def _linearised_plan(plan: Array, a: Array, b: Array) -> Array:

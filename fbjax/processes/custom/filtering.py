@@ -38,9 +38,8 @@ class Proposals(NamedTuple):
 def propose(step: Step, states: State, normals: Array, value: Array) -> Proposals:
     """The weighted states after `value`, from n states before it and standard normals (n, k)."""
     noise = normals * _WIDTHS.repeat(len(normals) // len(_WIDTHS))[:, None].astype(normals.dtype)
-    unit = _inverse_spread(
-        lax.stop_gradient(jax.vmap(step)(states, noise)[1]), lax.stop_gradient(value)
-    )
+    reached = jax.vmap(step)(states, noise)[1]
+    unit = _inverse_spread(lax.stop_gradient(reached), lax.stop_gradient(value))
 
     def misses(state: State, noise: Array) -> Array:
         return (step(state, noise)[1] - value) * unit

@@ -269,9 +269,8 @@ class _StateSpaceDynamics(UserDynamics):
         states = take(belief, np.arange(_NODE_PROPOSALS) % _NODE_PARTICLES)
         found = self.proposals(states, _NODE_PROPOSALS, t, value)
         # So few draws keep the mean only if they run through the states in order.
-        order = self.by_next_value(
-            found.states, _NODE_PROPOSALS, jnp.minimum(t + 1, self.stages - 1)
-        )
+        next_stage = jnp.minimum(t + 1, self.stages - 1)
+        order = self.by_next_value(found.states, _NODE_PROPOSALS, next_stage)
         states, weights = take((found.states, found.weights), order)
         return resampled(found._replace(states=states, weights=weights), _NODE_PARTICLES)
 

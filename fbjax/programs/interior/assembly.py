@@ -154,9 +154,8 @@ def _with_a_centre(problem: TreeQP) -> TreeQP:
     So each bound gives way a little, and a column with only one has a small cost for leaving it.
     """
     pull = problem.barrier / _MOST_DISTANCE * net(1.0 * problem.bounded) * ~problem.is_slack
-    return problem._replace(
-        cost=problem.cost + pull, distances=problem.distances + problem.barrier / _LARGEST_DUAL
-    )
+    distances = problem.distances + problem.barrier / _LARGEST_DUAL
+    return problem._replace(cost=problem.cost + pull, distances=distances)
 
 
 def _lagrangian(problem: TreeQP, point: Point) -> Array:

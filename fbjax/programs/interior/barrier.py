@@ -63,9 +63,8 @@ def _optimum_jvp(primals: tuple[TreeQP], tangents: tuple[TreeQP]) -> tuple[tuple
         if not quadratic:
             return first
         # One round of iterative refinement takes the regularisation's bias out again.
-        left = residuals_of(
-            moved, jax.tree.map(lambda x, dx: x + dx - lax.stop_gradient(dx), point, first)
-        )
+        moved_point = jax.tree.map(lambda x, dx: x + dx - lax.stop_gradient(dx), point, first)
+        left = residuals_of(moved, moved_point)
         second = newton_step(problem, point, factors, left, jnp.zeros_like(change), refined=False)
         return jax.tree.map(jnp.add, first, second)
 

@@ -89,9 +89,8 @@ class MomentEquations(NamedTuple):
             products = matmul(probs[:, None, None] * left.mT, right)
             return segment_sum(products, self.parent, self.parents)
         weighted = (probs * take(self.reach, self.parent))[:, None, None] * left
-        return matmul(weighted.reshape(-1, left.shape[2]).T, right.reshape(-1, right.shape[2]))[
-            None
-        ]
+        total = matmul(weighted.reshape(-1, left.shape[2]).T, right.reshape(-1, right.shape[2]))
+        return total[None]
 
     def of_nodes(self, by_group: Array) -> Array:
         """Each node's row of an array by group, or one row that broadcasts to all nodes."""

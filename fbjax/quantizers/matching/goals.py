@@ -110,9 +110,8 @@ def goal_of(goals: Goal, stage: Stage) -> Goal:
     defined = goal.defined & (pairs.lag <= stage.whole_lags)
     if goal.unlisted:
         fitting = indices(pairs.lags + 1) <= jnp.minimum(stage.value_lags, stage.whole_lags)
-        goal = goal._replace(
-            unlisted=goal.unlisted._replace(wanted=fitting[None] & ~stage.mean_only)
-        )
+        wanted = fitting[None] & ~stage.mean_only
+        goal = goal._replace(unlisted=goal.unlisted._replace(wanted=wanted))
     return goal._replace(defined=defined, wanted=defined & room)
 
 

@@ -93,9 +93,8 @@ class OwnUnits:
         if not dynamics.linear and self._most_children > dynamics.dim:
             zeros = np.zeros((len(stage.parents), 1, dynamics.dim, dynamics.dim), dynamics.dtype)
             draft = draft._replace(conditional=Moments._make((zeros[:, 0, 0], zeros)))
-            draft = lazy_cond(
-                stage.siblings.max() > dynamics.dim, partial(self._families, stage), draft
-            )
+            any_large = stage.siblings.max() > dynamics.dim
+            draft = lazy_cond(any_large, partial(self._families, stage), draft)
 
         def correct_stage(_: Measured) -> Measured:
             correct = partial(_corrected_stage, self.targets, stage)
@@ -126,9 +125,8 @@ def _attempts(
 
     def attempt(best: _Best, number: Array) -> _Best:
         def again(best: _Best) -> _Best:
-            return correct(
-                lazy_cond(number > 0, restart, draft) if restart else draft, best, number
-            )
+            start = lazy_cond(number > 0, restart, draft) if restart else draft
+            return correct(start, best, number)
 
         return lazy_cond(to_host(best.poor).any(), again, best)
 
@@ -212,7 +210,6 @@ def _measured(targets: Targets, stage: Stage, draft: Draft) -> Measured:
         own = _family_equations(targets, stage, draft).residuals(with_depths[:, -dim:], probs)
         miss = abs(lax.stop_gradient(own.errors)).max()
     scores = residuals.columns[:, : with_depths.shape[1]][:, -dim:]
-    unmatched = needs_correction(
-        equations.goal, lax.stop_gradient(residuals.errors), targets.tolerance
-    )
+    errors = lax.stop_gradient(residuals.errors)
+    unmatched = needs_correction(equations.goal, errors, targets.tolerance)
     return Measured(draft.nodes, scores, miss, unmatched)

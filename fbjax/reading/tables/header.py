@@ -52,9 +52,8 @@ def is_second_header(row: pd.Series, below: pd.Series) -> bool:
 def _has_title_over_dates(top: pd.Series, body: pd.DataFrame) -> bool:
     """Whether a word with no digit stands over dates."""
     words = top.str.fullmatch(r"\D*[^\W\d]\D*") & ~is_missing(top)
-    return any(
-        look_like_dates(body.iloc[:, i]) for i in np.flatnonzero(words.iloc[:JUDGED_COLUMNS])
-    )
+    titled = np.flatnonzero(words.iloc[:JUDGED_COLUMNS])
+    return any(look_like_dates(body.iloc[:, i]) for i in titled)
 
 
 def _are_levels(cells: pd.Series, body: pd.DataFrame) -> bool:

@@ -62,9 +62,8 @@ def _need_no_value(times: pd.DatetimeIndex, frame: pd.DataFrame) -> np.ndarray:
     """Mark the hour that the clocks skip, and an exchange's holidays."""
     dates = frame.index
     if not are_trading_days(dates):
-        return ~times.isin(dates) & times.normalize().isin(
-            dates[on_clock_change(dates)].normalize()
-        )
+        days_of_change = dates[on_clock_change(dates)].normalize()
+        return ~times.isin(dates) & times.normalize().isin(days_of_change)
     open_days = dates[frame.notna().any(axis=1)].normalize().sort_values()
     after = open_days.searchsorted(times).clip(max=len(open_days) - 1)
     between = (times > open_days[0]) & (times.normalize() < open_days[-1])
