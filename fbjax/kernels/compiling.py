@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, dataclass_transform
 
@@ -22,16 +21,18 @@ _probe = jax.jit(lambda: 0)
 with jax.core.eval_context():  # since this import may come within a transformation
     _UNTRANSFORMED = get_opaque_trace_state()
 
-# These emitters compile in two thirds of the time. Other versions may not know the option.
-_CPU_OPTIONS = None
-if jaxlib.__version__.startswith("0.10.") and "emitters" not in os.environ.get("XLA_FLAGS", ""):
-    _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# These emitters compile in two thirds of the time, but some long loops run half as fast or worse.
+_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+_QUICK_OPTIONS = _OLD_EMITTERS if jaxlib.__version__.startswith("0.10.") else None
 
 
 def kernel(
-    *static: str, donate: tuple[int, ...] = ()
+    *static: str, donate: tuple[int, ...] = (), light: bool = False
 ) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """`jax.jit`, with these arguments static. A plain call may overwrite those at `donate`."""
+    """`jax.jit`, with these arguments static. A plain call may overwrite those at `donate`.
+
+    A `light` kernel compiles for longer than it runs, so it is compiled in the quickest way.
+    """
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
         jit: Any = functools.partial(jax.jit, function, static_argnames=static)
@@ -39,7 +40,7 @@ def kernel(
 
         @functools.cache
         def plain(is_accelerator: bool) -> Callable[..., Result]:
-            options = None if is_accelerator else _CPU_OPTIONS
+            options = _QUICK_OPTIONS if light and not is_accelerator else None
             return without_deadlock(jit(donate_argnums=donate, compiler_options=options))
 
         @functools.wraps(function)

@@ -121,7 +121,7 @@ def test_a_kernel_may_close_over_a_tracer(transform):
     """Its arguments are then concrete, but JAX would refuse a plain call's compiler options."""
 
     def product(x):
-        return kernel()(lambda y: x * y)(3.0)
+        return kernel(light=True)(lambda y: x * y)(3.0)
 
     assert transform(product)(1.0) == 3
 
