@@ -39,7 +39,7 @@ def test_three_seasons_for_ever():
     assert priced.value == pytest.approx(233.562838, rel=1e-4)
 
 
-@pytest.mark.slow(but="^[01]$")
+@pytest.mark.slow(but="^[016]$")
 @pytest.mark.parametrize("seed", range(12))
 def test_generated_cycles_against_value_iteration(seed):
     rng = np.random.default_rng(seed)

@@ -18,7 +18,7 @@ from fbjax.basics.types import Floats
 from fbjax.linear.highs import Status
 from fbjax.programs.cuts.passes import Trainer, Trials
 from fbjax.programs.cuts.problem import CutPolicy
-from fbjax.programs.cuts.sampling import Particles, distinct, walk
+from fbjax.programs.cuts.sampling import ROOM_FOR_THE_RAREST, Particles, distinct, walk
 from fbjax.programs.risk import risk_adjusted
 
 _PATHS_A_WALK = 16
@@ -40,7 +40,7 @@ class GapEstimator:
         self._decisions: dict[tuple[int, int, bytes], tuple[float, Floats]] = {}
         self._costs: dict[tuple[int, int, bytes], Floats] = {}
         self.root_cost, self._root_state = self._decision(0, 0, self._problem.model.start)
-        self.paths = trainer.paths if trainer.graph.cycle else _PATHS_A_WALK
+        self.paths = ROOM_FOR_THE_RAREST if trainer.graph.cycle else _PATHS_A_WALK
         self._sums: list[Floats] = []
         self._worst: tuple[float, Trials] = (-math.inf, [])
 

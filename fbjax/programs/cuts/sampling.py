@@ -18,7 +18,7 @@ from fbjax.programs.cuts.problem import LatticeProblem
 
 # The shares of the draws that go by a child's weight, by the root of that, and to all alike.
 _SHARES, _POWERS = np.array([0.85, 0.1, 0.05]), np.array([1, 0.5, 0])
-_ROOM_FOR_THE_RAREST = 8  # paths
+ROOM_FOR_THE_RAREST = 8  # paths
 _LEAST_DISCOUNT = 0.25  # below it, a walk on a cycle ends by chance and is weighted back
 
 
@@ -74,7 +74,7 @@ def resample(weights: Floats, count: int, rng: np.random.Generator) -> tuple[Ind
         return rows, weights[rows]
     sizes = (weights[rows].sum(1) / weights.max())[:, None] ** _POWERS
     # If there is room, the rarest is sure to go on. Penalties often lie after several rare moves.
-    rarest = (np.arange(len(rows)) == sizes[:, 0].argmin()) & (count >= _ROOM_FOR_THE_RAREST)
+    rarest = (np.arange(len(rows)) == sizes[:, 0].argmin()) & (count >= ROOM_FOR_THE_RAREST)
     chances = _capped((sizes / sizes.sum(0)) @ _SHARES, count, rarest)
     # Evenly spaced draws give each row its chance, and spread over parents and values.
     drawn = np.diff(np.floor(np.append(0, chances.cumsum()) + rng.random())) > 0
