@@ -97,7 +97,8 @@ class Timeline:
         """Each day's rank among its month's days in use. The last few count from the end."""
         if DAY % self.step:
             return None
-        days, week = times.tz_localize(None).to_numpy("M8[D]"), np.isin(range(7), self._weekdays)
+        days = times.tz_localize(None).to_numpy("M8[D]")
+        week = [day in self._weekdays for day in range(7)]
         month = days.astype("M8[M]")
         before = np.busday_count(month.astype("M8[D]"), days, week)
         next_month = (month + np.timedelta64(1, "M")).astype("M8[D]")
