@@ -13,7 +13,7 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 if "PYTEST_XDIST_WORKER" in os.environ:  # each core has a worker, so spare threads would only spin
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("PJRT_NPROC", "1")
-# XLA's older emitters compile in two thirds of the time. With --slow, only light kernels do.
+# XLA's older emitters compile in two thirds of the time. With --slow, the default ones run.
 # Workers inherit the choice.
 elif version("jaxlib").startswith("0.10.") and "--slow" not in sys.argv:
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")

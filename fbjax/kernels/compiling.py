@@ -7,46 +7,31 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
-import jaxlib
 import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 from fbjax.basics.checks import is_concrete
 from fbjax.basics.types import Result
-from fbjax.kernels.devices import device
 from fbjax.kernels.threads import without_deadlock
 
 _probe = jax.jit(lambda: 0)
 with jax.core.eval_context():  # since this import may come within a transformation
     _UNTRANSFORMED = get_opaque_trace_state()
 
-# These emitters compile in two thirds of the time, but some long loops run half as fast or worse.
-_OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
-_QUICK_OPTIONS = _OLD_EMITTERS if jaxlib.__version__.startswith("0.10.") else None
-
 
 def kernel(
-    *static: str, donate: tuple[int, ...] = (), light: bool = False
+    *static: str, donate: tuple[int, ...] = ()
 ) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """`jax.jit`, with these arguments static. A plain call may overwrite those at `donate`.
-
-    A `light` kernel compiles for longer than it runs, so it is compiled in the quickest way.
-    """
+    """`jax.jit`, with these arguments static. A plain call may overwrite those at `donate`."""
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
-        jit: Any = functools.partial(jax.jit, function, static_argnames=static)
-        transformed = jit()  # JAX allows no compiler options within another program
-
-        @functools.cache
-        def plain(is_accelerator: bool) -> Callable[..., Result]:
-            options = _QUICK_OPTIONS if light and not is_accelerator else None
-            return without_deadlock(jit(donate_argnums=donate, compiler_options=options))
+        transformed = jax.jit(function, static_argnames=static)
+        plain = without_deadlock(jax.jit(function, static_argnames=static, donate_argnums=donate))
 
         @functools.wraps(function)
         def run(*args: object, **named: object) -> Result:
-            compiled = plain(device().is_accelerator) if is_plain_call() else transformed
-            return compiled(*args, **named)
+            return (plain if is_plain_call() else transformed)(*args, **named)
 
         return run
 

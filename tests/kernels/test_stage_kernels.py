@@ -118,10 +118,8 @@ def test_a_cpu_compiles_nothing_to_lay_out_tables():
 
 @pytest.mark.parametrize("transform", [jax.jit, jax.grad, lambda f: jax.grad(jax.jit(f))])
 def test_a_kernel_may_close_over_a_tracer(transform):
-    """Its arguments are then concrete, but JAX would refuse a plain call's compiler options."""
-
     def product(x):
-        return kernel(light=True)(lambda y: x * y)(3.0)
+        return kernel()(lambda y: x * y)(3.0)
 
     assert transform(product)(1.0) == 3
 

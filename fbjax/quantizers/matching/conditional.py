@@ -33,7 +33,7 @@ def next_moments(dynamics: Dynamics, states: State, count: int, t: Array, sample
     return map_chunks(moments, count, samples * (size_of(dynamics.start()) + dynamics.noise_dim))
 
 
-@kernel(light=True)
+@kernel()
 def _lognormal_moments(dynamics: Dynamics, states: State, t: Array) -> Moments:
     """A lognormal's moments are multiples of its value at zero noise."""
     zero = jnp.zeros(dynamics.dim, dynamics.dtype)

@@ -79,7 +79,7 @@ class Goal(NamedTuple):
     unlisted: Correlations | None  # all correlations, if the products leave some out
 
 
-@kernel(light=True)
+@kernel()
 def stage_goals(
     pairs: Products, moments: Moments, tails: Tails | None = None, wanted: Array | None = None
 ) -> Goal:

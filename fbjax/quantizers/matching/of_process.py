@@ -83,7 +83,7 @@ def _is_white(stage: Stage, dim: int) -> bool:
     return free == 0 or (free > dim and int(stage.noise_lags) == int(stage.t))
 
 
-@kernel("any_free", light=True)
+@kernel("any_free")
 def _white(
     stage: Stage, parents: _Parents, cells: WhiteCells, seed: Array, any_free: bool
 ) -> Draft:
@@ -97,7 +97,7 @@ def _white(
     return Draft(nodes, parents.states, parents.reach, past.scores, past.totals)
 
 
-@kernel(light=True)
+@kernel()
 def _advanced(
     dynamics: Dynamics, stage: Stage, parents: _Parents, nodes: Nodes, scores: Array | None = None
 ) -> tuple[_Parents, Array, Array]:

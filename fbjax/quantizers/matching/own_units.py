@@ -148,7 +148,7 @@ def _in_any_child(marked: Array, stage: Stage) -> Array:
     return segment_sum((marked & stage.live).astype(np.int32), stage.parent, len(stage.parents)) > 0
 
 
-@kernel(light=True)
+@kernel()
 def _corrected_families(
     targets: Targets, stage: Stage, draft: Draft, best: _Best, attempt: Array
 ) -> _Best:
@@ -167,7 +167,7 @@ def _corrected_families(
     return best._replace(poor=best.poor | (suspect & equations.goal.wanted.any(1)))
 
 
-@kernel(light=True)
+@kernel()
 def _corrected_stage(
     targets: Targets, stage: Stage, draft: Draft, best: _Best, attempt: Array
 ) -> _Best:
@@ -201,7 +201,7 @@ def _attempt(
     return _Best(equations.where(accepted, nodes, best.nodes), shortfall, shortfall > _NOTABLE)
 
 
-@kernel(light=True)
+@kernel()
 def _measured(targets: Targets, stage: Stage, draft: Draft) -> Measured:
     equations, (noise, probs) = _stage_equations(targets, stage, draft), draft.nodes
     with_depths, dim = equations.values_of(noise[:, None])[:, 0], targets.dynamics.dim

@@ -138,13 +138,13 @@ def _padded_shapes(stages: list[Stage], dim: int) -> list[tuple[int, int]]:
     return [(most_parents[width], *width) for width in widths]  # type: ignore[misc]
 
 
-@kernel(light=True)
+@kernel()
 def _gathered(parents: Any, source: Any, tile: _Tile) -> tuple[Any, Any]:
     parents = jax.tree.map(lambda x: x[: len(tile.stage.parents)], parents)
     return parents, take(source, tile.source_rows)
 
 
-@kernel(donate=(0,), light=True)
+@kernel(donate=(0,))
 def _scattered(tables: tuple, tile: _Tile, results: tuple) -> tuple:
     (nodes, tree, notes), (new, values, probs, note), live = tables, results, tile.stage.live
     nodes = jax.tree.map(lambda x, y: x.at[: len(y)].set(y), nodes, new)

@@ -54,7 +54,7 @@ def noise_cells(
     return _white_cells(means, probs, problem, whole, seed, len(problems)), np.concatenate(rows)
 
 
-@kernel("count", light=True)
+@kernel("count")
 def _white_cells(
     means: Array, probs: Array, problem: Array, whole: Array, seed: Array, count: int
 ) -> WhiteCells:
