@@ -28,9 +28,8 @@ from fbjax.quantizers.matching.tails import Tails, tails_of
 
 # Probabilities move mainly where the noise cannot do the work, as with skew or discrete values.
 _TILT = 0.3
-_NOTABLE = 0.005  # a family's shortfall that calls for the second attempt
+_NOTABLE = 0.005  # a shortfall that calls for the second attempt
 _WIDEST_NOISE = 2.0  # a variance that calls for it too
-_NOTABLE_IN_A_STAGE = 0.05  # below this, a second attempt gains only a few percent of the shortfall
 
 
 class Draft(NamedTuple):
@@ -172,8 +171,7 @@ def _corrected_stage(
     targets: Targets, stage: Stage, draft: Draft, best: _Best, attempt: Array
 ) -> _Best:
     equations = _stage_equations(targets, stage, draft)
-    best = _attempt(equations, draft.nodes, targets.tolerance, best, attempt)
-    return best._replace(poor=best.shortfall > _NOTABLE_IN_A_STAGE)
+    return _attempt(equations, draft.nodes, targets.tolerance, best, attempt)
 
 
 def _stage_equations(targets: Targets, stage: Stage, draft: Draft) -> MomentEquations:
