@@ -87,9 +87,8 @@ def corrected(
             active,
         )
 
-    def unless_done(search: _Search, count: Array) -> tuple[_Search, None]:
-        phase, iteration = divmod(count, _STEPS + 1)
-        kind, limit = take((_PHASES, _tolerances(tolerance, dtype)), phase)
+    def unless_done(search: _Search, planned: tuple[Array, ...]) -> tuple[_Search, None]:
+        kind, limit, iteration = planned
         if goal.unlisted is not None:
             due = (kind == VARIANCE) & (iteration == 0)
             trial = cond(due, lambda: recoloured(equations, search.trial), lambda: search.trial)
@@ -100,7 +99,9 @@ def corrected(
 
     unknown: Any = np.full(goal.wanted.shape, np.nan, dtype)
     search = _Search(start, start, unknown, unknown, unknown[:, 0] > 0)
-    search = scan(checkpointed(unless_done), search, indices(len(_PHASES) * (_STEPS + 1)))[0]
+    phase, iteration = divmod(indices(len(_PHASES) * (_STEPS + 1)), _STEPS + 1)
+    plan = (_PHASES[phase], take(_tolerances(tolerance, dtype), phase), iteration)
+    search = scan(checkpointed(unless_done), search, plan)[0]
     last, first = shortfall(search.errors), shortfall(search.first_errors)
     return equations.where(last <= first, search.best, start), jnp.minimum(last, first)
 
