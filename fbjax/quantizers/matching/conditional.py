@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fbjax.basics.numerics import indices, matmul, ratio, safe_root, segment_sum
+from fbjax.basics.numerics import indices, matmul, ratio, safe_root
 from fbjax.kernels import coarse_size, kernel, map_chunks, some_rows, take
 from fbjax.processes.dynamics import Dynamics, State, size_of
 from fbjax.processes.moments import Moments
@@ -88,7 +88,7 @@ def value_cells(
     size = coarse_size(most)
     some = functools.partial(_cells, dynamics, states, stage, *rule, seed, size)
     elements = samples * (size + size_of(dynamics.start()))
-    return _by_node(map_chunks(some, len(stage.parents), elements), stage)
+    return _by_node(map_chunks(some, stage.parents, elements), stage)
 
 
 @kernel()
@@ -122,5 +122,6 @@ def _cells(
         # Of noise values that give the same value, the likeliest is the safest from a jump.
         return points[jnp.argmin(gaps + 1e-6 * (points**2).sum(1), axis=1)], split.probs
 
-    counts = segment_sum(stage.live.astype(np.int32), stage.parent, len(stage.parents))
-    return jax.vmap(of_parent)(*some_rows(lax.stop_gradient((states, counts)), first, width))
+    return jax.vmap(of_parent)(
+        *some_rows(lax.stop_gradient((states, stage.children)), first, width)
+    )

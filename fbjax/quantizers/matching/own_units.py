@@ -77,7 +77,7 @@ class OwnUnits:
         dynamics, self.lags = law.dynamics, compared_lags(stages)
         dim, width = dynamics.dim, len(stages[-1].parent)
         self._seed, self._most_children = seed, max(int(stage.siblings.max()) for stage in stages)
-        self._samples = min(max(power_of_two(2**15 // len(stages[-1].parents)), 2**10), 2**14)
+        self._samples = min(max(power_of_two(2**15 // stages[-1].parents), 2**10), 2**14)
         with_tails = not dynamics.linear and any(stage.tails for stage in stages)
         tails = tails_of(law.samples[1]) if with_tails else None
         elements = width * (dynamics.noise_dim + 1)
@@ -90,7 +90,7 @@ class OwnUnits:
     def corrected(self, stage: Stage, draft: Draft) -> Measured:
         dynamics = self.targets.dynamics
         if not dynamics.linear and self._most_children > dynamics.dim:
-            zeros = np.zeros((len(stage.parents), 1, dynamics.dim, dynamics.dim), dynamics.dtype)
+            zeros = np.zeros((stage.parents, 1, dynamics.dim, dynamics.dim), dynamics.dtype)
             draft = draft._replace(conditional=Moments._make((zeros[:, 0, 0], zeros)))
             any_large = stage.siblings.max() > dynamics.dim
             draft = lazy_cond(any_large, partial(self._families, stage), draft)
@@ -104,7 +104,7 @@ class OwnUnits:
         return lazy_cond(measured.needs_correction, correct_stage, measured)
 
     def _families(self, stage: Stage, draft: Draft) -> Draft:
-        dynamics, count = self.targets.dynamics, len(stage.parents)
+        dynamics, count = self.targets.dynamics, stage.parents
         moments = next_moments(dynamics, draft.states, count, stage.t, self._samples)
 
         def from_value_cells(start: Draft) -> Draft:
@@ -136,15 +136,11 @@ def _attempts(
 
 def _family_equations(targets: Targets, stage: Stage, draft: Draft) -> MomentEquations:
     """Siblings that outnumber the variables get their conditional mean and covariance."""
-    parents, dynamics = len(stage.parents), targets.dynamics
-    enough = _in_any_child(stage.siblings > dynamics.dim, stage)
+    dynamics = targets.dynamics
+    enough = stage.children > dynamics.dim
     goal = stage_goals(targets.family_products, draft.conditional, wanted=enough)
     values_of = partial(values_from, dynamics, take(draft.states, stage.parent), stage.t)
-    return MomentEquations(goal, values_of, stage.parent, parents, None, draft.totals[:, :0])
-
-
-def _in_any_child(marked: Array, stage: Stage) -> Array:
-    return segment_sum((marked & stage.live).astype(np.int32), stage.parent, len(stage.parents)) > 0
+    return MomentEquations(goal, values_of, stage.parent, stage.parents, None, draft.totals[:, :0])
 
 
 @kernel()
@@ -157,11 +153,12 @@ def _corrected_families(
         return best
     # Before the last stage, equal siblings only postpone their branching. There they are a waste.
     values = equations.values_of(best.nodes.noise[:, None])[:, 0]
-    repeats = _in_any_child((values == jnp.roll(values, 1, 0)).all(1) & (stage.rank > 0), stage)
+    is_repeat = (values == jnp.roll(values, 1, 0)).all(1) & (stage.rank > 0) & stage.live
+    repeats = segment_sum(is_repeat.astype(np.int32), stage.parent, stage.parents) > 0
     is_last = stage.t == targets.dynamics.stages - 1
     # Noise that is spread far wider than its law stands in for a rare event that the cells missed.
     noise, probs = best.nodes
-    spread = segment_sum(probs[:, None] * noise**2, stage.parent, len(stage.parents)).max(1)
+    spread = segment_sum(probs[:, None] * noise**2, stage.parent, stage.parents).max(1)
     suspect = (repeats & is_last) | (spread > _WIDEST_NOISE)
     return best._replace(poor=best.poor | (suspect & equations.goal.wanted.any(1)))
 
@@ -184,7 +181,7 @@ def _stage_equations(targets: Targets, stage: Stage, draft: Draft) -> MomentEqua
         return jnp.concatenate([tails.depths(stage.t, draft.totals[:, None] + values), values], 2)
 
     goal, earlier = goal_of(targets.goals, stage), draft.earlier.reshape(len(stage.parent), -1)
-    family = (stage.parent, len(stage.parents), draft.reach)
+    family = (stage.parent, stage.parents, draft.reach)
     return MomentEquations(goal, depths_and_values, *family, earlier)
 
 

@@ -27,7 +27,7 @@ class Stage(NamedTuple):
     """A stage's n nodes. Kernels get them padded, with copies that are not `live`."""
 
     t: Array
-    parents: Array  # (P,): the nodes of the stage before
+    children: Array  # (P,): how many each node of the stage before has
     parent: Array  # (n,)
     rank: Array  # (n,): the place among its siblings
     siblings: Array  # (n,): how many children the parent has
@@ -37,6 +37,10 @@ class Stage(NamedTuple):
     whole_lags: Array  # how many earlier stages have more nodes than there are variables
     mean_only: Array  # whether the stage as a whole can be held to no more than its mean
     tails: Array  # whether it has room for the tails too
+
+    @property
+    def parents(self) -> int:
+        return len(self.children)
 
 
 def lags_with_room(nodes: int, parents: int, t: int, dim: int) -> int:
@@ -63,7 +67,7 @@ def stages_of(topology: Topology, dim: int, noise_dim: int) -> list[Stage]:
         complete &= value_lags == t and len(parent) > dim
         value_lags = min(value_lags, MOST_VALUE_LAGS)
         tails = counts.max() <= dim and len(parent) >= _TAIL_NODES + dim * (value_lags + 1)
-        places = (t, np.arange(len(counts)), parent, rank, counts[parent])
+        places = (t, counts, parent, rank, counts[parent])
         lags = (min(noise_lags, MOST_NOISE_COLUMNS // noise_dim), value_lags, max(0, t - narrow))
         fields: list[Any] = [*places, parent >= 0, *lags, mean_only, tails]
         stages.append(Stage(*map(_narrowed, fields)))
@@ -101,8 +105,9 @@ def over_stages(
     shapes, tiles = _padded_shapes(stages, len(value)), []
     for stage, first, (parents, width) in zip(stages, firsts, shapes, strict=False):
         rows = np.arange(width).clip(max=len(stage.parent) - 1)
-        padded = Stage(*(x[rows] if x.shape else x for x in stage._replace(parents=stage.t)))
-        padded = padded._replace(parents=indices(parents), live=rows == np.arange(width))
+        padded = Stage(*(x[rows] if x.shape else x for x in stage._replace(children=stage.t)))
+        children: Any = np.pad(stage.children, (0, parents - stage.parents))
+        padded = padded._replace(children=children, live=rows == np.arange(width))
         tiles.append(_Tile(stage.t, padded, source_rows[first + rows].astype(np.int32)))
     runs = itertools.groupby(zip(shapes, tiles, strict=True), lambda pair: pair[0])
     batches = [jax.tree.map(lambda *x: np.stack(x), *(tile for _, tile in run)) for _, run in runs]
@@ -129,7 +134,7 @@ class _Tile(NamedTuple):
 
 def _padded_shapes(stages: list[Stage], dim: int) -> list[tuple[int, int]]:
     """The numbers of parents and nodes. On a CPU, stages share them, and so their kernels."""
-    sizes = [(len(stage.parents), len(stage.parent)) for stage in stages]
+    sizes = [(stage.parents, len(stage.parent)) for stage in stages]
     if device().is_accelerator:
         return [(fine_size(parents), fine_size(nodes)) for parents, nodes in sizes]
     rounded = int if tracing() else lambda n: coarse_size(n) if n < 1024 else fine_size(n)
@@ -140,7 +145,7 @@ def _padded_shapes(stages: list[Stage], dim: int) -> list[tuple[int, int]]:
 
 @kernel()
 def _gathered(parents: Any, source: Any, tile: _Tile) -> tuple[Any, Any]:
-    parents = jax.tree.map(lambda x: x[: len(tile.stage.parents)], parents)
+    parents = jax.tree.map(lambda x: x[: tile.stage.parents], parents)
     return parents, take(source, tile.source_rows)
 
 
