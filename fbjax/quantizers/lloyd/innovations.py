@@ -6,7 +6,7 @@ metric: the innovation's effect on its own stage, or on the whole future.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -40,6 +40,17 @@ def innovation_metric(dynamics: GaussianDynamics, t: Array, whole_future: bool) 
     """G_t = Σ_s L_stᵀ L_st, over s ≥ t or for s = t alone."""
     loading = dynamics.loading(t)[: None if whole_future else 1]
     return einsum("sij,sik->jk", loading, loading)
+
+
+def distinct_problems(counts: Iterable[np.ndarray]) -> tuple[list[Problem], list[np.ndarray]]:
+    """A problem for each stage's distinct counts, and for each count the first of its points."""
+    problems: list[Problem] = []
+    first_rows, height = [], 0
+    for t, (distinct, kind) in enumerate(map(distinct_counts, counts)):
+        problems += [(t, count) for count in distinct.tolist()]
+        first_rows.append(height + (np.cumsum(distinct) - distinct)[kind])
+        height += distinct.sum()
+    return problems, first_rows
 
 
 def quantize_innovations(
@@ -100,13 +111,7 @@ def gaussian_tree(
     dynamics: GaussianDynamics, task: Task, settings: LloydSettings, whole_future: bool
 ) -> Tree:
     topology, seed = task.topology, seeds.seed_of(task.key)
-    problems: list[Problem] = []
-    first_rows, height = [], 0
-    for t, counts in enumerate(child_counts(topology)):
-        distinct, kind = distinct_counts(counts)
-        problems += [(t, count) for count in distinct.tolist()]
-        first_rows.append(height + (np.cumsum(distinct) - distinct)[kind])
-        height += distinct.sum()
+    problems, first_rows = distinct_problems(child_counts(topology))
     metric = functools.partial(innovation_metric, dynamics, whole_future=whole_future)
     quantizers = quantize_innovations(metric, dynamics, problems, seed, task.order, settings)
     return tree_from_noise(dynamics, topology, *quantizers, first_rows)

@@ -15,10 +15,9 @@ from fbjax.kernels import kernel, take
 from fbjax.processes.gaussians.covariance import inverse_root
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.simulation import Law
-from fbjax.quantizers.lloyd.innovations import Problem, quantize_innovations
+from fbjax.quantizers.lloyd.innovations import distinct_problems, quantize_innovations
 from fbjax.quantizers.lloyd.iteration import LloydSettings
 from fbjax.quantizers.matching.stages import Stage, among_siblings
-from fbjax.trees.topology import distinct_counts
 
 # Whitening moves the cells' means anyway, so finer cells would not bring the tree closer.
 _CELLS = LloydSettings(samples=4096, restarts=1)
@@ -38,13 +37,8 @@ def noise_cells(
 ) -> tuple[WhiteCells, np.ndarray]:
     """Split the noise as `nested` would for the linearised process; and each node's row."""
     dim = law.dynamics.noise_dim
-    problems: list[Problem] = []
-    rows, height = [], 0
-    for t, stage in enumerate(stages):
-        distinct, kind = distinct_counts(np.asarray(stage.siblings))
-        problems += [(t, count) for count in distinct.tolist()]
-        rows.append(height + (np.cumsum(distinct) - distinct)[kind] + stage.rank)
-        height += distinct.sum()
+    problems, first_rows = distinct_problems(np.asarray(stage.siblings) for stage in stages)
+    rows = [first + stage.rank for first, stage in zip(first_rows, stages, strict=True)]
     metric = law.noise_metric() if dim > 1 else jnp.ones_like
     means, probs = quantize_innovations(metric, law.dynamics, problems, seed, order, _CELLS)
     times, counts = np.array(problems).T
