@@ -83,5 +83,7 @@ def save_figure(figure: Figure, path: PathLike, dpi: int = 130) -> None:
     if layout := figure.get_layout_engine():
         layout.execute(figure)
         figure.set_layout_engine(None)
+    # The usual level takes up to twice as long, and packs a drawing of lines no better.
+    packing: Any = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
     with replacing(path) as temporary:
-        figure.savefig(temporary, format=kind, dpi=dpi)
+        figure.savefig(temporary, format=kind, dpi=dpi, **packing)
