@@ -46,7 +46,7 @@ def _before_any_command(
 def run() -> None:
     """The program `fbjax`."""
     # The imports create so many objects that collecting at the usual rate would cost seconds.
-    gc.set_threshold(100_000)
+    gc.set_threshold(1_000_000)
     # Idle BLAS threads would spin for 2²⁶ cycles, on the cores that XLA needs to compile.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
     try:
