@@ -127,22 +127,14 @@ def _costs(process: FutureMoments, children: FutureMoments, trackable: Array, or
     return safe_root((gaps + (1 - trackable**2) * process.deviation**2).sum(2), 2).sum(1)
 
 
-def _cost_table(
-    futures: FutureMoments, children: FutureMoments, trackable: Array, order: int
-) -> Array:
-    """Compute `_costs` for many noise values, (B, n), up to a term that all children share."""
-    if order == 1:
-        return jax.vmap(_costs, (0, None, None, None), 1)(futures, children, trackable, order)
-
-    def square_gaps(x: Array, y: Array) -> Array:
-        # Expanded, the squares are a matrix product. A sample as origin avoids cancellation.
-        origin = lax.stop_gradient(x[0])
-        x, y = (x - origin).reshape(len(x), -1), (y - origin).reshape(len(y), -1)
-        # ‖x‖² moves no cell. Only its size matters, to `partition`'s allowance for rounding.
-        return (y**2).sum(1, keepdims=True) - 2 * matmul(y, x.T) + (x[:16] ** 2).sum(1).mean()
-
-    spreads = square_gaps(trackable * futures.deviation, children.deviation)
-    return square_gaps(futures.mean, children.mean) + spreads
+def _square_gaps(size: Array, x: Array, y: Array) -> Array:
+    """‖size · x − y‖² for samples x and children y, (B, n), up to a term that all y share."""
+    # Expanded, the squares are a matrix product. A sample as origin avoids cancellation.
+    origin = lax.stop_gradient(x[0])
+    x, y = x - origin, y - size * origin
+    products = matmul((size * y).reshape(len(y), -1), x.reshape(len(x), -1).T)
+    # ‖x‖² moves no cell. Only its size matters, to `partition`'s allowance for rounding.
+    return (y**2).sum((1, 2))[:, None] - 2 * products + ((size * x[:16]) ** 2).sum((1, 2)).mean()
 
 
 @node_kernel("order", iterative=True)
@@ -160,8 +152,15 @@ def _fit_cells(
     noise: Array,
     order: int,
 ) -> Tables:
-    futures = jax.vmap(partial(dynamics.future_moments, belief, t))(noise)
-    table = _cost_table(futures, children, take(trackable, t), order)
+    trackable = take(trackable, t)
+    if order == 1:
+        futures = jax.vmap(partial(dynamics.future_moments, belief, t))(noise)
+        table = jax.vmap(_costs, (0, None, None, None), 1)(futures, children, trackable, order)
+    else:
+        factors = jax.vmap(partial(dynamics.future_factors, belief, t), out_axes=(None, 0))
+        (mean, deviation), samples = factors(noise)
+        table = _square_gaps(mean, samples.mean, children.mean)
+        table += _square_gaps(trackable * deviation, samples.deviation, children.deviation)
     probs = live_probs(probs, node)
     potentials, *others = differentiable_partition(table, probs, (potentials, temperature))
     return {"by child": (potentials, probs), "by parent": tuple(others)}

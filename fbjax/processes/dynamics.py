@@ -136,6 +136,10 @@ class Dynamics(abc.ABC):
         deviation = safe_root(total((offsets - shift) ** 2, 0) / ROLLOUTS, 2)
         return FutureMoments(zero_past_end(paths[0] + shift, t), zero_past_end(deviation, t))
 
+    def future_factors(self, belief: Belief, t: Array, noise: Array) -> tuple[tuple, FutureMoments]:
+        """`future_moments` as a product, whose first factor does not depend on the noise."""
+        return (1, 1), self.future_moments(belief, t, noise)
+
     def future_features(self, belief: Belief, t: Array, noise: Array, trackable: Array) -> Array:
         """The future's moments as one array (T, columns), whose distances compare two noise values.
 

@@ -211,6 +211,10 @@ class Exponential(Wrapped):
         mean = self._future(belief, t, noise, variance / 2)
         return FutureMoments(mean, mean * safe_root(jnp.expm1(variance), 2))
 
+    def future_factors(self, belief: Array, t: Array, noise: Array) -> tuple[tuple, FutureMoments]:
+        growth = jnp.exp(matvec(self.inner.loading(t), noise))
+        return self.future_moments(belief, t, jnp.zeros_like(noise)), FutureMoments(growth, growth)
+
     def future_features(self, belief: Array, t: Array, noise: Array, trackable: Array) -> Array:
         # The deviation is a multiple of the mean, so one scaled number gives the same distances.
         variance = self.inner.variance(t)
