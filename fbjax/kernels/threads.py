@@ -1,7 +1,9 @@
 """Running independent tiles at once. A tile is too small for XLA to spread over a CPU's cores."""
 
 import collections
+import contextlib
 import functools
+import importlib
 import math
 import os
 import threading
@@ -11,6 +13,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax.extend.core import Jaxpr, JaxprEqn, get_opaque_trace_state
+from threadpoolctl import ThreadpoolController
 
 from fbjax.basics.types import Result
 from fbjax.kernels.devices import device
@@ -62,6 +65,21 @@ def in_threads(
 def core_count() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return cores or 1
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager:
+    """For many small factorisations. After each, BLAS's threads would spin on XLA's cores.
+
+    The limit holds for the whole process, so only the main thread sets and lifts it.
+    """
+    is_main = threading.current_thread() is threading.main_thread()
+    return _blas().limit(limits=1) if is_main else contextlib.nullcontext()
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # whose LAPACK jaxlib calls
+    return ThreadpoolController().select(user_api="blas")
 
 
 def without_deadlock(compiled: Any) -> Callable[..., Any]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+from fbjax.kernels.threads import one_blas_thread
 from fbjax.processes.dynamics import Dynamics
 from fbjax.processes.paths import Paths
 from fbjax.processes.sampling import seeds
@@ -29,8 +30,10 @@ class Matched:
     """
 
     def _from_process(self, dynamics: Dynamics, task: Task) -> Tree:
-        return matched_tree(dynamics, task)
+        with one_blas_thread():
+            return matched_tree(dynamics, task)
 
     def _from_paths(self, paths: Paths, task: Task) -> PathPartition:
         partition = Nested(restarts=1)._from_paths(paths, task)
-        return matched_partition(paths, partition, seeds.generator(task.key))
+        with one_blas_thread():
+            return matched_partition(paths, partition, seeds.generator(task.key))
