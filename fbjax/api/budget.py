@@ -27,7 +27,7 @@ from fbjax.quantizers.budgets.of_paths import observed_candidate
 from fbjax.quantizers.method import Method, Task
 from fbjax.quantizers.methods import Matched, resolve_method
 from fbjax.trees.topology import Topology
-from fbjax.trees.tree import Tree, checked_on_host
+from fbjax.trees.tree import Tree, checked_tree
 
 MAX_BUDGET = 1_000_000
 _REGULAR_CANDIDATES = 3
@@ -79,7 +79,7 @@ class Budget:
             limit = self._limit(process.stages)
             if limit.spent(list(process.topology.widths)) <= limit.size:
                 return process.topology
-            process = paths_of_tree(checked_on_host(process))
+            process = paths_of_tree(checked_tree(process))
         require_source(process)
         paths = as_paths(process) if isinstance(process, Paths) else None
         if paths is not None and len(paths) == 1:

@@ -31,7 +31,7 @@ from fbjax.trees.layout import node_mask
 from fbjax.trees.possible import possible_part
 from fbjax.trees.roots import has_default_root, unused_start, with_default_root
 from fbjax.trees.topology import Topology
-from fbjax.trees.tree import Tree, checked_on_host, clip_values, in_precision
+from fbjax.trees.tree import Tree, checked_tree, clip_values, in_precision
 from fbjax.trees.twins import postpone_branching, twin_stages, twins_differ_later, with_twins_merged
 
 Model = TypeVar("Model", Tree, Lattice)
@@ -75,7 +75,7 @@ def _of_paths(paths: Paths, task: Task, method: Method, scale: Scale) -> Tree:
 def _of_tree(large: Tree, task: Task, method: Method, scale: Scale) -> Tree:
     from fbjax.reduction.trees import reduced_tree  # which imports scipy.sparse
 
-    large = checked_on_host(large)
+    large = checked_tree(large)
     if not isinstance(method, Nested):
         return _of_paths(paths_of_tree(large), task, method, scale)
     units, rng = units_for(scale, (large.stages, large.dim), large), seeds.generator(task.key)

@@ -27,7 +27,7 @@ from fbjax.trees.observed import Shaped
 from fbjax.trees.possible import fill_impossible_nodes, possible_part
 from fbjax.trees.roots import has_default_root
 from fbjax.trees.topology import Topology
-from fbjax.trees.tree import Tree, check_tree, in_precision, require_tree
+from fbjax.trees.tree import Tree, checked_tree, in_precision, require_tree
 
 Nodes = TypeVar("Nodes", bound=Tree | Lattice)
 
@@ -94,7 +94,7 @@ def tree_to_tree(
         raise ValueError(_NOT_FINITE)
     if solver == "exact" and is_concrete(result) and not result.converged:
         for x in (a, b):
-            check_tree(x) if isinstance(x, Tree) else checked_lattice(x)
+            checked_tree(x) if isinstance(x, Tree) else checked_lattice(x)
         warn("The simplex did not certify its result; solving with HiGHS.")
         return tree_to_tree(a, b, order, "scipy", cost=cost)
     return result
@@ -176,8 +176,8 @@ def optimal_coupling(
     if cost is not None and is_concrete(least) and not np.isfinite(least):
         raise ValueError(_NOT_FINITE)
     if is_concrete(certified) and not certified and solver != "scipy":
-        check_tree(a)
-        check_tree(b)
+        checked_tree(a)
+        checked_tree(b)
         return optimal_coupling(a, b, order=order, solver="scipy", cost=cost)
     return to_device(coupling)
 

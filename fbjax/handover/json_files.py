@@ -13,7 +13,7 @@ from fbjax.basics.files import PathLike, check_size, decode, read_bytes, replaci
 from fbjax.kernels import to_device
 from fbjax.processes.paths import names_of
 from fbjax.trees.roots import has_default_root, with_default_root
-from fbjax.trees.tree import Tree, checked_on_host, tree_of_nodes
+from fbjax.trees.tree import Tree, checked_tree, tree_of_nodes
 
 FORMAT = "fbjax-tree"
 VERSION = 1
@@ -23,7 +23,7 @@ _LOADERS = {"fbjax-tree": "load_tree", "fbjax-lattice": "load_lattice"}
 
 def save_tree(tree: Tree, path: PathLike) -> None:
     """Write a tree as JSON, which reloads bit for bit. The file is complete or left untouched."""
-    parent, prob, value = checked_on_host(tree).to_nodes()
+    parent, prob, value = checked_tree(tree).to_nodes()
     fields = header(FORMAT, VERSION, np.result_type(prob, value), tree)
     fields |= {"parent": parent.tolist(), "prob": prob.tolist(), "value": value.tolist()}
     if not value[0].any() and not has_default_root(tree):

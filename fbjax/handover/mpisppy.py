@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from fbjax.trees.nodes import node_names
 from fbjax.trees.possible import possible_part
 from fbjax.trees.roots import warn_of_unused_start
-from fbjax.trees.tree import Tree, checked_on_host
+from fbjax.trees.tree import Tree, checked_tree
 
 
 class Scenario(NamedTuple):
@@ -33,7 +33,7 @@ class MpiSppyAdapter:
 
     def __init__(self, tree: Tree) -> None:
         warn_of_unused_start(tree)
-        tree = possible_part(checked_on_host(tree))
+        tree = possible_part(checked_tree(tree))
         self._parent, prob, self._value = map(np.asarray, tree.to_nodes())
         # float32 probabilities would miss mpi-sppy's check that they sum to one.
         self._prob = prob / np.bincount(self._parent + 1, prob)[self._parent + 1]

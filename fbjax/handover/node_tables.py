@@ -23,7 +23,7 @@ from fbjax.reading.tables.text import Text
 from fbjax.reading.titles import fold
 from fbjax.trees.nodes import breadth_first, first_nodes, node_names, node_stages
 from fbjax.trees.roots import warn_of_unused_start
-from fbjax.trees.tree import Tree, absolute_probs, checked_on_host, tree_of_nodes
+from fbjax.trees.tree import Tree, absolute_probs, checked_tree, tree_of_nodes
 
 _NODE = ("node", "id", "node id")
 _PARENT = ("parent", "pred", "predecessor", "ancestor")
@@ -56,7 +56,7 @@ def node_table(tree: Tree | Lattice) -> pd.DataFrame:
     warn_of_unused_start(tree)
     if isinstance(tree, Lattice):
         return _lattice_nodes(tree)
-    tree = checked_on_host(tree)
+    tree = checked_tree(tree)
     parent, prob, value = tree.to_nodes()
     stage = node_stages(tree.topology)
     described = {
@@ -79,7 +79,7 @@ def scenario_table(tree: Tree | Paths) -> pd.DataFrame:
     """
     if isinstance(tree, Paths):
         return _path_table(tree)
-    tree = checked_on_host(tree)
+    tree = checked_tree(tree)
     values, probs = tree.scenarios()
     titles = [f"{name} {stage}" for stage in stage_titles(tree) for name in variable_titles(tree)]
     table = pd.DataFrame(values.reshape(len(values), -1), columns=titles)

@@ -7,13 +7,13 @@ import numpy as np
 from fbjax.basics.files import PathLike, replacing
 from fbjax.reading.tables.text import Text
 from fbjax.trees.roots import warn_of_unused_start
-from fbjax.trees.tree import Tree, absolute_probs, checked_on_host
+from fbjax.trees.tree import Tree, absolute_probs, checked_tree
 
 
 def save_scenred(tree: Tree, path: PathLike) -> None:
     """Write a tree in SCENRED2's layout, which `read_nodes` reads back. It holds no names."""
     warn_of_unused_start(tree)
-    tree = checked_on_host(tree)
+    tree = checked_tree(tree)
     parent, _, value = tree.to_nodes()
     probs = np.concatenate([[1], *absolute_probs(tree)]).tolist()
     titles = " ".join(f"RAND-{d + 1}" for d in range(tree.dim))

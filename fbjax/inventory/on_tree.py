@@ -15,7 +15,7 @@ from fbjax.linear.extensive import ExtensiveForm, nodes_of
 from fbjax.linear.highs import Status
 from fbjax.linear.stage import StageData, empty_stage
 from fbjax.trees.nodes import node_stages
-from fbjax.trees.tree import Tree, check_tree, require_tree
+from fbjax.trees.tree import Tree, checked_tree, require_tree
 
 
 @on_any_mesh
@@ -40,7 +40,7 @@ def solve(problem: Problem, tree: Tree, *, solver: str | None = None) -> Plan:
     if solver == "highs":
         if not concrete:
             raise ValueError('HiGHS cannot run under jit, vmap or grad. Use solver="quantile".')
-        check_tree(tree)
+        checked_tree(tree)
         return solve_program(problem, assemble(problem, tree))
     if has_capacity(problem):
         raise ValueError(

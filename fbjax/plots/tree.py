@@ -21,7 +21,7 @@ from fbjax.processes.paths import Paths
 from fbjax.trees.nodes import node_stages
 from fbjax.trees.observed import Observed, whole_paths_for
 from fbjax.trees.possible import possible_part
-from fbjax.trees.tree import Tree, absolute_probs, check_tree
+from fbjax.trees.tree import Tree, absolute_probs, checked_tree
 
 _MOST_EDGES = 20_000
 _MOST_MOVES = 10_000  # of a lattice
@@ -57,7 +57,7 @@ def plot_tree(tree: Tree, paths: Observed | None = None) -> Figure:
 
     At most 300 of the observed `paths`, and the tree's 20,000 likeliest edges, are drawn.
     """
-    check_tree(tree)
+    checked_tree(tree)
     line = partial(Line2D, [], [], color=BLUE)
     legend = [line(lw=edge_width(p), label=f"probability {p:.0%}") for p in (0.25, 0.05, 0.01)]
     title = f"Scenario tree: {tree.topology.scenarios:,} scenarios over {tree.stages} stages"

@@ -36,7 +36,7 @@ from fbjax.programs.policies.policy import Policy
 from fbjax.programs.results import Solution
 from fbjax.trees.nodes import node_stages
 from fbjax.trees.roots import with_default_root
-from fbjax.trees.tree import Tree, check_tree, checked_on_host
+from fbjax.trees.tree import Tree, checked_tree
 
 _FIRST_DERIVATIVES_ONLY = "The value of a Program has first derivatives only, from the duals."
 _FAILURES = {
@@ -49,7 +49,7 @@ _FAILURES = {
 
 
 def nodes_of_tree(tree: Tree) -> TreeNodes:
-    parent, prob, value = checked_on_host(tree).to_nodes()
+    parent, prob, value = checked_tree(tree).to_nodes()
     return nodes_of(parent, node_stages(tree.topology), np.asarray(prob), np.asarray(value))
 
 
@@ -127,7 +127,7 @@ def solve_tree_in_jax(
 ) -> Solution:
     """Solve by interior points. `start` and `args` stand for the model's, and may be traced."""
     if is_concrete(tree):
-        check_tree(tree)
+        checked_tree(tree)
     solution, features, columns = solver(model, tree, start, args, smoothing)
     if not is_concrete(tree, start, args, solution):
         return solution

@@ -13,7 +13,7 @@ from fbjax.lattices.lattice import Lattice, checked_lattice
 from fbjax.processes.base import Process, dynamics_of
 from fbjax.processes.moments import Moments
 from fbjax.processes.paths import Paths, shape_of
-from fbjax.trees.tree import Tree, checked_on_host
+from fbjax.trees.tree import Tree, checked_tree
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -105,7 +105,7 @@ def _profile(law: Process | Paths | Tree | Lattice) -> risk.Profile:
         return risk.profile_of_lattice(checked_lattice(law))
     if isinstance(law, Paths):
         return risk.profile_of_paths(law.values, law.weights)
-    values, probs = map(np.asarray, checked_on_host(law).scenarios())
+    values, probs = map(np.asarray, checked_tree(law).scenarios())
     return risk.profile_of_paths(values, probs)
 
 
@@ -117,7 +117,7 @@ def _foreseen(
 
     def innovations(law: object, otherwise: np.ndarray) -> np.ndarray:
         if isinstance(law, Tree):
-            return foresight.tree_innovations(checked_on_host(law))
+            return foresight.tree_innovations(checked_tree(law))
         return foresight.lattice_innovations(law) if isinstance(law, Lattice) else otherwise
 
     both = innovations(source, errors[0]), innovations(tree, np.nan * errors[0])

@@ -225,10 +225,11 @@ def require_tree(*trees: Tree) -> None:
             raise ValueError(f"Expected one tree, not {tree!r}. Index a batch with `jax.tree.map`.")
 
 
-def check_tree(tree: Tree) -> None:
-    """Check a concrete tree, whose fields may have been changed since it was built."""
+def checked_tree(tree: Tree) -> Tree:
+    """Check a concrete tree, whose fields may have been changed, and return it in NumPy."""
     require_tree(tree)
-    parent, prob, value = to_host(tree).to_nodes()
+    tree = to_host(tree)
+    parent, prob, value = tree.to_nodes()
     if not (np.isfinite(prob).all() and np.isfinite(value).all()):
         raise ValueError("The tree holds NaN or infinity. Check the values that built it.")
     check_probabilities(parent, prob)
@@ -237,12 +238,7 @@ def check_tree(tree: Tree) -> None:
         listed = isinstance(names, tuple | list) and all(isinstance(name, str) for name in names)
         if names is not None and not (listed and len(names) == count):
             raise ValueError(f"The tree's {field} must be None or {count} texts, not {names!r}.")
-
-
-def checked_on_host(tree: Tree) -> Tree:
-    """Check a tree that leaves the library, and return it in NumPy arrays."""
-    check_tree(tree)
-    return to_host(tree)
+    return tree
 
 
 def tree_of_nodes(parent: Numbers, prob: Any, value: Any) -> Tree:
