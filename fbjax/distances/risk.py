@@ -12,12 +12,11 @@ from fbjax.kernels import kernel, to_host
 from fbjax.lattices.lattice import Lattice, paths_from_uniforms
 from fbjax.lattices.moments import lattice_moments
 from fbjax.processes.dynamics import Dynamics, closed_moments
-from fbjax.processes.moments import Moments, observed_moments
+from fbjax.processes.moments import Moments, lags_for, observed_moments
 from fbjax.processes.sampling.simulation import Law
 from fbjax.processes.sampling.sobol import reverse_bits, sobol_digits
 
 TAIL = 0.05
-MOST_LAGS = 24
 
 
 class Marginal(NamedTuple):
@@ -44,10 +43,6 @@ class Measures(NamedTuple):
     variable_correlation_error: Floats
     lower_tail: Floats
     upper_tail: Floats
-
-
-def lags_for(stages: int) -> int:
-    return min(stages - 1, MOST_LAGS)
 
 
 def profile_of_paths(values: Floats, weights: Floats, moments: Moments | None = None) -> Profile:

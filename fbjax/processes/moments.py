@@ -9,6 +9,8 @@ from jax import Array, lax
 from fbjax.basics.numerics import matmul
 from fbjax.kernels import kernel, take
 
+MOST_LAGS = 24  # earlier stages whose covariances are matched and reported
+
 
 class Moments(NamedTuple):
     mean: Array  # (T, D)
@@ -41,6 +43,10 @@ class Moments(NamedTuple):
         before = lagged_rows(factors, self.lagged.shape[1] - 1)
         lagged = self.lagged * factors[:, None, :, None] * before[:, :, None]
         return Moments(self.mean * factors, lagged)
+
+
+def lags_for(stages: int) -> int:
+    return min(stages - 1, MOST_LAGS)
 
 
 def lagged_rows(by_stage: Any, lags: int) -> Array:

@@ -9,14 +9,13 @@ from jax import Array
 
 from fbjax.kernels import kernel, take
 from fbjax.kernels.compiling import in_float64_on_the_host
-from fbjax.processes.moments import observed_moments
+from fbjax.processes.moments import lags_for, observed_moments
 from fbjax.processes.paths import Paths
 from fbjax.quantizers.matching.correction import corrected
 from fbjax.quantizers.matching.equations import MomentEquations, Nodes
 from fbjax.quantizers.matching.goals import Goal, goal_of, products, stage_goals, warn_of_misses
 from fbjax.quantizers.matching.stages import (
     Stage,
-    checked_lags,
     compared_lags,
     over_stages,
     stages_of,
@@ -34,7 +33,7 @@ def matched_partition(
     topology, dim = tree.topology, tree.dim
     stages = stages_of(topology, dim, dim)
     lags = compared_lags(stages)
-    source = observed_moments(observed, paths.weights, checked_lags(topology))
+    source = observed_moments(observed, paths.weights, lags_for(topology.stages))
     weights = [paths.weights[rows] for rows in partition.leaves]
     masses = [held.sum() for held in weights]
     drawn = [rng.choice(r, p=w / w.sum()) for r, w in zip(partition.leaves, weights, strict=True)]

@@ -11,19 +11,13 @@ from jax import Array
 from fbjax.basics.checks import is_concrete
 from fbjax.kernels import cond, kernel, take, to_host
 from fbjax.processes.dynamics import Dynamics, State
-from fbjax.processes.moments import Moments
+from fbjax.processes.moments import Moments, lags_for
 from fbjax.processes.sampling import seeds
 from fbjax.processes.sampling.simulation import Law
 from fbjax.quantizers.matching.equations import Nodes
 from fbjax.quantizers.matching.goals import warn_of_misses
 from fbjax.quantizers.matching.own_units import Draft, OwnUnits
-from fbjax.quantizers.matching.stages import (
-    Stage,
-    checked_lags,
-    over_stages,
-    stages_of,
-    with_newest,
-)
+from fbjax.quantizers.matching.stages import Stage, over_stages, stages_of, with_newest
 from fbjax.quantizers.matching.white_noise import WhiteCells, balanced, noise_cells
 from fbjax.quantizers.method import Task
 from fbjax.trees.horizons import drop_padded_stages
@@ -51,7 +45,7 @@ def matched_tree(dynamics: Dynamics, task: Task) -> Tree:
     cells, cell_rows = noise_cells(law, stages, cell_seed, task.order)
     # White noise alone matches a Gaussian. Other processes need a correction in their own units.
     exact = dynamics.linear and all(_is_white(stage, dim) for stage in stages[:real])
-    source = law.moments(checked_lags(topology))
+    source = law.moments(lags_for(topology.stages))
     own_units = None if exact else OwnUnits(law, source, stages, cell_seed)
     any_free = any(stage.siblings.min() <= noise_dim for stage in stages)
 
@@ -72,7 +66,7 @@ def matched_tree(dynamics: Dynamics, task: Task) -> Tree:
     if is_concrete(tree):
         seen = to_host(drop_padded_stages(tree, task.padding))
         source, misses = to_host((source, misses))
-        lagged = source.lagged[:real, : checked_lags(seen.topology) + 1]
+        lagged = source.lagged[:real, : lags_for(real) + 1]
         warn_of_misses(seen, Moments(source.mean[:real], lagged), stages, misses[:real])
     return tree
 

@@ -15,11 +15,11 @@ from fbjax.kernels import blank_tables, coarse_size, fine_size, kernel, put, tak
 from fbjax.kernels.devices import device
 from fbjax.kernels.driver import run_tiles
 from fbjax.kernels.sizes import shared_shapes
+from fbjax.processes.moments import MOST_LAGS
 from fbjax.trees.topology import Topology, child_counts
 from fbjax.trees.tree import Tree
 
 MOST_NOISE_COLUMNS = 1024  # of earlier noise that a stage's noise is made orthogonal to
-MOST_VALUE_LAGS = 24  # earlier stages whose covariances are corrected in the process's own units
 _TAIL_NODES = 16  # beyond those that the covariances take
 
 
@@ -65,17 +65,13 @@ def stages_of(topology: Topology, dim: int, noise_dim: int) -> list[Stage]:
         # Where each node has its conditional moments, none makes up for an earlier stage's loss.
         mean_only = len(parent) == 1 or (counts.min() > dim and not complete)
         complete &= value_lags == t and len(parent) > dim
-        value_lags = min(value_lags, MOST_VALUE_LAGS)
+        value_lags = min(value_lags, MOST_LAGS)
         tails = counts.max() <= dim and len(parent) >= _TAIL_NODES + dim * (value_lags + 1)
         places = (t, counts, parent, rank, counts[parent])
         lags = (min(noise_lags, MOST_NOISE_COLUMNS // noise_dim), value_lags, max(0, t - narrow))
         fields: list[Any] = [*places, parent >= 0, *lags, mean_only, tails]
         stages.append(Stage(*map(_narrowed, fields)))
     return stages
-
-
-def checked_lags(topology: Topology) -> int:
-    return min(topology.stages - 1, MOST_VALUE_LAGS)
 
 
 def compared_lags(stages: list[Stage]) -> int:
