@@ -43,6 +43,20 @@ def test_the_outlook_has_the_moments_of_the_paths(name):
     assert not np.any(outlook.mean[3]) and not np.any(outlook.deviation[3])
 
 
+@pytest.mark.parametrize("name", PROCESSES)
+def test_the_factors_of_the_future_multiply_to_its_moments(name):
+    @jax.jit
+    def both(dynamics, history, noise):
+        given = (belief_after(dynamics, history, 1), jnp.int32(1), noise)
+        return dynamics.future_factors(*given), dynamics.future_moments(*given)
+
+    process = PROCESSES[name]
+    history, noise = process.sample(KEY, 1)[0, :1], np.array([0.7, -0.4])
+    (sizes, samples), moments = both(dynamics_of(process), history, noise)
+    for size, sample, moment in zip(sizes, samples, moments, strict=True):
+        assert_allclose(size * sample, moment, rtol=1e-12)
+
+
 def test_a_recursion_and_its_covariance_are_one_process():
     dense = fb.Gaussian(VAR.mean, VAR.cov)
     assert_allclose(VAR.sample(KEY, 5), dense.sample(KEY, 5))
