@@ -68,10 +68,6 @@ class Law:
         self.simulated = self.simulated or simulated_paths(self.dynamics, _SEED, self.count)
         return self.simulated
 
-    @property
-    def has_closed_moments(self) -> bool:
-        return jax.eval_shape(lambda own: own.moments(0), self.dynamics) is not None
-
     def moments(self, lags: int) -> Moments:
         return closed_moments(self.dynamics, lags) or sample_moments(self.samples[1], lags)
 

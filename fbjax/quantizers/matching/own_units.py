@@ -16,7 +16,7 @@ from jax import Array, lax
 from fbjax.basics.numerics import indices, segment_sum
 from fbjax.kernels import fold, kernel, power_of_two, take, to_host
 from fbjax.kernels.driver import lazy_cond
-from fbjax.processes.dynamics import Dynamics, State
+from fbjax.processes.dynamics import Dynamics, State, closed_moments
 from fbjax.processes.moments import Moments
 from fbjax.processes.sampling.simulation import Law
 from fbjax.quantizers.matching.conditional import next_moments, value_cells, values_from
@@ -83,7 +83,8 @@ class OwnUnits:
         elements = width * (dynamics.noise_dim + 1)
         pairs = products(dim, self.lags, elements, tails.mean_depth.shape[1] if tails else 0)
         family_pairs = products(dim, 0, max(elements, width * dim * (dim + 3) // 2))
-        tolerance = 1e-7 if law.has_closed_moments else 1e-2  # a simulation is no better than that
+        simulated = closed_moments(dynamics, moments.lagged.shape[1] - 1) is None
+        tolerance = 1e-2 if simulated else 1e-7  # a simulation is no better than that
         goals = stage_goals(pairs, moments, tails)
         self.targets = Targets(dynamics, goals, tails, family_pairs, tolerance)
 
