@@ -20,7 +20,7 @@ from timing import header, row
 
 ROOT = Path(__file__).parents[2]
 RELEASE = "e4d1286"  # 0.3.0
-REPEATS = 3
+REPEATS = 5
 
 HORIZON = """
 import jax.numpy as jnp, numpy as np, fbjax as fb
