@@ -47,7 +47,7 @@ def partition(costs: Array, probs: Array, solved: tuple[Array, Array] | None = N
     temperature of a similar problem to start from, or zeros.
     """
     costs, probs = lax.stop_gradient((costs, probs))
-    live, tiny = probs > 0, jnp.finfo(costs.dtype).tiny ** 0.5
+    live, tiny = probs > 0, jnp.finfo(costs.dtype).tiny
     mean_cost = matmul(probs, costs.mean(1))
     spread = mean_cost - smallest(reduced_costs(costs, 0 * probs, probs)).mean()
     floor = 1e-4 * spread + 256 * jnp.finfo(costs.dtype).eps * jnp.abs(mean_cost) + tiny
@@ -65,7 +65,7 @@ def partition(costs: Array, probs: Array, solved: tuple[Array, Array] | None = N
         shortening = jnp.maximum(1, jnp.abs(move).max() / 3)
         potentials += temperature * move / shortening
         runner_up = smallest(jnp.where(scores > 0, scores, jnp.inf))
-        margin = jnp.where(jnp.isfinite(runner_up), runner_up, 0).mean()
+        margin = _typical(jnp.where(jnp.isfinite(runner_up), runner_up, 0))
         error = jnp.abs(mass - probs).sum()
         coldest = jnp.maximum(_FINAL_TEMPERATURE * margin, floor)
         cold = temperature < 1.5 * coldest
@@ -84,6 +84,12 @@ def partition(costs: Array, probs: Array, solved: tuple[Array, Array] | None = N
     start = (0, potentials, temperature, spread, 1 + 0 * spread, live.sum() < 0)
     state = repeat_while(lambda s: (s[0] < 100) & ~s[-1], improve, start)
     return SoftCells(*state[1:5])
+
+
+def _typical(margins: Array) -> Array:
+    """The mean, but at most twice the geometric one, as a heavy tail would blur all boundaries."""
+    logs = jnp.log(jnp.where(margins > 0, margins, margins.mean()))
+    return jnp.minimum(margins.mean(), 2 * jnp.exp(logs.mean()))
 
 
 def differentiable_partition(costs: Array, probs: Array, solved: tuple[Array, Array]) -> SoftCells:
