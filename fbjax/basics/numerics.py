@@ -76,5 +76,7 @@ def path_cost(difference: Array, order: int) -> Array:
 def weighted_mean(x: Array, weights: Array) -> tuple[Array, Array]:
     """The mean of independent draws, and its standard error, which is infinite for one draw."""
     mean = (weights * x).sum()
-    variance = ratio(((weights * (x - mean)) ** 2).sum(), 1 - (weights**2).sum(), np.inf)
-    return mean, lax.stop_gradient(variance) ** 0.5
+    terms = lax.stop_gradient(weights * (x - mean))
+    unit = jnp.where(terms.any(), abs(terms).max(), 1)  # or the squares of costs may overflow
+    variance = ratio(((terms / unit) ** 2).sum(), 1 - (weights**2).sum(), np.inf)
+    return mean, unit * lax.stop_gradient(variance) ** 0.5

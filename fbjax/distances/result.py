@@ -3,12 +3,13 @@
 import math
 from typing import TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from fbjax.basics.arguments import warn
 from fbjax.basics.checks import is_concrete
-from fbjax.basics.numerics import safe_root
+from fbjax.basics.numerics import safe_root, weighted_mean
 from fbjax.kernels import kernel, pytree, static, to_device, to_host
 
 Result = TypeVar("Result", "Distance", "Bound")
@@ -132,8 +133,8 @@ def sampled(
 ) -> Distance:
     """Estimate a distance from independent replicates (first axis) of one or many costs."""
     costs = costs.reshape(len(costs), -1).mean(1)
-    error = lax.stop_gradient(costs).std(ddof=1) / len(costs) ** 0.5
-    return estimate(costs.mean(), error, order, kind, quantity, converged)
+    mean, error = weighted_mean(costs, jnp.full_like(costs, 1 / len(costs)))
+    return estimate(mean, error, order, kind, quantity, converged)
 
 
 @kernel("order", "kind", "quantity")
