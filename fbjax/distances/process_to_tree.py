@@ -25,6 +25,7 @@ from fbjax.trees.tree import Tree, in_precision, scenarios_of
 
 SAMPLES = 2**17
 _FIRST_SAMPLES, _MOST_SAMPLES = 2**13, 2**22
+_SUSPECT_ERROR = 0.03  # a standard error, as a share of the score
 
 
 def check_sampling(samples: int | None, precision: float | None) -> None:
@@ -43,7 +44,14 @@ def sampled_score(
 ) -> Distance:
     """Call `score(samples)`, or add samples until its relative standard error is `precision`."""
     if precision is None:
-        return score(samples or SAMPLES)
+        result = score(samples := samples or SAMPLES)
+        many = samples >= _FIRST_SAMPLES and is_concrete(result)
+        if many and float(result.stderr) > _SUSPECT_ERROR * float(result.value):
+            warn(
+                f"A few extreme paths decide the {result}. With heavy tails the truth may be far "
+                "higher. Score at order 1, or a lognormal with log_space=True."
+            )
+        return result
     result = score(samples := _FIRST_SAMPLES)
     if not is_concrete(result):
         raise ValueError("Under jit, vmap and grad the work cannot follow the error. Give samples.")
