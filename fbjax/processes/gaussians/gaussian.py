@@ -150,7 +150,7 @@ class LogNormal(Process):
                 raise ValueError(
                     f"This lognormal reaches exp(±{reach:.4g}), whose square overflows "
                     f"{self.dtype}. Give the mean and covariance of the logarithm, not of the "
-                    "values themselves."
+                    "values themselves. If you did, use other units, or float64."
                 )
 
     @classmethod
