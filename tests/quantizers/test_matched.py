@@ -194,3 +194,9 @@ def test_inflows_keep_their_droughts(inflows):
     values, probs = tree.scenarios()
     edge = np.quantile(np.asarray(process.sample(KEY, 100_000)).sum((1, 2)), 0.05)
     assert 0.03 < probs @ (values.sum((1, 2)) < edge) < 0.07
+
+
+def test_a_miss_from_rounding_names_the_precision():
+    process = fb.Gaussian(np.full((2, 2), 1.5e6, np.float32), np.float32(np.eye(4) + 1) / 2)
+    with pytest.warns(UserWarning, match="too small for float32"):
+        fb.quantize(process, [4, 3], "matched")

@@ -124,7 +124,8 @@ def warn_of_misses(tree: Tree, source: Moments, stages: list[Stage], conditional
         return  # that is an error, which the caller raises
     lags = source.lagged.shape[1] - 1
     ours = observed_moments(values, probs / probs.sum(dtype=float), lags)
-    misses = misses_of(ours, source, 4 * float(np.finfo(values.dtype).eps))
+    rounding = 4 * float(np.finfo(values.dtype).eps)
+    misses = misses_of(ours, source, rounding)
     parts = misses.of_means() + misses.of_variances() + misses.of_correlations()
     if len(missed := np.flatnonzero(~(conditional <= 0.05))):
         worst = conditional.max()
@@ -141,6 +142,8 @@ def warn_of_misses(tree: Tree, source: Moments, stages: list[Stage], conditional
     if narrow:
         t, nodes = narrow[0], tree.topology.widths[narrow[0]]
         cause = f"Stage {t + 1} has {nodes} of the {needed[t]} nodes that it needs, so branch more"
+    elif ((source.variance > 0) & (source.deviation < 100 * rounding * abs(source.mean))).any():
+        cause = f"The spread is too small for {values.dtype}, so subtract the level or use float64"
     else:
         cause = "The process is skewed, bounded or discrete, so use larger factors"
     warn(f"The matched tree misses {'; '.join(parts)}. {cause}. fb.fidelity shows what is kept.")
