@@ -94,7 +94,7 @@ def coupling_bound(
         cells = walk.fit_cells(cell_seed, solved)
 
         def coupled(first: Array, width: int) -> tuple[Array, Array]:
-            noise, paths = simulate(dynamics, noise_seed, first, width, count)
+            noise, paths = simulate(dynamics, noise_seed, first, width)
             scenario, weights = walk.descend(cells, noise, seeds.derive(tie_seed, first))
             return _costs_to(scenarios, scenario, paths, order), weights
 
@@ -129,7 +129,7 @@ def simulated_distortion(
 
     def replicate(_: None, seed: Array) -> tuple[None, Array]:
         def costs(first: Array, width: int) -> Array:
-            paths = simulate(dynamics, seed, first, width, count)[1]
+            paths = simulate(dynamics, seed, first, width)[1]
             return nearest_costs(*scenarios, paths, order)
 
         return None, map_chunks(costs, count, path_elements(dynamics))

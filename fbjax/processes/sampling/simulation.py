@@ -21,34 +21,26 @@ from fbjax.processes.dynamics import (
 )
 from fbjax.processes.moments import Moments, sample_moments
 from fbjax.processes.sampling.noise import SobolNoise
+from fbjax.processes.sampling.sobol import MAX_POINTS
 
 _SEED: Any = np.uint32(0x51ED270B)  # a law's summary does not depend on the user's key
-_SHORT_SEQUENCE = 2**16  # all shorter ones share a kernel
 
 
 def path_elements(dynamics: Dynamics) -> int:
     return 2 * dynamics.stages * (dynamics.dim + dynamics.noise_dim) + size_of(dynamics.start())
 
 
-def simulate(
-    dynamics: Dynamics, seed: Array, first: Array, width: int, count: int
-) -> tuple[Array, Array]:
-    """`width` of `count` noise paths, and the paths that they drive."""
-    return _simulate(dynamics, seed, first, width, max(count, _SHORT_SEQUENCE))
-
-
-@kernel("width", "count")
-def _simulate(
-    dynamics: Dynamics, seed: Array, first: Array, width: int, count: int
-) -> tuple[Array, Array]:
+@kernel("width")
+def simulate(dynamics: Dynamics, seed: Array, first: Array, width: int) -> tuple[Array, Array]:
+    """`width` noise paths from the `first` on, and the paths that they drive."""
     shape = (dynamics.stages, dynamics.noise_dim)
-    noise = SobolNoise(seed, count, shape, dynamics.dtype).take(first, width)
+    noise = SobolNoise(seed, MAX_POINTS, shape, dynamics.dtype).take(first, width)
     return noise, paths_from_start(dynamics, noise)
 
 
 def simulated_paths(dynamics: Dynamics, seed: Array, count: int) -> tuple[Array, Array]:
     """`count` noise paths, and the paths that they drive."""
-    draw = functools.partial(simulate, dynamics, seed, count=count)
+    draw = functools.partial(simulate, dynamics, seed)
     return map_chunks(draw, count, path_elements(dynamics))
 
 
