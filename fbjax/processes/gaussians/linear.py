@@ -206,25 +206,20 @@ class Exponential(Wrapped):
     def paths(self, belief: Array, t: Array, noise: Array) -> Array:
         return jnp.exp(self.inner.paths(belief, t, noise))
 
-    def future_moments(self, belief: Array, t: Array, noise: Array) -> FutureMoments:
-        variance = self.inner.variance(t)
-        mean = self._future(belief, t, noise, variance / 2)
-        return FutureMoments(mean, mean * safe_root(jnp.expm1(variance), 2))
-
     def future_factors(self, belief: Array, t: Array, noise: Array) -> tuple[tuple, FutureMoments]:
+        variance = self.inner.variance(t)
+        centre = from_stage(self.inner.mean, t) + self.inner.drift(belief, t)
+        mean = zero_past_end(jnp.exp(centre + variance / 2), t)
         growth = jnp.exp(matvec(self.inner.loading(t), noise))
-        return self.future_moments(belief, t, jnp.zeros_like(noise)), FutureMoments(growth, growth)
+        return (mean, mean * safe_root(jnp.expm1(variance), 2)), FutureMoments(growth, growth)
+
+    def future_moments(self, belief: Array, t: Array, noise: Array) -> FutureMoments:
+        return FutureMoments(*map(jnp.multiply, *self.future_factors(belief, t, noise)))
 
     def future_features(self, belief: Array, t: Array, noise: Array, trackable: Array) -> Array:
         # The deviation is a multiple of the mean, so one scaled number gives the same distances.
-        variance = self.inner.variance(t)
-        log_scale = (variance + jnp.log1p(trackable**2 * jnp.expm1(variance))) / 2
-        return self._future(belief, t, noise, log_scale)
-
-    def _future(self, belief: Array, t: Array, noise: Array, log_scale: Array) -> Array:
-        """exp(the future's log mean + `log_scale`). A tile's nodes share the noise's factor."""
-        centre = from_stage(self.inner.mean, t) + self.inner.drift(belief, t) + log_scale
-        return zero_past_end(jnp.exp(centre), t) * jnp.exp(matvec(self.inner.loading(t), noise))
+        (mean, deviation), growth = self.future_factors(belief, t, noise)
+        return jnp.hypot(mean, trackable * deviation) * growth.mean
 
     def moments(self, lags: int) -> Moments:
         log = self.inner.moments(lags)
