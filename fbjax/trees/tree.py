@@ -228,7 +228,9 @@ def require_tree(*trees: Tree) -> None:
 def checked_tree(tree: Tree) -> Tree:
     """Check a concrete tree, whose fields may have been changed, and return it in NumPy."""
     require_tree(tree)
-    tree = to_host(tree)
+    tree, shape = to_host(tree), (tree.stages, tree.topology.scenarios)
+    if not tree.values.shape[:2] == tree.probs.shape == shape:
+        raise ValueError(f"The values and probs of {tree!r} must begin with the shape {shape}.")
     parent, prob, value = tree.to_nodes()
     if not (np.isfinite(prob).all() and np.isfinite(value).all()):
         raise ValueError("The tree holds NaN or infinity. Check the values that built it.")

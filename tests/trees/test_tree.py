@@ -139,3 +139,12 @@ def test_paths_must_list_the_variables_in_the_trees_order():
     for use in (tree.locate, lambda p: fb.tracking_error(p, tree), lambda p: fb.plot_tree(tree, p)):
         with pytest.raises(ValueError, match="different orders"):
             use(paths)
+
+
+@pytest.mark.parametrize("field", ["values", "probs"])
+def test_arrays_that_do_not_fit_the_topology_are_refused(field):
+    tree = random_tree(0, UNEVEN_B, 2)
+    cut = dataclasses.replace(tree, **{field: getattr(tree, field)[:2]})
+    for use in (fb.node_table, fb.plot_tree):
+        with pytest.raises(ValueError, match="must begin with the shape"):
+            use(cut)
