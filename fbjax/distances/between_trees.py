@@ -55,9 +55,9 @@ def common_precision(a: Nodes, b: Nodes) -> tuple[Nodes, Nodes]:
     return in_precision(a, dtype), in_precision(b, dtype)
 
 
-def _solver(name: str, stages: int, tolerance: float = SINKHORN_TOLERANCE) -> Solver:
+def _solver(name: str, stages: int) -> Solver:
     """Choose the solver. The stages' errors add up, so each gets its share of the tolerance."""
-    return Solver(name, tolerance / stages if name == "sinkhorn" else 0.0)
+    return Solver(name, SINKHORN_TOLERANCE / stages if name == "sinkhorn" else 0.0)
 
 
 def warn_of_default_root(a: Model, b: Model) -> None:
@@ -71,12 +71,7 @@ def warn_of_default_root(a: Model, b: Model) -> None:
 
 
 def tree_to_tree(
-    a: Model,
-    b: Model,
-    order: int,
-    solver: str,
-    tolerance: float = SINKHORN_TOLERANCE,
-    cost: CostFunction | None = None,
+    a: Model, b: Model, order: int, solver: str, cost: CostFunction | None = None
 ) -> Distance:
     """Compute the nested distance by recursion (4). Either side may be a tree or a lattice."""
     a, b = (possible_part(x) if isinstance(x, Tree) else x for x in common_precision(a, b))
@@ -84,10 +79,10 @@ def tree_to_tree(
         check_size(a.topology, b.topology, a.dim, solver)
     else:
         check_lattice_size(a, b, solver)
-    method = _solver(solver, a.stages, tolerance)
+    method = _solver(solver, a.stages)
 
     def solve(a: Model, b: Model) -> tuple[Distance, Array]:
-        return _distance(a, b, stage_cost_of(order, cost, a.dim, a.values.dtype), method, tolerance)
+        return _distance(a, b, stage_cost_of(order, cost, a.dim, a.values.dtype), method)
 
     result, _ = retry_in_float64(solve, a, b, solver)
     if cost is not None and is_concrete(result) and not np.isfinite(result.value):
@@ -114,21 +109,17 @@ def retry_in_float64(
         return result, certain
 
 
-@jit_if_traced("solver", "tolerance")
-def _distance(
-    a: Model, b: Model, cost: StageCost, solver: Solver, tolerance: float
-) -> tuple[Distance, Array]:
+@jit_if_traced("solver")
+def _distance(a: Model, b: Model, cost: StageCost, solver: Solver) -> tuple[Distance, Array]:
     if isinstance(a, Tree) and isinstance(b, Tree):
         costs = recurse(a, b, cost, solver)
     else:
         costs = recurse_over_lattices(a, b, cost, solver)
-    return _as_distance(a, b, costs, cost, tolerance)
+    return _as_distance(a, b, costs, cost)
 
 
-@kernel("tolerance")
-def _as_distance(
-    a: Model, b: Model, costs: Costs, stage: StageCost, tolerance: float
-) -> tuple[Distance, Array]:
+@kernel()
+def _as_distance(a: Model, b: Model, costs: Costs, stage: StageCost) -> tuple[Distance, Array]:
     cost, order = costs.values[0, 0] + stage.between(a.root, b.root), stage.order
     own = stage.function is not None  # such a cost may be negative
     upper, lower = (cost if own else safe_root(cost, order))[np.array([0, -1])]
@@ -136,7 +127,7 @@ def _as_distance(
         kind, converged = "exact", costs.certify(cost[0], a.stages) & (abs(upper) < np.inf)
         lower = jnp.where(converged, lower, -np.inf if own else 0)
     else:
-        kind, converged = "bracket", upper - lower <= tolerance * abs(lower)
+        kind, converged = "bracket", upper - lower <= SINKHORN_TOLERANCE * abs(lower)
     quantity = OWN_COST if own else "nested distance"
     result = Distance(upper, lower, upper, 0 * upper, converged, quantity, kind, order)
     # Running sums of probabilities misplace a rounding's worth of mass, perhaps to a far outlier.
