@@ -196,7 +196,8 @@ def test_inflows_keep_their_droughts(inflows):
     assert 0.03 < probs @ (values.sum((1, 2)) < edge) < 0.07
 
 
-def test_a_miss_from_rounding_names_the_precision():
-    process = fb.Gaussian(np.full((2, 2), 1.5e6, np.float32), np.float32(np.eye(4) + 1) / 2)
+@pytest.mark.parametrize("level", [1.5e6, 1e7])
+def test_a_miss_from_rounding_names_the_precision(level):
+    process = fb.Gaussian(np.full((2, 2), level, np.float32), np.float32(np.eye(4) + 1) / 2)
     with pytest.warns(UserWarning, match="too small for float32"):
         fb.quantize(process, [4, 3], "matched")

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -115,11 +115,13 @@ def goal_of(goals: Goal, stage: Stage) -> Goal:
     return goal._replace(defined=defined, wanted=defined & room)
 
 
-def warn_of_misses(tree: Tree, source: Moments, stages: list[Stage], conditional: Array) -> None:
+def warn_of_misses(
+    tree: Tree, source: Moments, stages: list[Stage], conditional: Array, level: Any = 0
+) -> None:
     """Warn of missed moments. `conditional` has each stage's worst error in a node's own."""
-    source = to_host(source)
-    conditional = to_host(conditional)
+    source, conditional = to_host((source, conditional))
     values, probs = to_host(tree).scenarios()
+    values = (values + level) - level  # rounded as they will be once a Gaussian's mean is added
     if not np.isfinite(values).all():
         return  # that is an error, which the caller raises
     lags = source.lagged.shape[1] - 1
@@ -142,7 +144,7 @@ def warn_of_misses(tree: Tree, source: Moments, stages: list[Stage], conditional
     if narrow:
         t, nodes = narrow[0], tree.topology.widths[narrow[0]]
         cause = f"Stage {t + 1} has {nodes} of the {needed[t]} nodes that it needs, so branch more"
-    elif ((source.variance > 0) & (source.deviation < 100 * rounding * abs(source.mean))).any():
+    elif (source.deviation < 100 * rounding * abs(source.mean + level))[source.variance > 0].any():
         cause = f"The spread is too small for {values.dtype}, so subtract the level or use float64"
     else:
         cause = "The process is skewed, bounded or discrete, so use larger factors"

@@ -64,10 +64,10 @@ def matched_tree(dynamics: Dynamics, task: Task) -> Tree:
     root = _Parents._make((dynamics.start(), np.ones((), dynamics.dtype), *past))
     tree, misses = over_stages(grow, root, cells, cell_rows, stages[:real], topology, root.totals)
     if is_concrete(tree):
-        seen = to_host(drop_padded_stages(tree, task.padding))
-        source, misses = to_host((source, misses))
-        lagged = source.lagged[:real, : lags_for(real) + 1]
-        warn_of_misses(seen, Moments(source.mean[:real], lagged), stages, misses[:real])
+        source, misses, offsets = to_host((source, misses, task.offsets))
+        source = Moments(source.mean[:real], source.lagged[:real, : lags_for(real) + 1])
+        level = 0 if offsets is None else offsets[:real]
+        warn_of_misses(drop_padded_stages(tree, task.padding), source, stages, misses[:real], level)
     return tree
 
 
