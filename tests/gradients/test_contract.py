@@ -18,7 +18,7 @@ def on_two_devices(*arguments):
     subprocess.run(command, cwd=Path(__file__).parents[2], env=variables, check=True)
 
 
-@slow(but="gaussian|lognormal|state_space|hidden|filtered")
+@slow(but="gaussian|lognormal|state_space")
 @pytest.mark.parametrize("family", PROCESSES)
 def test_every_cell_traces(family):
     on_two_devices("traces", family.__name__)
