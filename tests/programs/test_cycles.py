@@ -26,9 +26,13 @@ def test_three_seasons_for_ever():
     discount = 0.95 ** (1 / 3)
     stage = reservoir(lambda t: t / discount**t, lambda t: 1 / discount**t)
     lattice = independent([[0, 7.5], [3, 5], [10, 2.5]], THIRDS, 4, 3)
-    # Slopes settle later than the value: at 1e-5, one of them may still be 5% off.
-    solution = fb.Program(stage, 10, discount).solve(lattice, tolerance=1e-6)
+    program = fb.Program(stage, 10, discount)
+    solution = program.solve(lattice, tolerance=1e-5)
     assert solution.value == pytest.approx(236.436672, rel=1e-4)
+
+    # Cuts are tight only where the policy goes. Season 1 ends at 10 from 12, but never from 10.
+    solution = program.solve(lattice, start=12, resume=solution.policy, tolerance=1e-5)
+    assert solution.policy.decide(1, [3, 5], 12).after == pytest.approx(10)
     slopes = [solution.policy.decide(5, value, 10).slope for value in lattice.values[0]]
     assert discount**2 * np.mean(slopes) == pytest.approx(-0.660, abs=2e-3)
 
