@@ -22,7 +22,7 @@ from fbjax.basics.checks import is_concrete
 from fbjax.basics.numerics import indices
 from fbjax.basics.types import Carry, Result
 from fbjax.kernels.batching import in_bounded_memory
-from fbjax.kernels.compiling import kernel, to_device, to_host, tracing
+from fbjax.kernels.compiling import kernel, to_device, tracing
 from fbjax.kernels.loops import cond, scan, varying
 from fbjax.kernels.sizes import power_of_two, tile_width
 from fbjax.kernels.tables import merged_axes, moves_on_the_host, take
@@ -136,7 +136,6 @@ def map_chunks(
     if width == count:
         return chunk(np.int32(0))
     chunks = map_rows(chunk, indices(math.ceil(count / width)) * width, task)
-    chunks = to_host(chunks) if moves_on_the_host() else chunks
     return to_device(jax.tree.map(lambda x: merged_axes(x, 2)[:count], chunks))
 
 
@@ -169,4 +168,4 @@ def _stacked(results: Iterator[Result], count: int, task: str) -> Result:
         rows.append(result)
         report(task, len(rows), count)
     stack: Any = np.stack if moves_on_the_host() else jnp.stack
-    return to_device(jax.tree.map(lambda *parts: stack(parts), *rows))
+    return jax.tree.map(lambda *parts: stack(parts), *rows)
