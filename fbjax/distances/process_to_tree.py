@@ -9,7 +9,7 @@ from jax import Array
 
 from fbjax.basics.arguments import check_count, warn
 from fbjax.basics.checks import is_concrete
-from fbjax.basics.numerics import path_cost
+from fbjax.basics.numerics import indices, path_cost
 from fbjax.distances.closed_forms import gaussian_to_tree
 from fbjax.distances.noise_walk import CellTables, NoiseWalk
 from fbjax.distances.result import MASS_TOLERANCE, REPLICATES, Distance, sampled
@@ -87,10 +87,11 @@ def coupling_bound(
     Each replicate fits its own cells, so that the standard error covers their error too.
     """
     walk, scenarios = NoiseWalk(dynamics, tree, order), scenarios_of(tree)[0]
-    count = -(-samples // REPLICATES)
+    count, scoring_seed = -(-samples // REPLICATES), seeds.seed_of(key, purpose=1)
 
-    def replicate(solved: CellTables, seed: Array) -> tuple[CellTables, tuple[Array, ...]]:
-        cell_seed, noise_seed, tie_seed = (seeds.derive(seed, label) for label in range(3))
+    def replicate(solved: CellTables, number: Array) -> tuple[CellTables, tuple[Array, ...]]:
+        seed = seeds.derive(scoring_seed, number)
+        cell_seed, noise_seed, tie_seed = (seeds.derive(seed, label) for label in indices(3))
         cells = walk.fit_cells(cell_seed, solved)
 
         def coupled(first: Array, width: int) -> tuple[Array, Array]:
@@ -101,8 +102,8 @@ def coupling_bound(
         elements = path_elements(dynamics) * max(1, max(walk.sizes.values(), default=1) // 4)
         return cells, (*map_chunks(coupled, count, elements), cells.mass_error)
 
-    blank = walk.blank_cells()
-    replicates = scan_steps(checkpointed(replicate), blank, _seeds(key), "Nested distance")[1]
+    blank, step = walk.blank_cells(), checkpointed(replicate)
+    replicates = scan_steps(step, blank, indices(REPLICATES), "Nested distance")[1]
     result = _upper_bound(*replicates, order)
     assumption = "if the state is observed" if dynamics.traits.hidden else ""
     return dataclasses.replace(result, assumption=assumption)
@@ -126,21 +127,17 @@ def simulated_distortion(
 ) -> Distance:
     """Estimate the paper's objective (15): E min_s cost(X, s), over the scenarios s."""
     count, scenarios = -(-samples // REPLICATES), scenarios_of(tree)
+    scoring_seed = seeds.seed_of(key, purpose=1)
 
-    def replicate(_: None, seed: Array) -> tuple[None, Array]:
+    def replicate(_: None, number: Array) -> tuple[None, Array]:
         def costs(first: Array, width: int) -> Array:
-            paths = simulate(dynamics, seed, first, width)[1]
+            paths = simulate(dynamics, seeds.derive(scoring_seed, number), first, width)[1]
             return nearest_costs(*scenarios, paths, order)
 
         return None, map_chunks(costs, count, path_elements(dynamics))
 
-    costs = scan_steps(replicate, None, _seeds(key), "Path distortion")[1]
+    costs = scan_steps(replicate, None, indices(REPLICATES), "Path distortion")[1]
     return sampled(costs, order, "estimate", "path distortion")
-
-
-@kernel()
-def _seeds(key: Array) -> Array:
-    return seeds.split(seeds.seed_of(key, purpose=1), REPLICATES)
 
 
 @kernel("order")

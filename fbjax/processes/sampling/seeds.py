@@ -40,7 +40,7 @@ def seed_of(key: Array, purpose: int = 0) -> Array:
 
 
 def pair(seed: Array) -> tuple[Array, Array]:
-    return derive(seed, 0), derive(seed, 1)
+    return derive(seed, np.int32(0)), derive(seed, np.int32(1))
 
 
 @kernel("count")
