@@ -47,9 +47,7 @@ def clairvoyant_chain(a: Tree, b: Tree, *, order: int = 2) -> Bound:
 
 def _chain(a: Tree, b: Tree, order: int, stages: list[int], name: str) -> Bound:
     _check(a, b, order)
-    pairs = [(a.clairvoyant(t), b.clairvoyant(t)) for t in stages]
-    check_size(pairs[0][0].topology, pairs[0][1].topology, a.dim, "exact")
-    results = [tree_to_tree(x, y, order, "exact") for x, y in pairs]
+    results = [tree_to_tree(a.clairvoyant(t), b.clairvoyant(t), order, "exact") for t in stages]
     terms = jnp.stack([result.value for result in results])
     converged = jnp.stack([result.converged for result in results]).all()
     return _exact(terms[-1], terms, converged, name, "lower bound", order)
@@ -99,8 +97,8 @@ def _summed(
 
 
 def _worst_pairs(a: Tree, b: Tree, order: int, starts: tuple[int, ...]) -> tuple[Array, Array]:
-    check_size(a.topology, b.topology, a.dim, "exact")
     a, b = map(possible_part, common_precision(a, b))
+    check_size(a.topology, b.topology, a.dim, "exact")
     return retry_in_float64(lambda a, b: _worst_costs(a, b, order, starts), a, b)
 
 

@@ -92,6 +92,15 @@ def test_impossible_nodes_change_no_result(name, run):
     assert_allclose(run(RESULTS[name])(CLUTTERED), RESULTS[name](PLAIN), rtol=tolerance)
 
 
+@pytest.mark.parametrize("bound", [fb.bounds.wasserstein, fb.bounds.stagewise])
+def test_impossible_nodes_do_not_count_toward_a_size_limit(bound):
+    points, few = np.random.default_rng(0).normal(size=(2100, 2)), np.arange(2100) < 1
+    a, b = fan(points, few), fan(points + np.array([3, 4]), few)
+    assert_allclose(bound(a, b).value, 5, rtol=1e-6)
+    with pytest.raises(ValueError, match="4,410,000 cells in one transport problem"):
+        bound(*[fan(points, np.full(2100, 1 / 2100))] * 2)
+
+
 def test_impossible_nodes_are_not_simulated_handed_over_drawn_or_planned_for():
     process = fb.geometric_brownian_motion(2, 0.2, start=np.float32(10))
     for options in ({"samples": 1024}, {"log_space": True}):
