@@ -90,7 +90,10 @@ def tree_to_tree(
     if solver == "exact" and is_concrete(result) and not result.converged:
         for x in (a, b):
             checked_tree(x) if isinstance(x, Tree) else checked_lattice(x)
-        warn("The simplex did not certify its result; solving with HiGHS.")
+        warn(
+            f"The simplex did not certify its result, {float(result.value):.3g}, as happens between"
+            ' nearly equal trees. HiGHS solves it again. Pass solver="scipy" to start with HiGHS.'
+        )
         return tree_to_tree(a, b, order, "scipy", cost=cost)
     return result
 
