@@ -119,7 +119,7 @@ def estimate(values: Floats, weights: Floats, shrinkage: float | None) -> Estima
     cov /= 1 - min(float(np.median(weights)), 1 / len(weights))
     if not abs(cov).max() <= np.finfo(values.dtype).max:
         raise ValueError(f"The paths' variance overflows {values.dtype}. Use larger units.")
-    how = f"shrunk by {share:.3g} toward {target.name}" if share else "as in the sample"
+    how = f"shrunk by {100 * share:.3g}% toward {target.name}" if share else "as in the sample"
     return Estimate(mean.astype(values.dtype), cov.astype(values.dtype), f"correlations {how}")
 
 
