@@ -39,7 +39,7 @@ class GaussianMixture(Process):
     """A path drawn from one of several `Gaussian` components, which is never observed directly.
 
     Args:
-        weights: the components' probabilities.
+        weights: the components' probabilities, each above 0.
         components: `Gaussian` processes of equal shape.
     """
 
