@@ -201,3 +201,15 @@ def test_a_miss_from_rounding_names_the_precision(level):
     process = fb.Gaussian(np.full((2, 2), level, np.float32), np.float32(np.eye(4) + 1) / 2)
     with pytest.warns(UserWarning, match="too small for float32"):
         fb.quantize(process, [4, 3], "matched")
+
+
+def test_a_miss_at_one_rare_node_says_that_the_stages_match():
+    def count(total, t, noise):
+        total = total + jnp.where(noise[0] > 2.5, 1.0, 0.0)
+        return total, total
+
+    process, chance = fb.StateSpace(count, 3, 0.0), 0.00621
+    with pytest.warns(UserWarning, match="misses the conditional .* Whole stages are matched"):
+        tree = on_host(fb.quantize(process, [2, 2, 2], "matched"))
+    assert_allclose(np.diag(moments(tree)[1]), chance * (1 - chance) * np.arange(1, 4), rtol=0.02)
+    assert_allclose(fb.quantize(process, [2, 2, 2]).to_nodes()[1][2::2], chance, rtol=0.01)

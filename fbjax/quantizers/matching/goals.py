@@ -129,6 +129,7 @@ def warn_of_misses(
     rounding = 4 * float(np.finfo(values.dtype).eps)
     misses = misses_of(ours, source, rounding)
     parts = misses.of_means() + misses.of_variances() + misses.of_correlations()
+    stages_match = not parts
     if len(missed := np.flatnonzero(~(conditional <= 0.05))):
         worst = conditional.max()
         size = f"{worst:.0%}" if worst < 1 else f"a factor of {1 + worst:,.1f}"
@@ -146,6 +147,8 @@ def warn_of_misses(
         cause = f"Stage {t + 1} has {nodes} of the {needed[t]} nodes that it needs, so branch more"
     elif (source.deviation < 100 * rounding * abs(source.mean + level))[source.variance > 0].any():
         cause = f"The spread is too small for {values.dtype}, so subtract the level or use float64"
+    elif stages_match:
+        cause = "Whole stages are matched. For single nodes branch more, or for counts use nested"
     else:
-        cause = "The process is skewed, bounded or discrete, so use larger factors"
-    warn(f"The matched tree misses {'; '.join(parts)}. {cause}. fb.fidelity shows what is kept.")
+        cause = "The process is skewed, bounded or discrete, so branch more"
+    warn(f"The matched tree misses {'; '.join(parts)}. {cause}.")
