@@ -91,8 +91,8 @@ def tree_to_tree(
         for x in (a, b):
             checked_tree(x) if isinstance(x, Tree) else checked_lattice(x)
         warn(
-            f"The simplex did not certify its result, {float(result.value):.3g}, as happens between"
-            ' nearly equal trees. HiGHS solves it again. Pass solver="scipy" to start with HiGHS.'
+            "The simplex did not certify its result; solving with HiGHS. It found a distance of "
+            f'{float(result.value):.3g}. For nearly equal trees, start with solver="scipy".'
         )
         return tree_to_tree(a, b, order, "scipy", cost=cost)
     return result

@@ -38,7 +38,7 @@ def test_float32_sums_do_not_leak_mass_to_a_spike():
 def test_nearly_equal_trees_get_their_distance_and_a_remedy():
     points = np.random.default_rng(0).normal(size=(5, 2))
     a, b = (fan(points + shift, [0.2] * 5, float) for shift in (0, np.array([3e-7, 4e-7])))
-    with pytest.warns(UserWarning, match='result, 5e-07, .* nearly equal trees.* solver="scipy"'):
+    with pytest.warns(UserWarning, match='distance of 5e-07.* nearly equal trees.* solver="scipy"'):
         assert_allclose(fb.nested_distance(a, b).value, 5e-7, rtol=1e-6)
     assert_allclose(fb.nested_distance(a, b, solver="scipy").value, 5e-7, rtol=1e-6)
 
